@@ -1,0 +1,1 @@
+"""Fitting, state estimation and scoring. Private: import from `stochroute`."""

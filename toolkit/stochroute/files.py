@@ -1,0 +1,138 @@
+"""Reading compressed files within limits, writing files whole or not at all, and the cache."""
+
+import bz2
+import gzip
+import io
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from stochroute import limits
+from stochroute.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def existing_file(path: PathLike, what: str) -> Path:
+    """`path` as a readable, non-empty file; `what` names its role in the error."""
+    file = Path(path).expanduser()
+    try:
+        if file.is_dir():
+            raise InputError(f"{file} is a folder. Give the {what} itself.")
+        with file.open("rb") as stream:
+            if not stream.read(1):
+                raise InputError(f"The {what} {file} is empty. Export or download it again.")
+    except FileNotFoundError:
+        raise InputError(f"The {what} {file} does not exist. Check the path.") from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the {what} {file}: {error.strerror}. Check its path and permissions."
+        ) from None
+    return file
+
+
+class _LimitedReader(io.RawIOBase):
+    """Counts decompressed bytes, and turns a broken archive into our own error."""
+
+    def __init__(self, stream: Any, path: Path, limit: int) -> None:
+        self._stream, self._path, self._limit, self._count = stream, path, limit, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            size: int = self._stream.readinto(buffer)
+        except (EOFError, OSError, zlib.error) as error:
+            raise InputError(
+                f"{self._path} is truncated or damaged ({error}). Copy or download it again."
+            ) from None
+        self._count += size
+        _check_size(self._count, self._limit, self._path)
+        return size
+
+
+def _check_size(size: int, limit: int, path: Path) -> None:
+    limits.check_limit(size, limit, f"bytes in {path}", "Cut the file down to what you need.")
+
+
+@contextmanager
+def open_decompressed(path: Path, *, limit: int | None = None) -> Iterator[IO[bytes]]:
+    """Read a plain, gzip or bzip2 file, told apart by content, up to `limit` bytes."""
+    limit = limit or limits.MAX_FILE_BYTES
+    _check_size(path.stat().st_size, limit, path)
+    with path.open("rb") as raw:
+        magic = raw.read(3)
+        raw.seek(0)
+        stream: Any = raw
+        if magic[:2] == b"\x1f\x8b":
+            stream = gzip.GzipFile(fileobj=raw)
+        elif magic == b"BZh":
+            stream = bz2.BZ2File(raw)
+        yield io.BufferedReader(_LimitedReader(stream, path, limit), 1 << 20)
+
+
+def output_format(path: PathLike, formats: Collection[str]) -> str:
+    """Which of `formats` (such as ".rou.xml") `path` ends in. Call it before the long work."""
+    file = Path(path).expanduser()
+    matches = [ending for ending in formats if file.name.lower().endswith(ending)]
+    if not matches:
+        raise InputError(
+            f"Cannot tell the format of {file} from its extension. "
+            f"Use one of: {', '.join(formats)}."
+        )
+    if file.is_dir():
+        raise InputError(f"{file} is a folder. Give the name of a file to write.")
+    if not file.parent.is_dir():
+        raise InputError(f"The folder {file.parent} does not exist. Create it, or write elsewhere.")
+    if not os.access(file.parent, os.W_OK):
+        raise InputError(f"The folder {file.parent} is read-only. Write elsewhere.")
+    return max(matches, key=len)
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """A scratch path with the same ending, which replaces `path` only if the block succeeds."""
+    target = Path(path).expanduser().resolve()
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    try:
+        yield scratch
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder, its permissions "
+            "and the free space. Any earlier file of that name is unchanged."
+        ) from None
+    finally:
+        if scratch.exists():
+            scratch.unlink()
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def writable_folder(folder: Path) -> bool:
+    """Create `folder` if need be, and say whether files can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK)
+
+
+def cache_folder(topic: str) -> Path | None:
+    """A folder under $STOCHROUTE_CACHE or the user's cache; None where it cannot be written."""
+    from platformdirs import user_cache_dir
+
+    folder = Path(os.environ.get("STOCHROUTE_CACHE") or user_cache_dir("stochroute")) / topic
+    return folder if writable_folder(folder) else None

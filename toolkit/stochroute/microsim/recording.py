@@ -1,0 +1,71 @@
+"""What one SUMO run leaves behind for calibration and scoring."""
+
+from dataclasses import dataclass
+
+from stochroute.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observations:
+    """Traffic over consecutive intervals, from vehicles or loops. NaN is "not observed".
+
+    Link arrays are (intervals, links) and turn arrays (intervals, turns), in float32. A turn's
+    figures cover the lanes of its first link from which it can be taken. Sources that cannot see
+    lanes leave them None.
+    """
+
+    start_s: float  # of the first interval, in simulation time
+    interval_s: float
+    volume: Floats  # mean number of vehicles; 0 on an empty link
+    speed_mps: Floats  # distance driven over time spent; NaN on an empty link
+    flow_vps: Floats  # vehicles that left the link, per second
+    standing_s: Floats | None = None  # the longest that any vehicle has stood, at the end
+    turn_volume: Floats | None = None  # mean number of vehicles per lane
+    turn_speed_mps: Floats | None = None
+    turn_standing_s: Floats | None = None  # `standing_s` of the turn's least blocked lane
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Journeys:
+    """The whole trips of SUMO's own cars; journey `i` owns entries `start[i]` to `start[i + 1]`."""
+
+    start: Ints
+    link: Ints
+    exit_s: Floats  # when the car left that link; the last entry is its arrival
+    depart_s: Floats  # per journey, as are the rest
+    depart_offset_m: Floats
+    arrival_offset_m: Floats
+    disturbed: Bools  # teleported, stopped on purpose or unfinished: not a fair trip time
+
+
+@dataclass(frozen=True)
+class Incident:
+    """A broken-down vehicle that blocked one lane."""
+
+    link: int
+    lane: int
+    start_s: float
+    duration_s: float
+
+
+@dataclass(frozen=True)
+class SignalTiming:
+    """When a turn under a fixed-time signal may go."""
+
+    turn: int
+    cycle_s: float
+    green_s: tuple[tuple[float, float], ...]  # (from, to) in simulation time modulo the cycle
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recording:
+    """One run. Parts that its source did not hold are None or empty."""
+
+    seed: int | None
+    demand: float  # as a share of the scenario's
+    observations: Observations | None
+    journeys: Journeys | None = None
+    turn_counts: Floats | None = None  # vehicles per turn over the run
+    incidents: tuple[Incident, ...] = ()
+    signals: tuple[SignalTiming, ...] = ()
+    teleports: int = 0

@@ -1,0 +1,131 @@
+"""The road network as parallel arrays."""
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from stochroute.arrays import Bools, Floats, Ints, row_starts
+from stochroute.plottable import Plottable
+
+
+class RoadClass(IntEnum):
+    """Groups of links that share defaults. The numbers are stored in files."""
+
+    MOTORWAY = 0
+    TRUNK = 1
+    PRIMARY = 2
+    SECONDARY = 3
+    TERTIARY = 4
+    LOCAL = 5
+
+
+class Position(NamedTuple):
+    """A place on the network: a link's index, and metres from that link's start."""
+
+    link: int
+    offset_m: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Network(Plottable):
+    """Directed links, and the turns that cars may take between them.
+
+    Get one from `load_network`. Nodes, links and turns have dense indices. A field that ends in
+    ``_start`` holds row offsets: link ``i`` owns entries ``start[i]`` to ``start[i + 1]``.
+    """
+
+    name: str
+    kind: Literal["grid", "osm", "sumo", "corridor"]
+    geographic: bool  # coordinates are (lon, lat) if so, and else (x, y) in metres
+    report: dict[str, Any] = field(default_factory=dict)  # what loading dropped or defaulted
+
+    node_ids: tuple[str, ...]
+    node_xy: Floats  # (nodes, 2)
+
+    link_ids: tuple[str, ...]
+    street_names: tuple[str, ...]  # "" where there is none
+    link_from: Ints
+    link_to: Ints
+    length_m: Floats
+    lanes: Ints  # open to cars, in this direction
+    free_speed_mps: Floats
+    road_class: Ints
+    # A restriction through ways needs a second copy of those links, with fewer turns out of it.
+    # Copies come last and repeat their original's id; every other link is its own original.
+    original: Ints
+    way_start: Ints
+    way_ids: Ints  # OSM ways, in driving order
+    shape_start: Ints
+    shape_xy: Floats  # (points, 2), at least two for each link
+
+    turn_start: Ints
+    turn_to: Ints
+    turn_angle_deg: Floats  # -180 to 180; positive is to the left
+    turn_signalled: Bools
+    turn_yields: Bools  # gives way to other traffic
+    turn_delay_s: Floats  # the prior, from the signal and the angle
+    banned_turns: int = 0
+
+    def __post_init__(self) -> None:
+        # One layout for every loader, so that each compiled kernel is built once.
+        for name, dtype in _DTYPES.items():
+            object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype=dtype))
+
+    def __repr__(self) -> str:
+        return f"<Network {self.name!r}: {len(self.node_ids):,} nodes, {self.n_links:,} links>"
+
+    @property
+    def n_links(self) -> int:
+        """The number of links, copies included."""
+        return len(self.length_m)
+
+    @property
+    def n_turns(self) -> int:
+        """The number of permitted turns."""
+        return len(self.turn_to)
+
+    @cached_property
+    def turn_from(self) -> Ints:
+        """The link that each turn leaves."""
+        return np.repeat(np.arange(self.n_links, dtype=np.int32), np.diff(self.turn_start))
+
+    @cached_property
+    def incoming(self) -> tuple[Ints, Ints]:
+        """Row offsets by link, and the turns that enter each link."""
+        counts = np.bincount(self.turn_to, minlength=self.n_links)
+        return row_starts(counts), np.argsort(self.turn_to, kind="stable").astype(np.int32)
+
+    @cached_property
+    def link_index(self) -> dict[str, int]:
+        """From a link's id to its index; never to a copy."""
+        return dict(zip(self.link_ids, self.original.tolist(), strict=True))
+
+    def successors(self, link: int) -> Ints:
+        """The links that a car may enter from `link`."""
+        return self.turn_to[self.turn_start[link] : self.turn_start[link + 1]]
+
+    def turn_between(self, link: int, following: int) -> int | None:
+        """The index of the turn from one link to another, or None if cars may not take it."""
+        matches = np.flatnonzero(self.successors(link) == following)
+        return int(self.turn_start[link] + matches[0]) if len(matches) else None
+
+    def shape(self, link: int) -> Floats:
+        """The points of a link, in driving order."""
+        return self.shape_xy[self.shape_start[link] : self.shape_start[link + 1]]
+
+    def ways(self, link: int) -> Ints:
+        """The OSM ways of a link, in driving order."""
+        return self.way_ids[self.way_start[link] : self.way_start[link + 1]]
+
+
+_DTYPES: dict[str, type] = {
+    **dict.fromkeys(("node_xy", "shape_xy", "length_m", "free_speed_mps"), np.float64),
+    **dict.fromkeys(("turn_angle_deg", "turn_delay_s"), np.float32),
+    **dict.fromkeys(("link_from", "link_to", "lanes", "road_class", "original"), np.int32),
+    **dict.fromkeys(("way_start", "shape_start", "turn_start", "turn_to"), np.int32),
+    **dict.fromkeys(("turn_signalled", "turn_yields"), np.bool_),
+    "way_ids": np.int64,
+}

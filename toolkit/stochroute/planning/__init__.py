@@ -1,0 +1,1 @@
+"""Time-dependent search and the planners. Private: import from `stochroute`."""

@@ -1,0 +1,18 @@
+"""Keeping names and ids from files as plain text wherever they are shown."""
+
+import re
+
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\ud800-\udfff\ufffe\uffff]")
+_NUMBER = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
+
+
+def printable(text: str) -> str:
+    """`text` without the characters that steer a terminal or that XML forbids."""
+    return _CONTROL.sub("\ufffd", text)
+
+
+def spreadsheet_cell(text: str) -> str:
+    """`text` with a leading apostrophe where a spreadsheet would run it as a formula."""
+    if text[:1] in tuple("=+-@\t\r") and not _NUMBER.fullmatch(text):
+        return "'" + text
+    return text

@@ -1,0 +1,1 @@
+"""The stochastic flow model and its sampler. Private: import from `stochroute`."""
