@@ -1,0 +1,72 @@
+"""From a list of links to a `Network` that has no turns yet. Every loader starts here."""
+
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from stochroute.arrays import row_starts
+from stochroute.networks.network import Network, RoadClass
+
+XY = tuple[float, float]
+
+
+class Link(NamedTuple):
+    """One directed link. Without a `shape` it runs straight between its nodes."""
+
+    link_id: str
+    from_node: str
+    to_node: str
+    length_m: float
+    free_speed_mps: float
+    lanes: int = 1
+    road_class: int = RoadClass.LOCAL
+    street_name: str = ""
+    ways: Sequence[int] = ()
+    shape: Sequence[XY] = ()
+
+
+def assemble(
+    nodes: Mapping[str, XY],
+    links: Sequence[Link],
+    *,
+    name: str,
+    kind: Literal["grid", "osm", "sumo", "corridor"],
+    geographic: bool = False,
+    report: dict[str, Any] | None = None,
+) -> Network:
+    """The links as arrays, with the nodes that they use."""
+    used = dict.fromkeys(chain.from_iterable((link.from_node, link.to_node) for link in links))
+    node_ids = tuple(node for node in nodes if node in used)
+    index = {node: position for position, node in enumerate(node_ids)}
+    shapes = [link.shape or (nodes[link.from_node], nodes[link.to_node]) for link in links]
+    coordinates = chain.from_iterable(chain.from_iterable(shapes))
+    no_turns: Any = np.empty(0)
+    return Network(
+        name=name,
+        kind=kind,
+        geographic=geographic,
+        report=report or {},
+        node_ids=node_ids,
+        node_xy=np.array([nodes[node] for node in node_ids]).reshape(-1, 2),
+        link_ids=tuple(link.link_id for link in links),
+        street_names=tuple(link.street_name for link in links),
+        link_from=np.array([index[link.from_node] for link in links]),
+        link_to=np.array([index[link.to_node] for link in links]),
+        length_m=np.array([link.length_m for link in links]),
+        lanes=np.array([link.lanes for link in links]),
+        free_speed_mps=np.array([link.free_speed_mps for link in links]),
+        road_class=np.array([link.road_class for link in links]),
+        original=np.arange(len(links)),
+        way_start=row_starts(np.array([len(link.ways) for link in links])),
+        way_ids=np.fromiter(chain.from_iterable(link.ways for link in links), np.int64),
+        shape_start=row_starts(np.array([len(shape) for shape in shapes])),
+        shape_xy=np.fromiter(coordinates, np.float64).reshape(-1, 2),
+        turn_start=np.zeros(len(links) + 1, np.int32),
+        turn_to=no_turns,
+        turn_angle_deg=no_turns,
+        turn_signalled=no_turns,
+        turn_yields=no_turns,
+        turn_delay_s=no_turns,
+    )

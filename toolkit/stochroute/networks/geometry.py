@@ -1,0 +1,53 @@
+"""Distances, headings and route shapes, with NumPy alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.networks.network import Network
+
+METRES_PER_DEGREE = 6_371_009.0 * np.pi / 180
+
+
+def displacement_m(start: Floats, end: Floats, *, geographic: bool) -> Floats:
+    """Metres east and north from points to nearby points; both have shape (..., 2)."""
+    step = np.asarray(end - start, dtype=np.float64)
+    if geographic:
+        step[..., 0] -= 360 * np.round(step[..., 0] / 360)  # across the date line
+        step[..., 0] *= np.cos(np.radians(start[..., 1] + step[..., 1] / 2))
+        step *= METRES_PER_DEGREE
+    return step
+
+
+def distances_along_m(points: Floats, *, geographic: bool) -> Floats:
+    """The distance of each point of a line from its first."""
+    steps = displacement_m(points[:-1], points[1:], geographic=geographic)
+    return np.concatenate(([0.0], np.cumsum(np.hypot(steps[:, 0], steps[:, 1]))))
+
+
+def route_shape(
+    network: Network, links: Sequence[int] | Ints, start_offset_m: float, end_offset_m: float
+) -> Floats:
+    """The line of a route, as (points, 2) in the network's coordinates.
+
+    It starts `start_offset_m` along the first link and ends `end_offset_m` along the last. It
+    has at least two points, even for a trip of no length.
+    """
+    pieces = [network.shape(link) for link in links]
+    last_start_m = start_offset_m if len(links) == 1 else 0.0
+    pieces[-1] = _cut(network, int(links[-1]), last_start_m, end_offset_m)
+    if len(links) > 1:
+        pieces[0] = _cut(network, int(links[0]), start_offset_m, network.length_m[links[0]])
+    points = np.concatenate(pieces)
+    moved = np.concatenate(([True], (points[1:] != points[:-1]).any(axis=1)))
+    return points[moved] if moved.sum() > 1 else points[[0, -1]]
+
+
+def _cut(network: Network, link: int, start_m: float, end_m: float) -> Floats:
+    points = network.shape(link)
+    along = distances_along_m(points, geographic=network.geographic)
+    # SUMO and OSMnx state lengths that differ from those of their shapes.
+    cuts = np.array([start_m, end_m]) / network.length_m[link] * along[-1]
+    ends = np.column_stack([np.interp(cuts, along, axis) for axis in points.T])
+    return np.vstack([ends[0], points[(along > cuts[0]) & (along < cuts[1])], ends[1]])

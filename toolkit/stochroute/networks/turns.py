@@ -1,0 +1,88 @@
+"""Which turns a junction offers, their angles, and the delay expected of them without data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stochroute import limits
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
+from stochroute.networks.geometry import displacement_m
+from stochroute.networks.network import Network
+
+SIGNAL_DELAY_S = 11.0  # the mean wait for random arrivals, with half of a 90 s cycle green
+GIVE_WAY_DELAY_S = 2.0
+KERBSIDE_TURN_DELAY_S = 3.0  # at a right angle; it grows from nothing at STRAIGHT_DEG
+CROSSING_TURN_DELAY_S = 5.0  # likewise, across oncoming traffic
+U_TURN_DELAY_S = 15.0
+STRAIGHT_DEG = 30.0
+U_TURN_DEG = 170.0
+_MAX_TURNS = 10 * limits.MAX_LINKS
+
+
+def junction_turns(network: Network) -> tuple[Ints, Ints]:
+    """Every pair of links that meet, as (from, to); U-turns only where there is no way on."""
+    starts = row_starts(np.bincount(network.link_from, minlength=len(network.node_ids)))
+    counts = np.diff(starts)[network.link_to]
+    limits.check_limit(counts.sum(), _MAX_TURNS, "turns", "Load a smaller area.")
+    source = np.repeat(np.arange(network.n_links), counts)
+    target = np.argsort(network.link_from, kind="stable")[row_entries(starts, network.link_to)]
+    back = retraces(network, source, target)
+    ways_on = np.bincount(source[~back], minlength=network.n_links)
+    keep = ~back | (ways_on[source] == 0)
+    return source[keep], target[keep]
+
+
+def retraces(network: Network, source: Ints, target: Ints) -> Bools:
+    """Whether each turn goes back along the very road that it came by."""
+    came_from = network.shape_xy[network.shape_start[source + 1] - 2]
+    goes_to = network.shape_xy[network.shape_start[target] + 1]
+    same_ends = network.link_to[target] == network.link_from[source]
+    return same_ends & (came_from == goes_to).all(axis=1)
+
+
+def turn_angles_deg(network: Network, source: Ints, target: Ints) -> Floats:
+    """The change of heading at each turn, from -180 to 180; positive is to the left."""
+
+    def heading(first_point: Ints) -> Floats:
+        start, end = network.shape_xy[first_point], network.shape_xy[first_point + 1]
+        east, north = displacement_m(start, end, geographic=network.geographic).T
+        return np.degrees(np.arctan2(north, east))
+
+    change = heading(network.shape_start[target]) - heading(network.shape_start[source + 1] - 2)
+    return 180 - (180 - change) % 360
+
+
+def prior_delays_s(
+    angle_deg: Floats, signalled: Bools, yields: Bools, *, left_hand: bool
+) -> Floats:
+    """The time that each turn costs on an empty road."""
+    size = np.abs(angle_deg)
+    crosses = (angle_deg > 0) != left_hand
+    right_angle_s = np.where(crosses, CROSSING_TURN_DELAY_S, KERBSIDE_TURN_DELAY_S)
+    steering_s = right_angle_s * np.maximum(size - STRAIGHT_DEG, 0) / (90 - STRAIGHT_DEG)
+    steering_s = np.where(size >= U_TURN_DEG, U_TURN_DELAY_S, steering_s)
+    return steering_s + SIGNAL_DELAY_S * signalled + GIVE_WAY_DELAY_S * yields
+
+
+def with_turns(
+    network: Network,
+    source: Ints,
+    target: Ints,
+    *,
+    signalled: Bools | bool = False,
+    yields: Bools | bool = False,
+    delay_s: Floats | float = 0.0,
+    banned: int = 0,
+) -> Network:
+    """`network` with exactly these turns, given in any order."""
+    order = np.lexsort((target, source))
+    return replace(
+        network,
+        turn_start=row_starts(np.bincount(source, minlength=network.n_links)),
+        turn_to=target[order],
+        turn_angle_deg=turn_angles_deg(network, source, target)[order],
+        turn_signalled=np.broadcast_to(signalled, order.shape)[order],
+        turn_yields=np.broadcast_to(yields, order.shape)[order],
+        turn_delay_s=np.broadcast_to(delay_s, order.shape)[order],
+        banned_turns=banned,
+    )
