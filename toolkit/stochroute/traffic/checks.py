@@ -1,0 +1,37 @@
+"""Checks on parameters. Compiled kernels test no bounds, so nothing reaches them unchecked."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stochroute.errors import InputError
+
+
+def require(holds: object, rule: str) -> None:
+    """Refuse parameters that break `rule`."""
+    if not holds:
+        raise InputError(f"Inconsistent traffic parameters: {rule}.")
+
+
+def settle(
+    owner: object,
+    name: str,
+    shape: tuple[int, ...],
+    low: float = -math.inf,
+    high: float = math.inf,
+    dtype: type = np.float32,
+) -> None:
+    """Make a frozen dataclass's field a packed array of `shape`, finite and from `low` to `high`.
+
+    A single number is repeated to fill the shape.
+    """
+    array: Any = np.asarray(getattr(owner, name), dtype=dtype)
+    if array.ndim == 0:
+        array = np.full(shape, array)
+    require(array.shape == shape, f"{name} must have the shape {shape}, not {array.shape}")
+    if array.size:
+        least, most = array.min(), array.max()
+        require(np.isfinite([least, most]).all(), f"{name} must be finite")
+        require(low <= least and most <= high, f"{name} must lie from {low:g} to {high:g}")
+    object.__setattr__(owner, name, np.require(array, requirements="CW"))

@@ -1,0 +1,53 @@
+"""From any source to a model."""
+
+import os
+from dataclasses import fields
+from typing import Any, get_type_hints
+
+from stochroute.archive import read_archive, refusing_damage
+from stochroute.errors import InputError
+from stochroute.networks.load import load_network
+from stochroute.traffic.assumed import Shares, TrafficLevel, assume_traffic
+from stochroute.traffic.model import Model
+
+
+def load_model(
+    source: Any, *, traffic: TrafficLevel | None = None, shares: Shares | None = None
+) -> Model:
+    """Open a `.model` file, or put assumed traffic on a network.
+
+    Parameters
+    ----------
+    source
+        A model file, a `Network`, or anything that `load_network` takes. A `Model` is passed on.
+    traffic
+        How busy the assumed traffic is: "light", "typical" (the default) or "heavy".
+    shares
+        Where assumed traffic turns: along the shortest paths of a synthetic "demand" (the
+        default), or "even" over all turns, as in the paper.
+    """
+    if isinstance(source, str | os.PathLike) and str(source).lower().endswith(".model"):
+        source = _read(source)
+    if isinstance(source, Model):
+        if traffic is None and shares is None:
+            return source
+        if source.calibrated:
+            raise InputError(
+                "This model is calibrated, and `traffic` and `shares` apply to assumed traffic "
+                "only. Leave them out."
+            )
+        source = source.network
+    return assume_traffic(
+        load_network(source), level=traffic or "typical", shares=shares or "demand"
+    )
+
+
+def _read(path: Any) -> Any:
+    """The model in a file, or its network if it holds no traffic."""
+    archive, kinds = read_archive(path), get_type_hints(Model)
+    if "flow" not in archive:
+        return archive.part("network", kinds["network"])
+    names = [field.name for field in fields(Model) if field.name in archive]
+    parts = {name: archive.part(name, kinds[name]) for name in names}
+    with refusing_damage(archive.path):
+        return Model(**parts)

@@ -1,0 +1,89 @@
+"""A network together with the parameters of its traffic."""
+
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stochroute.archive import write_archive
+from stochroute.arrays import Floats
+from stochroute.files import PathLike, output_format
+from stochroute.networks.network import Network
+from stochroute.plottable import Plottable
+from stochroute.traffic.checks import require
+from stochroute.traffic.diagrams import Diagrams
+from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
+from stochroute.traffic.state import TrafficState
+from stochroute.traffic.usual import UsualDay
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(Plottable):
+    """A stochastic flow model on a road network. Get one from `load_model` or `calibrate`.
+
+    Attributes
+    ----------
+    network
+        The roads.
+    calibrated
+        False if the traffic is assumed rather than fitted to data.
+    fit
+        How the parameters were made, and which of them the data could not determine.
+    """
+
+    network: Network
+    calibrated: bool = False
+    fit: dict[str, Any] = field(default_factory=dict)
+
+    default_depart_s: float = 8 * 3600.0
+    flow: Flow
+    diagrams: Diagrams
+    usual: UsualDay
+    deviations: Deviations
+    incidents: Incidents
+    turns: Turns
+    # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
+    # state estimators, and the data that the calibration report draws.
+    tables: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        per_link = (
+            self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0],
+            self.deviations.zone, self.incidents.rate_per_s,
+        )  # fmt: skip
+        require({len(array) for array in per_link} == {self.network.n_links}, "one value per link")
+        turns = {len(self.flow.share), len(self.turns.delay_s)}
+        require(turns == {self.network.n_turns}, "one value per turn")
+
+    def __repr__(self) -> str:
+        traffic = "calibrated" if self.calibrated else "assumed"
+        return f"<Model {self.network.name!r}: {self.network.n_links:,} links, {traffic} traffic>"
+
+    def save(self, path: PathLike) -> None:
+        """Write the network, the parameters and the account of the fit to a `.model` file."""
+        output_format(path, (".model",))
+        write_archive(path, {part.name: getattr(self, part.name) for part in fields(self)})
+
+    @cached_property
+    def effective_length_m(self) -> Floats:
+        """Each link's length in the dynamics."""
+        return effective_length(self.network, self.flow.top_speed_mps, self.flow.step_s)
+
+    def present_speed(self, state: TrafficState) -> Floats:
+        """Each link's speed in `state`."""
+        if state.speed_mps is not None:
+            return state.speed_mps
+        return self.usual.at(self.usual.speed_mps, state.time_s, state.weekday)
+
+
+def effective_length(network: Network, top_speed_mps: Floats, step_s: float) -> Floats:
+    """At least one step's travel, so that no link can send more vehicles than it holds."""
+    fastest = np.array(top_speed_mps)
+    np.maximum.at(fastest, network.turn_from, top_speed_mps[network.turn_to])
+    return np.maximum(network.length_m, fastest * step_s).astype(np.float32)
+
+
+def even_shares(network: Network) -> Floats:
+    """θ that splits each link's traffic evenly over its turns, as in the paper."""
+    return 1 / np.diff(network.turn_start)[network.turn_from]

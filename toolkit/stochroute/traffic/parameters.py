@@ -1,0 +1,132 @@
+"""The parts of the traffic model. docs/model.md maps them to the paper's symbols."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.traffic.checks import require, settle
+
+Equation: TypeAlias = Literal["conserving", "printed"]
+FloatsOrNumber: TypeAlias = Any  # a number stands for every link or turn, and becomes an array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Flow:
+    """The terms of Equation 2."""
+
+    step_s: float  # δt
+    steps_per_frame: int = 1  # deviations, incidents and the usual day change once a frame
+    equation: Equation = "conserving"
+    share: Floats  # (turns,); θ. What a link's shares lack of 1 leaves the network there.
+    top_speed_mps: Floats  # (links,); no sampled speed is higher
+    volume_noise: FloatsOrNumber = 0.0  # (links,); σ, in vehicles per step
+    ramp_vps: FloatsOrNumber = 0.0  # (links,); v_i0 / δt, beyond what the anchor adds
+    # Anchored, ramp terms hold the mean run on the usual day, volumes return to it at
+    # `return_rate`, and the diagram moves speeds around the usual speed by `diagram_weight`.
+    anchored: bool = False
+    return_rate: float = 0.0  # per second
+    diagram_weight: FloatsOrNumber = 1.0  # (links,); 0 to 1
+
+    def __post_init__(self) -> None:
+        links = (len(self.top_speed_mps),)
+        require(0.01 <= self.step_s <= 3600, "the step must last from 0.01 s to an hour")
+        require(1 <= self.steps_per_frame <= 1000, "a frame must hold 1 to 1,000 steps")
+        require(self.equation in ("conserving", "printed"), "the equation must be a known form")
+        require(0 <= self.return_rate * self.step_s <= 1, "the return rate must suit the step")
+        settle(self, "share", (len(self.share),), 0, 1.0001)
+        settle(self, "top_speed_mps", links, 0.01)
+        settle(self, "volume_noise", links, 0)
+        settle(self, "ramp_vps", links)
+        settle(self, "diagram_weight", links, 0, 1)
+
+    @property
+    def frame_s(self) -> float:
+        """The length of a frame."""
+        return self.step_s * self.steps_per_frame
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Deviations:
+    """How a link stays slower or faster than its volume explains.
+
+    Each of a few components (a quick one and a day-long one, say) follows, once a frame::
+
+        z_i <- keep_i z_i + downstream_i (z after i) + upstream_i (z before i) + shock_i noise
+
+    with neighbours averaged by their turning shares. With z their sum and s the usual day's
+    spread, the link's delay over its top speed is the usual one times ``exp(s z - s² / 2)``,
+    whose mean is 1 when z has unit variance. Arrays are (components, links).
+    """
+
+    keep: Floats
+    downstream: FloatsOrNumber = 0.0
+    upstream: FloatsOrNumber = 0.0
+    shock: FloatsOrNumber = 0.0
+    prior_sd: FloatsOrNumber = 0.0  # of z, when nothing has been observed
+    zone: FloatsOrNumber = 0  # (links,); the links of one zone share part of their noise
+    zone_share: FloatsOrNumber = 0.0  # (components,); of the noise's variance
+    network_share: FloatsOrNumber = 0.0  # (components,); shared by all links
+
+    def __post_init__(self) -> None:
+        components, links = shape = np.shape(self.keep)
+        for name in ("keep", "downstream", "upstream"):
+            settle(self, name, shape, -1, 1)
+        settle(self, "shock", shape, 0)
+        settle(self, "prior_sd", shape, 0)
+        settle(self, "zone", (links,), 0, dtype=np.int32)
+        settle(self, "zone_share", (components,), 0, 1)
+        settle(self, "network_share", (components,), 0, 1)
+
+    @classmethod
+    def none(cls, n_links: int) -> "Deviations":
+        """No deviations, as in the paper."""
+        return cls(keep=np.zeros((0, n_links)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Incidents:
+    """Obstacles that appear at random and last from half to 1.5 times their mean duration."""
+
+    rate_per_s: Floats  # (links,)
+    delay_s: FloatsOrNumber = 0.0  # (links,); added to the time to cross, while it lasts
+    duration_s: float = 600.0
+
+    def __post_init__(self) -> None:
+        settle(self, "rate_per_s", (len(self.rate_per_s),), 0)
+        settle(self, "delay_s", self.rate_per_s.shape, 0)
+        require(0 < self.duration_s < np.inf, "incidents must have a duration")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Turns:
+    """The time that a turn takes beyond its first link's mean time. Arrays are (turns,).
+
+    Under a known fixed-time signal, a car that would finish the link at t also waits from
+    ``t - signal_lead_s`` until green, less `mean_wait_s`, which the link's time already holds.
+    """
+
+    delay_s: Floats  # negative for a turn that is quicker than the link's others
+    spread_s: FloatsOrNumber = 0.0  # the standard deviation between cars
+    live_fade_s: float = 300.0  # an observed extra delay fades to nothing over at least this long
+    cycle_s: FloatsOrNumber = 0.0  # 0 without a known signal
+    signal_lead_s: FloatsOrNumber = 0.0
+    mean_wait_s: FloatsOrNumber = 0.0
+    green_start: FloatsOrNumber = 0  # (turns + 1,); row offsets into `green_s`
+    green_s: Floats | None = None  # (windows, 2); from and to, modulo the cycle, in order
+
+    def __post_init__(self) -> None:
+        turns = (len(self.delay_s),)
+        if self.green_s is None:
+            object.__setattr__(self, "green_s", np.zeros((0, 2)))
+        windows = np.shape(self.green_s)[0]  # type: ignore[arg-type]
+        for name in ("delay_s", "signal_lead_s", "mean_wait_s"):
+            settle(self, name, turns)
+        settle(self, "spread_s", turns, 0)
+        settle(self, "cycle_s", turns, 0, dtype=np.float64)
+        settle(self, "green_s", (windows, 2), 0)
+        settle(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
+        counts: Ints = np.diff(self.green_start)
+        require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")
+        require(0 < self.live_fade_s < np.inf, "live turn delays must fade")
