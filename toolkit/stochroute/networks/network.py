@@ -1,14 +1,21 @@
 """The road network as parallel arrays."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints, row_starts
+from stochroute.files import PathLike
+from stochroute.networks.consistency import check_network
 from stochroute.plottable import Plottable
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from networkx import MultiDiGraph
 
 
 class RoadClass(IntEnum):
@@ -73,6 +80,7 @@ class Network(Plottable):
         # One layout for every loader, so that each compiled kernel is built once.
         for name, dtype in _DTYPES.items():
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype=dtype))
+        check_network(self)
 
     def __repr__(self) -> str:
         return f"<Network {self.name!r}: {len(self.node_ids):,} nodes, {self.n_links:,} links>"
@@ -103,6 +111,13 @@ class Network(Plottable):
         """From a link's id to its index; never to a copy."""
         return dict(zip(self.link_ids, self.original.tolist(), strict=True))
 
+    @cached_property
+    def link_bounds(self) -> Floats:
+        """The box around each link, as (4, links): west, south, east, north."""
+        starts = self.shape_start[:-1]
+        sides = (np.minimum, np.maximum)
+        return np.array([side.reduceat(axis, starts) for side in sides for axis in self.shape_xy.T])
+
     def successors(self, link: int) -> Ints:
         """The links that a car may enter from `link`."""
         return self.turn_to[self.turn_start[link] : self.turn_start[link + 1]]
@@ -119,6 +134,37 @@ class Network(Plottable):
     def ways(self, link: int) -> Ints:
         """The OSM ways of a link, in driving order."""
         return self.way_ids[self.way_start[link] : self.way_start[link + 1]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The counts of nodes, links and turns, the length in km, and the load report."""
+        real = self.original == np.arange(self.n_links)
+        return {
+            "name": self.name,
+            "nodes": len(self.node_ids),
+            "links": int(real.sum()),
+            "turns": int(real[self.turn_from].sum()),
+            "banned_turns": self.banned_turns,
+            "length_km": float(self.length_m[real].sum() / 1000),
+            "report": deepcopy(self.report),
+        }
+
+    def to_gdf(self) -> "GeoDataFrame":
+        """One row for each directed link, with its ends, length, lanes, speed and line."""
+        from stochroute.networks.export import link_frame
+
+        return link_frame(self)
+
+    def to_networkx(self) -> "MultiDiGraph":
+        """A graph that OSMnx can use. Such a graph has no place for turn restrictions."""
+        from stochroute.networks.export import link_graph
+
+        return link_graph(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a `.geojson`, `.gpkg`, `.graphml` or `.model` file; only the last keeps turns."""
+        from stochroute.networks.export import save_network
+
+        save_network(self, path)
 
 
 _DTYPES: dict[str, type] = {

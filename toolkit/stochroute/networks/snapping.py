@@ -1,0 +1,120 @@
+"""Finding the links nearest to a coordinate, with NumPy alone."""
+
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints, row_entries, row_starts
+from stochroute.networks.geometry import METRES_PER_DEGREE, displacement_m
+from stochroute.networks.network import Network, Position
+
+Role: TypeAlias = Literal["origin", "destination"]
+
+ESCAPE_M = 100.0  # how much further a connected road may be than a cut-off one
+_OPEN_ROAD_LINKS = 200  # a link that leads to this many others is not cut off
+_FIRST_RADIUS_M = 120.0
+_SAME_PLACE_M = 0.1
+_SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
+
+
+class Nearby(NamedTuple):
+    """Links near a coordinate, nearest first, with the closest place on each."""
+
+    links: Ints
+    distance_m: Floats
+    offset_m: Floats
+
+
+def nearby_links(network: Network, xy: Floats, radius_m: float) -> Nearby:
+    """The links, copies aside, that pass within `radius_m` of `xy`."""
+    reach = np.array([radius_m, radius_m])
+    if network.geographic:
+        reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
+    (west, south), (east, north) = xy - reach, xy + reach
+    low_x, low_y, high_x, high_y = network.link_bounds
+    links = np.flatnonzero((low_x <= east) & (high_x >= west))
+    links = links[(low_y[links] <= north) & (high_y[links] >= south)]
+    links = links[network.original[links] == links]
+    if not len(links):
+        return Nearby(links, np.empty(0), np.empty(0))
+
+    counts = network.shape_start[links + 1] - network.shape_start[links]
+    starts = row_starts(counts)
+    shapes = network.shape_xy[row_entries(network.shape_start, links)]
+    points = displacement_m(xy[None], shapes, geographic=network.geographic)
+    steps = np.diff(points, axis=0, append=points[-1:])
+    steps[starts[1:] - 1] = 0  # a link's last point starts no segment
+    step_m = np.hypot(steps[:, 0], steps[:, 1])
+    share = np.clip(-(points * steps).sum(axis=1) / np.maximum(step_m**2, 1e-12), 0, 1)
+    distance_m = np.hypot(*(points + share[:, None] * steps).T)
+
+    best = np.lexsort((distance_m, np.repeat(links, counts)))[starts[:-1]]
+    before_m = np.cumsum(step_m) - step_m
+    along_m = before_m[best] - before_m[starts[:-1]] + share[best] * step_m[best]
+    drawn_m = np.maximum(np.add.reduceat(step_m, starts[:-1]), 1e-12)
+    offset_m = np.clip(along_m / drawn_m, 0, 1) * network.length_m[links]
+    order = np.argsort(distance_m[best], kind="stable")
+    order = order[distance_m[best][order] <= radius_m]
+    return Nearby(links[order], distance_m[best][order], offset_m[order])
+
+
+def snap(network: Network, xy: Floats, role: Role, max_distance_m: float) -> list[Position]:
+    """Positions on the nearest street; none if there is no street within `max_distance_m`.
+
+    If that street is cut off from the rest of the map, such as a one-way stub at the edge of an
+    extract, a connected street up to `ESCAPE_M` further away is offered as well.
+    """
+    near = nearby_links(network, xy, min(_FIRST_RADIUS_M, max_distance_m))
+    if not len(near.links):
+        near = nearby_links(network, xy, max_distance_m)
+    if not len(near.links):
+        return []
+    positions = _on_street(network, near, 0, role)
+    enough = min(_OPEN_ROAD_LINKS, network.n_links // 4)
+    if _leads_to(network, [link for link, _ in positions], role, enough):
+        return positions
+    near = nearby_links(network, xy, min(near.distance_m[0] + ESCAPE_M, max_distance_m))
+    for rank in range(1, len(near.links)):
+        others = _on_street(network, near, rank, role)
+        if _leads_to(network, [link for link, _ in others], role, enough):
+            return list(dict.fromkeys(positions + others))
+    return positions
+
+
+def at_node(network: Network, node: int, role: Role) -> list[Position]:
+    """The start of each link that leaves `node`, or the end of each that enters it."""
+    links = np.flatnonzero((network.link_from if role == "origin" else network.link_to) == node)
+    return [
+        Position(link, 0.0 if role == "origin" else float(network.length_m[link]))
+        for link in links[network.original[links] == links].tolist()
+    ]
+
+
+def _on_street(network: Network, near: Nearby, rank: int, role: Role) -> list[Position]:
+    """Both directions of one nearby street, or all streets of the junction at its end."""
+    link, offset_m = near.links[rank], near.offset_m[rank]
+    start, end = network.link_from[link], network.link_to[link]
+    side_by_side = network.kind == "sumo"
+    for node, gap_m in ((start, offset_m), (end, network.length_m[link] - offset_m)):
+        if gap_m < _SAME_PLACE_M and not side_by_side and (found := at_node(network, node, role)):
+            return found
+    width_m = _SUMO_STREET_WIDTH_M if side_by_side else _SAME_PLACE_M
+    same = (network.link_from[near.links] == end) & (network.link_to[near.links] == start)
+    same &= np.abs(near.distance_m - near.distance_m[rank]) <= width_m
+    same[rank] = True
+    return list(map(Position, near.links[same].tolist(), near.offset_m[same].tolist()))
+
+
+def _leads_to(network: Network, links: list[int], role: Role, enough: int) -> bool:
+    """Whether cars can reach `enough` links from these, or reach these from as many."""
+    seen, frontier = set(links), np.array(links)
+    while len(frontier) and len(seen) < enough:
+        if role == "origin":
+            found = network.turn_to[row_entries(network.turn_start, frontier)]
+        else:
+            starts, turns = network.incoming
+            found = network.turn_from[turns[row_entries(starts, frontier)]]
+        fresh = set(found.tolist()) - seen
+        seen |= fresh
+        frontier = np.array(list(fresh))
+    return len(seen) >= enough
