@@ -1,0 +1,76 @@
+"""Broken-down vehicles that block a lane."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from stochroute.errors import InputError
+from stochroute.microsim.background import CAR_TYPE, Background
+from stochroute.microsim.lanes import Lanes
+from stochroute.microsim.recording import Incident
+from stochroute.microsim.session import Sumo
+from stochroute.networks.network import Network
+from stochroute.seeds import derive_seed
+
+MAX_INCIDENTS = 1000
+
+_DURATION_S = (420, 780)
+_SHORTEST_LINK_M = 40.0
+_BUSY_SHARE = 0.25
+
+
+def draw_incidents(
+    background: Background, network: Network, lanes: Lanes, *, count: int, seed: int
+) -> tuple[Incident, ...]:
+    """Incidents that depend on the scenario's routes and the seed alone.
+
+    Each lies on another link, drawn in proportion to its traffic from the busiest quarter of the
+    links that are 40 m or longer and carry through traffic. Lane, start (within the busy period)
+    and duration (7 to 13 minutes) are uniform.
+    """
+    if not count:
+        return ()
+    passes = background.passes_by_link(network) * (network.length_m >= _SHORTEST_LINK_M)
+    used = np.count_nonzero(passes)
+    if used < count:
+        raise InputError(
+            f"Only {used} links of {_SHORTEST_LINK_M:.0f} m or more carry through traffic, too few "
+            f"for {count} incidents. Ask for fewer."
+        )
+    busy = np.argsort(-passes, kind="stable")[: max(count, round(_BUSY_SHARE * used))]
+    random = np.random.default_rng(derive_seed(seed, "incidents"))
+    links = random.choice(busy, count, replace=False, p=passes[busy] / passes[busy].sum())
+    return tuple(
+        Incident(
+            link=int(link),
+            lane=int(random.choice(lanes.of_link(link))),
+            start_s=float(np.ceil(random.uniform(*background.busy_s))),
+            duration_s=float(random.integers(*_DURATION_S, endpoint=True)),
+        )
+        for link in links
+    )
+
+
+def breakdown_name(number: int) -> str:
+    """The id of the vehicle that causes an incident."""
+    return f"stochroute.breakdown.{number}"
+
+
+def stage_incidents(sumo: Sumo, network: Network, incidents: Sequence[Incident]) -> None:
+    """Schedule a vehicle for each, which appears halfway along its lane in the first safe gap."""
+    for number, incident in enumerate(incidents):
+        name, edge = breakdown_name(number), network.link_ids[incident.link]
+        place_m = float(network.length_m[incident.link]) / 2
+        sumo.route.add(name, [edge])
+        sumo.vehicle.add(
+            name,
+            name,
+            CAR_TYPE,
+            depart=str(incident.start_s),
+            departLane=str(incident.lane),
+            departPos=str(place_m),
+            departSpeed="0",
+            arrivalPos=str(place_m + 2),
+        )
+        sumo.vehicle.setStop(name, edge, place_m + 0.5, incident.lane, incident.duration_s)
+        sumo.vehicle.setColor(name, (255, 0, 0, 255))

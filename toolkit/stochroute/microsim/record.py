@@ -1,0 +1,140 @@
+"""Recording SUMO runs for calibration and scoring."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from stochroute import limits
+from stochroute.executors import run_tasks
+from stochroute.files import PathLike
+from stochroute.microsim.background import CAR_TYPE, Background, load_background
+from stochroute.microsim.config import Scenario
+from stochroute.microsim.incidents import breakdown_name
+from stochroute.microsim.journeys import ROUTE_OUTPUT, read_driven
+from stochroute.microsim.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
+from stochroute.microsim.observer import INTERVAL_S, Observer, Sensor, join_intervals
+from stochroute.microsim.recording import Observations, Recording
+from stochroute.microsim.runs import Run, design_runs, scratch_folder, start_run
+from stochroute.microsim.session import Sumo
+from stochroute.microsim.signals import read_signals
+from stochroute.networks.network import Network
+from stochroute.progress import track
+
+
+class _Study(NamedTuple):
+    background: Background
+    network: Network
+    through_loops: bool
+
+
+def record_runs(
+    config: PathLike | Scenario | Background,
+    network: Network,
+    *,
+    runs: int,
+    seed: int,
+    purpose: str,
+    incidents: int = 0,
+    demand: float | tuple[float, float] = (0.75, 1.0),
+    loops: LoopsLike | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> list[Recording]:
+    """Simulate a scenario several times, in parallel, and return what each run showed.
+
+    Parameters
+    ----------
+    config
+        A .sumocfg. Nothing is written beside it.
+    network
+        The scenario's network.
+    runs, seed, purpose
+        Run `i` has the seed `derive_seed(seed, purpose, i)`, so purposes never share a run.
+    incidents
+        Broken-down vehicles in each run.
+    demand
+        The range of shares of the scenario's traffic, which the runs cover evenly, rising.
+    loops
+        Observe only through induction loops: on this share of the links, or on these link ids.
+        The traffic is the same with or without them.
+
+    Returns
+    -------
+    list[Recording]
+        In run order. All cover the same intervals, from the scenario's begin to its end, or to
+        30 minutes after the last departure if it states no end.
+    """
+    design = design_runs(runs=runs, seed=seed, purpose=purpose, incidents=incidents, demand=demand)
+    background = observed_through(load_background(config), network, loops)
+    limits.check_memory(
+        4.0 * runs * _intervals(background) * (4 * network.n_links + 3 * network.n_turns),
+        f"Recording {runs} runs",
+        "Use fewer runs, or a shorter time between the configuration's begin and end.",
+    )
+    study = _Study(background, network, loops is not None)
+    results = run_tasks(_record, design, shared=study, workers=workers, scheduler=scheduler)
+    done = dict(track(results, "Recording SUMO runs", total=runs, show=progress))
+    return [done[i] for i in range(runs)]
+
+
+def observed_through(
+    background: Background, network: Network, loops: LoopsLike | None
+) -> Background:
+    """The background with induction loops laid, if any are asked for."""
+    if loops is None:
+        return background
+    links = choose_loop_links(loops, network, background.passes_by_link(network))
+    return dataclasses.replace(background, scenario=with_loops(background.scenario, network, links))
+
+
+def _intervals(background: Background) -> int:
+    return max(1, math.floor((background.end_s - background.scenario.begin_s) / INTERVAL_S))
+
+
+def _record(study: _Study, run: Run) -> Recording:
+    background, network, through_loops = study
+    with scratch_folder() as folder:
+        with start_run(background, network, run, folder, options=ROUTE_OUTPUT) as running:
+            sumo, lanes, incidents = running
+            signals = read_signals(sumo, network, lanes)
+            sensor = (LoopObserver if through_loops else Observer)(sumo, network, lanes)
+            observations, teleported = _watch(sumo, sensor, _intervals(background))
+            # A scenario may switch programs on the way; such a signal has no one timing.
+            unchanged = set(read_signals(sumo, network, lanes))
+            car_lengths_m = _passenger_types(sumo)
+        driven = read_driven(folder, network, car_lengths_m=car_lengths_m, teleported={*teleported})
+    starts_s = (driven.departures_s.get(breakdown_name(i)) for i in range(len(incidents)))
+    return Recording(
+        seed=run.seed,
+        demand=run.demand,
+        observations=observations,
+        journeys=driven.journeys,
+        turn_counts=driven.turn_counts,
+        incidents=tuple(
+            dataclasses.replace(incident, start_s=start_s)
+            for incident, start_s in zip(incidents, starts_s, strict=True)
+            if start_s is not None
+        ),
+        signals=tuple(signal for signal in signals if signal in unchanged),
+        teleports=len(teleported),
+    )
+
+
+def _watch(sumo: Sumo, sensor: Sensor, intervals: int) -> tuple[Observations, list[str]]:
+    seen: list[Observations] = []
+    teleported: list[str] = []
+    while len(seen) < intervals:
+        sumo.simulationStep(sensor.next_look_s)
+        teleported += sumo.simulation.getStartingTeleportIDList()
+        seen += sensor.look()
+    return join_intervals(seen[:intervals]), teleported
+
+
+def _passenger_types(sumo: Sumo) -> dict[str, float]:
+    types = sumo.vehicletype
+    return {
+        name: types.getLength(name)
+        for name in types.getIDList()
+        if name != CAR_TYPE and types.getVehicleClass(name) == "passenger"
+    }

@@ -1,0 +1,95 @@
+"""The runs of a study: their seeds, demand levels and incidents, and starting one."""
+
+import math
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from stochroute import limits
+from stochroute.errors import InputError
+from stochroute.microsim.background import Background
+from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents, stage_incidents
+from stochroute.microsim.lanes import Lanes, read_lanes
+from stochroute.microsim.recording import Incident
+from stochroute.microsim.session import QUIET, Sumo, simulation
+from stochroute.networks.network import Network
+from stochroute.seeds import derive_seed
+
+_MAX_DEMAND = 10.0
+
+
+@dataclass(frozen=True)
+class Run:
+    """All that sets one run's background apart from another's."""
+
+    number: int
+    seed: int
+    demand: float
+    incidents: int
+
+
+class Running(NamedTuple):
+    """A simulation at its first step, with its incidents scheduled."""
+
+    sumo: Sumo
+    lanes: Lanes
+    incidents: tuple[Incident, ...]
+
+
+def design_runs(
+    *, runs: int, seed: int, purpose: str, incidents: int, demand: float | tuple[float, float]
+) -> list[Run]:
+    """Runs that no other purpose shares, one at the middle of each equal slice of `demand`."""
+    runs = limits.check_count(runs, "runs", most=limits.MAX_RUNS)
+    incidents = limits.check_count(incidents, "incidents", least=0, most=MAX_INCIDENTS)
+    try:
+        low, high = np.broadcast_to(np.asarray(demand, dtype=float), 2).tolist()
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < low <= high <= _MAX_DEMAND:
+        raise InputError(
+            f"demand must be a share of the scenario's traffic above 0 and up to {_MAX_DEMAND:.0f}, "
+            f"or a rising pair of them such as (0.75, 1.0), not {demand!r}."
+        )
+    return [
+        Run(i, derive_seed(seed, purpose, i), low + (high - low) * (i + 0.5) / runs, incidents)
+        for i in range(runs)
+    ]
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A folder for one run's files."""
+    with tempfile.TemporaryDirectory(prefix="stochroute-") as folder:
+        yield Path(folder)
+
+
+@contextmanager
+def start_run(
+    background: Background,
+    network: Network,
+    run: Run,
+    folder: Path,
+    *,
+    options: Mapping[str, object],
+    gui: bool = False,
+) -> Iterator[Running]:
+    """Simulate `run` from its start, in `folder`. It has no end: the caller stops stepping."""
+    scenario = background.scenario
+    settings = {
+        **options,
+        **QUIET,
+        "seed": run.seed % 2**31,
+        "scale": round(run.demand * float(scenario.options.get("scale", 1)), 6),
+        "end": -1,
+    }
+    with simulation(scenario.unpack(folder, settings), gui=gui) as sumo:
+        lanes = read_lanes(sumo, network)
+        incidents = draw_incidents(background, network, lanes, count=run.incidents, seed=run.seed)
+        stage_incidents(sumo, network, incidents)
+        yield Running(sumo, lanes, incidents)
