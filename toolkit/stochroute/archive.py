@@ -109,7 +109,7 @@ def refusing_damage(path: Path) -> Iterator[None]:
         OSError, RuntimeError, SyntaxError, TypeError, ValueError,
     ) as error:  # fmt: skip
         raise InputError(
-            f"The model file {path} is damaged ({str(error)[:200]}). Copy it again, or make it anew."
+            f"The model file {path} is damaged ({str(error)[:200]}). Copy or make it again."
         ) from None
 
 

@@ -42,13 +42,17 @@ class Sampler:
         """How far the samples have been run."""
         return self.start.time_s + self.frame * self.region.model.flow.frame_s
 
-    def advance(self, slots: int, *, frames_per_slot: int = 1) -> Floats:
-        """Run on, and return each slot's mean speeds as (blocks, slots, links, 16)."""
+    def storage(self, slots: int) -> Floats:
+        """Room for the speeds of `slots` slots, as (blocks, slots, links, 16)."""
+        shape = (len(self.blocks), slots, len(self.region.links), WIDTH)
+        check_memory(math.prod(shape) * 4, "The sampled speeds", FEWER_SAMPLES)
+        return _aligned(shape)
+
+    def advance(self, slots: int, *, frames_per_slot: int = 1, out: Floats | None = None) -> Floats:
+        """Run on, and return each slot's mean speeds: in `out`, if part of a `storage` is given."""
         region, model = self.region, self.region.model
         flow, usual = model.flow, model.usual
-        shape = (len(self.blocks), slots, len(region.links), WIDTH)
-        check_memory(math.prod(shape) * 4, "The sampled speeds", FEWER_SAMPLES)
-        speeds = _aligned(shape)
+        speeds = self.storage(slots) if out is None else out
         frames = slots * frames_per_slot
         middles = self.time_s + (np.arange(frames) + 0.5) * flow.frame_s
         day = Day(
@@ -82,22 +86,29 @@ class Sampler:
         return np.vstack([block.volume.T for block in self.blocks])
 
     def state(self, sample: int) -> TrafficState:
-        """The present state of one sample, on a region that is the whole network.
-
-        It shows which links have an incident, but not when those will end.
-        """
+        """One sample's present state. It shows the incidents, but not when they will end."""
         if self.frame == 0:
             return self.start
         block, lane = self.blocks[sample // WIDTH - self.block_numbers[0]], sample % WIDTH
-        deviation = block.deviation[self.frame % 2, :, :, lane].copy()
+        model, links, weekday = self.region.model, self.region.links, self.start.weekday
+
+        def everywhere(inside: Floats | float, outside: Floats) -> Floats:
+            values = np.array(outside, np.float32)
+            values[..., links] = inside
+            return values
+
+        usual, prior_sd = model.usual, model.deviations.prior_sd
+        blocked = block.blocked_until[:, lane] > self.frame
         return TrafficState(
             time_s=self.time_s,
-            weekday=self.start.weekday,
-            speed_mps=block.speed[:, lane].copy(),
-            volume=block.volume[:, lane].copy(),
-            deviation=deviation,
-            deviation_sd=np.zeros_like(deviation),
-            incident_chance=(block.blocked_until[:, lane] > self.frame).astype(np.float32),
+            weekday=weekday,
+            speed_mps=everywhere(
+                block.speed[:, lane], usual.at(usual.speed_mps, self.time_s, weekday)
+            ),
+            volume=everywhere(block.volume[:, lane], usual.at(usual.volume, self.time_s, weekday)),
+            deviation=everywhere(block.deviation[self.frame % 2, :, :, lane], 0 * prior_sd),
+            deviation_sd=everywhere(0, prior_sd),
+            incident_chance=everywhere(blocked * 1.0, np.zeros(model.network.n_links)),
         )
 
     def _start_blocks(self) -> list[Block]:
@@ -128,9 +139,8 @@ class Sampler:
             block.usual_volume[:] = usual_volume
             block.blocked_until[:] = 0
             block.deviation[0] = known(state.deviation, 0)[..., None]
-            draw_start(
-                region.roads, region.drift, gaussian_tables(), *uncertainty, block, self.seed, number
-            )  # fmt: skip
+            tables = gaussian_tables()
+            draw_start(region.roads, region.drift, tables, *uncertainty, block, self.seed, number)
             blocks.append(block)
         return blocks
 

@@ -1,0 +1,77 @@
+"""Searching and driving in a sampled future, which is extended until the trip fits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+from stochroute.planning.travel_kernels import Junctions, Scatter
+from stochroute.traffic.futures import Blend, Futures, Trajectory
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Future:
+    """One way that the traffic may go, or a blend of several. Get some from `Situation.sample`."""
+
+    _futures: Futures
+    _samples: range
+    _blend: Blend = Blend.MEAN_SPEED
+
+    def __repr__(self) -> str:
+        return f"<Future from {self._futures.state.time_s:.0f} s>"
+
+
+def each_sample(futures: Futures) -> list[Future]:
+    """Every sample as a future of its own."""
+    return [Future(futures, range(n, n + 1)) for n in range(futures.samples)]
+
+
+def blended(futures: Sequence[Future], blend: Blend) -> Future:
+    """One future from consecutive samples."""
+    first, last = futures[0], futures[-1]
+    return Future(first._futures, range(first._samples.start, last._samples.stop), blend)
+
+
+def junctions_in(future: Future, observed: Junctions, scatter: Scatter) -> Junctions:
+    """Turns as they are in `future`. A blend has no one arrival time, so it takes mean waits."""
+    single = len(future._samples) == 1
+    return observed._replace(
+        signals=single, scatter=int(scatter if single else Scatter.NONE), seed=future._futures.seed
+    )
+
+
+def until_within_horizon(
+    futures: Sequence[Future],
+    attempt: Callable[[Future, Trajectory], tuple[Result, float]],
+    mapper: Callable[..., list[tuple[Result, float]]] | None = None,
+) -> list[Result]:
+    """Each future's result, from an `attempt` that also returns the last time that it looked at.
+
+    An attempt that looked past the horizon is repeated after an extension. `mapper` may run the
+    attempts in threads.
+    """
+    results: dict[int, Result] = {}
+    pending = list(range(len(futures)))
+    while pending:
+        views = [
+            (f, f._futures.trajectory(f._samples, f._blend)) for f in (futures[i] for i in pending)
+        ]
+        outcomes = (mapper or _in_order)(lambda view: attempt(*view), views)
+        needed: dict[Futures, float] = {}
+        for index, (result, end_s) in zip(pending, outcomes, strict=True):
+            source = futures[index]._futures
+            if source.horizon_s < end_s < float("inf"):
+                needed[source] = max(end_s, needed.get(source, end_s))
+            else:
+                results[index] = result
+        for source, end_s in needed.items():
+            # Past the horizon a passing standstill looks endless, so go at most half as far again.
+            reach_s = max(source.horizon_s - source.state.time_s, 600) / 2
+            source.extend_to(min(end_s + source.slot_s / 2, source.horizon_s + reach_s))
+        pending = [index for index in pending if index not in results]
+    return [results[index] for index in range(len(futures))]
+
+
+def _in_order(function: Callable[..., Result], items: Sequence[object]) -> list[Result]:
+    return [function(item) for item in items]

@@ -1,0 +1,96 @@
+"""The futures of one traffic state, which all trips that start from it can share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.planning.search import MEAN_DELAYS, router_for
+from stochroute.planning.travel_kernels import Junctions
+from stochroute.seeds import derive_seed
+from stochroute.traffic.futures import Futures
+from stochroute.traffic.model import Model
+from stochroute.traffic.region import Region
+from stochroute.traffic.state import TrafficState
+
+SMALL_NETWORK_LINKS = 1000  # simulated whole and stored every frame
+
+
+@dataclass(frozen=True)
+class Shortcuts:
+    """What a large network leaves out to be quick. docs/results/speed.md has what that costs."""
+
+    # A trip considers the links on any route up to `stretch` times its usual time and `margin_s`.
+    stretch: float = 1.12
+    margin_s: float = 45.0
+    slot_s: float = 60.0  # speeds are stored as means over this long
+    per_trip: bool = True  # simulate only those links; or else all, once for every trip
+
+
+EXACT = Shortcuts(stretch=np.inf, slot_s=0.0, per_trip=False)
+
+
+class Outlook:
+    """A model, a state and a seed."""
+
+    def __init__(
+        self,
+        model: Model,
+        state: TrafficState,
+        seed: int,
+        *,
+        shortcuts: Shortcuts | None = None,
+        whole: Region | None = None,
+    ) -> None:
+        """`whole` is the model's whole region, for a caller that makes many outlooks."""
+        self.model, self.state, self.seed = model, state, seed
+        self.router = router_for(model)
+        # Without the anchor there is no usual day to put at a region's edge.
+        small = model.network.n_links <= SMALL_NETWORK_LINKS or not model.flow.anchored
+        self.shortcuts = shortcuts or (EXACT if small else Shortcuts())
+        self._whole = whole
+        self._shared: dict[tuple[str, int], Futures] = {}
+
+    @cached_property
+    def present_speed(self) -> Floats:
+        """Each link's speed now, within the range that sampled speeds keep to."""
+        speeds = np.minimum(self.model.present_speed(self.state), self.model.flow.top_speed_mps)
+        return speeds.astype(np.float32, copy=False)
+
+    @cached_property
+    def junctions(self) -> Junctions:
+        """Mean turn delays, with what has been observed of each turn."""
+        if self.state.turn_extra_s is None:
+            return MEAN_DELAYS
+        return MEAN_DELAYS._replace(
+            extra_s=np.ascontiguousarray(self.state.turn_extra_s, np.float32),
+            observed_s=float(self.state.time_s),
+            fade_s=float(self.model.turns.live_fade_s),
+        )
+
+    def region(self, links: Ints | None) -> Region:
+        """The links to simulate for a trip that considers `links`."""
+        if links is not None and self.shortcuts.per_trip:
+            return Region(self.model, links)
+        if self._whole is None:
+            self._whole = Region(self.model)
+        return self._whole
+
+    def sample(self, region: Region, purpose: str, samples: int) -> Futures:
+        """Futures that nobody else holds. Each purpose has random numbers of its own."""
+        return Futures(
+            region,
+            self.state,
+            samples=samples,
+            seed=derive_seed(self.seed, purpose),
+            frames_per_slot=max(1, round(self.shortcuts.slot_s / self.model.flow.frame_s)),
+        )
+
+    def shared(self, region: Region, purpose: str, samples: int) -> Futures:
+        """As `sample`, but futures of the whole network are kept for the next trip."""
+        if region is not self._whole:
+            return self.sample(region, purpose, samples)
+        if (purpose, samples) not in self._shared:
+            self._shared[purpose, samples] = self.sample(region, purpose, samples)
+        return self._shared[purpose, samples]

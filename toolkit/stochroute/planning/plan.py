@@ -1,0 +1,176 @@
+"""A planned route, with the distribution of its travel time."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.clock import DurationLike, format_time, parse_duration
+from stochroute.errors import InputError
+from stochroute.files import PathLike, output_format
+from stochroute.networks.geometry import route_shape
+from stochroute.planning import plan_files
+from stochroute.planning.objectives import quantile
+from stochroute.planning.search import Route
+from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+if TYPE_CHECKING:
+    import geopandas
+
+FORMATS = (*plan_files.WRITERS, *PICTURE_FORMATS)
+_MAIN_STREETS = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TravelTime:
+    """A route's time in seconds, in futures that had no part in choosing it."""
+
+    samples: Floats
+
+    def __repr__(self) -> str:
+        p10, p50, p90 = (self.quantile(level) / 60 for level in (0.1, 0.5, 0.9))
+        return f"<TravelTime {p50:.1f} min, 80% from {p10:.1f} to {p90:.1f}>"
+
+    def mean(self) -> float:
+        """The expected time."""
+        return float(self.samples.mean())
+
+    def quantile(self, level: float) -> float:
+        """The time that the share `level` of trips stay within, at position (n + 1) × level."""
+        if not 0 <= level <= 1:
+            raise InputError(f"A quantile's level runs from 0 to 1, as in 0.9; not {level!r}.")
+        return float(quantile(self.samples, level))
+
+    def chance_within(self, duration: DurationLike) -> float:
+        """The share of futures in which the trip takes at most `duration`, such as "15min"."""
+        return float((self.samples <= parse_duration(duration)).mean())
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plan(Plottable):
+    """One trip's route. Get one from `plan`.
+
+    Attributes
+    ----------
+    planner
+        The name of the planner that chose it.
+    depart_s
+        The departure, in seconds after midnight.
+    travel_time
+        The distribution of the time that this route takes, driven without replanning.
+    on_time_chance
+        The chance of meeting the deadline, if there is one.
+    alternatives
+        Clearly different routes, timed in the same futures, quickest first.
+    seed
+        Repeats this plan.
+    """
+
+    planner: str
+    depart_s: float
+    travel_time: TravelTime
+    on_time_chance: float | None = None
+    alternatives: tuple["Plan", ...] = field(default=())
+    seed: int
+    _model: Model
+    _state: TrafficState
+    _route: Route
+    _offsets_m: tuple[float, float]
+
+    def __repr__(self) -> str:
+        times = repr(self.travel_time).removeprefix("<TravelTime ").removesuffix(">")
+        assumed = "" if self.calibrated else ", assumed traffic"
+        return f"<Plan {self.planner}: {self.length_m / 1000:.1f} km, {times}{assumed}>"
+
+    @property
+    def calibrated(self) -> bool:
+        """False if the times rest on assumed traffic."""
+        return self._model.calibrated
+
+    @property
+    def depart(self) -> str:
+        """The departure as HH:MM:SS."""
+        return format_time(self.depart_s)
+
+    @property
+    def links(self) -> list[str]:
+        """The links' ids, in driving order."""
+        return [self._model.network.link_ids[link] for link in self._route]
+
+    @property
+    def osm_way_ids(self) -> list[int]:
+        """The OpenStreetMap ways of those links, in driving order."""
+        ways = (way for link in self._route for way in self._model.network.ways(link).tolist())
+        return [way for way, _ in groupby(ways)]
+
+    @cached_property
+    def _driven_m(self) -> Floats:
+        metres = self._model.network.length_m[list(self._route)]
+        metres[-1] = self._offsets_m[1]
+        metres[0] -= self._offsets_m[0]
+        return metres
+
+    @property
+    def length_m(self) -> float:
+        """The distance driven."""
+        return float(self._driven_m.sum())
+
+    @property
+    def streets(self) -> list[str]:
+        """The few named streets on which most of the distance is driven, in driving order."""
+        metres: dict[str, float] = {}
+        for link, driven_m in zip(self._route, self._driven_m, strict=True):
+            if name := self._model.network.street_names[link]:
+                metres[name] = metres.get(name, 0) + driven_m
+        longest = sorted(metres, key=metres.__getitem__, reverse=True)[:_MAIN_STREETS]
+        return [name for name in metres if name in longest]
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """A GeoJSON LineString: longitude and latitude, or x and y on a map without them."""
+        points = route_shape(self._model.network, self._route, *self._offsets_m)
+        return {"type": "LineString", "coordinates": np.round(points, 7).tolist()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `stochroute route --json` prints."""
+        return {
+            "planner": self.planner,
+            "calibrated": self.calibrated,
+            "depart": self.depart,
+            "depart_s": self.depart_s,
+            "seed": self.seed,
+            **self._route_dict(),
+            "alternatives": [other._route_dict() for other in self.alternatives],
+        }
+
+    def _route_dict(self) -> dict[str, Any]:
+        times = {f"p{level}": self.travel_time.quantile(level / 100) for level in (10, 50, 90)}
+        return {
+            "length_m": self.length_m,
+            "travel_time_s": {"mean": self.travel_time.mean(), **times},
+            "on_time_chance": self.on_time_chance,
+            "streets": self.streets,
+            "links": self.links,
+            "osm_way_ids": self.osm_way_ids,
+            "geometry": self.geometry,
+        }
+
+    def to_gdf(self) -> "geopandas.GeoDataFrame":
+        """One row for the route, whose `rank` is 0, and one for each alternative."""
+        import geopandas
+
+        crs = "EPSG:4326" if self._model.network.geographic else None
+        return geopandas.GeoDataFrame.from_features(plan_files.features(self), crs=crs)
+
+    def save(self, path: PathLike) -> None:
+        """Write `.geojson`, `.gpx`, `.rou.xml` (SUMO), `.json`, a page or a picture."""
+        ending = output_format(path, FORMATS)
+        if ending in PICTURE_FORMATS:
+            self.plot(path)
+        else:
+            plan_files.WRITERS[ending](self, path)

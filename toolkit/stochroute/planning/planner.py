@@ -1,0 +1,56 @@
+"""The seam for planners, and the planners that need no sampled future."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stochroute.planning.search import Route
+from stochroute.planning.situation import Situation
+
+
+class Planner(ABC):
+    """Chooses a route. Subclass it and write `choose`.
+
+    One instance serves many cars, so keep nothing about one car in it.
+
+    Attributes
+    ----------
+    online
+        Ask again before each junction, rather than once at departure.
+    """
+
+    online: bool = False
+
+    @property
+    def name(self) -> str:
+        """What results call this planner: the class's name, unless a subclass sets it."""
+        return type(self).__name__
+
+    @abstractmethod
+    def choose(self, situation: Situation) -> Sequence[int]:
+        """A whole route, from one of the situation's origins to one of its destinations."""
+
+
+def ask(planner: Planner, situation: Situation) -> Route:
+    """The planner's route, checked: a user's planner may return anything."""
+    return situation._legal(planner.choose(situation), f"The route from {planner.name}")
+
+
+@dataclass(frozen=True)
+class MaxSpeed(Planner):
+    """The fastest route on empty roads."""
+
+    name = "max-speed"
+
+    def choose(self, situation: Situation) -> Route:
+        return situation._trip.fastest_on_empty_roads().route
+
+
+@dataclass(frozen=True)
+class Snapshot(Planner):
+    """The fastest route if the traffic stayed as it is."""
+
+    name = "snapshot"
+
+    def choose(self, situation: Situation) -> Route:
+        return situation.fastest_route(situation.speeds_mps)

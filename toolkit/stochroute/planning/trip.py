@@ -1,0 +1,211 @@
+"""One trip on one outlook: the links worth considering, and searches and timings among them."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.compiled import in_threads
+from stochroute.errors import NoRouteError
+from stochroute.networks.network import Position
+from stochroute.planning.future import Future, each_sample, junctions_in, until_within_horizon
+from stochroute.planning.outlook import SMALL_NETWORK_LINKS, Outlook
+from stochroute.planning.search import MEAN_DELAYS, Found, Route
+from stochroute.planning.travel_kernels import Junctions, Scatter
+from stochroute.traffic.futures import Futures, Trajectory, frozen
+from stochroute.traffic.region import Region
+
+NO_ROUTE = (
+    "No legal route leads from the origin to the destination: one of them is on an island or a "
+    "one-way dead end, or the map ends between them. Move a point to a connected road, or load a "
+    "larger map."
+)
+
+
+class Trip:
+    """A car that leaves one of `origins` at `depart_s`, for one of `destinations`.
+
+    A car that can no longer avoid some links has them as `committed`, after its origin's link.
+    Routes then start on the last of those, and their times include the way there. The links of
+    `also` are considered, wherever they lie.
+    """
+
+    def __init__(
+        self,
+        outlook: Outlook,
+        origins: Sequence[Position],
+        destinations: Sequence[Position],
+        depart_s: float,
+        *,
+        committed: Route = (),
+        also: Route = (),
+    ) -> None:
+        self.outlook, self.router = outlook, outlook.router
+        self.destinations, self.depart_s = tuple(destinations), depart_s
+        self.origins = (Position(committed[-1], 0.0),) if committed else tuple(origins)
+        self._lead_in = (origins[0].link, *committed[:-1]) if committed else ()
+        self._lead_in_offset_m = origins[0].offset_m
+        self._also = also
+        self._futures: dict[tuple[str, int], Futures] = {}
+
+    @cached_property
+    def _corridor(self) -> tuple[float, Ints | None]:
+        """The trip's likely time, and the links on routes not much longer; None for all."""
+        outlook, shortcuts = self.outlook, self.outlook.shortcuts
+        usual, state = outlook.model.usual, outlook.state
+        views = [outlook.present_speed]
+        # What is jammed now may clear, and what is clear now may jam.
+        if state.speed_mps is not None or self.depart_s != state.time_s:
+            views.append(usual.at(usual.speed_mps, self.depart_s, state.weekday))
+        limited = np.isfinite(shortcuts.stretch)
+        stretch, margin_s = (shortcuts.stretch, shortcuts.margin_s) if limited else (1, 0)
+        inside = np.zeros(self.router.n_links, bool)
+        for speeds in views if limited else views[-1:]:
+            trip_s, spent_s = self.router.times_spent(
+                speeds, self.origins, self.destinations, stretch=stretch, margin_s=margin_s
+            )
+            if trip_s == np.inf:
+                raise NoRouteError(NO_ROUTE)
+            if not limited:
+                return trip_s, None
+            limit_s = trip_s * stretch + margin_s
+            to_go_s = self.router.times_to_go(
+                speeds, self.destinations, spent_s=spent_s, limit_s=limit_s
+            )
+            inside |= to_go_s < np.inf
+        inside[[*self._also, *self._lead_in, *(origin.link for origin in self.origins)]] = True
+        return trip_s, np.flatnonzero(inside)
+
+    @property
+    def likely_s(self) -> float:
+        """A first guess at the trip's time, from fixed speeds."""
+        return self._corridor[0]
+
+    @cached_property
+    def region(self) -> Region:
+        """The links that are simulated."""
+        return self.outlook.region(self._corridor[1])
+
+    @cached_property
+    def potential(self) -> Floats:
+        """A lower bound on the time from each link's start, in any future; infinite if barred."""
+        links, barred = self._corridor[1], None
+        if links is not None:
+            barred = np.full(self.router.n_links, np.inf)
+            barred[links] = 0
+        return self.router.times_to_go(
+            self.router.streets.top_speed,
+            self.destinations,
+            junctions=self.outlook.junctions._replace(signals=True),
+            spent_s=barred,
+        )
+
+    def include(self, route: Route) -> None:
+        """Simulate the links of `route` too, in futures sampled from now on."""
+        trip_s, links = self._corridor
+        if links is not None and (self.region.local[list(route)] < 0).any():
+            self._corridor = trip_s, np.union1d(links, route)
+            self._futures.clear()
+            del self.region
+
+    def sample(self, samples: int, purpose: str = "choose", *, keep: bool = True) -> list[Future]:
+        """Futures for this trip; the same ones when asked again, unless they are not kept."""
+        futures = self._futures.get((purpose, samples))
+        if futures is None:
+            source = self.outlook.shared if keep else self.outlook.sample
+            futures = source(self.region, purpose, samples)
+            futures.extend_to(self.depart_s + 1.1 * self.likely_s)
+        if keep:
+            self._futures[purpose, samples] = futures
+        return each_sample(futures)
+
+    def fastest_in(self, futures: Sequence[Future]) -> list[Found]:
+        """The fastest route in each future."""
+        potential, links = self.potential, self._corridor[1]
+
+        def search(future: Future, trajectory: Trajectory) -> tuple[Found, float]:
+            junctions = junctions_in(future, self.outlook.junctions, Scatter.NONE)
+            found = self._search(trajectory, junctions, potential)
+            return found, found.arrival_s
+
+        large = (self.router.n_links if links is None else len(links)) > SMALL_NETWORK_LINKS
+        return until_within_horizon(futures, search, in_threads if large else None)
+
+    def fastest_at(self, speeds: Floats, *, nearby: bool = False) -> Found:
+        """The fastest route at fixed speeds: anywhere, or among the links considered."""
+        return self._search(frozen(speeds), MEAN_DELAYS, self.potential if nearby else None)
+
+    def fastest_on_empty_roads(self) -> Found:
+        """The fastest route by the map alone: speed limits, and no fitted turn delay."""
+        router, network = self.router, self.outlook.model.network
+        streets = router.streets._replace(delay_s=network.turn_delay_s)
+        found = router.fastest(
+            frozen(network.free_speed_mps), self.origins, self.destinations, self.depart_s,
+            streets=streets,
+        )  # fmt: skip
+        if not found.route:
+            raise NoRouteError(NO_ROUTE)
+        return found
+
+    def _search(
+        self, trajectory: Trajectory, junctions: Junctions, potential: Floats | None
+    ) -> Found:
+        start_s = self.depart_s
+        if self._lead_in:
+            start_s = self.router.follow(
+                trajectory, (*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0),
+                start_s, junctions=junctions,
+            )[-1]  # fmt: skip
+        found = self.router.fastest(
+            trajectory, self.origins, self.destinations, start_s,
+            junctions=junctions, potential=potential,
+        )  # fmt: skip
+        if not found.route:
+            raise NoRouteError(NO_ROUTE)
+        return found
+
+    def durations(
+        self,
+        route: Route,
+        futures: Sequence[Future],
+        scatter: Scatter = Scatter.INDEPENDENT,
+        *,
+        end_offset_m: float | None = None,
+    ) -> Floats:
+        """Seconds from departure to the route's destination, or to `end_offset_m`, per future."""
+        start_m = self._lead_in_offset_m if self._lead_in else dict(self.origins)[route[0]]
+        end_m = dict(self.destinations)[route[-1]] if end_offset_m is None else end_offset_m
+        links = np.array((*self._lead_in, *route), np.int32)
+
+        def follow(future: Future, trajectory: Trajectory) -> tuple[float, float]:
+            junctions = junctions_in(future, self.outlook.junctions, scatter)
+            times_s = self.router.follow(
+                trajectory, links, (start_m, end_m), self.depart_s, junctions=junctions
+            )
+            return times_s[-1] - self.depart_s, times_s[-1]
+
+        return np.array(until_within_horizon(futures, follow))
+
+    def offsets(self, route: Route) -> tuple[float, float]:
+        """Where a route starts on its first link and ends on its last."""
+        return dict(self.origins)[route[0]], dict(self.destinations)[route[-1]]
+
+    def fault(self, route: Route) -> str | None:
+        """What keeps `route` from being a legal route for this trip, if anything."""
+        network = self.outlook.model.network
+        if not route or not all(0 <= link < network.n_links for link in route):
+            return "it is not a sequence of the network's link indices"
+        if route[0] not in dict(self.origins):
+            return "it does not start on the car's link"
+        backwards = len(route) == 1 and dict(self.origins)[route[0]] > dict(self.destinations).get(
+            route[0], 0
+        )
+        if route[-1] not in dict(self.destinations) or backwards:
+            return "it does not end at the destination"
+        for link, following in pairwise(route):
+            if following not in network.successors(link).tolist():
+                ids = network.link_ids
+                return f"cars may not turn from {ids[link]} to {ids[following]}"
+        return None
