@@ -1,29 +1,175 @@
 """One door for every kind of road network."""
 
+import gc
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Literal, TypeAlias, Union
 
+from stochroute import limits
+from stochroute.archive import read_archive
+from stochroute.errors import InputError
+from stochroute.files import PathLike, existing_file
+from stochroute.networks.cache import cached, content_key
 from stochroute.networks.grid import grid61
 from stochroute.networks.network import Network
+from stochroute.networks.osm.build import network_from_extract
+from stochroute.networks.osm.download import Download, server_url
+from stochroute.networks.osm.extract import read_osm_pbf, read_osm_xml
+from stochroute.networks.osm.graph import graph_in_memory, network_from_graph, read_graphml
+from stochroute.safe_xml import root_element
+
+if TYPE_CHECKING:
+    from networkx import MultiDiGraph
+
+NetworkSource: TypeAlias = Union[PathLike, Network, "MultiDiGraph"]
+MapFormat: TypeAlias = Literal["model", "pbf", "osm", "graphml", "net"]
+
+_ENDINGS = re.compile(r"(\.(osm|pbf|net|xml|graphml|gz|bz2))+$", re.IGNORECASE)
+_ACCEPTED = "Give an .osm, .osm.gz, .osm.bz2, .osm.pbf, .graphml, .net.xml(.gz) or .model file."
+
+
+def load_network(
+    source: NetworkSource,
+    *,
+    refresh: bool = False,
+    timeout_s: float = 180.0,
+    overpass_url: str | None = None,
+    nominatim_url: str | None = None,
+) -> Network:
+    """Load the roads that cars may use, and the turns between them.
+
+    A parsed file or a download is cached on disk, so the next call for it is quick.
+
+    Parameters
+    ----------
+    source
+        ``"grid61"``; ``"berlin"``; ``"place:Heidelberg, Germany"``;
+        ``"bbox:WEST,SOUTH,EAST,NORTH"``; an OSMnx graph; or the path of an OpenStreetMap file
+        (`.osm`, `.osm.gz`, `.osm.bz2`, `.osm.pbf`), a GraphML file, a SUMO network or a model.
+        Graphs and GraphML hold no turn restrictions.
+    refresh
+        Parse or download again, even if the network is in the cache.
+    timeout_s
+        The longest that a download may take, retries included, in seconds.
+    overpass_url, nominatim_url
+        The servers to download from. By default, ``$STOCHROUTE_OVERPASS_URL`` and
+        ``$STOCHROUTE_NOMINATIM_URL``, or else the public ones.
+
+    Returns
+    -------
+    Network
+        Its `report` counts what was dropped, defaulted or not understood.
+
+    Raises
+    ------
+    InputError
+        If the source is missing, damaged, too large or has no road, or a download fails.
+    """
+    if isinstance(source, Network):
+        return source
+    if hasattr(source, "is_multigraph"):
+        name = getattr(source, "name", "") or "graph"
+        return network_from_graph(graph_in_memory(source), str(name))
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Cannot load a network from a {type(source).__name__}. Give a path, an OSMnx graph, "
+            "'place:NAME', 'bbox:WEST,SOUTH,EAST,NORTH', 'grid61' or 'berlin'."
+        )
+    if source == "grid61":
+        return grid61()
+    if source == "berlin":
+        return _load_file(berlin_path(), "berlin", refresh=refresh)
+    if isinstance(source, str) and source.lower().startswith(("place:", "bbox:")):
+        servers = server_url("nominatim", nominatim_url), server_url("overpass", overpass_url)
+        download = Download(source, *servers, timeout_s)
+        return cached(repr((source, servers)), lambda: _fetch(download), refresh=refresh)
+    if (
+        isinstance(source, str)
+        and re.fullmatch(r"[^./\\]+", source)
+        and not os.path.lexists(source)
+    ):
+        raise InputError(
+            f"The map {source!r} does not exist. To download a town, write 'place:{source}'; "
+            "the built-in networks are grid61 and berlin."
+        )
+    file = existing_file(source, "map")
+    return _load_file(file, _ENDINGS.sub("", file.name) or file.name, refresh=refresh)
 
 
 def berlin_path() -> Path:
     """The Berlin-Adlershof network that the eclipse-sumo package installs."""
     spec = find_spec("sumo")
-    return Path(spec.origin).parent / "tools/game/DRT/osm.net.xml"
+    homes = [*((spec and spec.submodule_search_locations) or ()), os.environ.get("SUMO_HOME")]
+    for home in filter(None, homes):
+        if (path := Path(home, "tools/game/DRT/osm.net.xml")).is_file():
+            return path
+    raise InputError("The berlin network comes with SUMO. Run `pip install eclipse-sumo`.")
 
 
-def load_network(source: Any) -> Network:
-    """Load a road network."""
-    if isinstance(source, Network):
-        return source
-    if source == "grid61":
-        return grid61()
-    if str(source).endswith(".model"):
-        from stochroute.archive import read_archive
+def map_format(file: Path) -> MapFormat:
+    """The kind of a map file, by its content."""
+    with file.open("rb") as stream:
+        head = stream.read(32)
+    if head.startswith(b"PK") or file.suffix == ".model":
+        return "model"
+    if b"OSMHeader" in head:
+        return "pbf"
+    try:
+        root = root_element(file)
+    except InputError as error:
+        raise InputError(f"{error} {_ACCEPTED}") from None
+    formats: tuple[MapFormat, ...] = ("osm", "graphml", "net")
+    for known in formats:
+        if root == known:
+            return known
+    hint = "Give the net-file that it names." if "onfiguration" in root else _ACCEPTED
+    raise InputError(f"{file} is not a map: its outermost XML element is <{root}>. {hint}")
 
-        return read_archive(source).part("network", Network)
-    from stochroute.networks.sumo import read_sumo_network
 
-    return read_sumo_network(berlin_path() if source == "berlin" else source)
+def _load_file(file: Path, name: str, *, refresh: bool) -> Network:
+    kind = map_format(file)
+    if kind == "model":
+        return read_archive(file).part("network", Network)
+    size = file.stat().st_size
+    limits.check_limit(size, limits.MAX_FILE_BYTES, f"bytes in {file}", "Cut the map down.")
+    network = cached(content_key(file), lambda: _parse(file, kind, file.name), refresh=refresh)
+    return replace(network, name=name)
+
+
+def _parse(file: Path, kind: MapFormat, name: str) -> Network:
+    with _collector_paused():
+        if kind == "net":
+            from stochroute.networks.sumo import read_sumo_network
+
+            return read_sumo_network(file)
+        if kind == "graphml":
+            return network_from_graph(read_graphml(file), name)
+        return network_from_extract((read_osm_pbf if kind == "pbf" else read_osm_xml)(file), name)
+
+
+def _fetch(download: Download) -> Network:
+    with TemporaryDirectory(prefix="stochroute-") as folder:
+        file = Path(folder, "download.osm")
+        download.save(file)
+        network = _parse(file, "osm", download.source.partition(":")[2].strip())
+    today = datetime.now(UTC).date().isoformat()
+    return replace(network, report=network.report | {"downloaded": today})
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Parsing makes millions of objects that all stay alive; scanning them is wasted time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,0 +1,1 @@
+"""OpenStreetMap data, from files, OSMnx graphs and downloads, as road networks."""

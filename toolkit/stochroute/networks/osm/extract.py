@@ -1,0 +1,196 @@
+"""Reading `.osm` and `.osm.pbf` files down to the few things that matter to cars."""
+
+from array import array
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochroute import limits
+from stochroute.errors import InputError
+from stochroute.networks.assemble import XY
+from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.tags import HIGHWAYS, Tags, blocks_cars
+from stochroute.safe_xml import parse_xml
+
+CONTROLS = ("traffic_signals", "stop", "give_way")
+
+
+class Way(NamedTuple):
+    """A way's tags, and its node ids in order."""
+
+    tags: Tags
+    nodes: list[int]
+
+
+class Relation(NamedTuple):
+    """A relation's tags, and its members as (type's initial, id, role)."""
+
+    tags: Tags
+    members: list[tuple[str, int, str]]
+
+
+@dataclass
+class Extract:
+    """Roads, the positions of their nodes, and what governs their junctions."""
+
+    ways: dict[int, Way] = field(default_factory=dict)
+    other_highways: set[int] = field(default_factory=set)  # footways, service roads and so on
+    positions: dict[int, XY] = field(default_factory=dict)
+    controls: dict[int, Tags] = field(default_factory=dict)
+    barriers: set[int] = field(default_factory=set)
+    restrictions: dict[int, Relation] = field(default_factory=dict)
+    report: Report = field(default_factory=Report)
+
+    def add_node(self, node: int, tags: Tags) -> None:
+        """Keep a node's tags if it is a signal, a sign or a barrier."""
+        if tags.get("highway") in CONTROLS:
+            self.controls[node] = tags
+        if blocks_cars(tags):
+            self.barriers.add(node)
+
+    def add_way(self, way: int, tags: Tags, nodes: Iterable[int]) -> None:
+        """Keep a way if it is a road."""
+        if tags.get("highway") in HIGHWAYS:
+            self.ways[way] = Way(tags, list(nodes))
+            if len(self.ways) > limits.MAX_LINKS:
+                limits.check_limit(len(self.ways), limits.MAX_LINKS, "roads", "Cut the map down.")
+        elif "highway" in tags:
+            self.other_highways.add(way)
+
+    def add_relation(self, relation: int, tags: Tags, members: Iterable[Any]) -> None:
+        """Keep a relation if it is a turn restriction."""
+        if tags.get("type", "").startswith("restriction"):
+            self.restrictions[relation] = Relation(tags, list(members))
+
+    def road_nodes(self) -> set[int]:
+        """The ids of the nodes that roads cite."""
+        return {node for way in self.ways.values() for node in way.nodes}
+
+
+class _XmlReader:
+    """Parsed here, since osmium refuses much that editors save, and keeps what they delete."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.extract = path, Extract()
+        self.node_ids, self.node_xy = array("q"), array("d")
+        self.element: dict[str, str] = {}
+        self.tags: dict[str, str] = {}
+        self.parts: list[Any] = []
+
+    def start(self, name: str, attributes: dict[str, str]) -> None:
+        if name == "nd":
+            self.parts.append(int(attributes["ref"]))
+            if "lat" in attributes:  # Overpass's `out geom`
+                self.place(self.parts[-1], attributes)
+        elif name == "tag":
+            self.tags[attributes["k"]] = attributes.get("v", "")
+        elif name in ("node", "way", "relation"):
+            self.element, self.tags, self.parts = attributes, {}, []
+        elif name == "member":
+            kind, role = attributes["type"][:1], attributes.get("role", "")
+            self.parts.append((kind, int(attributes["ref"]), role))
+        elif name == "remark":
+            raise InputError(
+                f"{self.path} ends in a remark from Overpass, which means that the query did not "
+                "finish and roads are missing. Download it again, or ask for a smaller area."
+            )
+
+    def end(self, name: str) -> None:
+        if name not in ("node", "way", "relation"):
+            return
+        if self.element.get("action") == "delete" or self.element.get("visible") == "false":
+            self.extract.report.count("dropped", "deleted_elements")
+            return
+        number = int(self.element["id"])
+        if abs(number) >= 2**63:
+            raise ValueError(f"the id {number} is too large")
+        if name == "node":
+            if "lat" in self.element:
+                self.place(number, self.element)
+            if self.tags:
+                self.extract.add_node(number, self.tags)
+        elif name == "way":
+            self.extract.add_way(number, self.tags, self.parts)
+        else:
+            self.extract.add_relation(number, self.tags, self.parts)
+
+    def place(self, node: int, attributes: dict[str, str]) -> None:
+        lon, lat = float(attributes["lon"]), float(attributes["lat"])
+        if not (abs(lon) <= 180 and abs(lat) <= 90):
+            raise ValueError(f"node {node} is at latitude {lat}, longitude {lon}")
+        self.node_ids.append(node)
+        self.node_xy.extend((lon, lat))
+
+
+def read_osm_xml(path: Path) -> Extract:
+    """Read plain or compressed OSM XML, with its elements in any order."""
+    reader = _XmlReader(path)
+    parse_xml(path, reader.start, reader.end)
+    ids, xy = np.array(reader.node_ids), np.array(reader.node_xy).reshape(-1, 2)
+    needed = np.isin(ids, [node for node in reader.extract.road_nodes() if abs(node) < 2**63])
+    points = zip(*xy[needed].T.tolist(), strict=True)
+    reader.extract.positions = dict(zip(ids[needed].tolist(), points, strict=True))
+    return reader.extract
+
+
+def read_osm_pbf(path: Path) -> Extract:
+    """Read a PBF file, with its elements in any order."""
+    size = path.stat().st_size
+    limits.check_limit(size, limits.MAX_FILE_BYTES, f"bytes in {path}", "Cut the map down.")
+    try:
+        return _read_pbf(path)
+    except (RuntimeError, UnicodeError, IndexError, OverflowError) as error:
+        raise InputError(
+            f"{path} is truncated or damaged ({error}). Copy or download it again."
+        ) from None
+
+
+def _read_pbf(path: Path) -> Extract:
+    import osmium
+    from osmium.filter import KeyFilter
+    from osmium.osm import NODE, RELATION, WAY
+
+    # An absolute path, because osmium takes some names for standard input or for addresses.
+    file = osmium.io.File(str(path.resolve()), "pbf")
+    extract, store = Extract(), osmium.index.create_map("flex_mem")
+    locator = osmium.NodeLocationsForWays(store)
+    locator.ignore_errors()
+
+    def read(kind: Any, *keys: str) -> Any:
+        stream = osmium.FileProcessor(file, kind).with_filter(locator)
+        return stream.with_filter(KeyFilter(*keys))
+
+    for node in read(NODE, "highway", "barrier"):
+        extract.add_node(node.id, _tags(node))
+    for way in read(WAY, "highway"):
+        highway = way.tags["highway"]
+        tags = _tags(way) if highway in HIGHWAYS else {"highway": highway}
+        extract.add_way(way.id, tags, _placed(way, extract.positions))
+    for relation in read(RELATION, "type"):
+        if relation.tags["type"].startswith("restriction"):
+            members = ((one.type, one.ref, one.role) for one in relation.members)
+            extract.add_relation(relation.id, _tags(relation), members)
+    # osmium's index cannot hold the negative ids that editors give to new nodes.
+    if negative := {node for node in extract.road_nodes() if node < 0}:
+        for node in osmium.FileProcessor(file, NODE):
+            if node.id in negative and node.location.valid():
+                extract.positions[node.id] = (node.lon, node.lat)
+    return extract
+
+
+def _tags(element: Any) -> Tags:
+    # Taking exactly as many as there are spares osmium a slow C++ exception at the end.
+    tags = iter(element.tags)
+    return dict(next(tags) for _ in range(len(element.tags)))
+
+
+def _placed(way: Any, positions: dict[int, XY]) -> Iterable[int]:
+    nodes = way.nodes
+    for index in range(len(nodes)):
+        node = nodes[index]
+        if (place := node.location).valid():
+            positions[node.ref] = (place.lon, place.lat)
+        yield node.ref

@@ -1,0 +1,188 @@
+"""What OpenStreetMap's tags mean for a car: access, direction, lanes and speed."""
+
+import re
+from collections.abc import Mapping
+from typing import Literal, NamedTuple, TypeAlias
+
+from stochroute.networks.network import RoadClass
+from stochroute.networks.osm.report import Report
+
+Tags: TypeAlias = Mapping[str, str]
+Direction: TypeAlias = Literal["forward", "backward"]
+
+# Each drivable `highway` value, with its class and the speed assumed without a limit, in km/h.
+HIGHWAYS = {
+    "motorway": (RoadClass.MOTORWAY, 110),
+    "motorway_link": (RoadClass.MOTORWAY, 60),
+    "trunk": (RoadClass.TRUNK, 80),
+    "trunk_link": (RoadClass.TRUNK, 50),
+    "primary": (RoadClass.PRIMARY, 60),
+    "primary_link": (RoadClass.PRIMARY, 40),
+    "secondary": (RoadClass.SECONDARY, 50),
+    "secondary_link": (RoadClass.SECONDARY, 40),
+    "tertiary": (RoadClass.TERTIARY, 45),
+    "tertiary_link": (RoadClass.TERTIARY, 35),
+    "unclassified": (RoadClass.LOCAL, 40),
+    "residential": (RoadClass.LOCAL, 30),
+    "road": (RoadClass.LOCAL, 30),
+    "living_street": (RoadClass.LOCAL, 10),
+}
+CAR_KEYS = ("motorcar", "motor_vehicle", "vehicle")  # the most specific first
+ROUNDABOUTS = ("roundabout", "circular")
+DIRECTIONS: tuple[Direction, Direction] = ("forward", "backward")
+
+_OPEN = frozenset({"yes", "permissive", "designated", "destination", "customers", "official"})
+_CLOSED = frozenset(
+    {"no", "private", "agricultural", "forestry", "delivery", "emergency", "military", "permit"}
+    | {"psv", "bus", "taxi", "restricted", "residents"}
+)
+_SOLID_BARRIERS = frozenset(
+    {"bollard", "block", "bus_trap", "cycle_barrier", "jersey_barrier", "planter", "sump_buster"}
+)
+_ONEWAYS: dict[str, tuple[Direction, ...]] = {
+    **dict.fromkeys(("yes", "true", "1"), DIRECTIONS[:1]),
+    **dict.fromkeys(("-1", "reverse"), DIRECTIONS[1:]),
+    **dict.fromkeys(("no", "false", "0", "alternating"), DIRECTIONS),
+    "reversible": (),  # the direction changes by the hour, so neither can be relied on
+}
+
+_KPH_PER_MPH = 1.609344
+_UNITS = {"": 1.0, "km/h": 1.0, "kmh": 1.0, "kph": 1.0, "mph": _KPH_PER_MPH, "knots": 1.852}
+_NUMBER = r"(\d+(?:[.,]\d+)?)"
+_SPEED = re.compile(rf"{_NUMBER}(?:\s*-\s*{_NUMBER})?\s*({'|'.join(_UNITS)})")
+_ZONE = re.compile(r"([a-z]{2})(?:-\w+)?:(?:zone:?)?(\w+)")
+_PLAUSIBLE_KPH = (3, 200)
+_WORDS_KPH = {"none": 130, "walk": 7}
+# Typical of the countries that use these words, not the law of any one.
+_ZONES_KPH = {
+    "urban": 50, "rural": 90, "trunk": 100, "motorway": 130, "living_street": 10,
+    "bicycle_road": 30, "walk": 7,
+}  # fmt: skip
+_COUNTRY_ZONES_KPH = {"de:rural": 100, "at:rural": 100, "ch:rural": 80, "fr:rural": 80}
+_BRITISH_ZONES_MPH = {
+    "nsl_single": 60, "nsl_dual": 70, "nsl_restricted": 30, "motorway": 70, "urban": 30,
+    "rural": 60,
+}  # fmt: skip
+_MAX_LANES = 24
+
+
+class Carriageway(NamedTuple):
+    """One direction of a way. Neighbours that are equal in all of this merge into one link."""
+
+    free_speed_mps: float
+    lanes: int
+    road_class: RoadClass
+    street_name: str
+    roundabout: bool
+
+
+def car_access(tags: Tags, direction: Direction | None = None) -> bool | None:
+    """Whether the most specific access tag admits cars; None if no tag says."""
+    for key in (*CAR_KEYS, "access"):
+        if value := tags.get(f"{key}:{direction}") or tags.get(key):
+            words = {word.strip().lower() for word in value.split(";")}
+            if words & (_OPEN | _CLOSED):
+                return bool(words & _OPEN)
+    return None
+
+
+def blocks_cars(node_tags: Tags) -> bool:
+    """Whether a node is a barrier that cars cannot pass."""
+    if node_tags.get("barrier", "no") == "no":
+        return False
+    access = car_access(node_tags)
+    return node_tags["barrier"] in _SOLID_BARRIERS if access is None else not access
+
+
+def implies_oneway(tags: Tags) -> bool:
+    """Whether a way is one-way unless it says otherwise."""
+    return tags.get("highway") == "motorway" or tags.get("junction") in ROUNDABOUTS
+
+
+def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
+    """The directions in which cars may drive a way whose `highway` is in `HIGHWAYS`."""
+    if tags.get("area") == "yes":
+        report.count("dropped", "ways_not_roads")
+        return {}
+    directions = _directions(tags, report)
+    allowed = [way for way in directions if car_access(tags, way) is not False]
+    if not allowed:
+        report.count("dropped", "ways_closed_to_cars" if directions else "ways_reversible")
+    return {way: carriageway(tags, way, report, oneway=len(directions) == 1) for way in allowed}
+
+
+def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: bool) -> Carriageway:
+    """Speed and lanes in one direction, by the class of road where the tags do not say."""
+    road_class, default_kph = HIGHWAYS[tags["highway"]]
+    limit = tags.get(f"maxspeed:{direction}") or tags.get("maxspeed")
+    speed_kph = parse_speed_kph(limit) if limit else None
+    if speed_kph is None:
+        report.count("defaulted", "speeds")
+        if limit:
+            report.not_understood("maxspeed", limit)
+    lanes = _lanes(tags, direction, report, oneway=oneway)
+    if lanes is None:
+        report.count("defaulted", "lanes")
+        lanes = 2 if oneway and tags["highway"] in ("motorway", "trunk") else 1
+    return Carriageway(
+        (speed_kph or default_kph) / 3.6,
+        lanes,
+        road_class,
+        tags.get("name") or tags.get("ref", ""),
+        tags.get("junction") in ROUNDABOUTS,
+    )
+
+
+def parse_speed_kph(value: str) -> float | None:
+    """A `maxspeed` in km/h, or None. Several values, or a range, give their mean."""
+    parts = (_one_speed_kph(part.strip()) for part in re.split("[;|]", value.lower()))
+    least, most = _PLAUSIBLE_KPH
+    speeds = [speed for speed in parts if speed and least <= speed <= most]
+    return sum(speeds) / len(speeds) if speeds else None
+
+
+def _one_speed_kph(text: str) -> float | None:
+    if match := _SPEED.fullmatch(text):
+        low, high = (float((bound or match[1]).replace(",", ".")) for bound in match.group(1, 2))
+        return (low + high) / 2 * _UNITS[match[3]]
+    if match := _ZONE.fullmatch(text):
+        country, zone = match.groups()
+        number = float(zone) if zone.isdecimal() else 0
+        if country in ("gb", "uk"):
+            return _BRITISH_ZONES_MPH.get(zone, number) * _KPH_PER_MPH
+        return _COUNTRY_ZONES_KPH.get(text) or _ZONES_KPH.get(zone, number)
+    return _WORDS_KPH.get(text)
+
+
+def _directions(tags: Tags, report: Report) -> tuple[Direction, ...]:
+    for key in ("oneway:motorcar", "oneway:motor_vehicle", "oneway"):
+        if value := tags.get(key):
+            if (directions := _ONEWAYS.get(value.strip().lower())) is not None:
+                return directions
+            report.not_understood("oneway", value)
+    return DIRECTIONS[:1] if implies_oneway(tags) else DIRECTIONS
+
+
+def _lanes(tags: Tags, direction: Direction, report: Report, *, oneway: bool) -> int | None:
+    def number(key: str) -> int:
+        if not (value := tags.get(key)):
+            return 0
+        try:
+            count = min(int(float(part)) for part in re.split("[;|]", value))
+        except (ValueError, OverflowError):
+            count = -1
+        if 0 <= count <= _MAX_LANES:
+            return count
+        report.not_understood("lanes", value)
+        return 0
+
+    own, total = number(f"lanes:{direction}"), number("lanes")
+    if not own and not total:
+        return None
+    other = number("lanes:backward" if direction == "forward" else "lanes:forward")
+    shared = total - number("lanes:both_ways")
+    own = own or (shared - other if oneway or other else shared // 2)
+    reserved = number(f"lanes:bus:{direction}") or number(f"lanes:psv:{direction}")
+    if oneway:
+        reserved = reserved or number("lanes:bus") or number("lanes:psv")
+    return max(own - reserved, 1)
