@@ -5,9 +5,10 @@ pool serve one caller per process, and so that SUMO ends when a Dask worker is k
 """
 
 import queue
+import threading
 import time
 from collections.abc import Generator, Iterable
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from itertools import islice
 from typing import Any
 
@@ -57,11 +58,22 @@ def _connect(address: str) -> Any:
         ) from None
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"Give the scheduler's address as tcp://HOST:8786, not {address!r}.")
+    connection: Future[Any] = Future()
+
+    def connect() -> None:
+        try:
+            connection.set_result(Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
+        except Exception as error:  # noqa: BLE001 - raised again below
+            connection.set_exception(error)
+
+    # Dask's own time-out does not cover a server that accepts and then says nothing.
+    threading.Thread(target=connect, daemon=True).start()
     try:
-        return Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
-    except (OSError, ValueError, RuntimeError) as error:
+        return connection.result(timeout=CONNECT_TIMEOUT_S * 1.5)
+    except Exception as error:  # noqa: BLE001 - whatever answered, it was no scheduler
+        cause = str(error) or "no answer"
         raise InputError(
-            f"Cannot reach a Dask scheduler at {address} ({error}). Start one with "
+            f"Cannot reach a Dask scheduler at {address} ({cause}). Start one with "
             "`dask scheduler`, and pass the address that it prints."
         ) from None
 
