@@ -6,7 +6,6 @@ import shutil
 from collections.abc import Iterator
 from numbers import Real
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -19,10 +18,9 @@ from stochroute.files import PathLike, open_decompressed
 from stochroute.microsim.demand import count_vehicles, peak_routes, schedule
 from stochroute.microsim.scenario_folder import staged_folder, write_manifest
 from stochroute.microsim.scenario_network import write_sumo_network, write_xml
-from stochroute.networks.load import berlin_path, load_network
+from stochroute.networks.load import NetworkSource, berlin_path, load_network, map_format
 from stochroute.networks.network import Network
 from stochroute.networks.sumo import read_sumo_network
-from stochroute.safe_xml import root_element
 from stochroute.seeds import choose_seed, derive_seed
 
 _CONFIG = "run.sumocfg"
@@ -32,7 +30,7 @@ _JUNCTION_PATIENCE_S = 20  # then a driver edges round a car that stands in the 
 
 
 def make_scenario(
-    source: Any,
+    source: NetworkSource,
     folder: PathLike,
     *,
     demand: float = 1.0,
@@ -75,8 +73,9 @@ def make_scenario(
     rng = np.random.default_rng(derive_seed(seed, "scenario"))
     target = Path(folder).expanduser()
     given = load_network(source)
-    name = "berlin" if isinstance(source, str) and source == "berlin" else given.name
-    net_file = (re.sub(r"[\W_]+", "_", name, flags=re.ASCII).strip("_")[:60] or "map") + ".net.xml"
+    net_file = (
+        re.sub(r"[\W_]+", "_", given.name, flags=re.ASCII).strip("_")[:60] or "map"
+    ) + ".net.xml"
 
     with staged_folder(target, (net_file, _ROUTES, _CONFIG)) as scratch:
         network = _write_network(source, given, scratch / net_file, left_hand)
@@ -88,7 +87,7 @@ def make_scenario(
         write_xml(scratch / _ROUTES, "routes", cars)
         write_xml(scratch / _CONFIG, "configuration", _settings(net_file, start_s, duration_s))
         summary = {
-            "network": name,
+            "network": given.name,
             "links": network.n_links,
             "signalled_junctions": len(
                 np.unique(network.link_to[network.turn_from[network.turn_signalled]])
@@ -114,18 +113,17 @@ def _check_duration(duration: DurationLike) -> int:
     return round(seconds)
 
 
-def _sumo_file(source: Any, network: Network) -> Path | None:
+def _sumo_file(source: NetworkSource, network: Network) -> Path | None:
     """The SUMO network file that `source` names, if it does."""
     if network.kind != "sumo" or not isinstance(source, str | os.PathLike):
         return None
     file = berlin_path() if source == "berlin" else Path(source).expanduser()
-    try:
-        return file if root_element(file) == "net" else None
-    except InputError:  # a model file
-        return None
+    return file if map_format(file) == "net" else None
 
 
-def _write_network(source: Any, network: Network, path: Path, left_hand: bool | None) -> Network:
+def _write_network(
+    source: NetworkSource, network: Network, path: Path, left_hand: bool | None
+) -> Network:
     """Write the network, and return it as SUMO will see it."""
     keeps_left = bool(network.report.get("left_hand_traffic"))
     file = _sumo_file(source, network)

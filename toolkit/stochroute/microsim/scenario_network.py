@@ -131,13 +131,14 @@ def _edge_elements(network: Network, edges: dict[int, list[_Edge]]) -> Iterator[
             element = Element(
                 "edge",
                 {"id": edge.name, "from": edge.from_node, "to": edge.to_node},
-                name=printable(network.street_names[link]),
                 type=_TYPES[network.road_class[link]],
                 numLanes=str(network.lanes[link]),
                 speed=f"{network.free_speed_mps[link]:.2f}",
                 spreadType="right" if two_way else "center",
                 shape=" ".join(f"{x},{y}" for x, y in edge.shape.tolist()),
             )
+            if street := printable(network.street_names[link]).strip():
+                element.set("name", street)
             for lane in range(network.lanes[link] if ways else 0):
                 SubElement(
                     SubElement(element, "lane", index=str(lane)), "param", key="origId", value=ways
