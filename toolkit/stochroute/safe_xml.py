@@ -1,5 +1,6 @@
 """Reading XML that other people wrote: within the size limit, and with no entity expanded."""
 
+import codecs
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
@@ -32,16 +33,18 @@ def parse_xml(
             "Remove the DOCTYPE from the file."
         )
 
-    parser = expat.ParserCreate()
-    parser.buffer_text = True
-    parser.EntityDeclHandler = refuse_entity
-    parser.StartElementHandler = on_start
-    parser.EndElementHandler = on_end
-    parser.CharacterDataHandler = on_text
     with open_decompressed(path) as stream:
+        # Editors leave blank lines above the XML declaration, where XML forbids them.
+        chunk = stream.read(_CHUNK_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
+        # PowerShell saves text as UTF-16, under a declaration that still says UTF-8.
+        marked = chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        parser = expat.ParserCreate("UTF-16" if marked else None)
+        parser.buffer_text = True
+        parser.EntityDeclHandler = refuse_entity
+        parser.StartElementHandler = on_start
+        parser.EndElementHandler = on_end
+        parser.CharacterDataHandler = on_text
         try:
-            # Editors leave blank lines above the XML declaration, where XML forbids them.
-            chunk = stream.read(_CHUNK_BYTES).lstrip()
             while chunk and not until():
                 parser.Parse(chunk, False)
                 chunk = stream.read(_CHUNK_BYTES)

@@ -27,7 +27,7 @@ class Nearby(NamedTuple):
 
 def nearby_links(network: Network, xy: Floats, radius_m: float) -> Nearby:
     """The links, copies aside, that pass within `radius_m` of `xy`."""
-    reach = np.array([radius_m, radius_m])
+    reach = np.full(2, float(radius_m))
     if network.geographic:
         reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
     (west, south), (east, north) = xy - reach, xy + reach

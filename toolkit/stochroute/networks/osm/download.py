@@ -56,7 +56,8 @@ class Download:
         query = (
             f"[out:xml][timeout:{math.ceil(self.timeout_s)}];{setup}"
             f'way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside})->.roads;'
-            '(.roads;node(w.roads);rel(bw.roads)["type"~"^restriction"];);out body;'
+            'rel(bw.roads)["type"~"^restriction"]->.rules;'
+            "(.roads;way(r.rules);)->.ways;(.ways;node(w.ways);.rules;);out body;"
         )
         url = self.overpass_url.rstrip("/").removesuffix("/interpreter") + "/interpreter"
         reply = _request("POST", url, deadline, data={"data": query})

@@ -1,0 +1,152 @@
+import json
+import socket
+import threading
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote_plus
+
+import pytest
+
+from stochroute import InputError, load_network
+from stochroute.networks.osm import download
+from support.osm import TOWN
+
+BOX = "bbox:9.99,49.99,10.05,50.02"
+ROADS = (200, TOWN.read_bytes())
+BUSY = (429, b"")
+MATCHES = [
+    {"osm_type": "node", "osm_id": 1, "geojson": {"type": "Point"}},
+    {"osm_type": "relation", "osm_id": 77, "geojson": {"type": "MultiPolygon"}},
+]
+PLACE = (200, json.dumps(MATCHES).encode())
+
+
+class StandIn(BaseHTTPRequestHandler):
+    """Gives the server's replies in turn, and the last one ever after."""
+
+    def do_GET(self):
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        asked, replies = self.server.asked, self.server.replies
+        asked.append(unquote_plus(f"{self.path} {body.decode()}"))
+        status, content = replies[min(len(asked), len(replies)) - 1]
+        if status == "silent":
+            self.server.finished.wait()
+            return
+        self.send_response(200 if status == "trickle" else status)
+        self.send_header("Retry-After", self.server.retry_after)
+        self.end_headers()
+        with suppress(OSError):
+            self.wfile.write(content)
+            while status == "trickle" and not self.server.finished.wait(0.02):
+                self.wfile.write(b" ")
+
+    def do_POST(self):
+        self.do_GET()
+
+    def log_message(self, *_arguments):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    with ThreadingHTTPServer(("127.0.0.1", 0), StandIn) as stand_in:
+        stand_in.asked, stand_in.finished, stand_in.retry_after = [], threading.Event(), "0"
+        stand_in.url = f"http://127.0.0.1:{stand_in.server_port}"
+        monkeypatch.setenv("STOCHROUTE_OVERPASS_URL", f"{stand_in.url}/api")
+        monkeypatch.setenv("STOCHROUTE_NOMINATIM_URL", stand_in.url)
+        monkeypatch.setenv("STOCHROUTE_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        threading.Thread(target=stand_in.serve_forever, args=(0.01,), daemon=True).start()
+        yield stand_in
+        stand_in.finished.set()
+        stand_in.shutdown()
+
+
+def test_a_place_comes_with_restrictions_and_is_downloaded_once(
+    server, town, tmp_path, monkeypatch
+):
+    (work := tmp_path / "work").mkdir()
+    monkeypatch.chdir(work)
+    server.replies, resolver = [PLACE, ROADS], socket.getaddrinfo
+    network = load_network("place:Zürich, Schweiz")
+    assert (network.link_ids, network.banned_turns) == (town.link_ids, 2)
+    assert server.asked[0].startswith("/search?q=Zürich, Schweiz&")
+    assert server.asked[1].startswith("/api/interpreter")
+    assert "rel(77)" in server.asked[1]
+    assert "restriction" in server.asked[1]
+    assert load_network("place:Zürich, Schweiz").name == "Zürich, Schweiz"
+    assert len(server.asked) == 2
+    assert socket.getaddrinfo is resolver
+    assert not list(work.iterdir())
+
+
+def test_a_box_a_retry_an_option_and_a_refresh(server):
+    server.replies = [BUSY, (504, b""), ROADS]
+    for refresh in (False, True):
+        assert load_network(BOX, overpass_url=f"{server.url}/other", refresh=refresh).n_links
+    assert len(server.asked) == 4
+    assert server.asked[-1].startswith("/other/interpreter")
+    assert "(49.9900000,9.9900000,50.0200000,10.0500000)" in server.asked[-1]
+
+
+@pytest.mark.parametrize(
+    ("replies", "cause", "requests"),
+    [
+        ([BUSY], "HTTP 429", 4),
+        ([PLACE, BUSY], "HTTP 429", 5),
+        ([PLACE, (504, b"")], "HTTP 504", 5),
+        ([(403, b"")], "refused", 1),
+        ([(200, b"[]")], "knows no area", 1),
+        ([(200, b"")], "empty", 1),
+        ([(200, b'{"error": 1}')], "foreign", 1),
+        ([PLACE, (200, b"")], "empty", 2),
+        ([PLACE, (200, ROADS[1][:2000])], "cut-off", 2),
+        ([PLACE, (200, b"<osm></osm>")], "no road", 2),
+        ([PLACE, (200, b"<osm><remark>out of memory</remark></osm>")], "out of memory", 2),
+    ],
+)
+def test_failures_end_with_their_cause_and_are_not_cached(server, replies, cause, requests):
+    server.replies = replies
+    with pytest.raises(InputError, match=cause):
+        load_network("place:Town")
+    assert len(server.asked) == requests
+    server.asked, server.replies = [], [PLACE, ROADS]
+    assert load_network("place:Town").n_links
+
+
+@pytest.mark.parametrize("manner", ["silent", "trickle"])
+def test_a_server_that_never_finishes(server, manner):
+    server.replies = [(manner, b"<osm>")]
+    with pytest.raises(InputError, match="timed out"):
+        load_network(BOX, timeout_s=0.3)
+
+
+def test_a_pause_past_the_deadline_is_not_waited_for(server):
+    server.replies, server.retry_after = [BUSY], "3600"
+    with pytest.raises(InputError, match="HTTP 429"):
+        load_network(BOX)
+    assert len(server.asked) == 1
+
+
+def test_an_oversized_reply(server, monkeypatch):
+    monkeypatch.setattr(download, "MAX_REPLY_BYTES", 1000)
+    server.replies = [ROADS]
+    with pytest.raises(InputError, match="over the limit"):
+        load_network(BOX)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "cause"),
+    [
+        ("bbox:1,2,3", {}, "WEST,SOUTH"),
+        ("bbox:9,50,8,51", {}, "WEST,SOUTH"),
+        ("bbox:0,0,nan,1", {}, "WEST,SOUTH"),
+        ("bbox:0,0,20,20", {}, "over the limit"),
+        ("place: ", {}, "Name the place"),
+        (BOX, {"timeout_s": float("nan")}, "timeout"),
+    ],
+)
+def test_bad_requests_are_never_sent(server, source, options, cause):
+    with pytest.raises(InputError, match=cause):
+        load_network(source, **options)
+    assert not server.asked
