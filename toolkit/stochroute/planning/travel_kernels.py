@@ -125,6 +125,25 @@ def take_turn(
     return max(end_s, soonest_s)
 
 
+@inline
+def _enter_next(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    link: int,
+    following: int,
+    time_s: float,
+    offset_m: float,
+) -> float:
+    turn = streets.turn_start[link]
+    while streets.turn_to[turn] != following:
+        turn += 1
+    metres = streets.length_m[link] - offset_m
+    end_s = cover(trajectory, link, time_s, metres)
+    soonest_s = time_s + metres / streets.top_speed[link]
+    return take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
+
+
 @kernel
 def follow_route(
     streets: Streets,
@@ -139,13 +158,42 @@ def follow_route(
     """Write the time of entering each link after the first, and then of arriving, to `times_s`."""
     time_s, offset_m = depart_s, start_offset_m
     for step in range(len(route) - 1):
-        link = route[step]
-        turn = streets.turn_start[link]
-        while streets.turn_to[turn] != route[step + 1]:
-            turn += 1
-        metres = streets.length_m[link] - offset_m
-        end_s = cover(trajectory, link, time_s, metres)
-        soonest_s = time_s + metres / streets.top_speed[link]
-        time_s = take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
+        link, following = route[step], route[step + 1]
+        time_s = _enter_next(streets, junctions, trajectory, link, following, time_s, offset_m)
         times_s[step], offset_m = time_s, 0.0
     times_s[len(route) - 1] = cover(trajectory, route[-1], time_s, end_offset_m - offset_m)
+
+
+@inline
+def _later_sample(trajectory: Trajectory, shift: int) -> Trajectory:
+    t = trajectory
+    return Trajectory(
+        t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + shift, t.samples,
+        t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
+    )  # fmt: skip
+
+
+@kernel
+def follow_routes(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    start: Ints,
+    links: Ints,
+    start_offset_m: Floats,
+    end_offset_m: Floats,
+    depart_s: Floats,
+    arrivals_s: Floats,
+) -> None:
+    """Write each route's arrival in consecutive samples to `arrivals_s` (routes, samples)."""
+    for route in range(len(depart_s)):
+        last = start[route + 1] - 1
+        for shift in range(arrivals_s.shape[1]):
+            sample = _later_sample(trajectory, shift)
+            time_s, offset_m = depart_s[route], start_offset_m[route]
+            for step in range(start[route], last):
+                link, following = links[step], links[step + 1]
+                time_s = _enter_next(streets, junctions, sample, link, following, time_s, offset_m)
+                offset_m = 0.0
+            metres = end_offset_m[route] - offset_m
+            arrivals_s[route, shift] = cover(sample, links[last], time_s, metres)
