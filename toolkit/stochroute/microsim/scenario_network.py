@@ -20,7 +20,7 @@ from stochroute.text import printable
 _TYPES = [f"highway.{group.name.lower()}".replace("local", "residential") for group in RoadClass]
 _NOT_IN_IDS = re.compile(r"^:|^$|[^\w.:#+\-/~@=()\[\]]", re.ASCII)
 _OPTIONS = (
-    "--no-turnarounds",  # other than those that we list
+    "--no-turnarounds.except-deadend",
     "--junctions.join",  # as separate junctions, the corners of a dual carriageway lock each other
     "--junctions.corner-detail=5",
     "--tls.default-type=actuated",
