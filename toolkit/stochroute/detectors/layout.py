@@ -148,7 +148,7 @@ def _unit_in(quantity: str, text: str) -> Unit | None:
     for size in range(min(len(words), 5), 0, -1):
         for start in range(len(words) - size + 1):
             spelled = "".join(words[start : start + size])
-            # In a name, "v" is no unit, "01" is a month and "5min" may be only the spacing.
+            # In a name, a lone letter is no unit, and "5min" may be only the spacing.
             telling = spelled == "%" or (len(spelled) > 1 and not spelled[0].isdigit())
             if telling and (unit := parse_unit(quantity, spelled)):
                 return unit

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Bools, Ints
-from stochroute.detectors.masks import VALUES, mask, note
+from stochroute.detectors.masks import REASONS, VALUES, mask, note
 from stochroute.errors import InputError
 
 _ROUNDING = 1e-6  # of a value that was converted and written out before
@@ -68,8 +68,8 @@ def combine_lanes(rows: pd.DataFrame) -> pd.DataFrame:
     from_lanes, incomplete = _over_lanes(rows[in_lane], group[in_lane], whole.station)
     whole[VALUES] = whole[VALUES].fillna(from_lanes)
     # A lane without vehicles is no loss to the station's reading.
-    lacking = whole[VALUES].isna().any(axis=1)
-    whole["masked"] = rows.masked.groupby(group).min().where(lacking)
+    reason = rows.masked.groupby(group).min()
+    whole["masked"] = reason.mask((reason == REASONS.index("no_vehicles")) & (whole.flow_vph > 0))
     note(whole, incomplete & whole.flow_vph.isna().to_numpy(), "lane_missing")
     return whole
 

@@ -150,7 +150,7 @@ def _read_sources(
     for source in sources:
         if loops.is_xml(source):
             file = loops.read_loop_file(source)
-            defined.append(file.definitions)
+            defined.append(file.definitions.astype({"position_m": float}))
             parts += [(file.rows, file.how)] * bool(len(file.rows))
         else:
             table = read_table(

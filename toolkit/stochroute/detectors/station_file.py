@@ -1,6 +1,7 @@
 """Lists of stations: plain tables, PeMS metadata and station lists, and SUMO loop definitions."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,8 @@ def read_stations(
         return _from_definitions(source)
     table = read_table(source, "stations file", known=_KNOWN, encoding=encoding, decimal=decimal)
     id_column = table.require("station", *STATION_NAMES, "name", *LINK_NAMES)
+    if len(table) and header_key(str(table.cells.iloc[-1, 0])) in ("total", "sum"):
+        table = replace(table, cells=table.cells.iloc[:-1])
     stations = pd.DataFrame({"station": table.text(id_column), **_BLANKS})
     for name, names in _TEXTS.items():
         if (column := table.find(*names)) is not None:

@@ -1,6 +1,7 @@
 """From one table of any layout to rows in common units."""
 
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -29,7 +30,7 @@ from stochroute.detectors.units import (
     parse_unit,
     unit_choices,
 )
-from stochroute.errors import InputError
+from stochroute.errors import InputError, StochrouteWarning
 from stochroute.tables import Table, header_key
 
 TIDY_COLUMNS = ("station", "time", "interval_s", *QUANTITIES.values())
@@ -67,7 +68,7 @@ def read_rows(
 
     shared = {
         "station": stations,
-        "lane": table.text(layout.roles["lane"]) if "lane" in layout.roles else "",
+        "lane": _lanes(table, layout.roles["lane"]) if "lane" in layout.roles else "",
         "time_s": starts.wall_s,
         "offset_s": starts.offset_s,
         "interval_s": interval_s,
@@ -94,13 +95,17 @@ def read_rows(
 
 
 def _without_footers(table: Table, layout: Layout) -> Table:
-    """Without the totals and the notes that reports end in."""
+    """Without the totals and the notes that reports end in, or a row that is cut short."""
     end = len(table)
     while end > max(len(table) - 20, 1):
         first, *rest = [str(cell).strip() for cell in table.cells.iloc[end - 1]]
         is_note = not any(rest) and not first[:1].isdigit()
         if not (is_note or (_SUMMARY.match(first) and not _has_time(table, layout, end - 1))):
             break
+        end -= 1
+    if table.ends_mid_row and end == len(table) > 1:
+        message = f"{table.name} ends in the middle of a row, which is left out."
+        warnings.warn(message, StochrouteWarning, stacklevel=5)
         end -= 1
     return replace(table, cells=table.cells.iloc[:end])
 
@@ -122,6 +127,12 @@ def _stations(table: Table, layout: Layout, options: Options) -> Any:
         both_ways = pd.Series(stations).isin(seen.station[seen.station.duplicated()]).to_numpy()
         stations[both_ways] += "_" + directions[both_ways]
     return stations
+
+
+def _lanes(table: Table, column: int) -> Any:
+    codes, texts = table.distinct(column)
+    texts[[header_key(text) in ("all", "alllanes", "total", "sum") for text in texts]] = ""
+    return texts[codes]
 
 
 def _units(

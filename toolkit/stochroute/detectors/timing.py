@@ -31,6 +31,8 @@ def read_stamps(table: Table, layout: Layout, options: Options, role: str) -> Ti
     times = read_times(table, column, day_first=day_first, unit=unit)
     if "date" in layout.roles and not (times.wall_s > DAY_S).any():
         dates = read_times(table, layout.roles["date"], day_first=day_first, unit=unit)
+        if unit == "h" and (dates.wall_s % DAY_S > 0).any():
+            return dates  # the hour only repeats part of them
         wall_s = np.floor(dates.wall_s / DAY_S) * DAY_S + times.wall_s
         if "minute" in table.keys and unit == "h":
             wall_s += 60 * table.numbers(table.require("minute"))

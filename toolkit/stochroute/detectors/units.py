@@ -40,7 +40,7 @@ _SPELLINGS = {
         "mph|(mi|miles)(per)?(h|hr|hour)": MPH,
         "mps|m(per)?(s|sec|s1)": Unit("m/s", 3.6),
     },
-    "occupancy": {"frac|fraction|ratio|01": FRACTION, "pct|perc|percent|percentage|0100": PERCENT},
+    "occupancy": {"frac|fraction|ratio": FRACTION, "pct|perc|percent|percentage|0100": PERCENT},
 }
 _FLOW_UNIT = re.compile(
     r"(?P<vehicles>vehicles|vehs?|kfz|fz|v)?(?P<lane>(?:per)?lane)?"
@@ -77,6 +77,8 @@ def parse_unit(quantity: str, text: str) -> Unit | None:
         spellings = _SPELLINGS[quantity].items()
         return next((unit for pattern, unit in spellings if re.fullmatch(pattern, key)), None)
     match = _FLOW_UNIT.fullmatch(key)
+    if key in ("s", "v"):  # flow_S is southbound
+        return None
     if not match or not (match["vehicles"] or match["period"] or match["count"]):
         return None
     unit = COUNT
@@ -91,11 +93,11 @@ def parse_unit(quantity: str, text: str) -> Unit | None:
 @lru_cache(maxsize=4096)
 def parse_measure(header: str) -> Measure | None:
     """Read a header such as `Lane 2 Flow (Veh/5 Minutes)`. `Speed limit` is not a measure."""
-    key = header_key(header)
+    key = header_key(re.sub(r"\b0\s*(-|–|to|\.\.)\s*1\b", "fraction", header))
     for quantity, pattern in _HEADER.items():
         if not (match := pattern.fullmatch(key)):
             continue
-        spelled = match["unit"] or match["hourly"] and "h" or match["pct"] or ""  # noqa: RUF021
+        spelled = match["unit"] or ("h" if match["hourly"] else match["pct"] or "")
         unit = parse_unit(quantity, spelled)
         if spelled and unit is None and spelled != "perlane":
             continue

@@ -1,6 +1,7 @@
-"""Excel workbooks, Parquet files and zip archives."""
+"""Excel workbooks, Parquet and JSON files, and zip archives."""
 
 import io
+import json
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -77,6 +78,14 @@ def _shown(cell: Any) -> str:
     if cell.data_type == "d":
         return str(cell.value)
     return cell_text(cell.value)
+
+
+def read_json(data: bytes, name: str) -> pd.DataFrame:
+    """A list of records."""
+    with _refusing_damage(name, "list of JSON records"):
+        records = json.loads(data)
+        check_cells(len(records) * len(set().union(*records)), name)
+        return pd.DataFrame(records, dtype=object)
 
 
 def read_parquet(data: bytes, name: str) -> pd.DataFrame:

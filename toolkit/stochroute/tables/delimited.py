@@ -14,6 +14,8 @@ from stochroute.errors import InputError
 from stochroute.tables.headers import HEAD_ROWS, IsKnown, n_known
 
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# Whole words of other scripts, or UTF-8 in a file that is otherwise not.
+_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -54,6 +56,8 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     stated = marked or encoding
     for codec in [stated] if stated else ["utf-8", "windows-1252"]:
+        if codec != "utf-8" and not stated and _NOT_WESTERN.search(data):
+            break
         try:
             return data.decode(codec), codec
         except UnicodeError:
@@ -110,6 +114,15 @@ def _parse(text: str, delimiter: str, width: int, name: str) -> pd.DataFrame:
             width = max(int(longer[1]), width + width // 2 + 1)
         else:
             return grid.iloc[1:]
+
+
+def ends_mid_row(data: bytes) -> bool:
+    """Whether the last line has no line end, and fewer cells than those before it."""
+    *before, last = data[-100_000:].rsplit(b"\n", 3)
+    return bool(last.strip(b"\0 \x1a") and before[1:]) and any(
+        last.count(mark) < min(line.count(mark) for line in before[1:])
+        for mark in (b",", b";", b"\t")
+    )
 
 
 def check_cells(n_cells: int, name: str) -> None:

@@ -11,6 +11,9 @@ Rows: TypeAlias = Sequence[Sequence[str]]
 
 HEAD_ROWS = 100  # the header must be among these
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/+\-eET]*")
+_UNIT = re.compile(
+    r"(?i)\[.*\]|\(.*\)|[a-z]{1,8}/\d*\s?[a-z/]{1,12}(?<!n/a)|%|[mk]ph|vph|km|mi|deg|°"
+)
 
 
 def header_key(header: str) -> str:
@@ -40,9 +43,25 @@ def find_header(rows: Rows, is_known: IsKnown) -> tuple[int | None, int]:
     best = max(full, key=lambda i: (known[i], filled[i]))
     if known[best]:
         return best, best + 1
-    first = next((i for i in full if filled[i] >= usual[0] - 1), full[0])
-    corner = rows[first][0].strip()
-    n_values = sum(bool(_VALUE.fullmatch(cell.strip())) for cell in rows[first])
-    if _VALUE.fullmatch(corner) and 2 * n_values > filled[first]:
-        return None, first
-    return first, first + 1
+    first = next(
+        i for i, row in enumerate(rows) if filled[i] >= max(usual[0] - 1, 1) or _is_data(row)
+    )
+    return (None, first) if _is_data(rows[first]) else (first, first + 1)
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    n_values = sum(bool(_VALUE.fullmatch(cell)) for cell in row)
+    return bool(_VALUE.fullmatch(row[0])) and n_values > max(n_filled(row) / 2, len(row) > 1)
+
+
+def with_units(
+    headers: Sequence[str], row: Sequence[str], is_known: IsKnown
+) -> tuple[str, ...] | None:
+    """The headers joined to the row below them, if that holds units such as `km/h`."""
+    if not any(map(_UNIT.fullmatch, row)) or any(map(_VALUE.fullmatch, row)):
+        return None
+    joined = (f"{header} {unit}".strip() for header, unit in zip(headers, row, strict=True))
+    return tuple(
+        header if is_known(header) and not is_known(both) else both
+        for header, both in zip(headers, joined, strict=True)
+    )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from stochroute.arrays import Bools, Floats
 
-_BLANK = r"(?i)^(|na|n/a|n\.a\.|#n/a|<na>|nan|null|none|missing|-+|–|—|\.|\?|\\N)$"
+_BLANK = r"(?i)^(|na|n/a|n\.a\.|#n/a|#[a-z/0]+[!?]|<na>|nan|null|none|missing|-+|–|—|\.|\?|\\N)$"
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _SPACERS = " '’\u00a0\u202f\u2009"  # noqa: RUF001
 

@@ -1,6 +1,7 @@
 """Reading a table from a file of any accepted kind, or from a DataFrame."""
 
 import os
+import re
 from collections.abc import Collection
 from dataclasses import replace
 from typing import TypeAlias
@@ -11,10 +12,17 @@ import pandas as pd
 from stochroute import limits
 from stochroute.errors import InputError
 from stochroute.files import PathLike, existing_file, open_decompressed
-from stochroute.tables.binary import read_parquet, read_sheets, unzip
-from stochroute.tables.delimited import read_delimited
-from stochroute.tables.headers import HEAD_ROWS, IsKnown, find_header, header_key, n_known
-from stochroute.tables.table import Table, cell_text
+from stochroute.tables.binary import read_json, read_parquet, read_sheets, unzip
+from stochroute.tables.delimited import ends_mid_row, read_delimited
+from stochroute.tables.headers import (
+    HEAD_ROWS,
+    IsKnown,
+    find_header,
+    header_key,
+    n_known,
+    with_units,
+)
+from stochroute.tables.table import Table, cell_text, unguard
 
 TableLike: TypeAlias = PathLike | pd.DataFrame
 
@@ -28,7 +36,7 @@ def read_table(
     decimal: str | None = None,
     keep_overlong: bool = False,
 ) -> Table:
-    """Read CSV, TSV or other delimited text (also compressed), xlsx, Parquet or a DataFrame.
+    """Read delimited text (also compressed), xlsx, Parquet, JSON or a DataFrame.
 
     Parameters
     ----------
@@ -51,7 +59,8 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     if isinstance(source, pd.DataFrame):
-        return replace(_from_frame(source, "The DataFrame", "DataFrame"), decimal=decimal)
+        table = _from_frame(source, "The DataFrame", "DataFrame")
+        return replace(table, decimal=decimal, guarded=True)
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The {what} must be a path or a DataFrame, not {type(source).__name__}.")
     path = existing_file(source, what)
@@ -80,8 +89,12 @@ def _from_bytes(data: bytes, name: str, is_known: IsKnown, encoding: str | None)
         return _from_frame(read_parquet(data, name), name, "Parquet")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
+    if re.match(rb"\s*\[\s*\{", data[:100]):
+        return _from_frame(read_json(data, name), name, "JSON records")
     grid, form = read_delimited(data, name, is_known, encoding)
-    return _from_grid(grid, name, form, is_known)
+    table = _from_grid(grid, name, form, is_known)
+    headers = tuple(map(unguard, table.headers))
+    return replace(table, headers=headers, guarded=True, ends_mid_row=ends_mid_row(data))
 
 
 def _from_frame(frame: pd.DataFrame, name: str, form: str) -> Table:
@@ -117,6 +130,12 @@ def _from_grid(grid: pd.DataFrame, name: str, form: str, is_known: IsKnown) -> T
     head = [tuple(map(cell_text, row)) for row in grid.head(HEAD_ROWS).to_numpy()]
     header, start = find_header(head, is_known)
     headers = ("",) * grid.shape[1] if header is None else head[header]
+    if (
+        header is not None
+        and start < len(head) - 1
+        and (joined := with_units(headers, head[start], is_known))
+    ):
+        headers, start = joined, start + 1
     body = grid.iloc[start:]
     cells = body.to_numpy()
     filled = cells != ""

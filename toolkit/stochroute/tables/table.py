@@ -1,6 +1,7 @@
 """A table as it was written, from which each column is taken as text or as numbers."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
@@ -17,11 +18,16 @@ from stochroute.tables.numbers import decimal_mark, is_ambiguous, parse_numbers
 _GUARDED = re.compile(r"'+[=+\-@\t\r]")
 
 
+def unguard(text: str) -> str:
+    """`text` without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if _GUARDED.match(text) else text
+
+
 def cell_text(value: Any) -> str:
-    """A cell as trimmed text: 7.0 is `7`, and the guard against formulas is taken off."""
+    """A cell as trimmed text: 7.0 is `7`, and a missing value is ""."""
     if isinstance(value, str):
         text = value.strip()
-        return text[1:] if _GUARDED.match(text) else text
+        return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\u00a0", " ")
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
@@ -40,6 +46,8 @@ class Table:
     titles: tuple[tuple[str, ...], ...] = ()  # rows above the header, and descriptive sheets
     decimal: str | None = None  # the decimal mark, if the user stated it
     overlong: Bools | None = None  # rows with more cells than the header
+    guarded: bool = False  # it may come from a CSV file that `write_table` wrote
+    ends_mid_row: bool = False  # as a file does that is still being written
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -89,6 +97,8 @@ class Table:
         except (TypeError, NotImplementedError):  # lists and other nested values
             codes, values = pd.factorize(series.map(str))
         texts = [cell_text(value) for value in values.tolist()] + [""] * bool((codes < 0).any())
+        if self.guarded:
+            texts = list(map(unguard, texts))
         return np.where(codes < 0, len(texts) - 1, codes), np.array(texts, dtype=object)
 
     def text(self, column: int) -> NDArray[np.object_]:

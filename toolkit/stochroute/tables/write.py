@@ -75,7 +75,7 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
             value = value.isoformat()
         if not isinstance(value, str):
             return None if pd.isna(value) else value
-        text = WriteOnlyCell(sheet, printable(_guard(value) if value[:1] == "'" else value))
+        text = WriteOnlyCell(sheet, printable(value))
         text.data_type = "s"
         return text
 
