@@ -18,6 +18,7 @@ from stochroute.microsim.prerouting import VEHICLE_TAGS, fix_routes
 from stochroute.networks.network import Network
 
 CAR_TYPE = "stochroute.car"
+CAR_TYPE_FILE = "car.add.xml"
 
 _DRAIN_S = 1800.0  # how long a scenario with no end time runs on after its last departure
 _BUSY_QUANTILES = (0.15, 0.85)  # of the departures
@@ -31,11 +32,13 @@ class Background:
     end_s: float
     busy_s: tuple[float, float]  # the middle 70% of the departures; what precedes is warm-up
     passes: Mapping[str, float]  # vehicles that drive through each edge, their ends left out
-    vehicles: float
+    starts: Mapping[str, float]  # vehicles that depart on each edge
+    vehicles: int
 
-    def passes_by_link(self, network: Network) -> Floats:
-        """`passes` in the network's order."""
-        return np.array([self.passes.get(link_id, 0.0) for link_id in network.link_ids])
+
+def by_link(counts: Mapping[str, float], network: Network) -> Floats:
+    """Counts by edge id, in the order of the network's links."""
+    return np.array([counts.get(link_id, 0.0) for link_id in network.link_ids])
 
 
 def load_background(config: "PathLike | Scenario | Background") -> Background:
@@ -67,10 +70,11 @@ def load_background(config: "PathLike | Scenario | Background") -> Background:
     all_s = np.concatenate([t for _, t in departures])
     first_s, final_s = np.quantile(all_s, _BUSY_QUANTILES)
     return Background(
-        scenario=scenario.with_additional("car.add.xml", [_car_type(roots, departures)]),
+        scenario=scenario.with_additional(CAR_TYPE_FILE, [_car_type(roots, departures)]),
         end_s=end_s,
         busy_s=(float(first_s), float(final_s)),
-        passes=_passes(roots, departures),
+        passes=_count_edges(roots, departures, slice(1, -1)),
+        starts=_count_edges(roots, departures, slice(1)),
         vehicles=len(all_s),
     )
 
@@ -130,17 +134,18 @@ def _members(element: Element, named: dict[str | None, Element], tag: str) -> di
     return {member: weight / total for member, weight in weights.items() if total > 0}
 
 
-def _passes(
-    roots: dict[str, Element], departures: list[tuple[Element, Floats]]
+def _count_edges(
+    roots: dict[str, Element], departures: list[tuple[Element, Floats]], part: slice
 ) -> dict[str, float]:
+    """How many vehicles have each edge in this part of their route."""
     named = _by_id(roots, "route", "routeDistribution")
-    passes: dict[str, float] = {}
+    counts: dict[str, float] = {}
     for element, times in departures:
         routes = _members(named.get(element.get("route"), element), named, "route")
         for route, share in routes.items():
-            for edge in route.get("edges", "").split()[1:-1]:
-                passes[edge] = passes.get(edge, 0.0) + share * len(times)
-    return passes
+            for edge in route.get("edges", "").split()[part]:
+                counts[edge] = counts.get(edge, 0.0) + share * len(times)
+    return counts
 
 
 def _car_type(roots: dict[str, Element], departures: list[tuple[Element, Floats]]) -> Element:

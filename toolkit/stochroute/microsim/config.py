@@ -75,7 +75,7 @@ class Scenario:
         return digest.hexdigest()
 
     def with_additional(self, name: str, elements: list[Element]) -> "Scenario":
-        """This scenario with one more additional file, loaded after its own."""
+        """A copy with one more additional file, loaded after its own."""
         root = Element("additional")
         root.extend(elements)
         listed = ",".join(filter(None, (self.options.get("additional-files"), name)))

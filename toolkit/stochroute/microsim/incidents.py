@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from stochroute.arrays import Ints
 from stochroute.errors import InputError
-from stochroute.microsim.background import CAR_TYPE, Background
+from stochroute.microsim.background import CAR_TYPE, Background, by_link
 from stochroute.microsim.lanes import Lanes
 from stochroute.microsim.recording import Incident
 from stochroute.microsim.session import Sumo
@@ -19,25 +20,30 @@ _SHORTEST_LINK_M = 40.0
 _BUSY_SHARE = 0.25
 
 
+def busy_links(background: Background, network: Network, *, at_least: int = 1) -> Ints:
+    """The busiest quarter of the links that are 40 m or longer and carry through traffic."""
+    passes = by_link(background.passes, network) * (network.length_m >= _SHORTEST_LINK_M)
+    used = np.count_nonzero(passes)
+    return np.argsort(-passes, kind="stable")[: min(used, max(at_least, round(_BUSY_SHARE * used)))]
+
+
 def draw_incidents(
     background: Background, network: Network, lanes: Lanes, *, count: int, seed: int
 ) -> tuple[Incident, ...]:
     """Incidents that depend on the scenario's routes and the seed alone.
 
-    Each lies on another link, drawn in proportion to its traffic from the busiest quarter of the
-    links that are 40 m or longer and carry through traffic. Lane, start (within the busy period)
-    and duration (7 to 13 minutes) are uniform.
+    Each lies on another of the `busy_links`, drawn in proportion to its traffic. Lane, start
+    (within the busy period) and duration (7 to 13 minutes) are uniform.
     """
     if not count:
         return ()
-    passes = background.passes_by_link(network) * (network.length_m >= _SHORTEST_LINK_M)
-    used = np.count_nonzero(passes)
-    if used < count:
+    passes = by_link(background.passes, network)
+    busy = busy_links(background, network, at_least=count)
+    if len(busy) < count:
         raise InputError(
-            f"Only {used} links of {_SHORTEST_LINK_M:.0f} m or more carry through traffic, too few "
-            f"for {count} incidents. Ask for fewer."
+            f"Only {len(busy)} links of {_SHORTEST_LINK_M:.0f} m or more carry through traffic, "
+            f"too few for {count} incidents. Ask for fewer."
         )
-    busy = np.argsort(-passes, kind="stable")[: max(count, round(_BUSY_SHARE * used))]
     random = np.random.default_rng(derive_seed(seed, "incidents"))
     links = random.choice(busy, count, replace=False, p=passes[busy] / passes[busy].sum())
     return tuple(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from stochroute import limits
 from stochroute.executors import run_tasks
 from stochroute.files import PathLike
-from stochroute.microsim.background import CAR_TYPE, Background, load_background
+from stochroute.microsim.background import CAR_TYPE, Background, by_link, load_background
 from stochroute.microsim.config import Scenario
 from stochroute.microsim.incidents import breakdown_name
 from stochroute.microsim.journeys import ROUTE_OUTPUT, read_driven
@@ -84,7 +84,7 @@ def observed_through(
     """The background with induction loops laid, if any are asked for."""
     if loops is None:
         return background
-    links = choose_loop_links(loops, network, background.passes_by_link(network))
+    links = choose_loop_links(loops, network, by_link(background.passes, network))
     return dataclasses.replace(background, scenario=with_loops(background.scenario, network, links))
 
 

@@ -53,8 +53,8 @@ def design_runs(
         low = high = math.nan
     if not 0 < low <= high <= _MAX_DEMAND:
         raise InputError(
-            f"demand must be a share of the scenario's traffic above 0 and up to {_MAX_DEMAND:.0f}, "
-            f"or a rising pair of them such as (0.75, 1.0), not {demand!r}."
+            "demand must be a share of the scenario's traffic, above 0 and up to "
+            f"{_MAX_DEMAND:.0f}, or a rising pair of them such as (0.75, 1.0), not {demand!r}."
         )
     return [
         Run(i, derive_seed(seed, purpose, i), low + (high - low) * (i + 0.5) / runs, incidents)

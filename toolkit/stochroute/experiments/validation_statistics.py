@@ -1,0 +1,111 @@
+"""Summaries and paired differences of per-trip rows."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.stats import t as student
+
+from stochroute.arrays import Floats
+from stochroute.errors import InputError
+
+_BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")
+_PAIR = ["scenario", "run", "trip"]
+
+
+def summarise(trips: pd.DataFrame) -> pd.DataFrame:
+    """One row per planner. Every trip counts, an unfinished one at the limit."""
+    rows = {name: _summary(own) for name, own in trips.groupby("planner", sort=False)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("planner")
+
+
+def _summary(trips: pd.DataFrame) -> dict[str, float]:
+    # A forecast is of the drive itself, and says nothing of a teleport.
+    fair = trips[trips.arrived & (trips.teleports == 0) & trips.predicted_s.notna()]
+    driven_s = fair.time_s - fair.wait_s
+    decisions = trips.decisions.sum()
+    return {
+        "trips": len(trips),
+        "mean_s": trips.time_s.mean(),
+        "p90_s": trips.time_s.quantile(0.9),
+        "arrived": int(trips.arrived.sum()),
+        "teleported": int((trips.teleports > 0).sum()),
+        "unfinished": int((~trips.arrived).sum()),
+        "refused_routes": int(trips.refused_routes.sum()),
+        "reroutes_per_trip": trips.reroutes.mean(),
+        "mean_length_m": trips.length_m.mean(),
+        "decision_ms": (
+            (trips.decision_ms * trips.decisions).sum() / decisions if decisions else math.nan
+        ),
+        "prediction_bias_s": (fair.predicted_s - driven_s).mean(),
+        "prediction_mae_s": (fair.predicted_s - driven_s).abs().mean(),
+        "coverage_80": driven_s.between(fair.predicted_p10_s, fair.predicted_p90_s).mean(),
+    }
+
+
+def compare_all(trips: pd.DataFrame) -> pd.DataFrame:
+    """Each planner against each of SUMO's routers and max-speed; without those, the first."""
+    names: Sequence[str] = trips.planner.unique().tolist()
+    baselines = [name for name in _BASELINES if name in names] or names[:1]
+    return pd.DataFrame(
+        paired_difference(trips, name, baseline)
+        for i, baseline in enumerate(baselines)
+        for name in names
+        if name not in baselines[: i + 1]
+    )
+
+
+def paired_difference(trips: pd.DataFrame, planner: str, baseline: str) -> dict[str, Any]:
+    """The mean of `planner`'s time less `baseline`'s on the same trip, with a 95% interval.
+
+    The trips of one run share its traffic, so the run is the unit of chance: the variance is
+    that between runs' sums, with Student's t on the number of runs less one. `trips` may join
+    the rows of several scenarios, each of which is then a stratum. With a single run of any
+    scenario there is no interval. The per cent figures are of the baseline's mean.
+    """
+    for name in (planner, baseline):
+        if not (trips.planner == name).any():
+            raise InputError(
+                f"{name!r} drove no trip. Use one of: {', '.join(trips.planner.unique())}."
+            )
+    pairs = trips[trips.planner == planner].merge(
+        trips[trips.planner == baseline], on=_PAIR, suffixes=("", "_base"), validate="one_to_one"
+    )
+    gap_s, base_s = (pairs.time_s - pairs.time_s_base).to_numpy(), pairs.time_s_base.to_numpy()
+    mean_s, ratio = gap_s.mean(), gap_s.sum() / base_s.sum()
+    margin_s = _margin(pairs, gap_s)
+    margin = _margin(pairs, gap_s - ratio * base_s) / base_s.mean()  # the ratio, linearised
+    clean = pairs.arrived & pairs.arrived_base & (pairs.teleports + pairs.teleports_base == 0)
+    return {
+        "planner": planner,
+        "baseline": baseline,
+        "trips": len(pairs),
+        "runs": len(pairs.groupby(_PAIR[:2])),
+        "difference_s": mean_s,
+        "low_s": mean_s - margin_s,
+        "high_s": mean_s + margin_s,
+        "difference_percent": 100 * ratio,
+        "low_percent": 100 * (ratio - margin),
+        "high_percent": 100 * (ratio + margin),
+        "faster": int((gap_s < 0).sum()),
+        "slower": int((gap_s > 0).sum()),
+        "undisturbed_trips": int(clean.sum()),
+        "undisturbed_difference_s": gap_s[clean].mean() if clean.any() else math.nan,
+    }
+
+
+def _margin(pairs: pd.DataFrame, values: Floats) -> float:
+    """Half of the 95% interval of the mean of `values`, clustered by run within scenario."""
+    variances, freedoms = [], []
+    for _, rows in pairs.assign(value=values).groupby("scenario"):
+        sums = (rows.value - rows.value.mean()).groupby(rows.run).sum()
+        if len(sums) < 2:
+            return math.nan
+        variances.append((sums**2).sum() * len(sums) / (len(sums) - 1))
+        freedoms.append(len(sums) - 1)
+    if not (total := sum(variances)):
+        return 0.0
+    freedom = total**2 / np.sum(np.square(variances) / freedoms)  # Welch and Satterthwaite
+    return float(student.ppf(0.975, freedom) * math.sqrt(total) / len(values))

@@ -1,0 +1,59 @@
+"""Choosing the settings of SUMO's rerouting device on runs that no validation uses."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from stochroute.experiments.validation_runs import Study, run_heats
+from stochroute.experiments.validation_tables import tabulate
+from stochroute.experiments.validation_trips import draw_trips
+from stochroute.microsim.peers import Device
+from stochroute.microsim.runs import design_runs
+
+GRID = (
+    Device(separate_turns=1.0, tls_penalty=0.5),
+    Device(separate_turns=1.0, tls_penalty=0.0),
+    Device(separate_turns=1.0, tls_penalty=1.0),
+    Device(separate_turns=0.5, tls_penalty=0.5),
+    Device(separate_turns=0.0, tls_penalty=1.0),
+    Device(separate_turns=1.0, tls_penalty=0.5, adaptation_steps=90),
+)
+
+
+def device_settings(device: Device) -> dict[str, Any]:
+    """What `validate` takes as `device`."""
+    return {key: value for key, value in dataclasses.asdict(device).items() if key != "name"}
+
+
+def tune_device(
+    study: Study,
+    *,
+    runs: int,
+    trips: int,
+    incidents: int = 0,
+    demand: float | tuple[float, float] = (0.75, 1.0),
+    grid: Sequence[Device] = GRID,
+    resume: bool = True,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> tuple[Device, pd.DataFrame]:
+    """The device of `grid` with the least mean trip time, and each one's settings and mean."""
+    design = design_runs(
+        runs=runs, seed=study.seed, purpose="tune", incidents=incidents, demand=demand
+    )
+    errands = draw_trips(study.background, study.model.network, design, trips)
+    results = run_heats(
+        dataclasses.replace(study, gui=False, outputs=None),
+        {str(i): device for i, device in enumerate(grid)},
+        list(zip(design, errands, strict=True)),
+        resume=resume,
+        workers=workers,
+        scheduler=scheduler,
+        progress="Tuning SUMO's device" if progress else None,
+    )
+    means_s = tabulate(study, results)["trips"].groupby("planner", sort=False).time_s.mean()
+    table = pd.DataFrame(map(device_settings, grid)).assign(mean_s=means_s.to_numpy())
+    return grid[table.mean_s.argmin()], table
