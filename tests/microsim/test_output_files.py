@@ -26,9 +26,11 @@ INPUTS = {
     # One car parks on the loop of `up` from about 175 s to 305 s.
     "cars.rou.xml": """<routes><vType id="steady" sigma="0" speedDev="0.2"/>
         <vType id="bus" vClass="bus"/>
-        <flow id="on" type="steady" begin="0" end="100" number="20" departLane="free" departSpeed="max">
+        <flow id="on" type="steady" begin="0" end="100" number="20"
+          departLane="free" departSpeed="max">
           <route edges="in on"/></flow>
-        <flow id="up" type="steady" begin="0" end="50" number="5" departLane="best" departSpeed="max">
+        <flow id="up" type="steady" begin="0" end="50" number="5"
+          departLane="best" departSpeed="max">
           <route edges="in up"/></flow>
         <vehicle id="bus" type="bus" depart="101"><route edges="in on"/></vehicle>
         <vehicle id="parks" type="steady" depart="102"><route edges="in up"/>

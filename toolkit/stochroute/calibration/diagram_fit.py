@@ -102,6 +102,10 @@ def capacities(diagrams: Diagrams) -> tuple[Floats, Floats]:
     return diagrams.scale * flow[best], density[best]
 
 
+def _bin_of(density: Floats) -> Ints:
+    return np.minimum(np.sqrt(density / JAM_DENSITY_RANGE[1]) * _BINS, _BINS - 1).astype(int)
+
+
 def _bin_sums(
     row: Ints, n_rows: int, density: Floats, speed: Floats, weight: Floats | None
 ) -> Floats:
@@ -111,8 +115,7 @@ def _bin_sums(
     valid &= np.isfinite(weights) & (weights > 0)
     k = np.minimum(density[valid], JAM_DENSITY_RANGE[1], dtype=float)
     v, w = speed[valid], weights[valid]
-    place = np.minimum(np.sqrt(k / JAM_DENSITY_RANGE[1]) * _BINS, _BINS - 1).astype(int)
-    place += np.broadcast_to(row, valid.shape)[valid] * _BINS
+    place = np.broadcast_to(row, valid.shape)[valid] * _BINS + _bin_of(k)
     terms = ((1, 1), (k, 1), (v, 1), (k, k), (k, v), (v, v))
     sums = [np.bincount(place, w * first * second, n_rows * _BINS) for first, second in terms]
     return np.reshape(sums, (len(terms), n_rows, _BINS)).astype(float)
@@ -195,6 +198,9 @@ def _piece_noise(curves: _Curves, count: Floats, density: Floats, means: Floats)
     slope *= density < curves.density[:, -1:]
     within = vv - v * v - 2 * slope * (kv - k * v) + slope**2 * (kk - k * k)
     squares = np.maximum(within, 0) + (v - _speeds_at(curves, density)) ** 2
+    # A bin that holds a knot mixes two pieces, so it counts only where there is little else.
+    mixed = (_bin_of(curves.density[:, None, 1:-1]) == np.arange(_BINS)[:, None]).any(axis=-1)
+    count = np.where(mixed, np.minimum(count, _PRIOR_READINGS), count)
     counts = count[..., None] * (piece[..., None] == np.arange(curves.noise.shape[1]))
     total = (counts * squares[..., None]).sum(axis=1) + _PRIOR_READINGS * curves.noise**2
     return np.sqrt(total / (counts.sum(axis=1) + _PRIOR_READINGS))

@@ -59,8 +59,10 @@ def noise_from_steps(
         expected = volume[:, 1:, link].ravel()[known] - error
         clear = expected > _CLEAR_OF_ZERO_SD * error.std()
         variance[link] = np.var(error[clear] if clear.sum() >= LEAST_READINGS else error, ddof=1)
-    moved_m = np.nan_to_num(volume * speed_mps).mean(axis=(0, 1)) * flow.step_s
+    seen = np.isfinite(volume).sum(axis=(0, 1))
+    moved_m = np.nansum(volume * speed_mps, axis=(0, 1)) / np.maximum(seen, 1) * flow.step_s
     passing = moved_m / effective_length(network, flow.top_speed_mps, flow.step_s)
+    passing[seen == 0] = passing.sum() / max(np.count_nonzero(seen), 1)
     return _with_borrowed(network, variance, readings >= LEAST_READINGS, passing)
 
 

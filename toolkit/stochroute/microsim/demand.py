@@ -1,8 +1,8 @@
-"""A synthetic demand that fills a network to the capacity of its junctions.
+"""A synthetic demand that fills a network's junctions until queues form.
 
 Trips are added in small rounds, each routed around the queues that the earlier ones would cause.
-A trip that would overload a junction is turned away, and the rounds stop when most are. So many
-bottlenecks come close to capacity, and none is far past it, whatever the size of the network.
+A trip through a junction that is already full is turned away, and the rounds stop when a quarter
+are. So several bottlenecks fill and none is overloaded, whatever the size of the network.
 """
 
 from collections import deque
@@ -23,7 +23,7 @@ _SIGNAL_GIVE_WAY_CAPACITY_VPH = 300.0
 _GIVE_WAY_CAPACITY_VPH = 900.0
 _CONFLICT_SCALE_VPH = 1000.0  # this much crossing traffic divides the last by e
 
-_MOST_SATURATION = 0.7
+_MOST_SATURATION = 0.7  # queues block the junctions behind them, which the capacities leave out
 _SATURATION_PER_ROUND = 0.08
 _LEAST_ACCEPTED = 0.75
 _MOST_ROUNDS = 200
@@ -143,10 +143,8 @@ def _draw_trips(
     graph = csr_array((cost_s, network.turn_to, network.turn_start), (network.n_links,) * 2)
     origins = rng.choice(network.n_links, min(size, _ORIGINS_PER_ROUND), p=ends[0])
     trips = []
-    for origin in origins:
-        time_s, previous = dijkstra(
-            graph, indices=origin, return_predecessors=True, limit=_LONGEST_TRIP_S
-        )
+    trees = dijkstra(graph, indices=origins, return_predecessors=True, limit=_LONGEST_TRIP_S)
+    for time_s, previous in zip(*trees, strict=True):
         appeal = (
             ends[1] * np.exp(-time_s / _TRIP_DECAY_S) * np.minimum(time_s / _SHORT_TRIP_S, 1) ** 3
         )

@@ -116,10 +116,11 @@ class _PlainRoutes:
             for key in ("arrival", "departPos", "arrivalPos")
             if key in vehicle
         )
+        kind, exits = "car" if is_car else "other", " ".join(map(str, exits_s))
         if roads:
             self._copy.write(
-                f'<vehicle id="" type="{"car" if is_car else "other"}" depart="{depart_s}"{kept}>'
-                f'<route edges={quoteattr(" ".join(roads))} exitTimes="{" ".join(map(str, exits_s))}"/>'
+                f'<vehicle id="" type="{kind}" depart="{depart_s}"{kept}>'
+                f'<route edges={quoteattr(" ".join(roads))} exitTimes="{exits}"/>'
                 f"{'<stop/>' * self._stopped}</vehicle>\n"
             )
 

@@ -52,7 +52,8 @@ def make_scenario(
     folder
         Created if need be. An unedited earlier scenario there is replaced; no other file is.
     demand
-        Scales the number of cars. At 1 the peak fills the busiest junctions to capacity.
+        Scales the number of cars. At 1 the peak builds queues at the busiest junctions, which clear
+        again. Much more can lock the network.
     start, duration
         When cars set off. The rate doubles from the start to the middle, and falls back.
         Simulation time is seconds after midnight.
