@@ -171,14 +171,19 @@ class NumpySampler:
         return inflow
 
     def _move_vehicles(self, usual_speed, ramp, returning):
+        flow = self.model.flow
         moved = self._net_flow(self.volume, self.speed, usual_speed)
         moved += self.volume
-        volume = self._gaussians(self.shape[0])
-        volume *= column(self.model.flow.volume_noise)
-        volume += ramp
+        noise = self._gaussians(self.shape[0])
+        noise *= column(flow.volume_noise)
+        volume = moved + ramp
         volume -= self.volume * returning
-        volume += moved
-        ceiling = np.maximum(moved, np.maximum(self.jam_volume, self.usual_volume), out=moved)
+        if flow.anchored:
+            np.minimum(noise, volume, out=noise)
+        volume += noise
+        ceiling = np.maximum(self.jam_volume, self.usual_volume)
+        if flow.equation == "conserving":
+            ceiling = np.maximum(moved, ceiling, out=moved)
         self.volume = np.maximum(np.minimum(volume, ceiling, out=volume), 0, out=volume)
 
     def _drift(self):

@@ -6,7 +6,6 @@ import math
 import types
 import typing
 import zipfile
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -23,6 +22,10 @@ FORMAT = "stochroute-model"
 VERSION = 1
 _HEADER = "header.json"
 _ARRAY = "$array"
+_NUMBERS = "biuf"
+_MAX_HEADER_BYTES = limits.GIB  # it holds every id and street name
+_PARSED_BYTES_PER_BYTE = 10
+_CHUNK_BYTES = 1 << 18
 
 Part = TypeVar("Part")
 
@@ -46,13 +49,17 @@ def write_archive(path: PathLike, parts: Mapping[str, Any]) -> None:
 
 def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
     if isinstance(value, np.ndarray):
-        arrays[f"{name}.npy"] = np.ascontiguousarray(value)
+        if value.dtype.kind not in _NUMBERS:
+            raise TypeError(f"{name} is an array of {value.dtype}, which could not be read back")
+        while f"{name}.npy" in arrays:  # keys may hold slashes
+            name += "_"
+        arrays[f"{name}.npy"] = np.asarray(value, order="C")
         return {_ARRAY: f"{name}.npy"}
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {key: _encode(item, f"{name}/{key}", arrays) for key, item in value.items()}
-    if isinstance(value, list | tuple) and value and not isinstance(value[0], str):
+    if isinstance(value, list | tuple) and set(map(type, value)) != {str}:
         return [_encode(item, f"{name}/{index}", arrays) for index, item in enumerate(value)]
     return value.item() if isinstance(value, np.generic) else value
 
@@ -70,7 +77,7 @@ class Archive:
     def part(self, name: str, kind: type[Part]) -> Part:
         """Rebuild one part as `kind`. The types come from the caller, never from the file."""
         with refusing_damage(self.path), zipfile.ZipFile(self.path) as file:
-            return _decode(self.parts[name], kind, file)
+            return _decode(self.parts[name], kind, _Arrays(file))
 
 
 def read_archive(path: PathLike) -> Archive:
@@ -84,9 +91,15 @@ def read_archive(path: PathLike) -> Archive:
         if stream.read(2) != b"PK":
             raise foreign
     with refusing_damage(path), zipfile.ZipFile(path) as file:
-        size = sum(member.file_size for member in file.infolist())
-        limits.check_limit(size, limits.MAX_FILE_BYTES, "bytes", "No model is that large.")
-        header = json.loads(file.read(_HEADER)) if _HEADER in file.namelist() else None
+        sizes = {member.filename: member.file_size for member in file.infolist()}
+    if _HEADER not in sizes:
+        raise foreign
+    total, remedy = sum(sizes.values()), "Make the model again, from a smaller map."
+    limits.check_limit(total, limits.MAX_FILE_BYTES, f"bytes in {path}", remedy)
+    limits.check_limit(sizes[_HEADER], _MAX_HEADER_BYTES, f"bytes of text in {path}", remedy)
+    limits.check_memory(total + _PARSED_BYTES_PER_BYTE * sizes[_HEADER], str(path), remedy)
+    with refusing_damage(path), zipfile.ZipFile(path) as file, file.open(_HEADER) as member:
+        header = json.loads(member.read(sizes[_HEADER]))
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise foreign
     with refusing_damage(path):
@@ -104,41 +117,68 @@ def refusing_damage(path: Path) -> Iterator[None]:
     """Turn whatever a broken file raises in this block into one clear error."""
     try:
         yield
-    except (
-        zipfile.BadZipFile, zlib.error, ArithmeticError, AttributeError, EOFError, LookupError,
-        OSError, RuntimeError, SyntaxError, TypeError, ValueError,
-    ) as error:  # fmt: skip
+    except Exception as error:  # noqa: BLE001 - zipfile, json and NumPy each have their own
         raise InputError(
             f"The model file {path} is damaged ({str(error)[:200]}). Copy or make it again."
         ) from None
 
 
-def _decode(value: Any, kind: Any, file: zipfile.ZipFile) -> Any:
-    if isinstance(value, dict) and _ARRAY in value:
-        return _read_array(file, value[_ARRAY])
+class _Arrays:
+    """Hands out each stored array once, so that a small file cannot unpack into a huge model."""
+
+    def __init__(self, file: zipfile.ZipFile) -> None:
+        self._file = file
+        self._unread = {member.filename: member for member in file.infolist()}
+
+    def take(self, name: str) -> Any:
+        stored = self._unread.pop(name)
+        with self._file.open(stored) as member:
+            np.lib.format.read_magic(member)
+            shape, by_columns, dtype = np.lib.format.read_array_header_1_0(member)
+            size = math.prod(shape) * dtype.itemsize
+            if dtype.kind not in _NUMBERS or by_columns or size != stored.file_size - member.tell():
+                raise ValueError(f"{name} is not an array of numbers of its stated size")
+            if size == 0 and math.prod(filter(None, shape)) > limits.MAX_LINKS:
+                raise ValueError(f"{name} is empty, but has the shape {shape}")
+            data = np.empty(size, np.uint8)
+            for start in range(0, size, _CHUNK_BYTES):
+                chunk = data[start : start + _CHUNK_BYTES]
+                if member.readinto(chunk) != len(chunk):  # type: ignore[attr-defined]
+                    raise ValueError(f"{name} ends early")
+            return data.view(dtype).reshape(shape)
+
+
+def _decode(value: Any, kind: Any, arrays: _Arrays) -> Any:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
-        return None if value is None else _decode(value, arguments[0], file)
+        return None if value is None else _decode(value, arguments[0], arrays)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
-        return kind(**{name: _decode(item, hints[name], file) for name, item in value.items()})
+        return kind(**{name: _decode(item, hints[name], arrays) for name, item in value.items()})
     if origin is tuple and arguments[0] is not str:
-        return tuple(_decode(item, arguments[0], file) for item in value)
+        return tuple(_decode(item, arguments[0], arrays) for item in value)
     if origin is tuple:
         "".join(value)  # the quickest check that all are text
         return tuple(value)
-    if isinstance(value, dict):
-        return {key: _decode(item, Any, file) for key, item in value.items()}
-    if kind in (str, bool, int, float) and not isinstance(value, kind | int):
-        raise TypeError(f"{value!r} is no {kind.__name__}")
+    value = _with_arrays(value, arrays)
+    if not _is_a(value, origin or kind, arguments):
+        raise TypeError(f"{value!r} is no {getattr(kind, '__name__', kind)}")
     return value
 
 
-def _read_array(file: zipfile.ZipFile, name: str) -> Any:
-    with file.open(name) as member:
-        np.lib.format.read_magic(member)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-        size = math.prod(shape) * dtype.itemsize
-        if dtype.kind not in "biuf" or size != file.getinfo(name).file_size - member.tell():
-            raise ValueError(f"{name} is not an array of numbers of its stated size")
-        return np.frombuffer(bytearray(member.read()), dtype).reshape(shape)
+def _with_arrays(value: Any, arrays: _Arrays) -> Any:
+    if isinstance(value, list):
+        return [_with_arrays(item, arrays) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if isinstance(value.get(_ARRAY), str) and len(value) == 1:
+        return arrays.take(value[_ARRAY])
+    return {key: _with_arrays(item, arrays) for key, item in value.items()}
+
+
+def _is_a(value: Any, kind: Any, arguments: tuple[Any, ...]) -> bool:
+    if kind is typing.Literal:
+        return value in arguments
+    if kind is float:
+        return isinstance(value, int | float) and math.isfinite(value)
+    return kind not in (str, bool, int, dict, np.ndarray) or isinstance(value, kind)

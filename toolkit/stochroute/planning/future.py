@@ -1,7 +1,7 @@
 """Searching and driving in a sampled future, which is extended until the trip fits."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from stochroute.planning.travel_kernels import Junctions, Scatter
@@ -17,6 +17,7 @@ class Future:
     _futures: Futures
     _samples: range
     _blend: Blend = Blend.MEAN_SPEED
+    _apart: bool = False  # the samples stand side by side, and are not blended
 
     def __repr__(self) -> str:
         return f"<Future from {self._futures.state.time_s:.0f} s>"
@@ -33,9 +34,26 @@ def blended(futures: Sequence[Future], blend: Blend) -> Future:
     return Future(first._futures, range(first._samples.start, last._samples.stop), blend)
 
 
+def in_runs(futures: Sequence[Future]) -> list[Future]:
+    """The futures with each run of consecutive samples as one, to time it in one kernel call."""
+    runs: list[list[Future]] = []
+    for future in futures:
+        last = runs[-1][-1] if runs else None
+        if (
+            last is not None
+            and last._futures is future._futures
+            and last._samples.stop == future._samples.start
+            and len(last._samples) == len(future._samples) == 1
+        ):
+            runs[-1].append(future)
+        else:
+            runs.append([future])
+    return [replace(blended(run, run[0]._blend), _apart=len(run) > 1) for run in runs]
+
+
 def junctions_in(future: Future, observed: Junctions, scatter: Scatter) -> Junctions:
     """Turns as they are in `future`. A blend has no one arrival time, so it takes mean waits."""
-    single = len(future._samples) == 1
+    single = len(future._samples) == 1 or future._apart
     return observed._replace(
         signals=single, scatter=int(scatter if single else Scatter.NONE), seed=future._futures.seed
     )

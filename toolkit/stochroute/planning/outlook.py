@@ -58,6 +58,12 @@ class Outlook:
         speeds = np.minimum(self.model.present_speed(self.state), self.model.flow.top_speed_mps)
         return speeds.astype(np.float32, copy=False)
 
+    def usual_speed(self, time_s: float) -> Floats:
+        """Each link's speed on the usual day, within that range too."""
+        usual = self.model.usual
+        speeds = usual.at(usual.speed_mps, time_s, self.state.weekday)
+        return np.minimum(speeds, self.model.flow.top_speed_mps)
+
     @cached_property
     def junctions(self) -> Junctions:
         """Mean turn delays, with what has been observed of each turn."""

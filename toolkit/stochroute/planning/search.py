@@ -94,6 +94,26 @@ class Router:
         )  # fmt: skip
         return times_s
 
+    def arrivals(
+        self,
+        trajectory: Trajectory,
+        route: Sequence[int],
+        offsets_m: tuple[float, float],
+        depart_s: float,
+        *,
+        junctions: Junctions = MEAN_DELAYS,
+        apart: bool,
+    ) -> Floats:
+        """A legal route's arrival time: in each of the trajectory's samples if `apart`."""
+        if not apart:
+            return self.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)[-1:]
+        times_s = np.empty((trajectory.samples, len(route)))
+        search_kernels.arrivals(
+            self.streets, junctions, trajectory, np.asarray(route, np.int32),
+            (float(offsets_m[0]), float(offsets_m[1])), float(depart_s), times_s,
+        )  # fmt: skip
+        return times_s[:, -1]
+
     def times_spent(
         self,
         speeds: Floats,

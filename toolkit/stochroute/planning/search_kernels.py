@@ -6,7 +6,14 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
-from stochroute.planning.travel_kernels import LEAST_SCATTER, Junctions, Streets, cover, take_turn
+from stochroute.planning.travel_kernels import (
+    LEAST_SCATTER,
+    Junctions,
+    Streets,
+    cover,
+    follow_route,
+    take_turn,
+)
 from stochroute.traffic.futures import Trajectory
 
 
@@ -144,6 +151,28 @@ def _trace(space: Workspace, origins: Ends, link: int) -> int:
         count, link = count + 1, space.parent[link]
     space.touched[count] = origins.link[-1 - link]
     return count + 1
+
+
+@kernel
+def arrivals(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    route: Ints,
+    offsets_m: tuple[float, float],
+    depart_s: float,
+    times_s: Floats,
+) -> None:
+    """Follow a route in each of the trajectory's samples apart: `times_s` is (samples, links)."""
+    t = trajectory
+    for index in range(t.samples):
+        one = Trajectory(
+            t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + index, 1, t.blend,
+            t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
+        )  # fmt: skip
+        follow_route(
+            streets, junctions, one, route, offsets_m[0], offsets_m[1], depart_s, times_s[index]
+        )
 
 
 @inline

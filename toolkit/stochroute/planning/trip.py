@@ -10,7 +10,13 @@ from stochroute.arrays import Floats, Ints
 from stochroute.compiled import in_threads
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
-from stochroute.planning.future import Future, each_sample, junctions_in, until_within_horizon
+from stochroute.planning.future import (
+    Future,
+    each_sample,
+    in_runs,
+    junctions_in,
+    until_within_horizon,
+)
 from stochroute.planning.outlook import SMALL_NETWORK_LINKS, Outlook
 from stochroute.planning.search import MEAN_DELAYS, Found, Route
 from stochroute.planning.travel_kernels import Junctions, Scatter
@@ -54,11 +60,10 @@ class Trip:
     def _corridor(self) -> tuple[float, Ints | None]:
         """The trip's likely time, and the links on routes not much longer; None for all."""
         outlook, shortcuts = self.outlook, self.outlook.shortcuts
-        usual, state = outlook.model.usual, outlook.state
-        views = [outlook.present_speed]
+        views = [outlook.usual_speed(self.depart_s)]
         # What is jammed now may clear, and what is clear now may jam.
-        if state.speed_mps is not None or self.depart_s != state.time_s:
-            views.append(usual.at(usual.speed_mps, self.depart_s, state.weekday))
+        if outlook.state.speed_mps is not None:
+            views.insert(0, outlook.present_speed)
         limited = np.isfinite(shortcuts.stretch)
         stretch, margin_s = (shortcuts.stretch, shortcuts.margin_s) if limited else (1, 0)
         inside = np.zeros(self.router.n_links, bool)
@@ -82,6 +87,11 @@ class Trip:
     def likely_s(self) -> float:
         """A first guess at the trip's time, from fixed speeds."""
         return self._corridor[0]
+
+    @property
+    def n_links(self) -> int:
+        """How many links are considered."""
+        return self.router.n_links if self._corridor[1] is None else len(self._corridor[1])
 
     @cached_property
     def region(self) -> Region:
@@ -123,14 +133,14 @@ class Trip:
 
     def fastest_in(self, futures: Sequence[Future]) -> list[Found]:
         """The fastest route in each future."""
-        potential, links = self.potential, self._corridor[1]
+        potential = self.potential
 
         def search(future: Future, trajectory: Trajectory) -> tuple[Found, float]:
             junctions = junctions_in(future, self.outlook.junctions, Scatter.NONE)
             found = self._search(trajectory, junctions, potential)
             return found, found.arrival_s
 
-        large = (self.router.n_links if links is None else len(links)) > SMALL_NETWORK_LINKS
+        large = self.n_links > SMALL_NETWORK_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
     def fastest_at(self, speeds: Floats, *, nearby: bool = False) -> Found:
@@ -179,14 +189,15 @@ class Trip:
         end_m = dict(self.destinations)[route[-1]] if end_offset_m is None else end_offset_m
         links = np.array((*self._lead_in, *route), np.int32)
 
-        def follow(future: Future, trajectory: Trajectory) -> tuple[float, float]:
+        def follow(future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
             junctions = junctions_in(future, self.outlook.junctions, scatter)
-            times_s = self.router.follow(
-                trajectory, links, (start_m, end_m), self.depart_s, junctions=junctions
-            )
-            return times_s[-1] - self.depart_s, times_s[-1]
+            arrivals_s = self.router.arrivals(
+                trajectory, links, (start_m, end_m), self.depart_s, junctions=junctions,
+                apart=future._apart,
+            )  # fmt: skip
+            return arrivals_s - self.depart_s, arrivals_s.max()
 
-        return np.array(until_within_horizon(futures, follow))
+        return np.concatenate([[], *until_within_horizon(in_runs(futures), follow)])
 
     def offsets(self, route: Route) -> tuple[float, float]:
         """Where a route starts on its first link and ends on its last."""

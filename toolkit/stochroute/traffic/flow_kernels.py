@@ -266,9 +266,14 @@ def _move_vehicles(roads: Roads, tables: Floats, rules: Rules, block: Block, key
         pull = pull + roads.leaving_share[i] * block.usual_speed[i]
         moved = volume + (inflow - volume * roads.step_per_m[i] * pull)
         noise = gaussians(tables, subkey(key, roads.link[i]), 1) * roads.volume_noise[i]
-        outside = block.ramp[i] - volume * rules.return_share + noise
-        ceiling = at_least(moved, max(roads.jam_volume[i], block.usual_volume[i]))
-        store(block.volume, i, at_least(at_most(moved + outside, ceiling), 0))
+        mean = moved + block.ramp[i] - volume * rules.return_share
+        if rules.anchored:
+            # Cut on both sides, or noise would lift a quiet street above its usual volume.
+            noise = at_most(noise, at_least(mean, 0))
+        ceiling = repeat(max(roads.jam_volume[i], block.usual_volume[i]))
+        if rules.conserving:  # as printed, a queue makes vehicles and could grow without limit
+            ceiling = at_least(moved, ceiling)
+        store(block.volume, i, at_least(at_most(mean + noise, ceiling), 0))
 
 
 @kernel

@@ -55,6 +55,7 @@ class Model(Plottable):
         require({len(array) for array in per_link} == {self.network.n_links}, "one value per link")
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")
+        require(abs(self.default_depart_s) < 1e10, "the default departure must be a time")
 
     def __repr__(self) -> str:
         traffic = "calibrated" if self.calibrated else "assumed"
