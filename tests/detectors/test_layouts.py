@@ -62,6 +62,20 @@ def test_wide_frames():
     assert_frame_equal(speeds, TIDY.assign(flow_vph=np.nan, occupancy=np.nan))
 
 
+def test_a_column_for_each_time(write):
+    path = write("site,date,08:00,08:05\n007,2026-03-14,100,120\nB,2026-03-14,50,60\n")
+    with pytest.raises(InputError, match="--quantity"):
+        read_detectors(path)
+    readings = read_detectors(path, quantity="flow", flow_unit="veh/interval")
+    assert_frame_equal(readings, TIDY.assign(speed_kph=np.nan, occupancy=np.nan))
+
+
+def test_percentages_that_pass_for_fractions_are_pointed_out():
+    night = pd.DataFrame({"time": TIMES, "speed_kph": 110, "occupancy": [0.6, 0.9]})
+    with pytest.warns(StochrouteWarning, match="--occupancy-unit"):
+        read_detectors(night)
+
+
 def test_lanes_in_rows_and_in_columns(write):
     rows = write("""
         station,lane,time,flow_vph,speed_kph,occupancy_pct

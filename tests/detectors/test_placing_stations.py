@@ -43,6 +43,12 @@ def test_a_corridor_from_coordinates_or_from_one_station():
 def test_driving_order_is_never_guessed():
     with pytest.raises(InputError, match=r"at 'C'.*driving order"):
         place_stations(stations(position_km=[1, 3, 2]))
+    with pytest.raises(InputError, match="turns back at 'C'"):
+        place_stations(stations(lat=[49, 49.02, 49.01], lon=8))
+    southbound = stations(postmile=[1, 2, 3], road="57", direction="S")
+    assert place_stations(southbound).network.link_ids == ("C", "B", "A")
+    bending = stations(position_km=[1, 2, 3], direction=["N", "NE", "E"])
+    assert place_stations(bending).network.n_turns == 2
     ordered = place_stations(stations(position_km=[1, 3, 2], order=[3, 1, 2]))
     assert ordered.network.link_ids == ("B", "C", "A")
 

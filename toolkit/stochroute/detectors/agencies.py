@@ -28,7 +28,8 @@ def _pems_station_file(table: Table, _options: Options) -> Layout | None:
         return None
     # The hourly files start with the same columns.
     times = table.distinct(0)[1]
-    hourly = len(times) > 1 and all(time.endswith(":00:00") for time in times)
+    on_the_hour = all(time.endswith(":00:00") for time in times)
+    hourly = on_the_hour and (len(times) > 1 or "station_hour" in table.name)
     return Layout(
         "PeMS station file",
         {"time": 0, "station": 1, "observed": 8},

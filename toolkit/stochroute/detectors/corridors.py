@@ -8,12 +8,13 @@ import pandas as pd
 from stochroute.arrays import Floats, row_starts
 from stochroute.errors import InputError
 from stochroute.networks.corridor import corridor_network
-from stochroute.networks.geometry import distances_along_m
+from stochroute.networks.geometry import displacement_m, distances_along_m
 from stochroute.networks.network import Network
 
 DEFAULT_LANES = 3
 _FREE_SPEED_MPS = 110 / 3.6  # until the readings say otherwise
 _LONE_LENGTH_M = 500.0
+_U_TURN_DEG = 135.0
 _TURN_FIELDS = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
 
 
@@ -22,9 +23,8 @@ def build_corridor(stations: pd.DataFrame) -> tuple[Network, pd.DataFrame]:
 
     Each road and direction is a chain of its own, with no turn to the next.
     """
-    # Bearings in degrees change along a road, so they do not tell roads apart.
-    way = stations.direction.where(stations.direction.str.contains("[A-Za-z]"), "").str.upper()
-    roads = [_along_road(road) for _, road in stations.groupby([stations.road, way], sort=False)]
+    by_road = stations.groupby([stations.road, _carriageways(stations)], sort=False)
+    roads = [_along_road(road) for _, road in by_road]
     ordered = pd.concat(roads, ignore_index=True)
     usual_lanes = ordered.lanes.median() if ordered.lanes.notna().any() else DEFAULT_LANES
     network = corridor_network(
@@ -39,6 +39,15 @@ def build_corridor(stations: pd.DataFrame) -> tuple[Network, pd.DataFrame]:
     return replace(network, turn_start=starts, **turns), ordered
 
 
+def _carriageways(stations: pd.DataFrame) -> pd.Series:
+    """A label for each side of a road. One side's bearing changes as the road bends."""
+    roads = stations.groupby("road").bearing_deg
+    turned = (stations.bearing_deg - roads.transform("first") + 180) % 360 - 180
+    side = (turned.abs() > _U_TURN_DEG).astype(str)
+    as_named = turned.isna() | (stations.pems & (stations.road != ""))
+    return side.mask(as_named, stations.direction.str.lower())
+
+
 def _along_road(road: pd.DataFrame) -> pd.DataFrame:
     if road.order.notna().all():
         road = road.sort_values("order", kind="stable")
@@ -47,6 +56,7 @@ def _along_road(road: pd.DataFrame) -> pd.DataFrame:
         points = road[["lon", "lat"] if geographic else ["x", "y"]].to_numpy()
         if np.isnan(points).any():
             raise InputError("Some stations have a position and others coordinates. Use one kind.")
+        _check_onward(road, displacement_m(points[:-1], points[1:], geographic=geographic))
         return _with_links(road, distances_along_m(points, geographic=geographic))
     road = _in_driving_order(road)
     return _with_links(road, (road.position_m - road.position_m.iloc[0]).abs().to_numpy())
@@ -54,18 +64,31 @@ def _along_road(road: pd.DataFrame) -> pd.DataFrame:
 
 def _in_driving_order(road: pd.DataFrame) -> pd.DataFrame:
     bearing_deg = road.bearing_deg.iloc[0]
-    if road.pems.iloc[0] and bearing_deg % 90 == 0:
+    if (
+        road.pems.iloc[0]
+        and road.road.iloc[0]
+        and bearing_deg % 90 == 0
+        and road.order.isna().any()
+    ):
         # California's postmiles rise to the north and to the east.
         return road.sort_values(["position_m", "station"], ascending=[bearing_deg < 180, True])
-    steps = np.sign(np.diff(road.position_m))
-    if steps.min(initial=0) < 0 < steps.max(initial=0):
-        turn = np.flatnonzero(steps == -steps[steps != 0][0])[0] + 1
-        raise InputError(
-            f"The stations' positions rise and fall (at {road.station.iloc[turn]!r}), so the "
-            "direction of travel is unclear. List them in driving order, or number them in a "
-            "column 'order', and tell roads apart with the columns 'road' and 'direction'."
-        )
+    _check_onward(road, np.diff(road.position_m)[:, None])
     return road
+
+
+def _check_onward(road: pd.DataFrame, steps: Floats) -> None:
+    """Refuse a list that turns back on itself. `steps` lead from each station to the next."""
+    sizes = np.linalg.norm(steps, axis=1)
+    moves = np.flatnonzero(sizes)
+    ahead = steps[moves] / sizes[moves, None]
+    back = (ahead[1:] * ahead[:-1]).sum(axis=1) < np.cos(np.radians(_U_TURN_DEG))
+    if back.any():
+        station = road.station.iloc[moves[back.argmax() + 1] + 1]
+        raise InputError(
+            f"The list of stations turns back at {station!r}, so the direction of travel is "
+            "unclear. List them in driving order, or number them in a column 'order', and tell "
+            "roads apart with the columns 'road' and 'direction'."
+        )
 
 
 def _with_links(road: pd.DataFrame, along_m: Floats) -> pd.DataFrame:

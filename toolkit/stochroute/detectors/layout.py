@@ -1,8 +1,11 @@
 """Which column of a table of readings is which."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from pathlib import Path
+
+import numpy as np
 
 from stochroute.detectors.options import Options
 from stochroute.detectors.units import (
@@ -131,15 +134,41 @@ def _wide_measures(table: Table, free: dict[int, str], options: Options) -> dict
     joined = {column: parse_wide_measure(header) for column, header in free.items()}
     if measures := {column: measure for column, measure in joined.items() if measure}:
         return measures
+    if not (measure := _sole_measure(table, options)):
+        return {}
+    return {column: measure._replace(station=header) for column, header in free.items()}
+
+
+def times_in_rows(table: Table, options: Options) -> Table:
+    """A table with one column for each time as a long one; any other table as it is."""
+    is_time = np.array(
+        [bool(re.fullmatch(r"[\d/.\-T ]*\d:\d\d[\d:+\-Z APM]*", h)) for h in table.headers]
+    )
+    if is_time.sum() < 2:
+        return table
+    if not (measure := _sole_measure(table, options)):
+        raise InputError(
+            f"{table.name} has a column for each time. Say what they hold with --quantity."
+        )
+    rows = np.repeat(np.arange(len(table)), is_time.sum())
+    cells = table.cells.iloc[rows, ~is_time].set_axis(range((~is_time).sum()), axis=1)
+    cells["time"] = np.tile(np.array(table.headers, dtype=object)[is_time], len(table))
+    cells["value"] = table.cells.iloc[:, is_time].to_numpy().ravel()
+    value = f"{measure.quantity} {measure.unit.name}" if measure.unit else measure.quantity
+    headers = (*compress(table.headers, ~is_time), "time", value)
+    return replace(table, headers=headers, cells=cells, ends_mid_row=False)
+
+
+def _sole_measure(table: Table, options: Options) -> Measure | None:
+    """What all values are, going by the options or the file's name."""
     words = re.split(r"[\W_]+", Path(table.name).name)
     named = {measure.quantity for word in words if (measure := parse_measure(word))}
     with_unit = {quantity for quantity, unit in options.units.items() if unit}
     hints = {options.quantity} if options.quantity else named or with_unit
     if len(hints) != 1:
-        return {}
+        return None
     quantity = hints.pop()
-    unit = _unit_in(quantity, Path(table.name).name.split(".")[0])
-    return {column: Measure(quantity, unit, station=header) for column, header in free.items()}
+    return Measure(quantity, _unit_in(quantity, Path(table.name).name.split(".")[0]))
 
 
 def _unit_in(quantity: str, text: str) -> Unit | None:

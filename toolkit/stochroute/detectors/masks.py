@@ -7,7 +7,7 @@ nothing. Each changes `rows` in place, and notes its reason in the column `maske
 import numpy as np
 import pandas as pd
 
-from stochroute.arrays import Bools, Floats
+from stochroute.arrays import Bools, Floats, Ints
 from stochroute.detectors.units import QUANTITIES
 
 VALUES = list(QUANTITIES.values())
@@ -60,7 +60,7 @@ def mask_frozen(rows: pd.DataFrame, *, stuck_after_s: float, dead_after_s: float
         mask(rows, ~silent & (repeats >= _LEAST_REPEATS) & (before_s >= stuck_after_s), "stuck")
 
 
-def _run_so_far(starts_run: Bools, interval_s: Floats) -> tuple[Floats, Floats]:
+def _run_so_far(starts_run: Bools, interval_s: Floats) -> tuple[Ints, Floats]:
     """How many readings, and how many seconds of them, precede each one in its run."""
     position = np.arange(len(starts_run))
     first = np.maximum.accumulate(np.where(starts_run, position, 0))

@@ -187,6 +187,10 @@ def _warn_of_misreading(readings: pd.DataFrame) -> None:
     if masked.get("impossible", 0) > max(len(readings) / 5, 2):
         message = f"{masked['impossible']:,} readings are impossible. Check the units."
         warnings.warn(message, StochrouteWarning, stacklevel=3)
+    packed_yet_fast = (readings.occupancy > 0.35) & (readings.speed_kph > 70)
+    if packed_yet_fast.sum() > readings.occupancy.count() / 3:
+        message = "Occupancy is too high for these speeds. Check it, or pass --occupancy-unit."
+        warnings.warn(message, StochrouteWarning, stacklevel=3)
     if "conflicting" in masked:
         message = (
             f"{masked['conflicting']:,} readings are masked because two rows for one station and "

@@ -79,7 +79,7 @@ def read_stations(
             stations[name] = _within(table, column, least, most)
     stations["lanes"] = stations.lanes.where(stations.lanes > 0)
     stations["position_m"] = _positions_m(table, stations)
-    stations["pems"] = bool({"abspm", "abspostmile"} & set(table.keys))
+    stations["pems"] = any(re.match("abspm|abspostmile|postmile|pm$", key) for key in table.keys)
     kinds = stations.kind.map(header_key)
     stations["aside"] = [_NOT_MAINLINE.get(kind, "") for kind in kinds]
     stations["mainline"] = kinds.isin(("ml", "mainline"))

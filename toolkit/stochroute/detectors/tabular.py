@@ -12,7 +12,7 @@ import pandas as pd
 
 from stochroute.arrays import Floats
 from stochroute.detectors.agencies import find_layout
-from stochroute.detectors.layout import Layout
+from stochroute.detectors.layout import Layout, times_in_rows
 from stochroute.detectors.options import Options
 from stochroute.detectors.timing import (
     USUAL_INTERVAL_S,
@@ -46,6 +46,7 @@ def read_rows(
     if set(map(header_key, TIDY_COLUMNS)) == set(table.keys) and table.form == "DataFrame":
         # Read before: the options that it took then must not convert it twice.
         options = Options(units={"occupancy": "fraction"}, zone=options.zone)
+    table = times_in_rows(table, options)
     layout = find_layout(table, options)
     table = _without_footers(table, layout)
     role = "time" if "time" in layout.roles else "end"
@@ -85,7 +86,9 @@ def read_rows(
         series[measure.station, measure.lane][QUANTITIES[measure.quantity]] = values
 
     how = _describe(table, layout, units)
-    how["time"] = ", ".join(filter(None, (times.spelling, f"stamped at the {stamp}")))
+    how["time"] = ", ".join(
+        filter(None, (times.spelling, f"stamped at the {stamp.replace('-', ' ')}"))
+    )
     if options.zone and np.isfinite(times.offset_s).any():
         how["time"] += f", moved to {options.zone}"
     how["interval"] = f"{np.nanmedian(interval_s):g} s, {origin}"
@@ -138,7 +141,7 @@ def _lanes(table: Table, column: int) -> Any:
 def _units(
     table: Table, layout: Layout, options: Options, interval_s: Floats | None
 ) -> dict[int, Unit]:
-    units = {}
+    units: dict[int, Unit] = {}
     for column, measure in layout.measures.items():
         given = options.units.get(measure.quantity)
         unit = parse_unit(measure.quantity, given) if given else measure.unit
@@ -168,9 +171,9 @@ def _occupancy_unit(table: Table, measures: dict[int, Measure]) -> Unit | None:
     values = values[(values > 0) & (values <= 100)]
     above_one = (values > 1).mean() if len(values) else 0
     if above_one >= 0.5:
-        return PERCENT
+        return PERCENT._replace(name="percent, going by the values")
     plainly_fraction = above_one <= 0.2 and (above_one == 0 or np.median(values) < 0.3)
-    return FRACTION if plainly_fraction else None
+    return FRACTION._replace(name="fraction, going by the values") if plainly_fraction else None
 
 
 def _lane_counts(table: Table, stations: Any, stated: Any, lanes_of: Mapping[str, float]) -> Floats:

@@ -190,7 +190,7 @@ def _from_numbers(table: Table, column: int, unit: str | None) -> Times:
     values = table.numbers(column)
     no_zone = np.full(len(values), np.nan)
     if np.nanmin(values) > 3e8 and unit in (None, "s"):
-        per_second = 1000 ** int(np.log10(min(np.nanmin(values), 1e19) / 3e8) // 3)
+        per_second = 1000 ** int(np.log10(min(float(np.nanmin(values)), 1e19) / 3e8) // 3)
         return Times(values / per_second, np.zeros(len(values)), "Unix time")
     if unit is None:
         problem = f"is a plain number. Say what it counts with --time-unit {'|'.join(TIME_UNITS)}."
