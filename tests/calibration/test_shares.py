@@ -54,7 +54,8 @@ def test_the_prior_learns_the_networks_habit():
     unseen = grid.turn_from == grid.link_index["D5-E5"]
     assert prior_choice(grid)[unseen & turning].max() < 0.25
     counts = np.where(unseen, np.nan, np.where(turning, 100.0, 5.0))
-    assert shares_from_turn_counts(grid, counts).share[unseen & turning].min() > 0.35
+    share = shares_from_turn_counts(grid, counts).share
+    assert share[unseen & turning].min() > 3 * share[unseen & ~turning].max()
 
 
 def test_link_counts_reveal_who_feeds_whom_where_the_means_cannot():
@@ -85,3 +86,17 @@ def test_any_counts_give_possible_shares(counts):
     ):
         assert (fit.share >= 0).all()
         assert (link_sums(CROSS, fit.share) <= 1 + 1e-9).all()
+
+
+def test_a_counted_feeder_is_measured_beside_an_uncounted_one():
+    grid, rng = grid61(), np.random.default_rng(1)
+    feeder, fed = grid.link_index["D5-E5"], grid.link_index["E5-E6"]
+    links = np.array([feeder, fed, *range(30)])
+    counts = rng.poisson(rng.uniform(5, 30, (2000, 1)), (2000, len(links)))  # one shared day
+    counts[:, 1] += rng.binomial(counts[:, 0], 0.7)
+    fit, turn = (
+        shares_from_link_counts(grid, 1.0 * counts, links=links),
+        grid.turn_between(feeder, fed),
+    )
+    assert fit.share[turn] == pytest.approx(0.7, abs=0.1)
+    assert not fit.undetermined[turn]

@@ -1,5 +1,6 @@
 import json
 import math
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -135,7 +136,7 @@ def test_routes_are_legal_and_fill_junctions_without_overloading_them():
     grid = load_network("grid61")
     flow_vph = np.zeros(grid.n_turns)
     for links in peak_routes(grid, np.random.default_rng(1)):
-        turns = [grid.turn_between(*pair) for pair in zip(links, links[1:], strict=False)]
+        turns = [grid.turn_between(*pair) for pair in pairwise(links)]
         assert turns
         assert None not in turns
         flow_vph[turns] += 1

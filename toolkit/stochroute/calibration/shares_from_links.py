@@ -27,9 +27,10 @@ from stochroute.traffic.parameters import Flow
 
 _STAYING_SD = 0.1
 _MEAN_COUNT_ERROR = 0.05  # of a station's mean: calibration error, and trips that start nearby
-_SOURCE_LOG_SD = 1.5
+_SOURCE_LOG_SD = 2.5
 _GATE_M = 1000.0  # of street, whose trips a road from outside the map brings in
 _PRIOR_READINGS = 5
+_LEAST_FOR_LEVEL = 20  # counted links, to tell the network's swings from their own
 _PROBES = 64
 
 
@@ -46,7 +47,7 @@ def shares_from_link_counts(
     """θ from the vehicles counted on some links or all.
 
     Mean counts first bend the prior, through any links between the counted ones. Then, wherever
-    a link and all that feed it are counted, their ups and downs tell which feeds it how much.
+    a link and one that feeds it are both counted, their ups and downs tell the share between them.
 
     Parameters
     ----------
@@ -60,19 +61,28 @@ def shares_from_link_counts(
     counts = counts.reshape(-1, len(links))
     readings = np.isfinite(counts).sum(axis=0)
     counts, links, readings = counts[:, readings > 0], links[readings > 0], readings[readings > 0]
-    prior, source = _match_means(network, links, np.nansum(counts, axis=0) / readings, readings)
+    mean = np.nansum(counts, axis=0) / readings
+    prior, source = _match_means(network, links, mean, readings)
+    total, usual_total = np.nansum(counts, axis=1), np.isfinite(counts) @ mean
     column = np.full(network.n_links, -1)
     column[links] = np.arange(len(links))
     starts, entering = network.incoming
 
     def balances() -> Iterator[Balance]:
-        for link in links:
+        for here, link in enumerate(links):
             turns = entering[starts[link] : starts[link + 1]]
             feeders = column[network.turn_from[turns]]
-            if len(turns) and (feeders >= 0).all():
-                gain = counts[:, column[link]] - source[link]
-                offset_sd = source[link] + _MEAN_COUNT_ERROR * np.nanmean(counts[:, column[link]])
-                yield Balance(turns, counts[:, feeders], gain, offset_sd)
+            counted = feeders >= 0
+            if counted.any() and counted.all():
+                offset_sd = source[link] + _MEAN_COUNT_ERROR * mean[here]
+                yield Balance(turns, counts[:, feeders], counts[:, here] - source[link], offset_sd)
+            elif counted.any() and len(links) >= _LEAST_FOR_LEVEL:
+                # The uncounted feeders rise and fall with the network, so take that swing out.
+                near = [*feeders[counted], here]
+                elsewhere = total - counts[:, near].sum(axis=1)
+                level = elsewhere / np.maximum(usual_total - mean[near].sum(), 1e-9)
+                own = counts[:, near] - np.outer(level, mean[near])
+                yield Balance(turns[counted], own[:, :-1], own[:, -1])
 
     return _solve(network, balances(), prior)
 
