@@ -24,6 +24,7 @@ ORIGIN, DESTINATION = "node:A3", "node:I7"
 _DENSITY = np.array([0, 15, 30, 50, 80, 130])
 _SPEED = np.array([1, 0.97, 0.8, 0.45, 0.2, 0.05])
 _SPEED_NOISE = np.array([0.04, 0.06, 0.1, 0.08, 0.04])
+_LAG_SAMPLES = 256
 _FREE_SPEED_MPS = 60 / 3.6
 _TOP_SPEED_RATIO = 1.2  # far enough above the diagram to leave its noise Gaussian
 
@@ -35,8 +36,9 @@ class Setting:
     link_length_m: float = 400.0
     density_vpkm: float = 15.0  # the mean at the start of the burn-in
     volume_noise: float = 0.6  # σ, in vehicles per step
-    variety: float = 0.75  # a link holds up to this share more or fewer cars than the mean one
+    variety: float = 0.71  # a link holds up to this share more or fewer cars than the mean one
     equation: Equation = "conserving"
+    steps_per_frame: int = 5  # cars meet the mean speeds of this many steps, which halves the work
 
 
 def paper_model(setting: Setting) -> Model:
@@ -60,6 +62,7 @@ def paper_model(setting: Setting) -> Model:
         fit={"source": "paper"},
         flow=Flow(
             step_s=STEP_S,
+            steps_per_frame=setting.steps_per_frame,
             equation=setting.equation,
             share=even_shares(network),
             top_speed_mps=_TOP_SPEED_RATIO * free_speed,
@@ -78,8 +81,19 @@ def burnt_in_state(region: Region, seed: int) -> TrafficState:
     mean = region.model.usual.volume[0]
     volume = mean * np.random.default_rng(seed).uniform(0, 2, len(mean))
     sampler = Sampler(region, TrafficState(time_s=0, volume=volume), samples=1, seed=seed)
-    sampler.advance(1, frames_per_slot=round(BURN_IN_S / STEP_S))
+    sampler.advance(1, frames_per_slot=round(BURN_IN_S / region.model.flow.frame_s))
     return replace(sampler.state(0), time_s=0.0)
+
+
+def speeds_before_and_after(model: Model, lag_s: float, seed: int) -> tuple[Floats, Floats]:
+    """Speeds after a burn-in, and `lag_s` later, as (samples, links)."""
+    sampler = Sampler(Region(model), TrafficState(time_s=0), samples=_LAG_SAMPLES, seed=seed)
+
+    def speeds_after(seconds: float) -> Floats:
+        sampler.advance(1, frames_per_slot=round(seconds / model.flow.frame_s))
+        return np.array([model.present_speed(sampler.state(n)) for n in range(_LAG_SAMPLES)])
+
+    return speeds_after(BURN_IN_S), speeds_after(lag_s)
 
 
 def _by_link(network: Network, purpose: str) -> Floats:
