@@ -23,7 +23,7 @@ def ring(lengths_m, speed_mps=20.0):
 
 
 def bare_model(network, *, density=0.02, speed_noise=0.0, **flow):
-    """The paper's model. Speed falls in a line from the limit to nothing at 0.1 vehicles a metre."""
+    """The paper's model. Speed falls in a line from the limit to nothing at the jam density."""
     size, free = network.n_links, network.free_speed_mps
     return Model(
         network=network,

@@ -15,6 +15,7 @@ from stochroute.traffic.region import Region
 from stochroute.traffic.state import TrafficState
 
 SMALL_NETWORK_LINKS = 1000  # simulated whole and stored every frame
+LOOK_AHEAD = 1.1  # futures first reach this many times a trip's likely time, and then as needed
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Shortcuts:
 EXACT = Shortcuts(stretch=np.inf, slot_s=0.0, per_trip=False)
 
 
+def default_shortcuts(model: Model) -> Shortcuts:
+    """`EXACT` on a small network, and without the anchor, which a region needs at its edge."""
+    small = model.network.n_links <= SMALL_NETWORK_LINKS
+    return EXACT if small or not model.flow.anchored else Shortcuts()
+
+
 class Outlook:
     """A model, a state and a seed."""
 
@@ -42,13 +49,16 @@ class Outlook:
         *,
         shortcuts: Shortcuts | None = None,
         whole: Region | None = None,
+        reserve_s: float = 0.0,
     ) -> None:
-        """`whole` is the model's whole region, for a caller that makes many outlooks."""
+        """`whole` is the model's whole region, for a caller that makes many outlooks.
+
+        Futures have room for `reserve_s` from the start, which spares copying large ones.
+        """
         self.model, self.state, self.seed = model, state, seed
         self.router = router_for(model)
-        # Without the anchor there is no usual day to put at a region's edge.
-        small = model.network.n_links <= SMALL_NETWORK_LINKS or not model.flow.anchored
-        self.shortcuts = shortcuts or (EXACT if small else Shortcuts())
+        self.shortcuts = shortcuts or default_shortcuts(model)
+        self._reserve_s = reserve_s
         self._whole = whole
         self._shared: dict[tuple[str, int], Futures] = {}
 
@@ -91,6 +101,7 @@ class Outlook:
             samples=samples,
             seed=derive_seed(self.seed, purpose),
             frames_per_slot=max(1, round(self.shortcuts.slot_s / self.model.flow.frame_s)),
+            reserve_s=self._reserve_s,
         )
 
     def shared(self, region: Region, purpose: str, samples: int) -> Futures:

@@ -17,7 +17,7 @@ from stochroute.planning.future import (
     junctions_in,
     until_within_horizon,
 )
-from stochroute.planning.outlook import SMALL_NETWORK_LINKS, Outlook
+from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
 from stochroute.planning.search import MEAN_DELAYS, Found, Route
 from stochroute.planning.travel_kernels import Junctions, Scatter
 from stochroute.traffic.futures import Futures, Trajectory, frozen
@@ -126,7 +126,7 @@ class Trip:
         if futures is None:
             source = self.outlook.shared if keep else self.outlook.sample
             futures = source(self.region, purpose, samples)
-            futures.extend_to(self.depart_s + 1.1 * self.likely_s)
+            futures.extend_to(self.depart_s + LOOK_AHEAD * self.likely_s)
         if keep:
             self._futures[purpose, samples] = futures
         return each_sample(futures)

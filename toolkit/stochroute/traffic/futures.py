@@ -57,13 +57,14 @@ class Futures:
         samples: int,
         seed: int,
         frames_per_slot: int = 1,
+        reserve_s: float = 0.0,
     ) -> None:
         self.region, self.state, self.seed, self.samples = region, state, seed, samples
         self.frames_per_slot = frames_per_slot
         self.slot_s = float(region.model.flow.frame_s * frames_per_slot)
         self.slots = 0
         self._sampler = Sampler(region, state, samples=samples, seed=seed)
-        self._storage = self._sampler.storage(0)
+        self._storage = self._sampler.storage(math.ceil(reserve_s / self.slot_s))
         self._elsewhere = np.require(region.model.present_speed(state), np.float32, "CW")
 
     @property

@@ -1,0 +1,35 @@
+"""The compiled sampler against the same full model in vectorised NumPy."""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from setting import DEPART_S, Row, Setting, faster, timed
+
+from stochroute.traffic.region import Region
+from stochroute.traffic.sampler import Sampler
+from stochroute.traffic.state import TrafficState
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from support.numpy_sampler import NumpySampler
+
+FRAMES = 4
+REPEATS = 5
+
+
+def measure(setting: Setting) -> Iterator[Row]:
+    # The sampler gives each thread 16 samples, so 16 in all keep it to one.
+    for name, city, samples, least in (
+        ("Porto", setting.porto, 32, 10),
+        ("Heidelberg", setting.heidelberg, 32, 10),
+        ("Porto, one thread", setting.porto, 16, None),
+    ):
+        model, state = city.model, TrafficState(time_s=DEPART_S)
+        ours = Sampler(Region(model), state, samples=samples, seed=city.seed)
+        twin = NumpySampler(model, state, samples=samples, seed=city.seed)
+        times = [[timed(side.advance, FRAMES) for side in (ours, twin)] for _ in range(REPEATS)]
+        ours_s, twin_s = np.median(times, axis=0)
+        row = faster(f"Sampling {samples} futures ({name})", ours_s, "NumPy", twin_s, least)
+        steps = FRAMES * model.flow.steps_per_frame * model.network.n_links * samples
+        yield row._replace(ours=f"{row.ours}, {steps / ours_s / 1e6:.0f} M link-steps/s")

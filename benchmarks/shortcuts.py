@@ -1,0 +1,74 @@
+"""What a limited region and coarse storage cost, against the full computation.
+
+Both ways choose from the same random numbers. Their routes are then timed in other futures, of the
+whole network and stored every frame, so every difference is paired.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from setting import City, Nodes, Row, Setting
+
+from stochroute.planning.monte_carlo import BestOfK
+from stochroute.planning.objectives import quantile
+from stochroute.planning.outlook import EXACT, Outlook, Shortcuts
+from stochroute.planning.search import Route
+from stochroute.planning.situation import Situation
+
+TRIPS = 150
+JUDGES = 48
+
+
+def measure(setting: Setting) -> Iterator[Row]:
+    from stochroute.experiments.batch_sharing import SHARED
+
+    city = setting.porto
+    ways = {"one trip": Shortcuts(), "batch": SHARED}
+    yield from compare(city, city.random_trips(setting.count(TRIPS)), ways)
+
+
+def compare(city: City, trips: Sequence[Nodes], ways: dict[str, Shortcuts]) -> Iterator[Row]:
+    best = _choose(city, trips, city.outlook(EXACT))
+    chosen = {name: _choose(city, trips, city.outlook(way)) for name, way in ways.items()}
+    full, *true = _judge(city, trips, city.outlook(EXACT), best, *chosen.values())
+    for (name, way), times in zip(ways.items(), true, strict=True):
+        cost, margin = _excess(times.mean(axis=1), full.mean(axis=1))
+        same = np.mean([a == b for a, b in zip(best, chosen[name], strict=True)])
+        yield Row(
+            f"Shortcuts ({name}): expected trip time", f"{times.mean():.1f} s",
+            f"full: {full.mean():.1f} s; same route in {same:.0%} of {len(trips)}",
+            f"{cost:+.2%} ± {margin:.2%}", "under 0.5%", cost + margin < 0.005,
+        )  # fmt: skip
+        (reported,) = _judge(city, trips, city.outlook(way), chosen[name])
+        for what, figure in (("mean", lambda t: t.mean(axis=1)), ("p10 to p90", _width)):
+            bias, margin = _excess(figure(reported), figure(times))
+            yield Row(
+                f"Shortcuts ({name}): reported {what}", f"{figure(reported).mean():.1f} s",
+                f"full: {figure(times).mean():.1f} s", f"{bias:+.2%} ± {margin:.2%}",
+            )  # fmt: skip
+
+
+def _choose(city: City, trips: Sequence[Nodes], outlook: Outlook) -> list[Route]:
+    return [BestOfK().choose(Situation(city.trip(nodes, outlook))) for nodes in trips]
+
+
+def _judge(
+    city: City, trips: Sequence[Nodes], outlook: Outlook, *choices: list[Route]
+) -> np.ndarray:
+    """Times as (choices, trips, samples), in the futures from which `plan` reports."""
+    times = np.empty((len(choices), len(trips), JUDGES))
+    for number, nodes in enumerate(trips):
+        trip = city.trip(nodes, outlook)
+        futures = trip.sample(JUDGES, "report")
+        times[:, number] = [trip.durations(routes[number], futures) for routes in choices]
+    return times
+
+
+def _width(times: np.ndarray) -> np.ndarray:
+    return quantile(times, 0.9) - quantile(times, 0.1)
+
+
+def _excess(ours: np.ndarray, full: np.ndarray) -> tuple[float, float]:
+    """The mean relative difference over trips, and half of its 95% interval."""
+    excess = ours / full - 1
+    return excess.mean(), 1.96 * excess.std(ddof=1) / np.sqrt(len(excess))
