@@ -24,3 +24,12 @@ def test_an_open_question_exits_2_and_writes_nothing(cli, write, tmp_path):
     done = cli("detectors", write(READINGS), *OPTIONS, "-o", "out.csv", code=2)
     assert "--day-first" in done.stderr
     assert not (tmp_path / "out.csv").exists()
+
+
+def test_station_metadata_alone_becomes_a_plain_stations_table(cli, write, tmp_path):
+    path = write("ID\tFwy\tDir\tAbs_PM\tType\tLanes\n01\t5\tS\t10.25\tML\t4\n")
+    assert json.loads(cli("detectors", path, "-o", "out.csv", "--json").stdout)["stations"] == 1
+    assert (tmp_path / "out.csv").read_text().splitlines() == [
+        "station,road,direction,type,postmile_mi,lanes",
+        "01,5,S,ML,10.25,4.0",
+    ]

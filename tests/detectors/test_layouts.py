@@ -143,6 +143,7 @@ def test_flow_per_lane_takes_lanes_from_the_stations():
         read_detectors(rows)
     stations = pd.DataFrame({"station": ["A"], "lanes": [4]})
     assert read_detectors(rows, stations=stations).flow_vph.tolist() == [2000, 2000]
+    assert read_detectors(rows, stations.assign(abs_pm=1)).flow_vph.tolist() == [2000, 2000]
 
 
 def test_columns_can_be_named(write):
@@ -213,8 +214,8 @@ def test_the_output_reads_back(tmp_path, ending):
 
 
 def test_a_frame_is_not_converted_twice():
-    options = {"speed_unit": "mph", "stamp": "end"}
-    once = one("speed", 50, 60, **options)
+    options = {"speed_unit": "mph", "stamp": "end", "columns": {"speed": "V"}}
+    once = one("V", 50, 60, **options)
     twice = read_detectors(once, **options)
     assert_frame_equal(twice, once)
     assert twice.attrs == once.attrs

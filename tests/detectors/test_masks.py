@@ -64,7 +64,7 @@ RUNS = st.lists(
 )
 
 
-@pytest.mark.filterwarnings("ignore:.*impossible")
+@pytest.mark.filterwarnings("ignore::stochroute.StochrouteWarning")
 @given(RUNS, RUNS, st.integers(1, 40))
 def test_masks_look_only_backwards_and_hold_on_a_second_reading(first, second, cut):
     lanes = [

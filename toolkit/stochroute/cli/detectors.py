@@ -25,13 +25,18 @@ def detectors(
 ) -> None:
     """Read sensor files, say how they were read, and write one tidy table."""
     from stochroute.detectors.read import read_detectors
+    from stochroute.detectors.sources import OnlyStationsError
     from stochroute.detectors.summary import summarise
     from stochroute.files import output_format
     from stochroute.tables import TABLE_FORMATS, write_table
 
     if output:
         output_format(output, TABLE_FORMATS)
-    readings = read_detectors(*files, **reading)
+    try:
+        readings = read_detectors(*files, **reading)
+    except OnlyStationsError as error:
+        _report_stations(error.stations, output, as_json)
+        return
     if output:
         write_table(readings, output)
     summary = summarise(readings)
@@ -41,6 +46,24 @@ def detectors(
     for file in summary["files"]:
         _say_file(file)
     _say_totals(summary)
+    if output:
+        say(f"Wrote {output}")
+
+
+def _report_stations(listed: Any, output: Path | None, as_json: bool) -> None:
+    from stochroute.detectors.summary import tidy_stations
+    from stochroute.tables import write_table
+
+    stations = tidy_stations(listed)
+    if output:
+        write_table(stations, output)
+    if as_json:
+        say_json({"stations": len(stations), "rows": 0, "dropped": 0, "columns": list(stations)})
+        return
+    say(f"A list of {_counted(len(stations), 'station')} and no readings. Use it as --stations.")
+    say(f"  {'columns':<10} {', '.join(stations)}")
+    if aside := (listed.aside != "").sum():
+        say(f"  {'aside':<10} {aside:,} on ramps, connectors or carpool lanes")
     if output:
         say(f"Wrote {output}")
 

@@ -2,22 +2,18 @@
 
 import warnings
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stochroute.clock import DurationLike, parse_duration
-from stochroute.detectors import loops, masks
-from stochroute.detectors.layout import is_known
+from stochroute.detectors import masks
 from stochroute.detectors.merging import combine_lanes, merge_rows
 from stochroute.detectors.options import Options
-from stochroute.detectors.station_file import read_stations
-from stochroute.detectors.tabular import read_rows
+from stochroute.detectors.sources import read_sources
 from stochroute.detectors.timing import check_one_clock
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.tables import TableLike, read_table
+from stochroute.tables import TableLike
 from stochroute.tables.times import find_zone, to_datetimes
 
 
@@ -110,7 +106,7 @@ def read_detectors(
     stuck_after_s = parse_duration(stuck_after, "stuck_after")
     dead_after_s = parse_duration(dead_after, "dead_after")
     flat = [s for item in sources for s in (item if isinstance(item, list | tuple) else [item])]
-    rows, files = _read_sources(flat, stations, options)
+    rows, files = read_sources(flat, stations, options)
     check_one_clock(rows.offset_s.to_numpy(), options)
 
     n_rows = len(rows)
@@ -135,40 +131,6 @@ def read_detectors(
     readings.attrs = {"files": files, "masked": {k: int(n) for k, n in sorted(counts.items()) if n}}
     _warn_of_misreading(readings)
     return _with_history(readings, flat)
-
-
-def _read_sources(
-    sources: list[TableLike], stations: TableLike | None, options: Options
-) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
-    defined, lanes_of = [], {}
-    if stations is not None and loops.is_xml(stations):
-        sources = [*sources, stations]
-    elif stations is not None:
-        listed = read_stations(stations, encoding=options.encoding, decimal=options.decimal)
-        lanes_of = dict(zip(listed.station, listed.lanes, strict=True))
-    parts = []
-    for source in sources:
-        if loops.is_xml(source):
-            file = loops.read_loop_file(source)
-            defined.append(file.definitions.astype({"position_m": float}))
-            parts += [(file.rows, file.how)] * bool(len(file.rows))
-        else:
-            table = read_table(
-                source,
-                "readings file",
-                known=partial(is_known, options=options),
-                encoding=options.encoding,
-                decimal=options.decimal,
-            )
-            parts.append(read_rows(table, options, lanes_of))
-    if not parts:
-        raise InputError("No readings were given. Name at least one file of them.")
-    rows = pd.concat([rows for rows, _ in parts], ignore_index=True)
-    if "harmonic" not in rows:
-        rows["harmonic"] = 0.0
-    if defined:
-        loops.join_loops(rows, pd.concat(defined))
-    return rows, [how for _, how in parts]
 
 
 def _with_codes(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:

@@ -9,7 +9,7 @@ import pandas as pd
 from stochroute.arrays import Floats
 from stochroute.detectors import loops
 from stochroute.detectors.layout import LANES_NAMES, LINK_NAMES, STATION_NAMES
-from stochroute.detectors.units import KM_PER_MILE
+from stochroute.detectors.units import KM_PER_MILE, parse_measure
 from stochroute.errors import InputError
 from stochroute.tables import Table, TableLike, header_key, read_table
 
@@ -67,6 +67,18 @@ def read_stations(
     if loops.is_xml(source):
         return _from_definitions(source)
     table = read_table(source, "stations file", known=_KNOWN, encoding=encoding, decimal=decimal)
+    return stations_in(table)
+
+
+def lists_stations(table: Table) -> bool:
+    """Whether a table says where stations are, and holds no readings."""
+    keys = set(table.keys)
+    placed = keys & {*_METRES_PER, "lat", "latitude"}
+    return bool(placed and keys & set(STATION_NAMES)) and not any(map(parse_measure, table.headers))
+
+
+def stations_in(table: Table) -> pd.DataFrame:
+    """As `read_stations`, from a table."""
     id_column = table.require("station", *STATION_NAMES, "name", *LINK_NAMES)
     if len(table) and header_key(str(table.cells.iloc[-1, 0])) in ("total", "sum"):
         table = replace(table, cells=table.cells.iloc[:-1])

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from stochroute.detectors.masks import VALUES
+from stochroute.detectors.units import KM_PER_MILE
 
 
 def summarise(readings: pd.DataFrame) -> dict[str, Any]:
@@ -23,3 +24,13 @@ def summarise(readings: pd.DataFrame) -> dict[str, Any]:
         "stations_without_data": has_data.index[~has_data].tolist(),
         "files": readings.attrs["files"],
     }
+
+
+def tidy_stations(stations: pd.DataFrame) -> pd.DataFrame:
+    """The filled columns of `read_stations`, named so that they read back as a stations file."""
+    names = ["station", "link_id", "road", "direction", "kind", "position_m", "lanes"]
+    tidy = stations[[*names, "lat", "lon", "x", "y", "order"]].rename(columns={"kind": "type"})
+    if stations.pems.all():
+        tidy["position_m"] = (tidy.position_m / (1000 * KM_PER_MILE)).round(9)
+        tidy = tidy.rename(columns={"position_m": "postmile_mi"})
+    return tidy.loc[:, (tidy.notna() & (tidy != "")).any()]
