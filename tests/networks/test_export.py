@@ -67,7 +67,7 @@ def test_the_command_reports_and_saves_a_model(cli, tmp_path, town):
     assert summary == town.to_dict()
     assert {"nodes", "links", "turns", "banned_turns", "length_km", "report"} < set(summary)
     assert not load_model(tmp_path / "a.model").calibrated
-    assert "1 applied through ways" in cli("network", "a.model").stdout
+    assert "applied through ways (1)" in cli("network", "a.model").stdout
 
 
 def test_the_command_checks_its_output_before_its_input(cli):

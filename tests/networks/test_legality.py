@@ -80,7 +80,9 @@ def drive(source, trips):
     for _ in range(trips):
         origin, destination = (f"node:{node}" for node in rng.sample(network.node_ids, 2))
         try:
-            plan = sr.plan(model, origin, destination, planner="max-speed", seed=1)
+            plan = sr.plan(
+                model, origin, destination, planner="max-speed", samples=2, alternatives=0, seed=1
+            )
         except sr.NoRouteError:
             continue
         yield plan.to_dict()["geometry"]["coordinates"], plan.osm_way_ids
@@ -91,19 +93,18 @@ def random_town(path, *, with_rules):
     rng = random.Random(2)
     nodes = {10 * x + y: (x, y) for x in range(1, 7) for y in range(1, 7)}
     streets = {100 * a + b: (a, b) for a in nodes for b in (a + 1, a + 10) if b in nodes}
-    ways, rules = [], []
+    oneways = {number: rng.choice(["yes", "-1", *[None] * 8]) for number in streets}
+    ways = [way(n, streets[n], oneway=oneways[n] if with_rules else None) for n in streets]
+    rules = []
     for number, (a, b) in streets.items():
-        oneway = rng.choice(["yes", "-1", *[None] * 8])
-        ways.append(way(number, (a, b), oneway=oneway if with_rules else None))
         before, after = (
             [n for n in streets if end in streets[n] and n != number] for end in (a, b)
         )
         kind = rng.choice(["no_left_turn", "only_straight_on", "no_u_turn", "no_u_turn", None])
         if kind == "no_u_turn":
             rules.append(restriction(number, kind, rng.choice(before), [number], rng.choice(after)))
-        elif kind:
-            target = rng.choice(after)
-            rules += [] if oneway else [restriction(number, kind, number, b, target)]
+        elif kind and not oneways[target := rng.choice(after)]:  # or it could prescribe a wrong way
+            rules.append(restriction(number, kind, number, b, target))
     path.write_text(osm_text(*ways, *(rules if with_rules else ()), nodes=nodes))
     return path
 

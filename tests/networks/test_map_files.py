@@ -46,10 +46,11 @@ def test_ordinary_files_equal_the_clean_one(tmp_path, town, name, content):
     assert_same(load_network(tmp_path / name), town)
 
 
-def test_a_declared_code_page(tmp_path):
-    text = TEXT.replace("UTF-8", "windows-1252").replace("Bypass", "Straße")
-    (tmp_path / "a.osm").write_bytes(text.encode("cp1252"))
-    assert "Straße" in load_network(tmp_path / "a.osm").street_names
+@pytest.mark.parametrize(("encoding", "name"), [("windows-1252", "Straße"), ("Shift_JIS", "本町")])
+def test_a_declared_code_page(tmp_path, encoding, name):
+    text = TEXT.replace("UTF-8", encoding).replace("Bypass", name)
+    (tmp_path / "a.osm").write_bytes(text.encode(encoding))
+    assert name in load_network(tmp_path / "a.osm").street_names
 
 
 def test_pbf_equals_xml(tmp_path, town):

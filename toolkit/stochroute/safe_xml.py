@@ -1,9 +1,11 @@
 """Reading XML that other people wrote: within the size limit, and with no entity expanded."""
 
 import codecs
+import io
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from xml.parsers import expat
 
 from stochroute.errors import InputError
@@ -11,7 +13,8 @@ from stochroute.files import open_decompressed
 
 OnStart: TypeAlias = Callable[[str, dict[str, str]], None]
 
-_CHUNK_BYTES = 1 << 16
+_CHUNK_SIZE = 1 << 16
+_DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
 
 def parse_xml(
@@ -33,26 +36,25 @@ def parse_xml(
             "Remove the DOCTYPE from the file."
         )
 
+    parser = expat.ParserCreate()
+    parser.buffer_text = True
+    parser.EntityDeclHandler = refuse_entity
+    parser.StartElementHandler = on_start
+    parser.EndElementHandler = on_end
+    parser.CharacterDataHandler = on_text
     with open_decompressed(path) as stream:
-        # Editors leave blank lines above the XML declaration, where XML forbids them.
-        chunk = stream.read(_CHUNK_BYTES).removeprefix(codecs.BOM_UTF8).lstrip()
-        # PowerShell saves text as UTF-16, under a declaration that still says UTF-8.
-        marked = chunk.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        parser = expat.ParserCreate("UTF-16" if marked else None)
-        parser.buffer_text = True
-        parser.EntityDeclHandler = refuse_entity
-        parser.StartElementHandler = on_start
-        parser.EndElementHandler = on_end
-        parser.CharacterDataHandler = on_text
         try:
+            text = _decoded(stream)
+            # Editors leave blank lines above the XML declaration, where XML forbids them.
+            chunk = text.read(_CHUNK_SIZE).lstrip()
             while chunk and not until():
                 parser.Parse(chunk, False)
-                chunk = stream.read(_CHUNK_BYTES)
+                chunk = text.read(_CHUNK_SIZE)
             if not until():
                 parser.Parse(b"", True)
         except InputError:
             raise
-        except expat.ExpatError as error:
+        except (expat.ExpatError, UnicodeError) as error:
             raise InputError(
                 f"{path} is truncated or is not well-formed XML ({error}). Export or download "
                 "it again, in UTF-8 or the encoding that its first line declares."
@@ -62,6 +64,19 @@ def parse_xml(
                 f"{path} has a missing or unreadable value on line {parser.CurrentLineNumber} "
                 f"({error}). Mend that line, or export the file again."
             ) from None
+
+
+def _decoded(stream: Any) -> io.TextIOWrapper:
+    """Decoded here, since expat knows few encodings. A byte-order mark outranks a declaration."""
+    head = stream.peek(256)[:256]
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in head[:2]:
+        encoding = "utf-16-le" if head[0] else "utf-16-be"
+    else:
+        declared = _DECLARED_ENCODING.match(head)
+        encoding = declared[1].decode() if declared else "utf-8-sig"
+    return io.TextIOWrapper(stream, encoding, newline="")
 
 
 def root_element(path: Path) -> str:

@@ -68,7 +68,7 @@ def _print_summary(summary: dict[str, Any]) -> None:
     report = summary["report"]
     for section in _SECTIONS:
         if counts := report.get(section):
-            figures = (f"{count:,} {what.replace('_', ' ')}" for what, count in counts.items())
+            figures = (f"{what.replace('_', ' ')} ({count:,})" for what, count in counts.items())
             say(f"  {section.replace('_', ' ').capitalize() + ':':16}{', '.join(figures)}")
     for key, values in report.get("examples", {}).items():
         say(f"  Ignored {key} values include {', '.join(map(repr, values))}")

@@ -16,14 +16,15 @@ CROSSING_TURN_DELAY_S = 5.0  # likewise, across oncoming traffic
 U_TURN_DELAY_S = 15.0
 STRAIGHT_DEG = 30.0
 U_TURN_DEG = 170.0
-_MAX_TURNS = 10 * limits.MAX_LINKS
+_BYTES_PER_TURN = 150  # at the peak of building them
 
 
 def junction_turns(network: Network) -> tuple[Ints, Ints]:
     """Every pair of links that meet, as (from, to); U-turns only where there is no way on."""
     starts = row_starts(np.bincount(network.link_from, minlength=len(network.node_ids)))
     counts = np.diff(starts)[network.link_to]
-    limits.check_limit(counts.sum(), _MAX_TURNS, "turns", "Load a smaller area.")
+    n_bytes = int(counts.sum()) * _BYTES_PER_TURN
+    limits.check_memory(n_bytes, f"Listing {counts.sum():,} turns", "Load a smaller area.")
     source = np.repeat(np.arange(network.n_links), counts)
     target = np.argsort(network.link_from, kind="stable")[row_entries(starts, network.link_to)]
     back = retraces(network, source, target)

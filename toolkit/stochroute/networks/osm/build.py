@@ -31,8 +31,8 @@ def network_from_extract(extract: Extract, name: str) -> Network:
     extract.report.count("read", "barriers", len(barriers))
     source, target = open_turns(network, barriers)
     forbidden, prescribed = match_restrictions(network, restrictions, extract)
-    for link, following in prescribed:
-        if following not in target[source == link]:
-            source, target = np.append(source, link), np.append(target, following)
+    for leaves, enters in prescribed:
+        if enters not in target[source == leaves]:
+            source, target = np.append(source, leaves), np.append(target, enters)
     network = without_paths(with_priors(network, roads, source, target), forbidden)
     return replace(network, report=extract.report.to_dict() | network.report)

@@ -128,7 +128,8 @@ def _is_true(value: Any) -> bool:
 
 
 def _road(edge: Any, graph: Graph, nodes: Mapping[str, XY], report: Report) -> Road | None:
-    start, end, key, data = str(edge[0]), str(edge[1]), *edge[2:]
+    start, end, key, data = edge
+    start, end = str(start), str(end)
     lists = {k: _values(v) for k, v in data.items() if str(k).split(":")[0] in _TAG_KEYS}
     if not (carriageway := _carriageway(data, lists, report)):
         return None
