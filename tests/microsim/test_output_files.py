@@ -237,6 +237,7 @@ def test_files_are_sorted_into_runs(run, network, read, tmp_path):
     assert_same_traffic(read(".").observations, read("edges.xml").observations)
     for name in ("1", "2"):
         shutil.copytree(run, tmp_path / name)
+        (tmp_path / name / "report.html").write_text("<!doctype html><p>Not XML")
     assert len(read_recordings(tmp_path, network)) == 2
     pairs = [tmp_path / name / file for file in ("edges.xml", "routes.xml") for name in "12"]
     runs = read_recordings(pairs, network)

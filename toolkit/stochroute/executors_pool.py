@@ -22,7 +22,7 @@ from contextlib import suppress
 from functools import cache
 from typing import IO, Any
 
-import cloudpickle  # type: ignore[import-untyped, unused-ignore]
+import cloudpickle
 import psutil
 
 from stochroute.errors import StochrouteError, StochrouteWarning

@@ -65,8 +65,7 @@ def fit_diagrams(
     seen, column_row = np.unique(links, return_inverse=True)
     relative = speed_mps / network.free_speed_mps[links]
     sums = _bin_sums(column_row, len(seen), density, relative, weight)
-    class_sums = np.zeros((len(sums), len(RoadClass), _BINS))
-    np.add.at(class_sums, (slice(None), network.road_class[seen]), sums)
+    class_sums = np.eye(len(RoadClass))[:, network.road_class[seen]] @ sums
 
     assumed = class_diagrams(network)
     by_class = _Curves(

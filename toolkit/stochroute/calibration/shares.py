@@ -51,7 +51,7 @@ def shares_from_turn_counts(
     counts = np.where(counted, np.maximum(turn_counts, 0), 0.0)
     passed = link_sums(network, counts)
     if left is None:
-        left = np.bincount(network.turn_to, counts, network.n_links)
+        left = np.bincount(network.turn_to, counts, network.n_links).astype(float)
     complete = link_sums(network, 1.0 * ~counted) == 0
     ended = np.where(complete, np.fmax(left - passed, 0), 0)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute import limits
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Ints
 from stochroute.detectors.loops import name_stations, read_loop_file
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.microsim.output_files_kinds import amount
@@ -64,7 +64,8 @@ def read_edge_data(path: Path, network: Network) -> Observations:
     table = np.array(entries[output]).reshape(-1, 5).T
     interval, links = table[:2].astype(int)
     named = np.bincount(links, minlength=network.n_links) > 0
-    covered_s = np.outer(np.bincount(grid.row, np.maximum(length_s, 0), grid.shape[0]), named)
+    watched_s = np.bincount(grid.row, np.maximum(length_s, 0), grid.shape[0])
+    covered_s = np.outer(watched_s, named).astype(float)
     sums = (grid.total(grid.row[interval], links, values) for values in table[2:])
     return grid.observations(covered_s, *sums)
 
@@ -136,9 +137,10 @@ class _Grid:
         self.row = ((middle_s - self.start_s) // self.interval_s).astype(int)
         self.shape = check_grid(int(self.row.max()) + 1, network)
 
-    def total(self, rows: np.ndarray, links: np.ndarray, values: Floats) -> Floats:
+    def total(self, rows: Ints, links: Ints, values: Floats) -> Floats:
         cells = rows * self.shape[1] + links
-        return np.bincount(cells, values, self.shape[0] * self.shape[1]).reshape(self.shape)
+        sums = np.bincount(cells, values, self.shape[0] * self.shape[1])
+        return sums.astype(float).reshape(self.shape)
 
     def observations(
         self, covered_s: Floats, spent_s: Floats, driven_m: Floats, left: Floats

@@ -90,11 +90,14 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _folder_runs(folder: Path, definitions: Definitions) -> list[RunFiles]:
-    files = [
-        _survey(path, definitions)
-        for path in _entries(folder)
-        if path.is_file() and path.stat().st_size and is_xml(path)
-    ]
+    files = []
+    for path in _entries(folder):
+        try:
+            if path.is_file() and path.stat().st_size and is_xml(path):
+                files.append(_survey(path, definitions))
+        except InputError:
+            if ".xml" in path.name.lower():  # anything else is a web page, a picture or the like
+                raise
     # One run often writes the same traffic at several periods, or by lane as well.
     forms = [(file.period_s, file.by_lane) for file in files if file.kind == "edgeData"]
     return _pair(
