@@ -45,7 +45,7 @@ def test_a_station_is_stuck_after_an_hour_until_it_moves():
     readings = read_detectors(rows)
     assert np.flatnonzero(readings.flow_vph.isna()).tolist() == [12, 13, 14]
     assert readings.attrs["masked"] == {"stuck": 3}
-    assert read_detectors(rows, stuck_after=0).flow_vph.notna().all()
+    assert read_detectors(read_detectors(rows, stuck_after=0)).flow_vph.notna().all()
 
 
 def test_a_quiet_night_is_kept_but_a_dead_station_is_not():

@@ -34,8 +34,8 @@ def read_detectors(
     encoding: str | None = None,
     decimal: str | None = None,
     min_observed: float = 75.0,
-    stuck_after: DurationLike = "1h",
-    dead_after: DurationLike = "6h",
+    stuck_after: DurationLike | None = None,
+    dead_after: DurationLike | None = None,
 ) -> pd.DataFrame:
     """Read traffic sensor data, convert its units, and mask what cannot be trusted.
 
@@ -79,7 +79,7 @@ def read_detectors(
         Readings with a lower percentage observed are masked as imputed.
     stuck_after, dead_after
         A station is masked once it has repeated one reading, or counted nothing, for this long.
-        0 turns the rule off.
+        0 turns the rule off. The defaults are 1 h and 6 h, or what a frame was first read with.
 
     Returns
     -------
@@ -103,9 +103,8 @@ def read_detectors(
         decimal=decimal,
         min_observed=min_observed,
     )
-    stuck_after_s = parse_duration(stuck_after, "stuck_after")
-    dead_after_s = parse_duration(dead_after, "dead_after")
     flat = [s for item in sources for s in (item if isinstance(item, list | tuple) else [item])]
+    patience = _patience(flat, stuck_after=stuck_after, dead_after=dead_after)
     rows, files = read_sources(flat, stations, options)
     check_one_clock(rows.offset_s.to_numpy(), options)
 
@@ -116,7 +115,7 @@ def read_detectors(
     rows, removed = merge_rows(rows)
     masks.mask_impossible(rows)
     rows = combine_lanes(rows)
-    masks.mask_frozen(rows, stuck_after_s=stuck_after_s, dead_after_s=dead_after_s)
+    masks.mask_frozen(rows, **patience)
     counts |= removed | {masks.REASONS[int(i)]: n for i, n in rows.masked.value_counts().items()}
 
     readings = pd.DataFrame(
@@ -129,8 +128,18 @@ def read_detectors(
         }
     )
     readings.attrs = {"files": files, "masked": {k: int(n) for k, n in sorted(counts.items()) if n}}
+    readings.attrs |= patience
     _warn_of_misreading(readings)
     return _with_history(readings, flat)
+
+
+def _patience(sources: list[TableLike], **given: DurationLike | None) -> dict[str, float]:
+    """Seconds until a station is stuck or dead. Reading a frame again keeps the first choice."""
+    seconds = {"stuck_after_s": 3600.0, "dead_after_s": 6 * 3600.0}
+    if len(sources) == 1 and isinstance(sources[0], pd.DataFrame):
+        seconds = {name: sources[0].attrs.get(name, usual) for name, usual in seconds.items()}
+    stated = {name: value for name, value in given.items() if value is not None}
+    return seconds | {f"{name}_s": parse_duration(value, name) for name, value in stated.items()}
 
 
 def _with_codes(rows: pd.DataFrame) -> tuple[pd.DataFrame, pd.Index]:
