@@ -38,7 +38,7 @@ class Background:
 
 def by_link(counts: Mapping[str, float], network: Network) -> Floats:
     """Counts by edge id, in the order of the network's links."""
-    return np.array([counts.get(link_id, 0.0) for link_id in network.link_ids])
+    return np.array([counts.get(link_id, 0.0) for link_id in network.link_ids], float)
 
 
 def load_background(config: "PathLike | Scenario | Background") -> Background:

@@ -175,9 +175,10 @@ def _canonical_options(path: Path) -> list[tuple[str, str, str]]:
 
 
 def _resolve(name: str, beside: Path) -> Path:
-    file = beside.parent / Path(os.path.expandvars(name.strip())).expanduser()
-    decoded = beside.parent / Path(os.path.expandvars(unquote(name.strip()))).expanduser()
-    return file if os.path.exists(file) else decoded  # noqa: PTH110 (Path.exists can raise)
+    """SUMO takes percent-encoded names, and encodes them once more when it saves them."""
+    spellings = (name, unquote(name), unquote(unquote(name)))
+    files = [beside.parent / Path(os.path.expandvars(s.strip())).expanduser() for s in spellings]
+    return next(filter(os.path.exists, files), files[1])
 
 
 def _plain_name(name: str) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -22,6 +22,7 @@ LoopsLike: TypeAlias = float | Sequence[str]
 _PREFIX = "stochroute.loop."
 _CAR_LENGTH_M = 5.0
 _SHORTEST_LINK_M = 20.0
+_FASTEST = 1.5  # times the limit; a car that straddles two intervals can seem faster
 
 
 def choose_loop_links(loops: LoopsLike, network: Network, passes: Floats) -> Ints:
@@ -79,22 +80,36 @@ class LoopObserver:
         """The interval completed since the last call, if there is one."""
         if self._sumo.simulation.getTime() < self.next_look_s - 1e-6:
             return []
-        loop, vehicle = self._sumo.inductionloop, self._sumo.vehicle
-        running = set(vehicle.getIDList())
+        start_s = self.next_look_s - INTERVAL_S
+        running = set(self._sumo.vehicle.getIDList())
         density, flow = np.full((2, self._network.n_links), np.nan)
         watched = list(self._links.values())
         density[watched] = flow[watched] = 0
         for name, link in self._links.items():
-            occupancy = min(loop.getLastIntervalOccupancy(name) / 100, 1.0)
-            if occupancy > 0:
-                over = set(loop.getLastStepVehicleIDs(name))
-                passed = sorted(set(loop.getLastIntervalVehicleIDs(name)) - over)
-                lengths = [vehicle.getLength(v) for v in passed or over if v in running]
-                density[link] += occupancy / (np.mean(lengths) if lengths else _CAR_LENGTH_M)
-                flow[link] += len(passed) / INTERVAL_S
-        with np.errstate(invalid="ignore"):
-            speed_mps = np.minimum(flow / density, 1.5 * self._network.free_speed_mps)
-        start_s = self.next_look_s - INTERVAL_S
+            lane_density, passed = self._read(name, start_s, running)
+            density[link] += lane_density
+            flow[link] += passed / INTERVAL_S
+        with np.errstate(invalid="ignore", divide="ignore"):
+            speed_mps = np.minimum(flow / density, _FASTEST * self._network.free_speed_mps)
         self.next_look_s += INTERVAL_S
         volume = density * self._network.length_m
         return [one_interval(start_s, volume=volume, speed_mps=speed_mps, flow_vps=flow)]
+
+    def _read(self, name: str, start_s: float, running: set[str]) -> tuple[float, int]:
+        """Vehicles per metre at one loop, and how many passed it."""
+        loop, vehicle = self._sumo.inductionloop, self._sumo.vehicle
+        density = 0.0
+        if passed := loop.getLastIntervalVehicleIDs(name):
+            lengths = [vehicle.getLength(v) if v in running else _CAR_LENGTH_M for v in passed]
+            density = loop.getLastIntervalOccupancy(name) / 100 / float(np.mean(lengths))
+        # SUMO's interval figures leave out a vehicle that is still over the loop.
+        for data in loop.getVehicleData(name):
+            _, length_m, entered_s, left_s, _ = data if isinstance(data, tuple) else _unpacked(data)
+            if left_s < 0:
+                density += (self.next_look_s - max(entered_s, start_s)) / INTERVAL_S / length_m
+        return density, len(passed)
+
+
+def _unpacked(data: Any) -> tuple[str, float, float, float, str]:
+    """Libsumo's record, as TraCI gives it."""
+    return data.id, data.length, data.entryTime, data.leaveTime, data.typeID

@@ -29,6 +29,7 @@ class Device:
     separate_turns: float = 0.0  # --weights.separate-turns
     tls_penalty: float = 0.0  # --weights.tls-penalty
     adaptation_steps: int = 180  # the seconds over which edge speeds are averaged
+    probes: bool = False  # every vehicle reports its turn times, and not the test cars alone
 
     def __post_init__(self) -> None:
         ranges = {
@@ -55,9 +56,8 @@ class Device:
             "weights.tls-penalty": self.tls_penalty,
             "device.rerouting.adaptation-steps": int(self.adaptation_steps),
         }
-        if self.separate_turns:
-            # SUMO times turns only by vehicles that carry the device. So all carry one, which
-            # never reroutes: the router then sees every car, as our planners do.
+        if self.probes:
+            # SUMO times turns only by vehicles that carry the device. Theirs never reroutes.
             options |= {
                 "device.rerouting.probability": 1,
                 "device.rerouting.deterministic": True,

@@ -12,6 +12,8 @@ from stochroute.planning.driving import Question
 from stochroute.planning.search import Route
 from stochroute.traffic.state import TrafficState
 
+_ARRIVING_MPS = 50.0  # no car reaches its destination faster
+
 
 @dataclass(frozen=True)
 class Errand:
@@ -78,9 +80,11 @@ class SumoWorld:
         self._step_s = sumo.simulation.getDeltaT()
         self._stride_s = max(1.0, self._step_s)
         self._removes = (
-            sumo.simulation.getOption("time-to-teleport.remove") == "true"
+            sumo.simulation.getOption("time-to-teleport.remove").lower()
+            in ("true", "1", "yes", "on")
             or sumo.simulation.getOption("collision.action") == "remove"
         )
+        self._to_go_m: dict[str, float] = {}  # kept only if the scenario removes stuck cars
         self._begun = False
         # All are added now, for every planner alike: SUMO thins the demand by counting the
         # vehicles that it loads, and its router measures the traffic only once a car needs it.
@@ -124,16 +128,18 @@ class SumoWorld:
         if self._traffic:
             self._traffic.look()
         arrived = [name for name in simulation.getArrivedIDList() if name in self._open]
-        teleported = [name for name in simulation.getStartingTeleportIDList() if name in self._open]
-        for name in teleported:
-            self.drives[name].teleports += 1
+        for name in simulation.getStartingTeleportIDList():
+            if name in self._open:
+                self.drives[name].teleports += 1
         for name in simulation.getDepartedIDList():
             if name in self._open:
                 self.drives[name].departed_s = self._stamp_s
         for name in arrived:
             del self._open[name]
             # SUMO lists a car that it has removed among those that arrived.
-            if not (self._removes and name in teleported):
+            if self._to_go_m.get(name, 0.0) > _ARRIVING_MPS * self._stride_s:
+                self.drives[name].teleports += 1
+            else:
                 self.drives[name].arrived_s = self._stamp_s
                 self._enter(name, self._routes.get(name, ()))
         for name in list(self._open):
@@ -154,6 +160,9 @@ class SumoWorld:
             self._routes[name] = route
             self.drives[name].routes.append((self._stamp_s, list(route[here:])))
         self._enter(name, route[: here + 1])
+        if self._removes:
+            end_m = self._errands[name].destination.offset_m
+            self._to_go_m[name] = vehicle.getDrivingDistance(name, route[-1], end_m)
         if self._gui and self._tracked not in self._open:
             self._tracked = name
             self._sumo.gui.trackVehicle("View #0", name)
