@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from stochroute.cli.common import AsJson, Seed, Source, note, say, say_json
+from stochroute.cli.reading_options import Reading, with_reading_options
 
 if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 _POINT = "LAT,LON, node:ID or link:ID."
 
 
+@with_reading_options
 def route(
     source: Source,
     origin: Annotated[str, typer.Option("--from", metavar="POINT", help=_POINT)],
@@ -28,6 +30,10 @@ def route(
     ] = None,
     traffic: Annotated[
         str | None, typer.Option(help="Assumed traffic on a map: light, typical or heavy.")
+    ] = None,
+    shares: Annotated[
+        str | None,
+        typer.Option(help="Where assumed traffic turns: by a synthetic demand, or even."),
     ] = None,
     planner: Annotated[
         str,
@@ -58,7 +64,10 @@ def route(
     score_on: Annotated[
         str | None, typer.Option(help="Score candidates on fresh futures, or the planning ones.")
     ] = None,
-    samples: Annotated[int, typer.Option(help="Further futures for the reported range.")] = 40,
+    samples: Annotated[
+        int | None,
+        typer.Option(help="Further futures for the reported range. Default: 40; 400 for a chance."),
+    ] = None,
     alternatives: Annotated[int, typer.Option(help="At most this many other routes.")] = 2,
     output: Annotated[
         Path | None,
@@ -66,8 +75,11 @@ def route(
     ] = None,
     seed: Seed = None,
     as_json: AsJson = False,
+    *,
+    reading: Reading,
 ) -> None:
     """Plan one trip, and say how sure its arrival time is."""
+    from stochroute.errors import InputError
     from stochroute.experiments.trip import plan
     from stochroute.files import output_format
     from stochroute.planning.plan import FORMATS
@@ -75,9 +87,19 @@ def route(
 
     if output:
         output_format(output, FORMATS)
+    readings: object = now
+    if set(reading) - {"stations"}:
+        if now is None:
+            raise InputError("The options for reading detector files need a file. Add --now.")
+        from stochroute.detectors.read import read_detectors
+
+        readings = read_detectors(now, **reading)
+    # Left to `plan`, a map is read only after the options have been checked.
+    model: object = source
+    if traffic is not None or shares is not None:
+        model = load_model(source, traffic=traffic, shares=shares)  # type: ignore[arg-type]
     result = plan(
-        load_model(source, traffic=traffic),  # type: ignore[arg-type]
-        origin, destination, depart=depart, now=now, stations=stations, planner=planner,
+        model, origin, destination, depart=depart, now=readings, stations=stations, planner=planner,
         objective=objective, deadline=deadline, arrive_by=arrive_by, confidence=confidence,
         k=k, m=m, depth=depth, budget=budget, score_on=score_on, samples=samples,
         alternatives=alternatives, seed=seed,
@@ -97,8 +119,9 @@ def _print(plan: "Plan", *, latest: bool) -> None:
     say(f"Route      {_way(plan)}")
     say(f"Time       {_time(plan)}")
     say(f"{'Leave by' if latest else 'Leave':<11}{plan.depart}")
-    likely, late = (format_time(plan.depart_s + plan.travel_time.quantile(p)) for p in (0.5, 0.9))
-    say(f"Arrive     about {likely[:5]}; nine times in ten by {late}")
+    likely = format_time(plan.depart_s + plan.travel_time.quantile(0.5) + 30)[:5]
+    late = format_time(plan.depart_s + plan.travel_time.quantile(0.9))
+    say(f"Arrive     about {likely}; nine times in ten by {late}")
     if plan.on_time_chance is not None:
         say(f"On time    in {plan.on_time_chance:.0%} of {len(plan.travel_time.samples)} futures")
     for other in plan.alternatives:

@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ import numpy as np
 from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, format_time, parse_moment
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.limits import MAX_SAMPLES, check_count
+from stochroute.networks.network import Network, Position
 from stochroute.networks.points import PointLike, locate
 from stochroute.planning.alternatives import distinct_routes
 from stochroute.planning.catalogue import PlannerLike, make_planner
 from stochroute.planning.departure import latest_departure
+from stochroute.planning.monte_carlo import BestOfK
 from stochroute.planning.objectives import parse_objective
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.plan import Plan, TravelTime
@@ -29,6 +32,7 @@ from stochroute.traffic.state import TrafficState
 _LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
 _READINGS_MATTER_S = 6 * 3600
 _STILL_NOW_S = 900
+_SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
 
 
 def plan(
@@ -49,7 +53,7 @@ def plan(
     depth: int | None = None,
     budget: DurationLike | None = None,
     score_on: str | None = None,
-    samples: int = 40,
+    samples: int | None = None,
     alternatives: int = 2,
     seed: int | None = None,
 ) -> Plan:
@@ -88,39 +92,39 @@ def plan(
     score_on
         "planning" scores each candidate on the other k - 1 futures instead of "fresh" ones.
     samples
-        The further futures behind the reported travel time.
+        The further futures behind the reported travel time: 40, or 400 with a time to arrive by.
     alternatives
         At most this many other routes.
     seed
         Makes the plan repeatable.
     """
+    if samples is None:
+        samples = _SAMPLES if deadline is None and arrive_by is None else _SAMPLES_FOR_A_CHANCE
     check_count(samples, "samples", most=MAX_SAMPLES)
     check_count(alternatives, "alternatives", least=0, most=20)
     confidence = _checked_confidence(confidence, arrive_by, depart, deadline)
     seed = choose_seed(seed)
     start = _moment(depart, "departure")
     due = _moment(deadline if arrive_by is None else arrive_by, "deadline")
+    chooser = make_planner(planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on)
+    if objective is None and due is not None and isinstance(chooser, BestOfK):
+        objective = "on-time" if confidence is None else f"p{100 * confidence:g}"
+    aim = parse_objective("mean" if objective is None else objective, due.time_s if due else None)
+    make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
     model = load_model(model)
-    ends = (
-        locate(model.network, origin, "origin"),
-        locate(model.network, destination, "destination"),
-    )
+    ends = locate_ends(model.network, origin, destination)
     observed = _observe(model, now, stations)
     state, depart_s = _start(model, observed, due if arrive_by is not None else start)
     due_s = None if due is None else _deadline_after(due.time_s, depart_s)
-    if objective is None and deadline is not None and _takes_objective(planner):
-        objective = "on-time"
-    elif objective is None and confidence is not None and _takes_objective(planner):
-        objective = f"p{100 * confidence:g}"
-    chooser = make_planner(
-        planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on,
-        objective=parse_objective(objective or "mean", due_s),
-    )  # fmt: skip
+    if due_s is not None:
+        aim = replace(aim, deadline_s=due_s)
+    chooser = make_planner(chooser, k=k, m=m, objective=aim)
     trip = Trip(Outlook(model, state, seed), *ends, depart_s)
     if confidence is None or due_s is None:
         route = ask(chooser, Situation(trip))
     else:
         trip, route = _leave_latest(trip, chooser, confidence, observed)
+        due_s = _next(due_s, trip.depart_s)
     if not model.usual.covers(trip.depart_s):
         first, last = (format_time(model.usual.knot_s[i]) for i in (0, -1))
         warnings.warn(
@@ -130,6 +134,21 @@ def plan(
             stacklevel=2,
         )
     return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
+
+
+def locate_ends(
+    network: Network, origin: PointLike, destination: PointLike
+) -> tuple[tuple[Position, ...], tuple[Position, ...]]:
+    """Where a trip may start and end. One from a junction to itself stays where it is."""
+    origins = locate(network, origin, "origin")
+    destinations = locate(network, destination, "destination")
+    (first, start_m), (last, end_m) = origins[0], destinations[0]
+    round_trip = (
+        network.link_from[first] == network.link_to[last]
+        and (start_m, end_m) == (0, network.length_m[last])
+        and origins == locate(network, destination, "origin")
+    )
+    return (origins[:1], origins[:1]) if round_trip else (origins, destinations)
 
 
 def describe(
@@ -142,12 +161,9 @@ def describe(
     due_s: float | None = None,
 ) -> Plan:
     """Time a chosen route, and its alternatives, in futures that had no part in the choice."""
-    others = distinct_routes(trip, route, alternatives) if alternatives else []
-    trip.include(route)
-    futures = trip.sample(samples, "report")
 
     def timed(links: Route) -> Plan:
-        durations = trip.durations(links, futures)
+        durations = trip.durations(links, trip.sample(samples, "report"))
         on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
         return Plan(
             planner=planner,
@@ -161,16 +177,16 @@ def describe(
             _offsets_m=trip.offsets(links),
         )
 
-    chosen = timed(route)
+    trip.include(route)
+    chosen = timed(route)  # first, so that asking for alternatives does not change it
+    others = distinct_routes(trip, route, alternatives) if alternatives else []
+    for other in others:
+        trip.include(other)
     ranked = sorted(map(timed, others), key=lambda other: other.travel_time.mean())
     longest_s = _LONGEST_ALTERNATIVE * chosen.travel_time.mean()
     return replace(
         chosen, alternatives=tuple(p for p in ranked if p.travel_time.mean() <= longest_s)
     )
-
-
-def _takes_objective(planner: PlannerLike) -> bool:
-    return planner in ("best-of-k", "k-beam-greedy")
 
 
 def _moment(value: TimeLike | None, name: str) -> Moment | None:
@@ -204,8 +220,10 @@ def _checked_confidence(
             "Arriving by a time chooses the departure, so give no departure or deadline with it. "
             "For the chance of a fixed departure, give a departure and a deadline instead."
         )
-    if confidence is not None and not 0.01 <= confidence <= 0.999:
-        raise InputError(f"The confidence runs from 0.01 to 0.999, as in 0.95; not {confidence}.")
+    if confidence is not None and not (
+        isinstance(confidence, Real) and 0.01 <= confidence <= 0.999
+    ):
+        raise InputError(f"The confidence runs from 0.01 to 0.999, as in 0.95; not {confidence!r}.")
     return 0.95 if confidence is None else confidence
 
 
@@ -245,9 +263,10 @@ def _leave_latest(
 ) -> tuple[Trip, Route]:
     """The trip and route of the latest departure, given a trip that leaves at the deadline."""
     outlook, due_s = at_deadline.outlook, at_deadline.depart_s
+    weekday = outlook.state.weekday
 
     def leaving(depart_s: float, also: Route = ()) -> Trip:
-        state = observed or TrafficState(time_s=depart_s, weekday=outlook.state.weekday)
+        state = observed or TrafficState(time_s=depart_s, weekday=weekday)
         return Trip(
             Outlook(outlook.model, state, outlook.seed), at_deadline.origins,
             at_deadline.destinations, max(depart_s, state.time_s), also=also,
@@ -265,4 +284,7 @@ def _leave_latest(
                 f"chance of arriving by {format_time(due_s)} is under {confidence:.0%}. Allow more "
                 "time, or lower the confidence."
             )
-    return leaving(math.floor(depart_s), route), route
+    depart_s = float(math.floor(depart_s))
+    if depart_s < 0 and outlook.model.usual.wraps:
+        depart_s, weekday = depart_s + DAY_S, (weekday - 1) % 7
+    return leaving(depart_s, route), route

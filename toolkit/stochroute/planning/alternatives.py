@@ -6,7 +6,7 @@ from stochroute.planning.search import Route
 from stochroute.planning.trip import Trip
 
 _MOST_SHARED = 0.7  # of an alternative's length, with any route before it
-_PENALTY = 1.25
+_PENALTY = 1.3
 _SEARCHES_EACH = 3
 
 
@@ -17,7 +17,7 @@ def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
     routes, latest = [chosen], chosen
     for _ in range(count * _SEARCHES_EACH):
         speeds[list(latest)] /= _PENALTY
-        latest = trip.fastest_at(speeds, nearby=True).route
+        latest = trip.fastest_at(speeds).route
         links = np.array(latest)
         shared_m = max(length_m[links[np.isin(links, route)]].sum() for route in routes)
         if shared_m <= _MOST_SHARED * length_m[links].sum():

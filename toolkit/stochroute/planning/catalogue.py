@@ -70,6 +70,9 @@ def _with_options(planner: Any, options: dict[str, Any]) -> Planner:
                 f"it out, or use {'a greedy planner' if name == 'depth' else 'best-of-k'}."
             )
     planner = replace(planner, **options)
+    if isinstance(planner, BestOfK):
+        futures = planner.k + planner.m
+        check_limit(futures, MAX_SAMPLES, "futures for k and m together", "Lower them.")
     if isinstance(planner, Greedy):
         states = (3.0 * planner.n) ** min(planner.depth - 1, 50)
         check_limit(states, MAX_SAMPLES, "look-ahead states", "Lower the depth or k.")

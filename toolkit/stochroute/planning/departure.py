@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from stochroute.arrays import Floats
 from stochroute.planning.future import Future, junctions_in
 from stochroute.planning.objectives import quantile
 from stochroute.planning.search import Route
@@ -38,9 +37,9 @@ def _latest_in(future: Future, trip: Trip, route: Route, deadline_s: float) -> f
     junctions = junctions_in(future, trip.outlook.junctions, Scatter.INDEPENDENT)
     links, offsets_m = np.array(route, np.int32), trip.offsets(route)
 
-    def on_time(depart_s: float) -> Floats:
+    def on_time(depart_s: float) -> bool:
         times_s = trip.router.follow(trajectory, links, offsets_m, depart_s, junctions=junctions)
-        return times_s[-1] <= deadline_s
+        return bool(times_s[-1] <= deadline_s)
 
     early_s, late_s = trip.outlook.state.time_s, deadline_s
     if not on_time(early_s):

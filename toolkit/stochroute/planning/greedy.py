@@ -23,7 +23,7 @@ Heuristic = Literal["snapshot", "mean-speed"]
 class Greedy(Planner):
     """Takes the next link with the least mean, over `n` futures, of its time and the time to go.
 
-    Below `depth` 1 the time to go is the heuristic's. Above, it is this same choice, made afresh
+    At `depth` 1 the time to go is the heuristic's. Deeper, it is this same choice, made afresh
     from the state that each future has reached, so the work grows as (n × turns) ** depth.
     """
 
@@ -32,9 +32,8 @@ class Greedy(Planner):
     depth: int = 1
     n: int = 10
 
-    @property
-    def name(self) -> str:
-        return f"greedy-{self.heuristic}"
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", f"greedy-{self.heuristic}")
 
     def choose(self, situation: Situation) -> Route:
         return self._best(situation._trip, self.depth).route

@@ -45,7 +45,7 @@ def parse_objective(text: str, deadline_s: float | None = None) -> Objective:
             raise InputError("The objective on-time needs a deadline. Add one, such as 09:00.")
         return Objective("on-time", deadline_s=deadline_s)
     match = re.fullmatch(r"(p|tail)(\d{1,2}(?:\.\d+)?)", str(text))
-    if not match or not float(match[2]):
+    if not match or float(match[2]) < 1:  # p0.9 is most likely meant as p90
         raise InputError(
             f"Unknown objective {text!r}. Use mean, a quantile such as p90, the mean beyond one "
             "such as tail90, or on-time."

@@ -15,16 +15,18 @@ class Planner(ABC):
 
     Attributes
     ----------
+    name
+        What results call this planner: the class's name, unless you set it.
     online
         Ask again before each junction, rather than once at departure.
     """
 
+    name: str
     online: bool = False
 
-    @property
-    def name(self) -> str:
-        """What results call this planner: the class's name, unless a subclass sets it."""
-        return type(self).__name__
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.name = vars(cls).get("name", cls.__name__)
 
     @abstractmethod
     def choose(self, situation: Situation) -> Sequence[int]:

@@ -7,7 +7,8 @@ from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
 from stochroute.planning.driving import Question
 from stochroute.planning.future import Future, junctions_in, until_within_horizon
-from stochroute.planning.search import MEAN_DELAYS, Found, Route, router_for
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.search import Found, Route
 from stochroute.planning.travel_kernels import Scatter
 from stochroute.planning.trip import NO_ROUTE
 from stochroute.traffic.futures import Futures, Replay, Trajectory
@@ -31,8 +32,9 @@ class SampledWorld:
     ) -> None:
         self._future = Future(truth, range(sample, sample + 1))
         self._replay = Replay(truth, sample)
-        self._network, self._router = truth.region.model.network, router_for(truth.region.model)
-        self._junctions = junctions_in(self._future, MEAN_DELAYS, Scatter.INDEPENDENT)
+        outlook = Outlook(truth.region.model, truth.state, truth.seed)
+        self._network, self._router = outlook.model.network, outlook.router
+        self._junctions = junctions_in(self._future, outlook.junctions, Scatter.INDEPENDENT)
         self._origins, self._destinations = tuple(origins), tuple(destinations)
         self._depart_s = self._now_s = truth.state.time_s
         self.route: Route = ()  # as driven so far, and as planned from there
@@ -46,10 +48,8 @@ class SampledWorld:
             link = self.route[step]
             if len(self._network.successors(link)) > 1:
                 end = Position(link, self._network.length_m[link])
-                self._step, self._now_s = (
-                    step,
-                    self._times(self.route[: step + 1], end.offset_m)[-1],
-                )
+                self._step = step
+                self._now_s = self._times(self.route[: step + 1], end.offset_m)[-1]
                 return [self._question((end,), self.route[step:])]
         return None
 

@@ -68,7 +68,10 @@ class Situation:
         """The fastest route in a sampled future, or at a fixed speed in m/s for each link."""
         if isinstance(traffic, Future):
             return self._trip.fastest_in([traffic])[0].route
-        speeds = np.asarray(traffic, np.float32)
+        try:
+            speeds = np.asarray(traffic, np.float32)
+        except (TypeError, ValueError):
+            speeds = np.zeros(0, np.float32)
         if speeds.shape != (self.network.n_links,) or not (speeds >= 0).all():
             raise InputError(
                 f"Give a future, or a speed of zero or more for each of the "
@@ -78,6 +81,8 @@ class Situation:
 
     def travel_times(self, route: Iterable[int], futures: Sequence[Future]) -> Floats:
         """The seconds that `route` takes in each of `futures`."""
+        if not isinstance(futures, Sequence) or not all(isinstance(f, Future) for f in futures):
+            raise InputError("A route is timed in a list of futures from `sample`.")
         return self._trip.durations(self._legal(route, "This route"), futures)
 
     def _legal(self, links: Iterable[int], subject: str) -> Route:
