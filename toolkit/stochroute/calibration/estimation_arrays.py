@@ -1,5 +1,6 @@
 """From recent readings on some links to the state of every link."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,12 +10,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.deviation_filter import READING_NOISE, filter_links, neighbour_weights
-from stochroute.calibration.history import log_delay, usual_over
+from stochroute.calibration.history import log_delay, standardised, usual_over
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
-_MOST_INTERVALS = 12  # older readings add little to newer ones
-_LARGEST_DEVIATION = 8.0
+_MOST_INTERVALS = 6  # older readings add little to newer ones
 _VOLUME_FADE_S = 600.0
 _POOL_LINKS = 5.0  # with this many counted links, others take half of their surplus
 
@@ -44,6 +44,7 @@ class Estimator:
         weekday: int = 0,
         links: Ints | None = None,
         weight: Floats | None = None,
+        refine: Callable[[Floats, Floats], None] | None = None,
     ) -> TrafficState:
         """The state at `end_s`, from consecutive intervals of which the last ends then.
 
@@ -56,6 +57,8 @@ class Estimator:
             The link of each column; by default all links in order.
         weight
             Of each speed; 1 is a full reading, and the default.
+        refine
+            May change the deviations' means and uncertainties, in place.
         """
         model, usual = self.model, self.model.usual
         links = np.arange(model.network.n_links) if links is None else links
@@ -76,15 +79,16 @@ class Estimator:
             for table in (usual.speed_mps, usual.spread, usual.volume)
         )
         weight = weight * (spread > 0)
-        z = (log_delay(speed, top) - log_delay(usual_speed, top)) / np.maximum(spread, 1e-6)
-        z = np.clip(np.nan_to_num(z + spread / 2), -_LARGEST_DEVIATION, _LARGEST_DEVIATION)
+        z = np.nan_to_num(standardised(speed, usual_speed, spread, top))
         rows -= rows[0]
         deviation = self._mean(z[rows], weight[rows], age_s[rows], links)
         deviation_sd = self._uncertainty(z, weight, interval_s, links)
+        if refine:
+            refine(deviation, deviation_sd)
         moving = np.maximum(np.where(np.isfinite(speed), speed, usual_speed), 0.5)
         counted = flow / moving * model.effective_length_m[links]
         volume = self._volume(counted, usual_volume, age_s, links, end_s, weekday)
-        return self.finish(
+        return self._finish(
             TrafficState(
                 time_s=end_s,
                 weekday=weekday,
@@ -95,7 +99,7 @@ class Estimator:
             links[weight.any(axis=0)],
         )
 
-    def finish(self, state: TrafficState, timed: Ints) -> TrafficState:
+    def _finish(self, state: TrafficState, timed: Ints) -> TrafficState:
         """Add the present speeds, and take from the `timed` links' deviations what volume explains.
 
         Their readings already show the effect of the volume, which would otherwise count twice.
@@ -181,7 +185,7 @@ class Estimator:
             LinearOperator(shape, covariance, dtype=float),
             (root * z.T).ravel(),
             M=LinearOperator(shape, lambda v: inverse @ v.reshape(*root.shape, 1), dtype=float),
-            rtol=3e-3,
+            rtol=1e-2,
             maxiter=60,
         )
         pull = root * solved.reshape(root.shape)

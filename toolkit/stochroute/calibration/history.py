@@ -12,6 +12,7 @@ from stochroute.traffic.usual import UsualDay
 # A reading at or above the top speed would have no delay to take the log of.
 LEAST_DELAY = 0.02
 MOST_DELAY = 200.0
+_LARGEST_DEVIATION = 8.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +49,12 @@ class History:
 def log_delay(speed_mps: Floats, top_speed_mps: Floats) -> Floats:
     """The log of the time lost against the top speed, as a share of the time at that speed."""
     return np.log(np.clip(top_speed_mps / np.maximum(speed_mps, 1e-6) - 1, LEAST_DELAY, MOST_DELAY))
+
+
+def standardised(speed_mps: Floats, usual_mps: Floats, spread: Floats, top_mps: Floats) -> Floats:
+    """The deviation z at which the model would give these speeds."""
+    z = (log_delay(speed_mps, top_mps) - log_delay(usual_mps, top_mps)) / np.maximum(spread, 1e-6)
+    return np.clip(z + spread / 2, -_LARGEST_DEVIATION, _LARGEST_DEVIATION)
 
 
 def usual_over(usual: UsualDay, table: Floats, time_s: Floats, weekday: int, links: Ints) -> Floats:

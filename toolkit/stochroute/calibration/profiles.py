@@ -47,9 +47,14 @@ def fit_profile(
     prior: Floats,
     road_class: Ints,
     *,
-    by_weekday: bool,
+    by_weekday: bool = False,
+    width_s: float | None = None,
 ) -> Profile:
-    """Fit `values` (days, times, columns) around a positive `prior` (7, times, columns)."""
+    """Fit `values` (days, times, columns) around a positive `prior` (7, times, columns).
+
+    `by_weekday` lets single weekdays differ, and `width_s` fixes the smoothing.
+    """
+    widths = [w for w in _WIDTHS_S if w >= min(history.interval_s / 2, _WIDTHS_S[-1])]
     weight = np.where(np.isfinite(values), weight, 0).astype(np.float32)
     values = np.nan_to_num(values).astype(np.float32)
     kinds, week = day_kinds(history)
@@ -66,11 +71,11 @@ def fit_profile(
 
     totals, counts = _mix(alike, weight * values), _mix(alike, weight)
     best = (np.inf, expected, 0.0)
-    for width_s in (w for w in _WIDTHS_S if w >= min(history.interval_s / 2, _WIDTHS_S[-1])):
-        total, count = _smooth(totals, history, width_s), _smooth(counts, history, width_s)
+    for trial_s in [width_s] if width_s else widths:
+        total, count = _smooth(totals, history, trial_s), _smooth(counts, history, trial_s)
         for borrowed in _CLASS_READINGS:
             mean = (total + borrowed * expected) / (count + borrowed)
-            best = min(best, (loss(mean), mean, width_s), key=lambda entry: entry[0])
+            best = min(best, (loss(mean), mean, trial_s), key=lambda entry: entry[0])
     pooled_loss, pooled, width_s = best
     if by_weekday and history.weekday is not None:
         same = _fellows(history.weekday, np.concatenate([history.weekday, np.arange(7)]), lone=0)

@@ -16,7 +16,7 @@ _TABLE_CELLS = 8_000_000  # a large map gets fewer knots, so that its model stay
 _FEWEST_KNOTS = 24
 _LEAST_SPREAD = 0.05
 _LEAST_VOLUME = 1e-3
-_HEADROOM = 1.06
+_SPREAD_WIDTH_S = 4800.0  # a spread that jumps about would make a lasting deviation jump too
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,7 +35,7 @@ class UsualFit:
     account: dict[str, Any]
 
 
-def top_speeds(history: History, prior: Model) -> Floats:
+def top_speeds(history: History, prior: Model, *, headroom: float = 1.06) -> Floats:
     """The prior's top speeds, moved to just above the quickest readings where there are any."""
     top = prior.flow.top_speed_mps.copy()
     speeds = history.speed_mps.reshape(-1, len(history.links))
@@ -43,7 +43,7 @@ def top_speeds(history: History, prior: Model) -> Floats:
     seen = counts > 0
     links = history.links[seen]
     if seen.any():
-        top[links] = np.maximum(top[links], _HEADROOM * np.nanquantile(speeds[:, seen], 0.999, 0))
+        top[links] = np.maximum(top[links], headroom * np.nanquantile(speeds[:, seen], 0.999, 0))
     return top
 
 
@@ -68,19 +68,21 @@ def fit_usual(history: History, prior: Model, top_speed_mps: Floats) -> UsualFit
         days = range(7) if history.weekday is not None else [0] * 7
         return np.stack([usual_over(prior.usual, table, history.middles_s, d, links) for d in days])
 
-    def profile(values: Floats, weight: Floats, around: Floats, by_weekday: bool) -> Profile:
-        return fit_profile(history, values, weight, around, classes, by_weekday=by_weekday)
+    def profile(values: Floats, weight: Floats, around: Floats) -> Profile:
+        return fit_profile(history, values, weight, around, classes, by_weekday=roomy)
 
     # Averaging the time to cross, not the speed, makes the mean trip come out right.
     delay = log_delay(history.speed_mps, top)
     weight = history.speed_weight
-    pace = profile(1 + np.exp(delay), weight, top / assumed(prior.usual.speed_mps), roomy)
+    pace = profile(1 + np.exp(delay), weight, top / assumed(prior.usual.speed_mps))
     held_out_speed = top / np.maximum(pace.held_out, 1 + LEAST_DELAY)
     residual = delay - log_delay(held_out_speed, top)
-    square = profile(residual**2 + 1e-4, weight, _square(assumed(prior.usual.spread)), False)
+    width_s = min(_SPREAD_WIDTH_S, times * history.interval_s / 12)
+    around = _square(assumed(prior.usual.spread))
+    square = fit_profile(history, residual**2 + 1e-4, weight, around, classes, width_s=width_s)
     volumes = np.full_like(delay, np.nan) if history.volume is None else history.volume
     around = assumed(prior.usual.volume) + _LEAST_VOLUME
-    volume = profile(volumes + _LEAST_VOLUME, np.ones_like(weight), around, roomy)
+    volume = profile(volumes + _LEAST_VOLUME, np.ones_like(weight), around)
 
     by_weekday = pace.by_weekday or volume.by_weekday
     week = np.arange(7) if by_weekday else day_kinds(history)[1]

@@ -1,0 +1,94 @@
+"""Fitting a model, from detectors or from SUMO."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from stochroute.errors import InputError
+from stochroute.files import PathLike
+from stochroute.seeds import choose_seed
+from stochroute.traffic.model import Model
+
+RUNS = 8
+DEMAND = (0.75, 1.0)
+
+
+def calibrate(
+    source: Any = None,
+    readings: Any = None,
+    *,
+    stations: Any = None,
+    sumo: PathLike | None = None,
+    recordings: Sequence[PathLike] | None = None,
+    runs: int = RUNS,
+    incidents: int = 0,
+    demand: tuple[float, float] = DEMAND,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Model:
+    """Fit the traffic model to detector readings, or to SUMO.
+
+    Parameters
+    ----------
+    source
+        The roads: anything that `load_network` takes. Without it, the stations form a corridor,
+        or the SUMO scenario's network is used.
+    readings
+        Detector readings: a frame, or files that `read_detectors` takes.
+    stations
+        Where the detectors are: a frame or a file with link ids, coordinates, or positions along
+        a corridor.
+    sumo
+        A `.sumocfg` to run.
+    recordings
+        SUMO's output files, to use instead of running it.
+    runs, incidents, demand
+        How many SUMO runs, how many incidents in each, and the range from which each draws its
+        share of the scenario's demand.
+    seed
+        Makes SUMO's runs repeatable. A fit to readings is repeatable without one.
+    workers, scheduler
+        Run SUMO on this many local processes, or on a Dask scheduler's workers.
+    progress
+        Show progress on stderr.
+
+    Returns
+    -------
+    Model
+        Its `fit` says what was used, and which parameters the data could not determine.
+    """
+    simulated = sumo is not None or bool(recordings)
+    if simulated == (readings is not None):
+        raise InputError(
+            "Calibrate from one kind of data: detector readings (--detectors FILE --stations FILE) "
+            "or SUMO (--sumo CFG, or --recording FILE)."
+        )
+    if simulated:
+        refuse_unused("detector readings", stations=stations is not None)
+        from stochroute.calibration.from_sumo import calibrate_from_sumo
+
+        return calibrate_from_sumo(
+            source, sumo, recordings=recordings, runs=runs, incidents=incidents, demand=demand,
+            seed=seed, workers=workers, scheduler=scheduler, progress=progress,
+        )  # fmt: skip
+    refuse_unused(
+        "SUMO", runs=runs != RUNS, incidents=incidents != 0, demand=demand != DEMAND,
+        scheduler=scheduler is not None,
+    )  # fmt: skip
+    if stations is None:
+        raise InputError(
+            "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
+            "of positions along a corridor."
+        )
+    from stochroute.calibration.from_detectors import calibrate_from_detectors
+
+    seed = choose_seed(0 if seed is None else seed)
+    return calibrate_from_detectors(source, readings, stations, seed=seed, progress=progress)
+
+
+def refuse_unused(applies_to: str, **given: bool) -> None:
+    """Refuse options that would be silently ignored."""
+    for name, is_given in given.items():
+        if is_given:
+            raise InputError(f"--{name} applies to {applies_to} only. Leave it out.")
