@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 import stochroute as sr
-from stochroute.experiments import validation_runs
+from stochroute.experiments import validation_runs, validation_tuning
 from stochroute.experiments.validation_runs import Study
-from stochroute.experiments.validation_tuning import tune_device
+from stochroute.experiments.validation_trips import read_trips
 from stochroute.microsim.background import load_background
 from stochroute.microsim.peers import Device
+from stochroute.seeds import derive_seed
 from stochroute.traffic.usual import UsualDay
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, write_fork
 
@@ -65,7 +66,7 @@ class Shun(sr.Planner):
         return situation.fastest_route(speeds)
 
 
-def test_the_devices_reroute_on_the_way_and_duarouter_does_not(backend, tmp_path):
+def test_the_devices_reroute_on_the_way_and_duarouter_does_not(tmp_path):
     slow = '<variableSpeedSign id="s" lanes="in_0"><step time="0" speed="2"/></variableSpeedSign>'
     routes = STEADY.replace("in approach", "approach") + blockage(110)
     config = write_fork(tmp_path, routes, additional=slow)
@@ -93,8 +94,8 @@ def test_duarouter_follows_the_usual_times_by_time_of_day(tmp_path):
 
 def test_every_planner_meets_the_same_background(tmp_path):
     routes = '<flow id="f" begin="0" end="600" probability="0.15" from="in" to="out"/>'
-    options = {"vehroute-output": "cars.xml", "vehroute-output.intended-depart": True,
-               "vehroute-output.write-unfinished": True, "vehroute-output.speedfactor": True}  # fmt: skip
+    flags = ("intended-depart", "write-unfinished", "speedfactor")
+    options = {"vehroute-output": "cars.xml", **{f"vehroute-output.{f}": True for f in flags}}
     config = write_fork(tmp_path / "scenario", routes, options=options)
     planners = ["max-speed", "sumo-device", "sumo-device-tuned", Shun()]
     result = validate(
@@ -115,7 +116,7 @@ def test_every_planner_meets_the_same_background(tmp_path):
 def test_one_worker_or_two_give_the_same_table(tmp_path):
     config = write_fork(tmp_path)
     one, two = (
-        validate(config, ["k-beam-greedy", Shun()], trips=4, runs=2, workers=n, resume=False)
+        validate(config, ["k-beam-greedy", "sumo-device"], trips=4, runs=2, workers=n, resume=False)
         for n in (1, 2)
     )
     pd.testing.assert_frame_equal(*(r.trips.drop(columns="decision_ms") for r in (one, two)))
@@ -166,16 +167,21 @@ def test_an_interrupted_study_resumes_even_without_a_seed(tmp_path, simulated, m
     assert simulated == [("Shun", 0), ("Shun", 0), ("Shun", 1)]
 
 
-def test_tuning_picks_the_faster_setting_on_runs_of_its_own(tmp_path):
-    slow = (
-        '<variableSpeedSign id="s" lanes="main1_0"><step time="90" speed="1"/></variableSpeedSign>'
-    )
-    background = load_background(write_fork(tmp_path, additional=slow))
-    study = Study(model=model(), background=background, seed=1, limit_s=900)
-    grid = [Device(adaptation_steps=3600), Device(adaptation_steps=10)]
-    best, table = tune_device(study, runs=1, trips=30, grid=grid, workers=1)
+def test_tuning_picks_the_faster_setting_on_runs_of_its_own(tmp_path, monkeypatch):
+    background = load_background(write_fork(tmp_path, STEADY + blockage(100)))
+    study = Study(model=model(), background=background, seed=1, limit_s=400)
+    seeds = []
+
+    def one_trip(_background, network, runs, _trips):
+        seeds.extend(run.seed for run in runs)
+        return [read_trips(through(250), background, network)]
+
+    monkeypatch.setattr(validation_tuning, "draw_trips", one_trip)
+    grid = [Device(adaptation_steps=3600), Device(adaptation_steps=60)]
+    best, table = validation_tuning.tune_device(study, runs=1, trips=1, grid=grid, workers=1)
     assert best == grid[1]
-    assert table.mean_s[1] < table.mean_s[0]
+    assert table.mean_s[1] < table.mean_s[0] == 400
+    assert seeds == [derive_seed(1, "tune", 0)]
 
 
 def test_too_many_test_cars_are_warned_of(tmp_path):

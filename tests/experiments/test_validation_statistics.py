@@ -33,18 +33,23 @@ def test_with_equal_runs_the_interval_is_students_on_the_run_means():
     assert (found["trips"], found["runs"], found["faster"]) == (35, 5, (ours < base).sum())
 
 
-def test_intervals_cover_when_runs_share_a_shock_and_cities_are_pooled():
+def test_pooled_cities_are_strata_whose_difference_is_no_noise():
     random = np.random.default_rng(2)
-    covered = 0
-    for _ in range(100):
-        cities = []
-        for city, gain in (("a", -30), ("b", 10)):
-            base = random.normal(300, 30, (4, 20))
-            ours = base + gain + random.normal(0, 25, (4, 1)) + random.normal(0, 10, base.shape)
-            cities.append(rows({"ours": ours, "base": base}, city))
-        found = paired_difference(pd.concat(cities), "ours", "base")
-        covered += found["low_percent"] <= 100 * -10 / 300 <= found["high_percent"]
-    assert 90 <= covered <= 99
+    gaps = {"a": random.normal(-300, 40, (4, 6)), "b": random.normal(100, 10, (4, 6))}
+    base = np.full((4, 6), 500.0)
+    trips = pd.concat(rows({"ours": base + gap, "base": base}, city) for city, gap in gaps.items())
+    found = paired_difference(trips, "ours", "base")
+    welch = stats.ttest_ind(gaps["a"].mean(axis=1), -gaps["b"].mean(axis=1), equal_var=False)
+    interval_s = np.array(welch.confidence_interval()) / 2
+    assert [found["low_s"], found["high_s"]] == pytest.approx(interval_s)
+    assert [found["low_percent"], found["high_percent"]] == pytest.approx(interval_s / 5)
+
+
+def test_a_gain_in_proportion_to_the_trip_leaves_no_doubt_in_per_cent():
+    base = np.random.default_rng(3).uniform(100, 900, (3, 4))
+    found = paired_difference(rows({"ours": 0.9 * base, "base": base}), "ours", "base")
+    assert [found["low_percent"], found["high_percent"]] == pytest.approx([-10, -10])
+    assert found["high_s"] - found["low_s"] > 1
 
 
 def test_one_run_gives_no_interval():

@@ -77,7 +77,8 @@ def test_what_is_read_off_the_routes(tmp_path):
         '<vType id="common" accel="1.7" speedDev="0.2" probability="3"/></vTypeDistribution>'
         '<vType id="lorry" vClass="truck" accel="0.5"/>'
         f'<route id="side" edges="{SIDE}"/>'
-        f'<flow id="a" type="mix" begin="0" end="1000" vehsPerHour="360"><route edges="{MAIN}"/></flow>'
+        f'<flow id="a" type="mix" begin="0" end="1000" vehsPerHour="360">'
+        f'<route edges="{MAIN}"/></flow>'
         '<flow id="b" type="lorry" begin="0" end="1000" number="200" route="side"/>'
     )
     background = load_background(write_fork(tmp_path, routes))

@@ -27,7 +27,8 @@ def test_nothing_is_written_beside_the_scenario_or_over_its_outputs(tmp_path):
     folder = tmp_path / "Straße, mit Leerzeichen"
     additional = (
         f'{ALWAYS_GREEN}<edgeData id="e" file="{tmp_path / "edges.xml"}"/>'
-        '<inductionLoop id="l" lane="in_0" pos="5" file="../loop.xml"/><include href="sub/more.xml"/>'
+        '<inductionLoop id="l" lane="in_0" pos="5" file="../loop.xml"/>'
+        '<include href="sub/more.xml"/>'
     )
     options = {
         "tripinfo-output": "trips.xml", "vehroute-output": tmp_path / "routes.xml",
@@ -109,3 +110,8 @@ def test_faults_are_named(tmp_path, name, text, message):
 def test_an_unknown_option_comes_in_sumos_words(tmp_path):
     with pytest.raises(SumoError, match="warp-speed"):
         read_scenario(write_fork(tmp_path, options={"warp-speed": 9}))
+
+
+def test_a_mesoscopic_scenario_is_refused(tmp_path):
+    with pytest.raises(InputError, match="mesoscopic"):
+        read_scenario(write_fork(tmp_path, options={"mesosim": "true"}))

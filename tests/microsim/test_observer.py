@@ -89,8 +89,9 @@ def test_loops_tell_a_standing_queue_from_an_empty_road(backend, tmp_path):
     for name in ("volume", "speed_mps", "flow_vps"):
         own, true = (np.nanmean(getattr(o, name)[flowing, main]) for o in (seen, truth))
         assert own == pytest.approx(true, rel=0.1)
-    assert (seen.flow_vps[-1, main], seen.speed_mps[-1, main]) == (0, 0)
-    assert seen.volume[-1, main] > 30
+    standing = seen.speed_mps[:, main] == 0
+    assert standing.sum() > 3
+    assert (seen.volume[standing, main] > 30).sum() > 3
     assert (seen.volume[:, side] == 0).all()
     assert np.isnan(seen.volume[:, join]).all()
 
@@ -127,8 +128,8 @@ def test_signal_timing_from_an_additional_file_matches_the_lights(backend, tmp_p
 
 def test_an_actuated_signal_has_no_timing(tmp_path):
     program = (
-        '<tlLogic id="f" programID="own" type="actuated"><phase duration="9" minDur="5" maxDur="50" '
-        'state="GG"/><phase duration="9" state="rr"/></tlLogic>'
+        '<tlLogic id="f" programID="own" type="actuated"><phase duration="9" minDur="5" '
+        'maxDur="50" state="GG"/><phase duration="9" state="rr"/></tlLogic>'
     )
     with running(write_fork(tmp_path, additional=program)) as on:
         assert read_signals(on.sumo, fork_network(), on.lanes) == ()

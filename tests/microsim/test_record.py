@@ -37,9 +37,10 @@ def test_bad_options_are_refused(tmp_path, option):
 
 def test_journeys_are_those_of_passenger_cars(backend, tmp_path):
     car = '<vehicle id="{}" depart="{}" {}><route edges="{}"/>{}</vehicle>'
+    steady = 'type="steady" departPos="50" departSpeed="15" arrivalPos="-100"'
     routes = "".join([
         '<vType id="steady" sigma="0" speedDev="0"/><vType id="lorry" vClass="truck"/>',
-        car.format("a", 0, 'type="steady" departPos="50" departSpeed="15" arrivalPos="-100"', MAIN, ""),
+        car.format("a", 0, steady, MAIN, ""),
         car.format("b", 20, 'type="lorry"', SIDE, ""),
         car.format("c", 30, "", MAIN, '<stop lane="main1_0" endPos="50" duration="9"/>'),
         car.format("d", 270, "", MAIN, ""),

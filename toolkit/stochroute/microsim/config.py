@@ -113,6 +113,11 @@ def sumo_time(text: str) -> float:
     return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
 
 
+def is_on(text: str) -> bool:
+    """Whether SUMO reads this option's value as true."""
+    return text.lower() in ("true", "t", "1", "yes", "on", "x")
+
+
 def parse_xml(content: bytes, name: object) -> Element:
     """The root of a plain or gzipped XML document that declares no entities."""
     try:
@@ -151,6 +156,8 @@ def read_scenario(config: PathLike) -> Scenario:
             (output_options if section == "output" else options)[name] = value
     if network_path is None:
         raise InputError(f"{path} names no net-file. Give a .sumocfg that `sumo -c` can run.")
+    if is_on(options.get("mesosim", "")):
+        raise InputError(f"{path} is mesoscopic, so it has no lanes to observe. Remove mesosim.")
     return Scenario(
         name=path.parent.name if path.stem == "run" else path.stem,
         network_path=network_path,

@@ -19,7 +19,7 @@ from xml.etree.ElementTree import Element
 
 from stochroute.errors import InputError
 from stochroute.files import atomic_path, cache_folder
-from stochroute.microsim.config import Scenario, packed_xml, parse_xml, sumo_time
+from stochroute.microsim.config import Scenario, is_on, packed_xml, parse_xml, sumo_time
 from stochroute.microsim.installation import run_tool
 from stochroute.microsim.session import QUIET
 
@@ -73,7 +73,7 @@ def fix_routes(scenario: Scenario, roots: dict[str, Element], *, end_s: float) -
 
 
 def _is_loose(element: Element, named: dict[str | None, Element]) -> bool:
-    if element.tag == "trip" or element.get("reroute") in ("true", "1"):
+    if element.tag == "trip" or is_on(element.get("reroute", "")):
         return True
     if element.tag == "vehicle":
         return False

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from stochroute.microsim.background import CAR_TYPE
+from stochroute.microsim.config import is_on
 from stochroute.microsim.lanes import Lanes
 from stochroute.microsim.session import Sumo
 from stochroute.microsim.steering import LiveTraffic, Steered, Steering
@@ -80,8 +81,7 @@ class SumoWorld:
         self._step_s = sumo.simulation.getDeltaT()
         self._stride_s = max(1.0, self._step_s)
         self._removes = (
-            sumo.simulation.getOption("time-to-teleport.remove").lower()
-            in ("true", "1", "yes", "on")
+            is_on(sumo.simulation.getOption("time-to-teleport.remove"))
             or sumo.simulation.getOption("collision.action") == "remove"
         )
         self._to_go_m: dict[str, float] = {}  # kept only if the scenario removes stuck cars
