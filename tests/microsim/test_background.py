@@ -3,7 +3,7 @@ import pytest
 from stochroute.microsim.background import CAR_TYPE, load_background
 from stochroute.microsim.config import parse_xml
 from stochroute.microsim.installation import run_tool
-from stochroute.microsim.peers import PEERS
+from stochroute.microsim.peers import Device
 from support.sumo import MAIN, SIDE, blockage, running, write_fork
 
 pytestmark = pytest.mark.sumo
@@ -42,7 +42,7 @@ def test_loose_vehicles_keep_the_routes_of_the_scenario_as_it_is(tmp_path):
     assert [fixed[f"f.{i}"][1] for i in range(40)] == list(range(0, 400, 10))
 
 
-@pytest.mark.parametrize("peer", ["sumo-device", "sumo-device-tuned"])
+@pytest.mark.parametrize("peer", [Device(), Device(separate_turns=1, tls_penalty=9, probes=True)])
 @pytest.mark.parametrize(
     "own", [{}, {"device.rerouting.probability": 1, "device.rerouting.period": 20}]
 )
@@ -50,7 +50,7 @@ def test_a_peers_options_do_not_steer_the_background(tmp_path, peer, own):
     stubborn = f'<vehicle id="v" depart="300"><route edges="{MAIN}"/></vehicle>'
     background = load_background(write_fork(tmp_path, LOOSE + stubborn, options=own))
     plain = routes_driven(background)
-    assert routes_driven(PEERS[peer].equip(background)) == plain
+    assert routes_driven(peer.equip(background)) == plain
     assert plain["v"][0] == (SIDE if own else MAIN)
 
 

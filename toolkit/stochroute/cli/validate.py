@@ -58,7 +58,7 @@ def validate(
         str | None,
         typer.Option(
             metavar="KEY=VALUE,...",
-            help="For sumo-device-tuned: separate_turns, tls_penalty, period_s, adaptation_steps.",
+            help="Settings of sumo-device-tuned, such as separate_turns=0,tls_penalty=0.5.",
         ),
     ] = None,
     tuning_runs: Annotated[

@@ -12,13 +12,14 @@ from stochroute.experiments.validation_trips import draw_trips
 from stochroute.microsim.peers import Device
 from stochroute.microsim.runs import design_runs
 
+# Separate turns help in some cities and do harm in others, so half of the grid goes without.
 GRID = (
-    Device(separate_turns=1.0, tls_penalty=0.5),
-    Device(separate_turns=1.0, tls_penalty=0.0),
-    Device(separate_turns=1.0, tls_penalty=1.0),
-    Device(separate_turns=0.5, tls_penalty=0.5),
-    Device(separate_turns=0.0, tls_penalty=1.0),
-    Device(separate_turns=1.0, tls_penalty=0.5, adaptation_steps=90),
+    Device(),
+    Device(tls_penalty=0.5),
+    Device(tls_penalty=1.0, adaptation_steps=90),
+    Device(tls_penalty=0.5, separate_turns=1.0),
+    Device(tls_penalty=0.5, separate_turns=1.0, probes=True),
+    Device(tls_penalty=0.5, separate_turns=0.5, probes=True),
 )
 
 

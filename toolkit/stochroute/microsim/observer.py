@@ -44,7 +44,7 @@ class Observer:
         self._sumo, self._network, self._lanes = sumo, network, lanes
         self._start_s = self._polled_s = sumo.simulation.getTime()
         self.next_look_s: float = self._start_s + POLL_S
-        self._in_process = getattr(sumo, "isLibsumo", bool)()
+        self._in_process = hasattr(sumo, "isLibsumo") and sumo.isLibsumo()
         self._hidden: dict[tuple[int, int], list[int]] = {}
         # Per vehicle of the last poll, with one more entry that stands for any newcomer.
         self._rows: dict[str, int] = {}

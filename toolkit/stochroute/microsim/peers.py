@@ -34,7 +34,7 @@ class Device:
     def __post_init__(self) -> None:
         ranges = {
             "period_s": (1, 3600), "separate_turns": (0, 1), "tls_penalty": (0, 100),
-            "adaptation_steps": (1, 3600),
+            "adaptation_steps": (1, 3600), "probes": (0, 1),
         }  # fmt: skip
         for setting, (least, most) in ranges.items():
             value = getattr(self, setting)
