@@ -66,6 +66,20 @@ def test_the_summary_says_when_to_leave_and_that_traffic_is_assumed(run):
         assert part in text
 
 
+def test_readings_of_a_jam_set_the_departure_and_turn_the_route_away(run, tmp_path):
+    def planned(*flags):
+        return json.loads(run(*ACROSS, "--traffic=light", "--json", *flags))
+
+    jammed = planned("--depart=14:00")["links"][3]
+    (tmp_path / "stations.csv").write_text(f"station,link_id\nS1,{jammed}\n")
+    rows = (f"S1,2026-03-02 13:{minute},{3 + minute % 2},{minute}\n" for minute in range(30, 60, 5))
+    (tmp_path / "now.csv").write_text("station,time,V,flow_vph\n" + "".join(rows))
+    files = ("--now=now.csv", "--stations=stations.csv")
+    plan = planned(*files, "--column=speed=V", "--speed-unit=mph")
+    assert plan["depart"] == "14:00:00"
+    assert jammed not in plan["links"]
+
+
 def test_the_real_command_takes_negative_coordinates_and_keeps_names_as_text(cli, tmp_path):
     nodes = {"a": (-54.61, -20.46), "b": (-54.60, -20.46)}
     network = build_network([("ab", "a", "b", 1000, 10)], nodes=nodes, geographic=True)

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 from xml.etree import ElementTree
 
 import geopandas
@@ -77,46 +78,15 @@ def test_sumo_drives_a_plan_on_the_grid_and_on_its_own_network(tmp_path):
 
 
 @pytest.mark.sumo
-def test_sumo_drives_a_plan_on_a_map_whose_junctions_it_has_merged(tmp_path):
-    # A main road crosses the two carriageways of another, which are 7 m apart.
-    places = {
-        1: (0, -300), 2: (0, 0), 3: (0, 7), 4: (0, 300), 5: (-300, 0), 6: (300, 0),
-        7: (300, 7), 8: (-300, 7),
-    }  # fmt: skip
-    nodes = (
-        f'<node id="{n}" lon="{x / 111e3}" lat="{y / 111e3}"/>' for n, (x, y) in places.items()
-    )
-    member = '<nd ref="{}"/>'.format
-    ways = (
-        f'<way id="{n + 1}">{"".join(map(member, refs))}'
-        f'<tag k="highway" v="primary"/><tag k="oneway" v="{"yes" if n else "no"}"/></way>'
-        for n, refs in enumerate([(1, 2, 3, 4), (5, 2, 6), (7, 3, 8)])
-    )
-    (tmp_path / "map.osm").write_text(f'<osm version="0.6">{"".join([*nodes, *ways])}</osm>')
-    plan = sr.plan(tmp_path / "map.osm", "-0.002,0", "0.002,0", seed=1)
-    edges, metres = driven_in_sumo(plan, scenario_network(tmp_path / "map.osm", tmp_path), tmp_path)
-    assert (len(plan.links), edges) == (3, plan.links[::2])
-    assert metres == pytest.approx(plan.length_m, rel=0.05)
-    with pytest.raises(sr.InputError, match="stochroute scenario"):
-        sr.plan(tmp_path / "map.osm", "node:2", "node:3").save(tmp_path / "short.rou.xml")
-
-
-@pytest.mark.sumo
-@pytest.mark.realdata
-def test_sumo_drives_plans_on_the_scenario_of_a_real_map(real_data, tmp_path):
-    model = sr.load_model(real_data / "maps" / "krems.osm.gz")
-    net_file, network = scenario_network(model.network, tmp_path), model.network
-    known = {edge.get("id") for edge in ElementTree.parse(net_file).iter("edge")}
-    driven = 0
-    for first in range(0, len(network.node_ids) // 2, 12):
-        try:
-            plan = sr.plan(
-                model, *(f"node:{network.node_ids[n]}" for n in (first, -1 - first)), seed=1
-            )
-        except sr.NoRouteError:
-            continue
-        edges, metres = driven_in_sumo(plan, net_file, tmp_path)
-        assert " ".join(edges) in " ".join(link for link in plan.links if link in known)
-        assert metres == pytest.approx(plan.length_m, abs=200)
-        driven += 1
-    assert driven >= 8
+def test_a_sumo_route_on_a_map_is_refused_and_the_remedy_works(tmp_path):
+    town = Path(__file__).parents[2] / "networks" / "town.osm"
+    network = sr.load_network(town)
+    middles = (network.shape(link)[:2].mean(axis=0) for link in (0, network.n_links // 2))
+    points = [sr.Point(lat=lat, lon=lon) for lon, lat in middles]
+    with pytest.raises(sr.InputError, match="stochroute scenario MAP"):
+        sr.plan(network, *points).save(tmp_path / "plan.rou.xml")
+    net_file = scenario_network(town, tmp_path)
+    plan = sr.plan(net_file, *points, seed=1)
+    edges, metres = driven_in_sumo(plan, net_file, tmp_path)
+    assert edges == plan.links
+    assert metres == pytest.approx(plan.length_m, abs=20 * len(edges))  # junctions' insides

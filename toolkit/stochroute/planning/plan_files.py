@@ -4,18 +4,12 @@ import json
 from typing import TYPE_CHECKING, Any
 from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
-import numpy as np
-
 from stochroute.errors import InputError
 from stochroute.files import PathLike, write_text
-from stochroute.networks.geometry import displacement_m
 from stochroute.text import printable
 
 if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
-
-# netconvert merges junctions that lie close together, and the links between them go.
-_SURVIVES_NETCONVERT_M = 40.0
 
 
 def features(plan: "Plan") -> list[dict[str, Any]]:
@@ -76,45 +70,24 @@ def _write_gpx(plan: "Plan", path: PathLike) -> None:
 
 
 def _write_sumo_route(plan: "Plan", path: PathLike) -> None:
+    network, (start_m, end_m) = plan._model.network, plan._offsets_m
+    if network.kind == "osm":
+        raise InputError(
+            "A SUMO route names SUMO's edges, and converting a map for SUMO merges some of its "
+            "links. Run `stochroute scenario MAP -o DIR`, then plan the same points on the "
+            ".net.xml file in DIR, or on your own SUMO network."
+        )
     if plan.depart_s < 0:
         raise InputError("This trip leaves before SUMO's time 0. Give a later time to arrive by.")
     root = Element("routes")
     root.append(Comment(f" Planned by stochroute in {_traffic(plan)}. "))
-    car = {"id": "stochroute", "depart": f"{plan.depart_s:.2f}", "departLane": "best"}
-    network = plan._model.network
-    if network.kind == "osm":
-        root.append(Comment(" For the network that `stochroute scenario` makes from this map. "))
-        SubElement(root, "trip", car | _trip_on_converted_map(plan))
-    else:
-        start_m, end_m = plan._offsets_m
-        car["departPos"] = f"{start_m:.2f}"
-        car["arrivalPos"] = "max" if end_m >= network.length_m[plan._route[-1]] else f"{end_m:.2f}"
-        SubElement(SubElement(root, "vehicle", car), "route", edges=" ".join(plan.links))
+    vehicle = SubElement(
+        root, "vehicle", id="stochroute", depart=f"{plan.depart_s:.2f}", departLane="best",
+        departPos=f"{start_m:.2f}",
+        arrivalPos="max" if end_m >= network.length_m[plan._route[-1]] else f"{end_m:.2f}",
+    )  # fmt: skip
+    SubElement(vehicle, "route", edges=" ".join(plan.links))
     _write_xml(root, path)
-
-
-def _trip_on_converted_map(plan: "Plan") -> dict[str, str]:
-    """A trip by way of the links that are sure to be SUMO edges. SUMO fills in the short ones."""
-    network, route = plan._model.network, np.array(plan._route)
-    starts, ends = (network.node_xy[node[route]] for node in (network.link_from, network.link_to))
-    span_m = np.hypot(*displacement_m(starts, ends, geographic=network.geographic).T)
-    kept = np.flatnonzero(span_m > _SURVIVES_NETCONVERT_M).tolist()
-    if not kept:
-        raise InputError(
-            "This route's links are too short to survive the map's conversion for SUMO. Run "
-            "`stochroute scenario MAP -o DIR`, and plan on the .net.xml file in DIR."
-        )
-    edges = [network.link_ids[route[step]] for step in kept]
-    trip = {"from": edges[0], "to": edges[-1]}
-    if len(edges) > 2:
-        trip["via"] = " ".join(edges[1:-1])
-    for step, name, offset_m in zip(
-        (0, len(route) - 1), ("departPos", "arrivalPos"), plan._offsets_m, strict=True
-    ):
-        if step in kept:  # junctions take up some of an edge's length
-            longest_m = network.length_m[route[step]] - _SURVIVES_NETCONVERT_M
-            trip[name] = f"{max(min(offset_m, longest_m), 0):.2f}"
-    return trip
 
 
 WRITERS = {
