@@ -64,9 +64,8 @@ def main() -> None:
 
     packages = ("numba", "numpy", "networkx", "osmnx", "eclipse-sumo")
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    print(
-        f"{count_cores()} {platform.machine()} cores, Python {platform.python_version()}, {versions}."
-    )
+    machine = f"{count_cores()} {platform.machine()} cores"
+    print(f"{machine}, Python {platform.python_version()}, {versions}.")
     print("\n| What | stochroute | Beside | Result | Target | Met |\n|---|---|---|---|---|---|")
     for part in options.parts or PARTS:
         started = time.perf_counter()

@@ -4,11 +4,13 @@ import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 from stochroute.files import cache_folder, writable_folder
 
@@ -31,15 +33,33 @@ def _kernel_folder() -> Path | None:
     return beside_code if writable_folder(beside_code) else cache_folder(name)
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """With a full disk or a damaged entry, compile again rather than fail."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # noqa: BLE001 - a broken pickle may raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls. It must live in a file named `*kernels.py`."""
-    folder = _kernel_folder()
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = users_folder or str(folder or "")
-    try:
-        return numba.njit(cache=folder is not None, **_OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    compiled, folder = numba.njit(**_OPTIONS)(function), _kernel_folder()
+    if folder is not None:
+        users_folder = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(Path(users_folder, folder.name) if users_folder else folder)
+        try:
+            compiled._cache = _ForgivingCache(function)
+        finally:
+            numba.config.CACHE_DIR = users_folder
+    return compiled
 
 
 def inline(function: Function) -> Function:

@@ -66,11 +66,10 @@ def batch(
         note(
             f"{summary['failed']:,} failed; see `error`. The first, {first['id']}: {first['error']}"
         )
-    if as_json:
-        say_json(summary)
-        return
     kind = "calibrated traffic" if result.calibrated else "assumed traffic, not measured"
-    say(
+    (note if as_json else say)(
         f"Planned {summary['planned']:,} of {summary['trips']:,} trips by {result.planner} "
         f"(seed {result.seed}) in {kind}."
     )
+    if as_json:
+        say_json(summary)
