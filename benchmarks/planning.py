@@ -7,7 +7,7 @@ from functools import partial
 import networkx
 import numpy as np
 import osmnx
-from setting import DEPART_S, City, Nodes, Row, Setting, duration, faster, timed
+from setting import City, Nodes, Row, Setting, duration, faster, timed
 
 from stochroute.experiments.trip import describe
 from stochroute.networks.snapping import at_node
@@ -90,18 +90,16 @@ def measure_growth(setting: Setting) -> Iterator[Row]:
 
 
 def _trips_lasting(city: City, duration_s: float, count: int) -> list[Nodes]:
-    """From random junctions to any that is this far away at the usual speeds, to within 5%."""
+    """To random junctions from any that is this far away at the usual speeds, to within 5%."""
     network, outlook = city.model.network, city.outlook()
     random, trips = np.random.default_rng(city.seed), []
-    for origin, _ in city.random_trips(count):
-        start = at_node(network, origin, "origin")
-        _, spent_s = outlook.router.times_spent(
-            outlook.usual_speed(DEPART_S), start, start, margin_s=1.05 * duration_s
-        )
+    for _, destination in city.random_trips(count):
+        ends = at_node(network, destination, "destination")
+        to_go_s = outlook.router.times_to_go(outlook.present_speed, ends, limit_s=1.05 * duration_s)
         node_s = np.full(len(network.node_ids), np.inf)
-        np.minimum.at(node_s, network.link_from, spent_s)
-        if len(ends := np.flatnonzero(np.abs(node_s / duration_s - 1) < 0.05)):
-            trips.append((origin, int(random.choice(ends))))
+        np.minimum.at(node_s, network.link_from, to_go_s)
+        if len(origins := np.flatnonzero(np.abs(node_s / duration_s - 1) < 0.05)):
+            trips.append((int(random.choice(origins)), destination))
     return trips
 
 

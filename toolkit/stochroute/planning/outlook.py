@@ -23,7 +23,7 @@ class Shortcuts:
     """What a large network leaves out to be quick. docs/results/speed.md has what that costs."""
 
     # A trip considers the links on any route up to `stretch` times its usual time and `margin_s`.
-    stretch: float = 1.12
+    stretch: float = 1.08
     margin_s: float = 45.0
     slot_s: float = 60.0  # speeds are stored as means over this long
     per_trip: bool = True  # simulate only those links; or else all, once for every trip
@@ -70,6 +70,8 @@ class Outlook:
 
     def usual_speed(self, time_s: float) -> Floats:
         """Each link's speed on the usual day, within that range too."""
+        if time_s == self.state.time_s and self.state.speed_mps is None:
+            return self.present_speed
         usual = self.model.usual
         speeds = usual.at(usual.speed_mps, time_s, self.state.weekday)
         return np.minimum(speeds, self.model.flow.top_speed_mps)
@@ -102,6 +104,7 @@ class Outlook:
             seed=derive_seed(self.seed, purpose),
             frames_per_slot=max(1, round(self.shortcuts.slot_s / self.model.flow.frame_s)),
             reserve_s=self._reserve_s,
+            elsewhere=self.present_speed,
         )
 
     def shared(self, region: Region, purpose: str, samples: int) -> Futures:

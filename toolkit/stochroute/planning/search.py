@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Ints
 from stochroute.networks.network import Position
 from stochroute.planning import search_kernels
 from stochroute.planning.search_kernels import Ends, Workspace
@@ -43,11 +43,11 @@ class Router:
         self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
         self._per_thread = threading.local()
 
-    def _workspace(self) -> Workspace:
-        if not hasattr(self._per_thread, "space"):
+    def _workspace(self, name: str = "forward") -> Workspace:
+        if not hasattr(self._per_thread, name):
             # Rounding can reopen a link, so the heap has room for more than one push per turn.
             pushes = 4 * (self._n_turns + self.n_links) + 16
-            self._per_thread.space = Workspace(
+            space = Workspace(
                 label=np.full(self.n_links, np.inf),
                 parent=np.empty(self.n_links, np.int32),
                 touched=np.empty(self.n_links + 1, np.int32),
@@ -55,7 +55,8 @@ class Router:
                 heap_link=np.empty(pushes, np.int32),
                 sizes=np.zeros(2, np.int64),
             )
-        return self._per_thread.space
+            setattr(self._per_thread, name, space)
+        return getattr(self._per_thread, name)
 
     def fastest(
         self,
@@ -114,7 +115,7 @@ class Router:
         )  # fmt: skip
         return times_s[:, -1]
 
-    def times_spent(
+    def links_between(
         self,
         speeds: Floats,
         origins: Sequence[Position],
@@ -122,14 +123,14 @@ class Router:
         *,
         stretch: float = 1.0,
         margin_s: float = 0.0,
-    ) -> tuple[float, Floats]:
-        """The trip's time at fixed speeds, and the time to each link's start, a little past it."""
-        spent_s = np.full(self.n_links, np.inf)
-        trip_s = search_kernels.times_spent(
+    ) -> tuple[float, Ints]:
+        """The trip's time at fixed speeds, and the links entered on any route not much longer."""
+        forward = self._workspace()
+        trip_s, count = search_kernels.links_between(
             self.streets, speeds, _ends(origins), _ends(destinations), float(stretch),
-            float(margin_s), self._workspace(), spent_s,
+            float(margin_s), forward, self._workspace("backward"),
         )  # fmt: skip
-        return trip_s, spent_s
+        return trip_s, forward.parent[:count].copy()
 
     def times_to_go(
         self,

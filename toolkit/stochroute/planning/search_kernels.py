@@ -16,6 +16,8 @@ from stochroute.planning.travel_kernels import (
 )
 from stochroute.traffic.futures import Trajectory
 
+_NEVER_S = 1e30
+
 
 class Ends(NamedTuple):
     """The positions at which a trip may start, or may end."""
@@ -36,35 +38,48 @@ class Workspace(NamedTuple):
 
 
 @inline
+def _place(space: Workspace, hole: int, key: float, link: int) -> None:
+    # Unsigned indices spare numba's test for negative ones.
+    space.heap_key[np.uint64(hole)], space.heap_link[np.uint64(hole)] = key, link
+
+
+@inline
+def _key(space: Workspace, place: int) -> float:
+    return space.heap_key[np.uint64(place)]
+
+
+@inline
+def _rise(space: Workspace, hole: int, key: float, link: int) -> None:
+    while hole > 0 and _key(space, (hole - 1) >> 1) > key:
+        above = (hole - 1) >> 1
+        _place(space, hole, _key(space, above), space.heap_link[np.uint64(above)])
+        hole = above
+    _place(space, hole, key, link)
+
+
+@inline
 def _push(space: Workspace, link: int, label: float, key: float, parent: int) -> None:
     if space.label[link] == np.inf:
         space.touched[space.sizes[1]] = link
         space.sizes[1] += 1
     space.label[link], space.parent[link] = label, parent
-    hole = space.sizes[0]
-    if hole == len(space.heap_key):
+    if space.sizes[0] == len(space.heap_key):
         raise OverflowError("the search heap is full")
     space.sizes[0] += 1
-    while hole > 0 and space.heap_key[(hole - 1) >> 1] > key:
-        above = (hole - 1) >> 1
-        space.heap_key[hole], space.heap_link[hole] = space.heap_key[above], space.heap_link[above]
-        hole = above
-    space.heap_key[hole], space.heap_link[hole] = key, link
+    _rise(space, space.sizes[0] - 1, key, link)
 
 
 @inline
 def _pop(space: Workspace) -> tuple[float, int]:
     top = space.heap_key[0], space.heap_link[0]
     space.sizes[0] -= 1
-    size = space.sizes[0]
-    key, link, hole, child = space.heap_key[size], space.heap_link[size], 0, 1
+    size, hole, child = space.sizes[0], 0, 1
+    # The last entry belongs near the bottom, so sink the hole all the way without testing it.
     while child < size:
-        child += space.heap_key[child + 1] < space.heap_key[child]
-        if space.heap_key[child] >= key:
-            break
-        space.heap_key[hole], space.heap_link[hole] = space.heap_key[child], space.heap_link[child]
+        child += _key(space, child + 1) < _key(space, child)
+        _place(space, hole, _key(space, child), space.heap_link[np.uint64(child)])
         hole, child = child, 2 * child + 1
-    space.heap_key[hole], space.heap_link[hole] = key, link
+    _rise(space, hole, _key(space, size), space.heap_link[size])
     return top
 
 
@@ -230,44 +245,81 @@ def times_to_go(
 
 
 @kernel
-def times_spent(
+def links_between(
     streets: Streets,
     speeds: Floats,
     origins: Ends,
     destinations: Ends,
     stretch: float,
     margin_s: float,
-    space: Workspace,
-    spent_s: Floats,
-) -> float:
-    """Forward Dijkstra at fixed `speeds`; returns the trip's time, infinite if there is no route.
+    forward: Workspace,
+    backward: Workspace,
+) -> tuple[float, int]:
+    """The links on any route within `stretch` × the quickest + `margin_s`, at fixed `speeds`.
 
-    Writes the time to each link's start to `spent_s`, up to `stretch` × the trip + `margin_s`.
+    Dijkstra from both ends, each side going on only where the other leaves it a chance. Returns
+    the quickest time, infinite if there is no route, and the number of links, which are left in
+    `forward.parent`.
     """
     trip_s = np.inf
+    for end in range(len(destinations.link)):
+        link, end_m = destinations.link[end], destinations.offset_m[end]
+        _offer(backward, link, end_m / speeds[link])
+        for origin in range(len(origins.link)):
+            if origins.link[origin] == link and origins.offset_m[origin] <= end_m:
+                trip_s = min(trip_s, (end_m - origins.offset_m[origin]) / speeds[link])
     for origin in range(len(origins.link)):
-        link, offset_m = origins.link[origin], origins.offset_m[origin]
-        for end in range(len(destinations.link)):
-            if destinations.link[end] == link and destinations.offset_m[end] >= offset_m:
-                trip_s = min(trip_s, (destinations.offset_m[end] - offset_m) / speeds[link])
-        _spread(streets, speeds, space, link, -offset_m / speeds[link])
-    while space.sizes[0] > 0 and space.heap_key[0] <= trip_s * stretch + margin_s:
-        time_s, link = _pop(space)
-        if time_s > space.label[link]:
-            continue
-        spent_s[link] = time_s
-        for end in range(len(destinations.link)):
-            if destinations.link[end] == link:
-                trip_s = min(trip_s, time_s + destinations.offset_m[end] / speeds[link])
-        _spread(streets, speeds, space, link, time_s)
-    _reset(space)
-    return trip_s
+        link = origins.link[origin]
+        _step_forward(streets, speeds, forward, link, -origins.offset_m[origin] / speeds[link])
+    while forward.sizes[0] or backward.sizes[0]:
+        limit_s = min(trip_s * stretch + margin_s, _NEVER_S)
+        if not backward.sizes[0] or 0 < forward.sizes[0] <= backward.sizes[0]:
+            time_s, link = _pop(forward)
+            trip_s = min(trip_s, time_s + backward.label[link])
+            if time_s == forward.label[link] and time_s + _least(backward, link) <= limit_s:
+                _step_forward(streets, speeds, forward, link, time_s)
+        else:
+            time_s, link = _pop(backward)
+            trip_s = min(trip_s, time_s + forward.label[link])
+            if time_s == backward.label[link] and time_s + _least(forward, link) <= limit_s:
+                _step_backward(streets, speeds, backward, link, time_s)
+    count, limit_s = 0, min(trip_s * stretch + margin_s, _NEVER_S)
+    for link in forward.touched[: forward.sizes[1]]:
+        if forward.label[link] + backward.label[link] <= limit_s:
+            forward.parent[count] = link
+            count += 1
+    _reset(forward)
+    _reset(backward)
+    return trip_s, count
 
 
 @inline
-def _spread(streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float) -> None:
-    for turn in range(streets.turn_start[link], streets.turn_start[link + 1]):
-        following = streets.turn_to[turn]
-        entry_s = max(time_s + _static_time(streets, speeds, link, streets.delay_s[turn]), 0)
-        if entry_s < space.label[following]:
-            _push(space, following, entry_s, entry_s, link)
+def _least(space: Workspace, link: int) -> float:
+    """A lower bound on the label that `link` will end with."""
+    return min(space.label[link], space.heap_key[0] if space.sizes[0] else np.inf)
+
+
+@inline
+def _offer(space: Workspace, link: int, time_s: float) -> None:
+    if time_s < space.label[np.uint32(link)]:
+        _push(space, link, time_s, time_s, -1)
+
+
+@inline
+def _step_forward(
+    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
+) -> None:
+    for turn in range(np.uint32(streets.turn_start[link]), np.uint32(streets.turn_start[link + 1])):
+        entry_s = time_s + _static_time(streets, speeds, link, streets.delay_s[turn])
+        _offer(space, streets.turn_to[turn], max(entry_s, 0))
+
+
+@inline
+def _step_backward(
+    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
+) -> None:
+    for turn in streets.incoming_turn[
+        streets.incoming_start[link] : streets.incoming_start[link + 1]
+    ]:
+        before = streets.turn_from[turn]
+        _offer(space, before, time_s + _static_time(streets, speeds, before, streets.delay_s[turn]))

@@ -55,33 +55,34 @@ class Trip:
         self._lead_in_offset_m = origins[0].offset_m
         self._also = also
         self._futures: dict[tuple[str, int], Futures] = {}
+        # Before Python 3.12, `cached_property` would let only one trip at a time compute these.
+        self._known_corridor: tuple[float, Ints | None] | None = None
+        self._known_potential: Floats | None = None
 
-    @cached_property
+    @property
     def _corridor(self) -> tuple[float, Ints | None]:
         """The trip's likely time, and the links on routes not much longer; None for all."""
+        if self._known_corridor is None:
+            self._known_corridor = self._find_corridor()
+        return self._known_corridor
+
+    def _find_corridor(self) -> tuple[float, Ints | None]:
         outlook, shortcuts = self.outlook, self.outlook.shortcuts
-        views = [outlook.usual_speed(self.depart_s)]
-        # What is jammed now may clear, and what is clear now may jam.
-        if outlook.state.speed_mps is not None:
-            views.insert(0, outlook.present_speed)
         limited = np.isfinite(shortcuts.stretch)
         stretch, margin_s = (shortcuts.stretch, shortcuts.margin_s) if limited else (1, 0)
-        inside = np.zeros(self.router.n_links, bool)
-        for speeds in views if limited else views[-1:]:
-            trip_s, spent_s = self.router.times_spent(
+        views = [outlook.usual_speed(self.depart_s)]
+        # What is jammed now may clear, and what is clear now may jam.
+        if limited and outlook.state.speed_mps is not None:
+            views.insert(0, outlook.present_speed)
+        links = np.array([*self._also, *self._lead_in, *(origin.link for origin in self.origins)])
+        for speeds in views:
+            trip_s, between = self.router.links_between(
                 speeds, self.origins, self.destinations, stretch=stretch, margin_s=margin_s
             )
             if trip_s == np.inf:
                 raise NoRouteError(NO_ROUTE)
-            if not limited:
-                return trip_s, None
-            limit_s = trip_s * stretch + margin_s
-            to_go_s = self.router.times_to_go(
-                speeds, self.destinations, spent_s=spent_s, limit_s=limit_s
-            )
-            inside |= to_go_s < np.inf
-        inside[[*self._also, *self._lead_in, *(origin.link for origin in self.origins)]] = True
-        return trip_s, np.flatnonzero(inside)
+            links = np.union1d(links, between)
+        return trip_s, links if limited else None
 
     @property
     def likely_s(self) -> float:
@@ -98,25 +99,27 @@ class Trip:
         """The links that are simulated."""
         return self.outlook.region(self._corridor[1])
 
-    @cached_property
+    @property
     def potential(self) -> Floats:
         """A lower bound on the time from each link's start, in any future; infinite if barred."""
-        links, barred = self._corridor[1], None
-        if links is not None:
-            barred = np.full(self.router.n_links, np.inf)
-            barred[links] = 0
-        return self.router.times_to_go(
-            self.router.streets.top_speed,
-            self.destinations,
-            junctions=self.outlook.junctions._replace(signals=True),
-            spent_s=barred,
-        )
+        if self._known_potential is None:
+            links, barred = self._corridor[1], None
+            if links is not None:
+                barred = np.full(self.router.n_links, np.inf)
+                barred[links] = 0
+            self._known_potential = self.router.times_to_go(
+                self.router.streets.top_speed,
+                self.destinations,
+                junctions=self.outlook.junctions._replace(signals=True),
+                spent_s=barred,
+            )
+        return self._known_potential
 
     def include(self, route: Route) -> None:
         """Simulate the links of `route` too, in futures sampled from now on."""
         trip_s, links = self._corridor
         if links is not None and (self.region.local[list(route)] < 0).any():
-            self._corridor = trip_s, np.union1d(links, route)
+            self._known_corridor = trip_s, np.union1d(links, route)
             self._futures.clear()
             del self.region
 

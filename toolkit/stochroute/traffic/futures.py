@@ -58,14 +58,17 @@ class Futures:
         seed: int,
         frames_per_slot: int = 1,
         reserve_s: float = 0.0,
+        elsewhere: Floats | None = None,
     ) -> None:
+        """`elsewhere` holds the speeds outside the region; by default the state's."""
         self.region, self.state, self.seed, self.samples = region, state, seed, samples
         self.frames_per_slot = frames_per_slot
         self.slot_s = float(region.model.flow.frame_s * frames_per_slot)
         self.slots = 0
         self._sampler = Sampler(region, state, samples=samples, seed=seed)
         self._storage = self._sampler.storage(math.ceil(reserve_s / self.slot_s))
-        self._elsewhere = np.require(region.model.present_speed(state), np.float32, "CW")
+        elsewhere = region.model.present_speed(state) if elsewhere is None else elsewhere
+        self._elsewhere = np.require(elsewhere, np.float32, "CW")
 
     @property
     def horizon_s(self) -> float:

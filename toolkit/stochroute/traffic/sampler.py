@@ -1,6 +1,7 @@
 """Running the model forward from a state, in blocks of 16 samples."""
 
 import math
+import threading
 
 import numpy as np
 
@@ -55,9 +56,7 @@ class Sampler:
         speeds = self.storage(slots) if out is None else out
         frames = slots * frames_per_slot
         middles = self.time_s + (np.arange(frames) + 0.5) * flow.frame_s
-        day = Day(
-            usual.volume, usual.speed_mps, usual.spread, *usual.rows_at(middles, self.start.weekday)
-        )
+        rows = usual.rows_at(middles, self.start.weekday)
         rules = Rules(
             steps_per_frame=int(flow.steps_per_frame),
             frames_per_slot=frames_per_slot,
@@ -67,17 +66,29 @@ class Sampler:
             incident_frames=model.incidents.duration_s / flow.frame_s,
         )
 
-        def run(index: int) -> None:
-            run_frames(
-                region.roads, region.curves, region.drift, day, gaussian_tables(), rules,
-                self.blocks[index], self.seed, self.block_numbers[index], self.frame, speeds[index],
-            )  # fmt: skip
+        done = [0] * len(self.blocks)
+        locks = [threading.Lock() for _ in self.blocks]
 
-        if frames * flow.steps_per_frame * len(region.links) > _THREADED_WORK:
-            in_threads(run, range(len(self.blocks)))
+        def run(index: int, count: int) -> None:
+            with locks[index]:
+                first, done[index] = done[index], done[index] + count
+                skipped = first * frames_per_slot
+                later = (values[skipped:] for values in rows)
+                day = Day(usual.volume, usual.speed_mps, usual.spread, *later)
+                run_frames(
+                    region.roads, region.curves, region.drift, day, gaussian_tables(), rules,
+                    self.blocks[index], self.seed, self.block_numbers[index],
+                    self.frame + skipped, speeds[index, first : done[index]],
+                )  # fmt: skip
+
+        work, indices = frames * flow.steps_per_frame * len(region.links), range(len(self.blocks))
+        if work > _THREADED_WORK:
+            # In halves, three blocks keep two cores busy.
+            halves = (slots - slots // 2, slots // 2) if len(indices) in (3, 5, 7) else (slots,)
+            in_threads(lambda part: run(*part), [(i, n) for n in halves if n for i in indices])
         else:
-            for index in range(len(self.blocks)):
-                run(index)
+            for index in indices:
+                run(index, slots)
         self.frame += frames
         return speeds
 
