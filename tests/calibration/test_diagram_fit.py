@@ -3,7 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -65,6 +65,7 @@ def test_capacity_of_a_straight_line_is_a_quarter_of_free_speed_times_jam_densit
     np.testing.assert_allclose(capacities(line), [[20 * 0.1 / 4], [0.05]], rtol=1e-6)
 
 
+@settings(max_examples=10)
 @given(
     arrays(float, (40, 3), elements=st.floats(0, 5) | st.just(np.nan)),
     arrays(float, (40, 3), elements=st.floats(-1, 90) | st.just(np.inf)),

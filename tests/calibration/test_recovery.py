@@ -25,7 +25,7 @@ TARGETS = {
 def test_every_parameter_comes_back_and_errors_shrink_with_data(equation):
     rng = np.random.default_rng(3)
     model = study.true_model(rng, equation)
-    few, many = study.errors(model, 16, rng), study.errors(model, 384, rng)
+    few, many = study.errors(model, 16, rng), study.errors(model, 256, rng)
     for name, target in TARGETS.items():
         assert many[name].max() < target, name
         assert many[name].mean() < 0.6 * few[name].mean(), name

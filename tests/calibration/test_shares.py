@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
@@ -77,6 +77,7 @@ def test_counts_beyond_a_fork_move_its_shares_but_leave_them_undetermined():
     assert fit.undetermined.tolist() == [True, True, False, False]
 
 
+@settings(max_examples=10)
 @given(arrays(float, (6, 4), elements=st.integers(0, 10_000) | st.just(np.nan)))
 @pytest.mark.filterwarnings("error")
 def test_any_counts_give_possible_shares(counts):

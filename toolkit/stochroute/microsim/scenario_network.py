@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
-from stochroute.errors import StochrouteWarning
+from stochroute.errors import StochrouteWarning, SumoError
 from stochroute.microsim.installation import run_tool
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import printable
@@ -21,7 +21,6 @@ _TYPES = [f"highway.{group.name.lower()}".replace("local", "residential") for gr
 _NOT_IN_IDS = re.compile(r"^:|^$|[^\w.:#+\-/~@=()\[\]]", re.ASCII)
 _OPTIONS = (
     "--no-turnarounds.except-deadend",
-    "--junctions.join",  # as separate junctions, the corners of a dual carriageway lock each other
     "--junctions.corner-detail=5",
     "--tls.default-type=actuated",
     "--output.street-names",
@@ -61,8 +60,22 @@ def write_sumo_network(network: Network, path: Path, *, left_hand: bool) -> None
         for kind, elements in inputs.items():
             write_xml(Path(scratch, f"{kind}s.xml"), f"{kind}s", elements)
             options.append(f"--{kind}-files={kind}s.xml")
-        run_tool("netconvert", [*options, "--output-file=net.xml"], cwd=Path(scratch))
+        _convert([*options, "--output-file=net.xml"], Path(scratch))
         Path(scratch, "net.xml").replace(path)
+
+
+def _convert(options: list[str], folder: Path) -> None:
+    try:
+        # As separate junctions, the corners of a dual carriageway lock each other.
+        run_tool("netconvert", [*options, "--junctions.join"], cwd=folder)
+    except SumoError:
+        run_tool("netconvert", options, cwd=folder)
+        warnings.warn(
+            "netconvert failed to merge neighbouring junctions on this map, so they stay apart. "
+            "If cars lock each other there, lower the demand.",
+            StochrouteWarning,
+            stacklevel=5,
+        )
 
 
 def write_xml(path: Path, root_name: str, elements: Iterable[Element]) -> None:
