@@ -49,8 +49,8 @@ def account_of(
         )
     if unobserved := model.network.n_links - len(history.links):
         notes.append(
-            f"{unobserved:,} of {model.network.n_links:,} links have no readings. They keep assumed "
-            "traffic, adjusted toward the observed links of their road class."
+            f"{unobserved:,} of {model.network.n_links:,} links have no readings. They keep "
+            "assumed traffic, adjusted toward the observed links of their road class."
         )
     for kind, observed in hours.items():
         if len(observed) < 24:

@@ -204,8 +204,9 @@ class Estimator:
         prior = variance[:, links]
         _, covariance = filter_links(z, weight, prior, decay)
         stationary = np.eye(len(prior))[..., None] * prior
-        half = np.sqrt(decay * decay[:, None])  # from the last interval's middle to its end
-        covariance = stationary + half * (covariance - stationary)
+        # An interval's mean says as much of its end as a glance a third of it earlier would.
+        lasting = np.cbrt(decay * decay[:, None])
+        covariance = stationary + lasting * (covariance - stationary)
         # What other links' readings reveal of the parts that they share.
         for k, learnt in enumerate(1 - np.einsum("kkl->kl", covariance) / (prior + 1e-12)):
             in_zone = np.bincount(parts.zone[links], learnt, parts.zone.max() + 1)[parts.zone]
