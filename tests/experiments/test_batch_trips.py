@@ -41,6 +41,11 @@ def test_messy_files_equal_the_clean_one(read, text, encoding):
     assert read(text, encoding) == EXPECTED
 
 
+def test_a_named_encoding(tmp_path):
+    (path := tmp_path / "trips.csv").write_bytes(CLEAN.replace("Müller", "Дом").encode("cp1251"))
+    assert read_requests(path, Moment(0), day_first=None, encoding="cp1251")[1].id == "Дом"
+
+
 def test_a_frame_with_datetimes():
     frame = pd.DataFrame(
         {"to_lon": [8.7, 4], "to_lat": [49.5, 3], "from_lon": [-8.675, 2], "from_lat": [49.403, 1]},

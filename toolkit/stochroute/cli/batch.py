@@ -27,6 +27,9 @@ def batch(
         bool | None,
         typer.Option("--day-first/--month-first", help="How to read a date such as 02/03/2026."),
     ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The text encoding, such as cp1250.")
+    ] = None,
     traffic: Annotated[
         str | None, typer.Option(help="Assumed traffic on a map: light, typical or heavy.")
     ] = None,
@@ -55,9 +58,9 @@ def batch(
         raise InputError(f"Writing {output} would replace the trips. Give another name.")
     result = plan_batch(
         load_model(source, traffic=traffic),  # type: ignore[arg-type]
-        trips, depart=depart, day_first=day_first, planner=planner, objective=objective, k=k, m=m,
-        samples=samples, routes=routes, output=output, seed=seed, workers=workers,
-        scheduler=scheduler, progress=True,
+        trips, depart=depart, day_first=day_first, encoding=encoding, planner=planner,
+        objective=objective, k=k, m=m, samples=samples, routes=routes, output=output, seed=seed,
+        workers=workers, scheduler=scheduler, progress=True,
     )  # fmt: skip
     note(f"Wrote {output}")
     summary = result.to_dict()

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -81,6 +80,7 @@ def plan_batch(
     *,
     depart: TimeLike | None = None,
     day_first: bool | None = None,
+    encoding: str | None = None,
     planner: PlannerLike = "best-of-k",
     objective: str | None = None,
     k: int | None = None,
@@ -110,6 +110,8 @@ def plan_batch(
         that give only a time.
     day_first
         Whether 02/03/2026 is in March, for a file in which no date shows it.
+    encoding
+        The file's, if it is not UTF-8, UTF-16 or Windows-1252.
     planner, objective, k, m, samples
         As in `plan`.
     routes
@@ -134,7 +136,8 @@ def plan_batch(
     chooser = make_planner(planner, k=k, m=m, objective=aim)
     default = None if depart is None else parse_moment(depart, "departure")
     model = load_model(model)
-    requests = read_requests(trips, default or Moment(model.default_depart_s), day_first=day_first)
+    default = default or Moment(model.default_depart_s)
+    requests = read_requests(trips, default, day_first=day_first, encoding=encoding)
     _warn_of_unfitted_times(model, requests)
 
     job = Job(model, chooser, samples, seed, bool(routes))
@@ -148,7 +151,7 @@ def plan_batch(
         total = sum(len(task.rows) for task in tasks)
         parts = _in_order(requests, track(outcomes, "Trips", total=total, show=progress), routes)
         if output is not None and ending in _SEPARATORS:
-            table = _stream(parts, Path(output), _SEPARATORS[ending])
+            table = _stream(parts, output, _SEPARATORS[ending])
         else:
             table = pd.concat(parts, ignore_index=True)
             if output is not None:
@@ -205,7 +208,7 @@ def _in_order(
     yield from ready(least=1)
 
 
-def _stream(parts: Iterable[pd.DataFrame], path: Path, separator: str) -> pd.DataFrame:
+def _stream(parts: Iterable[pd.DataFrame], path: PathLike, separator: str) -> pd.DataFrame:
     written: list[pd.DataFrame] = []
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         for part in parts:

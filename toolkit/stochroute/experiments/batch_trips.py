@@ -15,7 +15,7 @@ from stochroute.tables.numbers import parse_numbers
 from stochroute.tables.times import read_times
 
 _ID = ("id", "trip_id", "trip")
-_DEPART = ("depart", "departure", "depart_time", "departure_time")
+_DEPART = ("depart", "departure", "depart_time", "departure_time", "start_time", "time")
 _DEPART_S = "depart_s"
 _ORIGIN = ("from", "origin", "start")
 _DESTINATION = ("to", "destination", "dest", "end")
@@ -33,11 +33,13 @@ class Request(NamedTuple):
     error: str = ""
 
 
-def read_requests(source: TableLike, depart: Moment, *, day_first: bool | None) -> list[Request]:
+def read_requests(
+    source: TableLike, depart: Moment, *, day_first: bool | None, encoding: str | None = None
+) -> list[Request]:
     """Every row in order. Those with no departure of their own leave at `depart`."""
     ends = (*_ORIGIN, *_DESTINATION)
     known = (*_ID, *_DEPART, _DEPART_S, *ends, *_columns(ends, (*_LAT, *_LON)))
-    table = read_table(source, "trips file", known=known, keep_overlong=True)
+    table = read_table(source, "trips file", known=known, encoding=encoding, keep_overlong=True)
     limits.check_limit(len(table), limits.MAX_TRIPS, "trips", "Split the file.")
     columns = _points(table, _ORIGIN), _points(table, _DESTINATION)
     if not len(table):
