@@ -102,6 +102,27 @@ def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
     return number * number / _SCATTER_SD + LEAST_SCATTER
 
 
+_KNOTS = (15.0, 65.0, 160.0, 325.0, 615.0, 1500.0)
+
+
+@inline
+def _live_delay(junctions: Junctions, sample: int, turn: int, turns: int, time_s: float) -> float:
+    # Each sample stretches all live delays in size and in time alike, which keeps their slopes.
+    stretch = 1.0
+    if junctions.scatter != Scatter.NONE and junctions.extra_s[turns + turn] > 5:
+        stretch = 1 + 0.5 * _scatter(junctions, sample, -1)
+    ahead_s = (time_s - junctions.observed_s) / stretch
+    extra = junctions.extra_s[turns + turn] + 0.0
+    for knot in range(1, len(_KNOTS)):
+        if ahead_s <= _KNOTS[knot - 1]:
+            break
+        later = junctions.extra_s[(knot + 1) * turns + turn]
+        extra += (later - extra) * min(
+            (ahead_s - _KNOTS[knot - 1]) / (_KNOTS[knot] - _KNOTS[knot - 1]), 1
+        )
+    return stretch * extra
+
+
 @inline
 def take_turn(
     streets: Streets, junctions: Junctions, sample: int, turn: int, end_s: float, soonest_s: float
@@ -110,7 +131,9 @@ def take_turn(
 
     A turn can be quicker than its link's mean, but never beats `soonest_s`, the end at top speed.
     """
-    if len(junctions.extra_s):
+    if len(junctions.extra_s) > len(streets.turn_to):
+        end_s += _live_delay(junctions, sample, turn, len(streets.turn_to), end_s)
+    elif len(junctions.extra_s):
         extra = junctions.extra_s[turn]
         # Fading no faster than time passes keeps the order of cars.
         faded = (end_s - junctions.observed_s) / max(junctions.fade_s, extra)

@@ -9,18 +9,14 @@ from stochroute.arrays import Bools, Floats
 from stochroute.traffic.checks import require, settle
 from stochroute.traffic.model import Model
 
-MEMORIES_S = np.array([20.0, 90.0, 400.0])
-LINK_FEATURES = (
-    "delay 20 s", "delay 90 s", "delay 400 s", "volume 20 s", "volume 90 s", "volume 400 s",
-    "large delay", "large volume", "delay ahead", "volume ahead", "delay behind", "volume behind",
-    "flow further behind", "network volume", "network flow", "lane blocked", "road blocked ahead",
-    "constant",
-)  # fmt: skip
-N_LINK_FEATURES = 2 * len(LINK_FEATURES)  # each again, times how congested the link usually is
-N_TURN_FEATURES = 6
+N_FEATURES = 52
 
-_LARGEST_FEATURE = 3.0
+_MEMORIES_S = np.array([20.0, 90.0, 400.0])
 _STANDSTILL_MPS = 0.3
+_CRAWL_MPS = 0.5  # slower than this, a measured speed says little about the time to cross
+_SPACING_M = 7.0  # of cars in a queue
+_QUEUE_REACH_M = 300.0
+_QUEUE_LINKS = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,119 +52,174 @@ def find_obstacles(
     lanes: Any, limit_s: Floats, standing_s: Floats | None, speed_mps: Floats
 ) -> Obstacles:
     """For readings of shape (..., links). Without standing times, none can be found."""
-    overdue_s = (0 * speed_mps if standing_s is None else standing_s) - limit_s
+    overdue_s = (np.zeros(speed_mps.shape) if standing_s is None else standing_s) - limit_s
     overdue = overdue_s > 0
     road = overdue & ((lanes == 1) | ~(speed_mps > _STANDSTILL_MPS))
     return Obstacles(road, overdue & ~road, overdue_s)
 
 
+class _Averages:
+    """Vehicle-seconds and vehicle-metres, seen and usual, as (memories, links or turns)."""
+
+    def __init__(self, length_m: Floats) -> None:
+        self._length_m = length_m
+        self._sums = np.zeros((4, len(_MEMORIES_S), len(length_m)))
+        self._span_s = np.full((len(_MEMORIES_S), 1), 1e-9)
+        self.last_volume, self.standing_s = np.zeros((2, len(length_m)))
+
+    def add(
+        self, interval_s: float, volume: Floats, movement: Floats, usual: tuple[Floats, Floats]
+    ) -> None:
+        seen = np.where(np.isnan(volume), usual, [volume, np.nan_to_num(movement)])
+        kept = np.exp(-interval_s / _MEMORIES_S)[:, None]
+        self._sums = kept * self._sums + interval_s * np.vstack([seen, usual])[:, None]
+        self._span_s = kept * self._span_s + interval_s
+        self.last_volume = seen[0]
+
+    def volumes(self) -> Floats:
+        """Seen and usual."""
+        return self._sums[::2] / self._span_s
+
+    def flows_per_min(self) -> Floats:
+        """Seen and usual."""
+        return 60 * self._sums[1::2] / self._span_s / self._length_m
+
+    def crossing_s(self, typical_s: Floats, lean: float = 1.0) -> tuple[Floats, Floats]:
+        """Seen and usual, each leaning on the next by `lean` vehicles."""
+        seconds, metres, usual_seconds, usual_metres = self._sums
+        usual_s = (usual_seconds + typical_s) / (usual_metres / self._length_m + 1)
+        return (seconds + lean * usual_s) / (metres / self._length_m + lean), usual_s
+
+
 class LiveFeatures:
-    """Feed it every interval in order; it gives the regressors of the state estimate."""
+    """Feed it every interval in order; it gives the regressors of each turn's coming delay."""
 
     def __init__(self, model: Model, norms: Norms) -> None:
-        network = model.network
+        network = self._network = model.network
         self._model, self._norms = model, norms
-        # (memories, seen or usual, seconds or metres, links or turns)
-        self._links = np.zeros((len(MEMORIES_S), 2, 2, network.n_links))
-        self._turns = np.zeros((len(MEMORIES_S), 2, 2, network.n_turns))
+        self._links = _Averages(network.length_m)
+        self._turns = _Averages(network.length_m[network.turn_from])
         nothing = np.zeros(network.n_links, bool)
         self.obstacles = Obstacles(nothing, nothing, np.zeros(network.n_links))
-        self.volume = np.zeros(network.n_links)  # in the last interval
 
     def add(self, seen: Any, row: int) -> None:
         """Take in interval `row` of some `microsim.recording.Observations`."""
-        norms, network = self._norms, self._model.network
+        norms, links, turns = self._norms, self._links, self._turns
         knot = np.abs(norms.knot_s - (seen.start_s + (row + 0.5) * seen.interval_s)).argmin()
-        standing_s = None if seen.standing_s is None else seen.standing_s[row]
-        self.obstacles = obstacles = find_obstacles(
-            network.lanes, norms.standing_limit_s, standing_s, seen.speed_mps[row]
+        if seen.standing_s is not None:
+            links.standing_s, turns.standing_s = seen.standing_s[row], seen.turn_standing_s[row]
+        self.obstacles = find_obstacles(
+            self._network.lanes, norms.standing_limit_s, links.standing_s, seen.speed_mps[row]
         )
-        self.volume = np.nan_to_num(seen.volume[row])
-        kept = np.exp(-seen.interval_s / MEMORIES_S)[:, None, None, None]
-
-        def accumulate(
-            sums: Floats, volume: Floats, speed: Floats, usual: Any, skip: Bools
-        ) -> None:
-            # A blocked road is an incident, and must not linger in the averages once it clears.
-            now = np.where(skip | np.isnan(volume), usual, [volume, np.nan_to_num(volume * speed)])
-            sums *= kept
-            sums += seen.interval_s * np.array([now, usual])
-
+        # A car that the others drive round says nothing about their speed.
+        volume = np.maximum(seen.volume[row] - self.obstacles.lane, 0)
         usual = norms.volume[knot], norms.movement[knot]
-        moving = np.maximum(seen.volume[row] - obstacles.lane, 0)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            speed = np.where(moving > 0, seen.speed_mps[row] * seen.volume[row] / moving, 0)
-        accumulate(self._links, moving, speed, usual, obstacles.road)
+        links.add(seen.interval_s, volume, seen.volume[row] * seen.speed_mps[row], usual)
         if seen.turn_volume is not None:
-            usual = norms.turn_volume[knot], norms.turn_movement[knot]
-            skip = (obstacles.road | obstacles.lane)[network.turn_from]
-            accumulate(self._turns, seen.turn_volume[row], seen.turn_speed_mps[row], usual, skip)
+            volume, usual = (
+                seen.turn_volume[row],
+                (norms.turn_volume[knot], norms.turn_movement[knot]),
+            )
+            turns.add(seen.interval_s, volume, volume * seen.turn_speed_mps[row], usual)
 
-    def _crossing_s(self, sums: Floats, length_m: Floats, usual_s: Floats) -> tuple[Floats, Floats]:
-        """The seen and the usual time to cross, each leaning on the next by one vehicle."""
-        usual_s = (sums[:, 1, 0] + usual_s) / (sums[:, 1, 1] / length_m + 1)
-        return (sums[:, 0, 0] + usual_s) / (sums[:, 0, 1] / length_m + 1), usual_s
-
-    def _usual_s(self, time_s: float) -> Floats:
+    def _typical_s(self, time_s: float) -> Floats:
         usual = self._model.usual
-        return self._model.network.length_m / usual.at(usual.speed_mps, time_s)
+        return self._network.length_m / usual.at(usual.speed_mps, time_s)
+
+    def surplus_s(self, time_s: float) -> Floats:
+        """How much longer than usual each link has lately taken."""
+        seen_s, usual_s = self._links.crossing_s(self._typical_s(time_s), lean=0.3)
+        slowest_s = np.maximum(self._network.length_m / _CRAWL_MPS, usual_s[1])
+        return np.minimum(seen_s[1], slowest_s) - usual_s[1]
 
     def present_speed(self, time_s: float) -> Floats:
-        """Each link's speed over the last few minutes; a crawl where the road is blocked."""
-        length_m = self._model.network.length_m
-        seen_s = self._crossing_s(self._links, length_m, self._usual_s(time_s))[0][1:].mean(axis=0)
-        return length_m / (seen_s + self.obstacles.road * (self.obstacles.overdue_s + 60))
+        """Each link's speed over the last two minutes or so."""
+        return self._network.length_m / self._links.crossing_s(self._typical_s(time_s))[0][1]
 
-    def of_links(self, time_s: float) -> Floats:
-        """(links, N_LINK_FEATURES); zero, but for the constants, when all is as usual."""
-        network, sums = self._model.network, self._links
-        least_s = network.length_m / self._model.flow.top_speed_mps
-        typical_s = self._usual_s(time_s)
-        lost_s = np.maximum(
-            np.array(self._crossing_s(sums, network.length_m, typical_s)) - least_s, 0
-        )
-        delay = np.log((lost_s[0] + 1) / (lost_s[1] + 1))
-        mean_volume = sums[:, :, 0] / MEMORIES_S[:, None, None]
-        volume = np.log((mean_volume[:, 0] + 1) / (mean_volume[:, 1] + 1))
-        passed = sums[1, :, 1] / network.length_m
-        flow = np.log((passed[0] + 3) / (passed[1] + 3))
-        totals = sums[2].sum(axis=-1) + [1e3, 1e4]
-        blocked_ahead = self._ahead(self.obstacles.road * 1.0)
-        columns = [
-            *delay, *volume, np.maximum(delay[1] - 1, 0), np.maximum(volume[0] - 0.7, 0),
-            self._ahead(delay[1]), self._ahead(volume[0]),
-            self._behind(delay[1]), self._behind(volume[1]), self._behind(self._behind(flow)),
-            *(3 * np.log(totals[0] / totals[1])), self.obstacles.lane,
-            (blocked_ahead + self._ahead(blocked_ahead)) * ~self.obstacles.road, 1.0,
-        ]  # fmt: skip
-        plain = np.clip(np.broadcast_arrays(*columns), -_LARGEST_FEATURE, _LARGEST_FEATURE)
-        congestion = 2 * (1 - least_s / typical_s) - 1
-        return np.vstack([plain, plain * congestion]).T.astype(np.float32)
-
-    def of_turns(self, time_s: float) -> Floats:
-        """(turns, N_TURN_FEATURES); how much more a turn's lanes are held up than its link."""
-        network, link = self._model.network, self._model.network.turn_from
-        usual_s = self._usual_s(time_s)
-        own_s = np.subtract(*self._crossing_s(self._turns, network.length_m[link], usual_s[link]))
-        link_s = np.subtract(*self._crossing_s(self._links, network.length_m, usual_s))[:, link]
-        own_queue = self._turns[:, 0, 0] - self._turns[:, 1, 0]
-        link_queue = ((self._links[:, 0, 0] - self._links[:, 1, 0]) / network.lanes)[:, link]
-        queue = (own_queue - link_queue) / MEMORIES_S[:, None]
-        apart = (network.lanes[link] > 1) & self._turns[-1, 1, 0].astype(bool)
-        features = np.vstack([np.clip(own_s - link_s, -120, 120) / 10, queue]) * apart
-        return features.T.astype(np.float32)
-
-    def _ahead(self, values: Floats) -> Floats:
-        network, share = self._model.network, self._model.flow.share
-        return np.bincount(network.turn_from, share * values[network.turn_to], network.n_links)
-
-    def _behind(self, values: Floats) -> Floats:
-        network, share = self._model.network, self._model.flow.share
-        weight = share * (self._links[2, 1, 1] / network.length_m + 0.1)[network.turn_from]
-        total = np.bincount(network.turn_to, weight * values[network.turn_from], network.n_links)
-        return total / (np.bincount(network.turn_to, weight, network.n_links) + 1e-9)
+    def present_volume(self, time_s: float) -> Floats:
+        """The usual volume, and what each link has lately held beyond what it usually shows."""
+        model, (seen, usual) = self._model, self._links.volumes()[:, 1]
+        surplus = (seen - usual) * model.effective_length_m / self._network.length_m
+        typical = model.usual.at(model.usual.volume, time_s) * self._norms.volume.any()
+        return np.maximum(typical + surplus, 0)
 
     def queue_heads(self) -> Bools:
         """The blocked roads that are not simply queueing behind another."""
-        road = self.obstacles.road
-        return road & (self._ahead(road * 1.0) < 0.3)
+        return self.obstacles.road & (self._ahead(self.obstacles.road * 1.0) < 0.3)
+
+    def of_turns(self, time_s: float) -> Floats:
+        """(turns, N_FEATURES): the turn's lanes, its two links, those around, and the network."""
+        network, links, turns, obstacles = self._network, self._links, self._turns, self.obstacles
+        own, onto = network.turn_from, network.turn_to
+        typical_s = self._typical_s(time_s)
+        least_s = network.length_m / self._model.flow.top_speed_mps
+        lost, usual_lost = (_log(s - least_s) for s in links.crossing_s(typical_s))
+        turn_lost, turn_usual = (_log(s - least_s[own]) for s in turns.crossing_s(typical_s[own]))
+        volume, usual_volume = _log(links.volumes() / network.lanes)
+        flow, usual_flow = _log(links.flows_per_min() / network.lanes)
+        turn_volume, turn_usual_volume = _log(turns.volumes())
+        queue = _log(links.last_volume / network.lanes)
+        full = np.minimum(
+            links.last_volume * _SPACING_M / (network.length_m + 5) / network.lanes, 1
+        )
+        overdue = _log(obstacles.overdue_s / 10)
+        slower, fuller = lost[1] - usual_lost[1], volume[1] - usual_volume[1]
+        passing = links.flows_per_min()[:, 1]
+        crossing = [
+            _log(np.bincount(network.link_to, f, len(network.node_ids))[network.link_to] - f)
+            for f in passing
+        ]
+        block_ahead, block_behind = self._nearness(overdue * obstacles.road)
+        of_link = [
+            *lost, usual_lost[2], queue, *volume[1:], usual_volume[2], *flow, usual_flow[2], full,
+            _log(links.standing_s / 10), overdue * obstacles.road, overdue * obstacles.lane,
+            self.queue_heads(), _log(least_s), network.lanes > 1, *crossing, block_behind,
+            self._behind(queue), self._behind(fuller), self._behind(self._behind(fuller)),
+            self._behind(self._behind(flow[1] - usual_flow[1])),
+            self._model.usual.at(self._model.usual.spread, time_s),
+        ]  # fmt: skip
+        of_next = [
+            lost[0], slower, full, queue, _log(links.standing_s / 10), block_ahead,
+            overdue * obstacles.lane, self._ahead(full), self._ahead(slower), self._ahead(fuller),
+        ]  # fmt: skip
+        totals = np.array([links.volumes()[:, 2].sum(axis=1), passing.sum(axis=1)]) + 5
+        of_turn = [
+            *(turn_lost[1:] - lost[1:, own]), turn_usual[2] - usual_lost[2, own],
+            _log(turns.last_volume) - queue[own], turn_volume[1] - volume[1, own],
+            turn_usual_volume[2] - usual_volume[2, own], _log(turns.standing_s / 10),
+            network.turn_signalled, network.turn_yields, network.turn_angle_deg / 90,
+            self._model.flow.share, self._model.turns.cycle_s > 0, _log(self._model.turns.mean_wait_s),
+            *(3 * np.log(totals[:, 0] / totals[:, 1])),
+        ]  # fmt: skip
+        columns = [
+            np.array(of_link)[:, own],
+            np.array(of_next)[:, onto],
+            np.broadcast_arrays(*of_turn),
+        ]
+        return np.vstack(columns).T.astype(np.float32)
+
+    def _ahead(self, values: Floats) -> Floats:
+        network, share = self._network, self._model.flow.share
+        return np.bincount(network.turn_from, share * values[network.turn_to], network.n_links)
+
+    def _behind(self, values: Floats) -> Floats:
+        network = self._network
+        weight = (
+            self._model.flow.share
+            * (self._norms.movement.mean(axis=0) / network.length_m + 1e-4)[network.turn_from]
+        )
+        total = np.bincount(network.turn_to, weight * values[network.turn_from], network.n_links)
+        return total / (np.bincount(network.turn_to, weight, network.n_links) + 1e-9)
+
+    def _nearness(self, blocks: Floats) -> tuple[Floats, Floats]:
+        """How much of each link's traffic is bound for a blocked road nearby, and comes from one."""
+        ahead = behind = blocks
+        fading = np.exp(-self._network.length_m / _QUEUE_REACH_M)
+        for _ in range(_QUEUE_LINKS if blocks.any() else 0):
+            ahead = np.maximum(blocks, fading * self._ahead(ahead))
+            behind = np.maximum(blocks, fading * self._behind(behind))
+        return ahead, self._behind(behind)
+
+
+def _log(values: Floats) -> Floats:
+    return np.log1p(np.maximum(values, 0))
