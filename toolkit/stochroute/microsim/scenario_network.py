@@ -126,9 +126,15 @@ def _has_signal(network: Network) -> Bools:
 
 
 def _nodes(network: Network, names: list[str], edges: dict[int, list[_Edge]]) -> Iterator[Element]:
-    for name, (x, y), signal in zip(names, network.node_xy, _has_signal(network), strict=True):
-        control = {"type": "traffic_light"} if signal else {}
-        yield Element("node", control, id=name, x=str(x), y=str(y))
+    local = network.road_class == RoadClass.LOCAL
+    side_streets, main_roads = (
+        np.bincount(network.link_to[which], minlength=len(names)) for which in (local, ~local)
+    )
+    # Among equals netconvert's guess at a main road can make three cars wait for each other.
+    equals = (side_streets >= 3) & (main_roads == 0)
+    kinds = np.select([_has_signal(network), equals], ["traffic_light", "right_before_left"], "")
+    for name, (x, y), kind in zip(names, network.node_xy, kinds.tolist(), strict=True):
+        yield Element("node", {"type": kind} if kind else {}, id=name, x=str(x), y=str(y))
     for first, *rest in edges.values():
         if rest:
             x, y = first.shape[-1]
