@@ -9,7 +9,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.traffic.model import Model
 
 # The variance, in z, of a full reading's own error. Most scatter belongs to the quick component.
-READING_NOISE = 0.05
+READING_NOISE = 0.03
 
 
 def neighbour_weights(model: Model, links: Ints | None = None) -> tuple[Any, Any]:

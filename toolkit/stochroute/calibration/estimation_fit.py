@@ -42,6 +42,7 @@ _LARGEST_ERROR = 0.2  # of the top speed; a crash that nothing foretold pulls no
 # Scatter is heavy-tailed: mostly calmer than its variance. The state's uncertainty adds the rest.
 _CALM_SHOCKS = 0.7
 _ENSEMBLE_GAIN = 1.03  # single members are checked, and their mean errs less than they do
+_SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
 _READINGS_PER_EVENT = 40  # a jam spans several stations and intervals, and tests a range once
 
 
@@ -225,11 +226,12 @@ def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Fl
     trust = next(t for t, e in errors.items() if e <= _ENSEMBLE_GAIN * min(errors.values()))
     mean, variance = learnt.corrected(outputs, examples.plain, task.prior_variance, trust)
     level = np.nan_to_num(examples.level)
-    slow = learnt.slowness(level)[..., None] > 0.8
-    groups = np.stack([slow, ~slow]) * (examples.weight > 0)
+    band = np.digitize(level, _SPEED_BANDS)[..., None]
+    groups = np.stack([band == n for n in range(len(_SPEED_BANDS) + 1)]) * (examples.weight > 0)
     counts = groups.sum(axis=(1, 2))
     # Aim one standard error above 80%, so that ranges are wider where jams were few.
-    aim = 0.8 + np.minimum(0.4 * np.sqrt(_READINGS_PER_EVENT / (counts + 1)), 0.1)
+    standard_error = 0.4 * np.sqrt(_READINGS_PER_EVENT / (counts + 1))
+    aim = 0.8 + np.minimum(standard_error, 0.1)
     ahead = task.forecast(examples, mean, variance)
     middle = (logit(ahead.low.clip(1e-6)) + logit(ahead.high.clip(1e-6, 1 - 1e-6))) / 2
     needed = np.log(np.abs(logit(examples.target.clip(1e-3, 0.99)) - middle) / Z_90 + 1e-6)
@@ -239,7 +241,7 @@ def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Fl
         trial = task._replace(shock_scale=task.shock_scale * np.exp(logs[2]))
         log_sd = trial.forecast(examples, mean, learnt.widened(variance, level, logs[:2])).log_sd
         inside = (groups * logistic((np.log(log_sd) - needed) / 0.05)).sum(axis=(1, 2))
-        return np.append((inside - aim * counts) / (counts + 100), 0.02 * flat)
+        return np.append((inside - aim * counts) / (counts + 1) / standard_error, 0.3 * flat)
 
     start = np.zeros(3 * len(task.shock_scale))
     # Only shocks may shrink much: the state's uncertainty is what tells hard cases from easy ones.

@@ -105,7 +105,7 @@ def corrected(
 
 def slowness(level: Floats) -> Floats:
     """From 0 in free flow to 1 in a jam, for speeds as shares of the top speed."""
-    return np.clip((0.68 - level) / 0.1, 0, 1)
+    return np.clip((0.62 - level) / 0.25, 0, 1)
 
 
 def widened(variance: Floats, level: Floats, widening: Floats) -> Floats:
