@@ -43,8 +43,8 @@ def test_averaging_steps_into_frames_leaves_the_dynamics_alone():
 
 @pytest.mark.parametrize("equation", ["conserving", "printed"])
 def test_the_two_methods_without_forecasts_land_near_the_published_costs(equation):
-    protocol = paper.Protocol(planners={"max-speed": MaxSpeed()}, trajectories=3, seed=11)
-    rounds = [paper.run_round(protocol, (Setting(equation=equation), n))[0] for n in range(24)]
+    protocol = paper.Protocol(planners={"max-speed": MaxSpeed()}, trajectories=1, seed=11)
+    rounds = [paper.run_round(protocol, (Setting(equation=equation), n))[0] for n in range(64)]
     costs = pd.concat(map(pd.DataFrame, rounds)).groupby("method")["cost_min"].mean()
     assert costs.to_dict() == pytest.approx({"max-speed": 7.0, "omniscient": 6.0}, abs=0.4)
 

@@ -35,10 +35,10 @@ def _latest_in(future: Future, trip: Trip, route: Route, deadline_s: float) -> f
     future._futures.extend_to(deadline_s)
     trajectory = future._futures.trajectory(future._samples)
     junctions = junctions_in(future, trip.outlook.junctions, Scatter.INDEPENDENT)
-    links, offsets_m = np.array(route, np.int32), trip.offsets(route)
+    offsets_m = trip.offsets(route)
 
     def on_time(depart_s: float) -> bool:
-        times_s = trip.router.follow(trajectory, links, offsets_m, depart_s, junctions=junctions)
+        times_s = trip.router.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)
         return bool(times_s[-1] <= deadline_s)
 
     early_s, late_s = trip.outlook.state.time_s, deadline_s

@@ -16,11 +16,11 @@ _FEWEST_IN_A_CELL = 30
 def paper_figure(result: PaperResult) -> Figure:
     """All the panels on one page."""
     figure = Figure(figsize=(11, 7.5), layout="constrained")
-    axes = figure.subplot_mosaic([["1a"] * 3 + ["1b"] * 3, ["table"] * 2 + ["k"] * 2 + ["m"] * 2])
+    axes = figure.subplot_mosaic("aaabbb;ttkkmm")
     model = paper_model(Setting())
-    draw_diagram(axes["1a"], model)
-    draw_lagged_speeds(axes["1b"], model, result.seed)
-    draw_costs(axes["table"], result)
+    draw_diagram(axes["a"], model)
+    draw_lagged_speeds(axes["b"], model, result.seed)
+    draw_costs(axes["t"], result)
     axes["m"].sharey(axes["k"])
     for varied in ("k", "m"):
         draw_sweep(axes[varied], result, varied)
