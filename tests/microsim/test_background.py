@@ -1,5 +1,6 @@
 import pytest
 
+from stochroute.errors import SumoError
 from stochroute.microsim.background import CAR_TYPE, load_background
 from stochroute.microsim.config import parse_xml
 from stochroute.microsim.installation import run_tool
@@ -95,3 +96,13 @@ def test_what_is_read_off_the_routes(tmp_path):
     with running(background) as on:
         types = on.sumo.vehicletype
         assert (types.getAccel(CAR_TYPE), types.getSpeedDeviation(CAR_TYPE)) == (1.7, 0)
+
+
+def test_a_trip_with_no_route_is_tolerated_only_if_the_scenario_says_so(tmp_path):
+    routes = '<trip id="ok" depart="0" from="in" to="out"/>'
+    routes += '<trip id="no" depart="1" from="out" to="in"/>'
+    config = write_fork(tmp_path, routes, options={"ignore-route-errors": "true"})
+    # SUMO inserts such a car anyway, on its two ends.
+    assert routes_driven(load_background(config), 30) == {"ok": (MAIN, 0), "no": ("out in", 1)}
+    with pytest.raises(SumoError, match="'no'"):
+        load_background(write_fork(tmp_path, routes))

@@ -42,7 +42,7 @@ def read_lanes(sumo: Sumo, network: Network) -> Lanes:
         lane for lane in sumo.lane.getIDList() if "passenger" not in sumo.lane.getDisallowed(lane)
     }
     index: dict[str, int] = {}
-    places = []
+    places: list[tuple[int, int]] = []
     turn_lanes: list[set[int]] = [set() for _ in range(network.n_turns)]
     for link, edge in enumerate(network.link_ids):
         count = sumo.edge.getLaneNumber(edge) if edge in edges else 0
