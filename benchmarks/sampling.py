@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,13 @@ from stochroute.traffic.state import TrafficState
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from support.numpy_sampler import NumpySampler
 
-FRAMES = 4
-REPEATS = 5
+SLOTS, FRAMES_PER_SLOT = 2, 2  # stored every minute, as when planning
+REPEATS = 3
+
+
+def _seconds(sampler: Sampler | NumpySampler) -> float:
+    advance = partial(sampler.advance, SLOTS, frames_per_slot=FRAMES_PER_SLOT)
+    return float(np.median([timed(advance) for _ in range(REPEATS)]))
 
 
 def measure(setting: Setting) -> Iterator[Row]:
@@ -23,13 +29,14 @@ def measure(setting: Setting) -> Iterator[Row]:
     for name, city, samples, least in (
         ("Porto", setting.porto, 32, 10),
         ("Heidelberg", setting.heidelberg, 32, 10),
-        ("Porto, one thread", setting.porto, 16, None),
+        ("Heidelberg, one thread", setting.heidelberg, 16, None),
     ):
         model, state = city.model, TrafficState(time_s=DEPART_S)
         ours = Sampler(Region(model), state, samples=samples, seed=city.seed)
         twin = NumpySampler(model, state, samples=samples, seed=city.seed)
-        times = [[timed(side.advance, FRAMES) for side in (ours, twin)] for _ in range(REPEATS)]
-        ours_s, twin_s = np.median(times, axis=0)
+        ours_s, twin_s = map(_seconds, (ours, twin))
         row = faster(f"Sampling {samples} futures ({name})", ours_s, "NumPy", twin_s, least)
-        steps = FRAMES * model.flow.steps_per_frame * model.network.n_links * samples
+        steps = (
+            SLOTS * FRAMES_PER_SLOT * model.flow.steps_per_frame * model.network.n_links * samples
+        )
         yield row._replace(ours=f"{row.ours}, {steps / ours_s / 1e6:.0f} M link-steps/s")

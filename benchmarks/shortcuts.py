@@ -9,9 +9,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from setting import City, Nodes, Row, Setting
 
+from stochroute.experiments.batch_sharing import for_report, shared_outlook
+from stochroute.experiments.trip import describe
 from stochroute.planning.monte_carlo import BestOfK
 from stochroute.planning.objectives import quantile
-from stochroute.planning.outlook import EXACT, Outlook, Shortcuts
+from stochroute.planning.outlook import EXACT, Outlook
 from stochroute.planning.search import Route
 from stochroute.planning.situation import Situation
 
@@ -20,17 +22,13 @@ JUDGES = 48
 
 
 def measure(setting: Setting) -> Iterator[Row]:
-    from stochroute.experiments.batch_sharing import SHARED
-
     city = setting.porto
-    ways = {"one trip": Shortcuts(), "batch": SHARED}
-    yield from compare(city, city.random_trips(setting.count(TRIPS)), ways)
-
-
-def compare(city: City, trips: Sequence[Nodes], ways: dict[str, Shortcuts]) -> Iterator[Row]:
+    trips, state = city.random_trips(setting.count(TRIPS)), city.outlook().state
+    ways = {"one trip": city.outlook, "batch": lambda: shared_outlook(city.model, state, city.seed)}
     best = _choose(city, trips, city.outlook(EXACT))
-    chosen = {name: _choose(city, trips, city.outlook(way)) for name, way in ways.items()}
-    full, *true = _judge(city, trips, city.outlook(EXACT), best, *chosen.values())
+    chosen = {name: _choose(city, trips, way()) for name, way in ways.items()}
+    exact = city.outlook(EXACT)
+    full, *true = [_judge(city, trips, exact, routes) for routes in (best, *chosen.values())]
     for (name, way), times in zip(ways.items(), true, strict=True):
         cost, margin = _excess(times.mean(axis=1), full.mean(axis=1))
         same = np.mean([a == b for a, b in zip(best, chosen[name], strict=True)])
@@ -39,7 +37,7 @@ def compare(city: City, trips: Sequence[Nodes], ways: dict[str, Shortcuts]) -> I
             f"full: {full.mean():.1f} s; same route in {same:.0%} of {len(trips)}",
             f"{cost:+.2%} ± {margin:.2%}", "under 0.5%", cost + margin < 0.005,
         )  # fmt: skip
-        (reported,) = _judge(city, trips, city.outlook(way), chosen[name])
+        reported = _judge(city, trips, way(), chosen[name])
         for what, figure in (("mean", lambda t: t.mean(axis=1)), ("p10 to p90", _width)):
             bias, margin = _excess(figure(reported), figure(times))
             yield Row(
@@ -52,16 +50,13 @@ def _choose(city: City, trips: Sequence[Nodes], outlook: Outlook) -> list[Route]
     return [BestOfK().choose(Situation(city.trip(nodes, outlook))) for nodes in trips]
 
 
-def _judge(
-    city: City, trips: Sequence[Nodes], outlook: Outlook, *choices: list[Route]
-) -> np.ndarray:
-    """Times as (choices, trips, samples), in the futures from which `plan` reports."""
-    times = np.empty((len(choices), len(trips), JUDGES))
-    for number, nodes in enumerate(trips):
-        trip = city.trip(nodes, outlook)
-        futures = trip.sample(JUDGES, "report")
-        times[:, number] = [trip.durations(routes[number], futures) for routes in choices]
-    return times
+def _judge(city: City, trips: Sequence[Nodes], outlook: Outlook, routes: list[Route]) -> np.ndarray:
+    """Times as (trips, samples), in the futures from which a plan reports."""
+    plans = (
+        describe(for_report(city.trip(nodes, outlook), route), route, "", JUDGES)
+        for nodes, route in zip(trips, routes, strict=True)
+    )
+    return np.array([plan.travel_time.samples for plan in plans])
 
 
 def _width(times: np.ndarray) -> np.ndarray:

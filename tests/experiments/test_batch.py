@@ -14,6 +14,7 @@ from stochroute.experiments.batch_trips import Request
 from stochroute.planning import outlook
 from stochroute.planning.monte_carlo import BestOfK
 from stochroute.tables import read_table
+from stochroute.traffic import busy
 from support.cluster import cluster  # noqa: F401
 
 COLUMNS = ["id", "length_m", "mean_s", "p10_s", "p50_s", "p90_s", "error"]
@@ -94,11 +95,25 @@ def test_on_a_large_network_trips_share_only_where_it_pays(model, monkeypatch):
 
 @pytest.mark.usefixtures("as_if_large")
 def test_shared_futures_stay_within_their_memory(model, monkeypatch):
-    five_slots = 5 * 80 * 144 * 4
-    monkeypatch.setattr("stochroute.experiments.batch_sharing.SHARED_BYTES", five_slots)
+    ten_slots = 10 * 80 * 144 * 4
+    monkeypatch.setattr("stochroute.experiments.batch_sharing.SHARED_BYTES", ten_slots)
     requests = [Request("", "node:A5", f"node:{end}5", Moment(28800)) for end in "CDEFI" * 40]
     tasks = Job(model, BestOfK(), 40, 1, routes=False).tasks(requests)
     assert {task.window.horizon_s for task in tasks} == {600}
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_routes_on_quiet_streets_keep_their_range(model, monkeypatch):
+    def widths():
+        table = plan_batch(model, random_trips(model, 40, ("08:00",)), samples=128, seed=1).trips
+        return (table["p90_s"] - table["p10_s"]).sum()
+
+    whole = widths()
+    monkeypatch.setattr(busy, "LEAST_LINKS", 0)
+    monkeypatch.setattr(busy, "BUSY_SHARE", 0.7)
+    assert widths() == pytest.approx(whole, rel=0.06)
+    monkeypatch.setattr("stochroute.experiments.batch_sharing._MOST_MISSED", 1)
+    assert widths() < 0.85 * whole
 
 
 def test_workers_do_not_change_the_result(model, cluster):  # noqa: F811

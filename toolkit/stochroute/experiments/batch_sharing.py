@@ -1,14 +1,14 @@
 """Which trips of a batch share their futures, and planning them in a worker.
 
 Trips that leave within half an hour form a window. Where that is cheaper than sampling around each
-trip, a window's futures cover the whole network and serve all of its trips. Nothing here depends
-on the machine or on the number of workers.
+trip, a window's futures cover the network's busy links and serve all of its trips. Nothing here
+depends on the machine or on the number of workers.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +22,18 @@ from stochroute.limits import GIB
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import EXACT, LOOK_AHEAD, Outlook, Shortcuts, default_shortcuts
 from stochroute.planning.planner import Planner, ask
+from stochroute.planning.search import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
+from stochroute.traffic.busy import busy_links, sway
 from stochroute.traffic.lane_kernels import WIDTH
 from stochroute.traffic.model import Model
+from stochroute.traffic.region import Region
 from stochroute.traffic.state import TrafficState
 
-SHARED = Shortcuts(slot_s=120.0, per_trip=False)
+_SHARED = Shortcuts(per_trip=False)
+_ALONG_THE_ROUTE = Shortcuts(stretch=1.0)
+_MOST_MISSED = 0.08  # of a route's variation, on links that shared futures leave out
 SHARED_BYTES = 2 * GIB  # the most that a worker plans to hold of a large network's futures
 _WINDOW_S = 1800.0
 _PILOT_TRIPS = 24  # these estimate what the batch's trips would cost apart
@@ -87,7 +92,8 @@ class Job:
                 horizon_s = math.inf
             elif len(rows) > 1:
                 pilot = self._pilot(requests) if pilot is None else pilot
-                horizon_s = self._horizon(offsets_s, pilot)
+                state = TrafficState(time_s=first.time_s, weekday=first.weekday or 0)
+                horizon_s = self._horizon(len(busy_links(self.model, state)), offsets_s, pilot)
             window = Window(first.weekday or 0, float(first.time_s), horizon_s)
             rows.sort()
             for start in range(0, len(rows), _TRIPS_PER_TASK):
@@ -107,8 +113,7 @@ class Job:
         state = TrafficState(time_s=window.start_s, weekday=window.weekday)
         if window.horizon_s == math.inf:
             return Outlook(self.model, state, self.seed)
-        reserve_s = _SLOW_DAY * window.horizon_s
-        return Outlook(self.model, state, self.seed, shortcuts=SHARED, reserve_s=reserve_s)
+        return shared_outlook(self.model, state, self.seed, _SLOW_DAY * window.horizon_s)
 
     def _alone(self, request: Request) -> Trip:
         time_s, weekday = request.depart
@@ -132,7 +137,7 @@ class Job:
             return Outcome(error=trip)
         try:
             route = ask(self.planner, Situation(trip))
-            plan = describe(trip, route, self.planner.name, self.samples)
+            plan = describe(for_report(trip, route), route, self.planner.name, self.samples)
         except InputError as error:
             return Outcome(error=str(error))
         times = plan.travel_time
@@ -150,20 +155,41 @@ class Job:
                 sizes.append((trip.n_links, LOOK_AHEAD * trip.likely_s))
         return np.reshape(sizes, (-1, 2))
 
-    def _horizon(self, offsets_s: Floats, pilot: Floats) -> float:
+    def _horizon(self, n_links: int, offsets_s: Floats, pilot: Floats) -> float:
         """How far a window's shared futures may reach; 0 if sharing would not pay."""
         if not len(pilot):
             return 0.0
-        n_links, (links, ahead_s) = self.model.network.n_links, pilot.T
+        links, ahead_s = pilot.T
         chosen_on = getattr(self.planner, "k", 0) + getattr(self.planner, "m", 0)
         lanes = WIDTH * (math.ceil(chosen_on / WIDTH) + math.ceil(self.samples / WIDTH))
-        fits_s = SHARED_BYTES / (4 * lanes * n_links) * SHARED.slot_s
+        fits_s = SHARED_BYTES / (4 * lanes * n_links) * _SHARED.slot_s
         ends_s = np.add.outer(offsets_s[:: math.ceil(len(offsets_s) / 100)], ahead_s)
         saved = len(offsets_s) * np.mean((ends_s < fits_s) * links * ahead_s)
         if saved <= n_links * min(ends_s.max(), fits_s):
             return 0.0
         # The longest trip of many is longer than the pilot's longest.
         return float(min(1.5 * ends_s.max(), fits_s))
+
+
+def shared_outlook(model: Model, state: TrafficState, seed: int, reserve_s: float = 0.0) -> Outlook:
+    """Futures of a large network's busy links. The quiet ones keep their usual speeds."""
+    region = Region(model, busy_links(model, state))
+    return Outlook(model, state, seed, shortcuts=_SHARED, whole=region, reserve_s=reserve_s)
+
+
+def for_report(trip: Trip, route: Route) -> Trip:
+    """`trip`, with futures of its own if shared ones would miss too much of the route's range."""
+    outlook, links = trip.outlook, np.array(route)
+    if outlook.shortcuts is not _SHARED:
+        return trip
+    model, state = outlook.model, replace(outlook.state, time_s=trip.depart_s)
+    varied_s = (
+        sway(model, state, links) * model.network.length_m[links] / outlook.present_speed[links]
+    )
+    if varied_s[trip.region.local[links] < 0].sum() <= _MOST_MISSED * varied_s.sum():
+        return trip
+    own = Outlook(model, state, outlook.seed, shortcuts=_ALONG_THE_ROUTE)
+    return Trip(own, trip.origins, trip.destinations, trip.depart_s, also=route)
 
 
 def _windows(requests: Sequence[Request]) -> Iterator[list[int]]:
