@@ -1,0 +1,146 @@
+"""What a picture shows, described once for both Matplotlib and Plotly.
+
+Every string here is plain text. Each renderer escapes it in its own way.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from stochroute.arrays import Bools, Floats, Ints
+from stochroute.text import printable
+
+# Okabe and Ito's colours, which stay apart under colour blindness.
+BLUE, GREEN, PINK, ORANGE, SKY, RED = (
+    "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#D55E00",
+)  # fmt: skip
+SERIES = (BLUE, GREEN, PINK, ORANGE, SKY, RED)
+INK, GREY, ROAD, GRID = "#1F2933", "#66707A", "#CBD0D6", "#ECEEF0"
+# From slow to quick, ever lighter, so that it also reads in black and white.
+SPEED_SCALE = ("#4A0D18", "#B2321C", "#F08A32", "#FAD77B", "#F2F4EC")
+KPH = 3.6
+ASSUMED = "Assumed traffic, not measured."
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """Points joined in order. NaN leaves a gap."""
+
+    x: Any
+    y: Any
+    colour: str
+    label: str = ""
+    _: KW_ONLY
+    width: float = 1.8
+    dashed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Dots:
+    """Markers, with text under the pointer (`tips`) or beside them (`captions`)."""
+
+    x: Any
+    y: Any
+    colour: str
+    label: str = ""
+    _: KW_ONLY
+    size: float = 7
+    opacity: float = 1
+    symbol: Literal["circle", "square", "diamond", "x"] = "circle"
+    tips: Sequence[str] = ()
+    captions: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The area between two lines."""
+
+    x: Any
+    low: Any
+    high: Any
+    colour: str
+    label: str = ""
+    opacity: float = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class SpeedField:
+    """Speeds in km/h, as (y, x), in cells with the given edges."""
+
+    x: Any
+    y: Any
+    speed_kph: Floats
+    top_kph: float
+
+
+@dataclass(frozen=True, eq=False)
+class Roads:
+    """Some links of the chart's `shapes`, under the other marks unless `on_top`."""
+
+    chosen: Bools
+    colour: str
+    label: str = ""
+    _: KW_ONLY
+    width: float = 0.8
+    on_top: bool = False
+
+
+Mark: TypeAlias = Line | Dots | Band | SpeedField | Roads
+
+
+class Shapes(NamedTuple):
+    """The lines of all links, in km: link `i` owns the points `start[i]` to `start[i + 1]`."""
+
+    xy: Floats
+    start: Ints
+
+
+class Frame(NamedTuple):
+    """The marks of one position of a chart's slider or menu."""
+
+    label: str
+    marks: Sequence[Mark]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Chart:
+    """One pair of axes. An x that holds datetimes is shown as a time of day."""
+
+    title: str
+    x_label: str
+    y_label: str = ""
+    marks: Sequence[Mark] = ()
+    note: str = ""
+    x_range: tuple[float, float] | None = None
+    y_range: tuple[float, float] | None = None
+    y_names: Mapping[float, str] | None = None
+    shapes: Shapes | None = None  # makes it a map, with equal distances on both axes
+    large: bool = False  # as tall as two others
+    frames: Sequence[Frame] = ()
+    control: Literal["slider", "menu"] = "slider"
+    shown: Sequence[int] = (0,)  # the frames of a still picture; a page opens on the first
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Report:
+    """A finding and its charts. Only a page has room for the `table` and the `notes`."""
+
+    title: str
+    summary: str
+    charts: Sequence[Chart] = ()
+    credit: str = ""
+    table: Sequence[Sequence[str]] = ()  # the header first
+    notes: Sequence[str] = ()
+    commands: Sequence[str] = ()
+    png: bytes = b""  # a finished picture, in place of charts
+
+
+def brief(name: object, most: int = 40) -> str:
+    """A name from a user's file, on one line and short enough for a label."""
+    text = " ".join(printable(str(name)).split())
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 run" and "1,200 trips"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

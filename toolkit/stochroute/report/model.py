@@ -1,0 +1,195 @@
+"""A model: its diagrams over their data, its usual day, and where it had sensors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.calibration.station_readings import STATIONS_TABLE
+from stochroute.clock import DAY_S, format_time
+from stochroute.networks.geometry import route_shape
+from stochroute.report.charts import (
+    ASSUMED,
+    BLUE,
+    GREY,
+    INK,
+    KPH,
+    ORANGE,
+    Band,
+    Chart,
+    Dots,
+    Frame,
+    Line,
+    Mark,
+    Report,
+    Roads,
+    SpeedField,
+    brief,
+    counted,
+)
+from stochroute.report.maps import Atlas
+from stochroute.traffic.model import Model
+
+_MOST_DIAGRAMS = 60
+_MOST_CAPTIONS = 12
+_WEDNESDAY, _SATURDAY = 2, 5
+
+
+def model_report(model: Model) -> Report:
+    """What was fitted, from what, and what the data left open."""
+    atlas, fit = Atlas(model.network), model.fit
+    if not model.calibrated:
+        source, summary = "assumed traffic", ASSUMED
+    elif fit.get("source") == "sumo":
+        source = f"traffic fitted to {counted(fit['runs'], 'SUMO run')}"
+        summary = "A fit says nothing of accuracy: `stochroute score` measures that on fresh runs."
+    else:
+        source = f"traffic fitted to {counted(fit.get('readings', 0), 'reading')}"
+        summary = (
+            f"From {fit.get('first')} to {fit.get('last')}. A fit says nothing of accuracy: "
+            "`stochroute score` draws forecasts against the readings of other days."
+        )
+    corridor = model.network.kind == "corridor"
+    return Report(
+        title=f"{brief(model.network.name)}: {source}",
+        summary=summary.replace("`", "'"),
+        charts=[
+            _usual_field(model) if corridor else _usual_map(atlas, model),
+            _usual_speed(model),
+            *coverage_charts(atlas, model),
+            diagram_chart(model, shown=3),
+        ],
+        credit=atlas.credit,
+        notes=[
+            *(f"Not determined by the data: {what}." for what in fit.get("undetermined", ())),
+            *map(str, fit.get("notes", ())),
+        ],
+    )
+
+
+def on_clock(time_s: Floats) -> Any:
+    """Seconds after midnight as datetimes, which charts show as times of day."""
+    return np.datetime64("2001-01-01") + np.round(time_s).astype("timedelta64[s]")
+
+
+def _day_s(model: Model, steps: int) -> Floats:
+    usual = model.usual
+    first, last = (0, DAY_S) if usual.wraps else usual.knot_s[[0, -1]]
+    return np.linspace(first, max(last, first + 60), steps + 1)
+
+
+def _usual_map(atlas: Atlas, model: Model) -> Chart:
+    usual, times_s = model.usual, _day_s(model, 24)
+    frames = [
+        Frame(format_time(t)[:5], atlas.congestion(usual.at(usual.speed_mps, t, _WEDNESDAY)))
+        for t in times_s
+    ]
+    opening = int(np.abs(times_s - model.default_depart_s).argmin())
+    return atlas.chart("Usual congestion", [], large=True, frames=frames, shown=[opening])
+
+
+def _usual_field(model: Model) -> Chart:
+    usual, edges_s = model.usual, _day_s(model, 288)
+    middles_s = (edges_s[1:] + edges_s[:-1]) / 2
+    speeds = KPH * np.array([usual.at(usual.speed_mps, t, _WEDNESDAY) for t in middles_s]).T
+    return space_time_chart("The usual working day", model, on_clock(edges_s), speeds)
+
+
+def space_time_chart(title: str, model: Model, time_edges: Any, speed_kph: Floats) -> Chart:
+    """Speeds along a corridor, given as (links, times)."""
+    network = model.network
+    edges_km = np.append(0, np.cumsum(network.length_m)) / 1000
+    return Chart(
+        title=title,
+        x_label="Time of day",
+        y_label="Distance in driving direction (km)",
+        marks=[SpeedField(time_edges, edges_km, speed_kph, KPH * network.free_speed_mps.max())],
+    )
+
+
+def _usual_speed(model: Model) -> Chart:
+    usual, times_s = model.usual, _day_s(model, 96)
+
+    def mean_kph(weekday: int) -> Floats:
+        means = []
+        for time_s in times_s:
+            cars = usual.at(usual.volume, time_s, weekday) + 1e-9
+            means.append(np.average(usual.at(usual.speed_mps, time_s, weekday), weights=cars))
+        return KPH * np.array(means)
+
+    speeds, weekly = mean_kph(_WEDNESDAY), len(set(usual.weekday_type)) > 1
+    marks = [Line(on_clock(times_s), speeds, BLUE, "Wednesday" * weekly)]
+    if weekly:
+        marks.append(Line(on_clock(times_s), mean_kph(_SATURDAY), ORANGE, "Saturday", dashed=True))
+    title = f"Usual speed falls to {speeds.min():.0f} km/h at "
+    title += format_time(times_s[speeds.argmin()])[:5]
+    return Chart(
+        title=title if np.ptp(speeds) >= 1 else f"Usual speed stays near {speeds.mean():.0f} km/h",
+        x_label="Time of day",
+        y_label="Mean speed of all vehicles (km/h)",
+        marks=marks,
+    )
+
+
+def coverage_charts(atlas: Atlas, model: Model) -> list[Chart]:
+    """The stations on the map, or the links that SUMO's runs gave data for; none without data."""
+    network, seen = model.network, np.zeros(model.network.n_links, bool)
+    marks: list[Mark] = []
+    if stations := model.tables.get(STATIONS_TABLE):
+        seen[stations["link"]] = True
+        names = [brief(name, 20) for name in stations["names"]]
+        places = zip(stations["link"], stations["offset_m"], strict=True)
+        x, y = atlas.place([route_shape(network, [link], 0, m)[-1] for link, m in places]).T
+        captions = names if len(names) <= _MOST_CAPTIONS else ()
+        marks.append(Dots(x, y, INK, "Station", size=6, tips=names, captions=captions))
+        subject = f"{counted(len(names), 'station')}, on"
+    elif points := model.tables.get("diagram_points"):
+        seen[points["link"]] = True
+        subject = "The kept sample of data covers"
+    else:
+        return []
+    title = f"{subject} {seen.sum():,} of {network.n_links:,} links"
+    return [atlas.chart(title, [Roads(seen, BLUE, "Link with data", width=1.3), *marks])]
+
+
+def diagram_chart(model: Model, *, shown: int) -> Chart:
+    """The diagrams of the links with the most to show, each over its data."""
+    network, points = model.network, model.tables.get("diagram_points")
+    links: Sequence[int] | Ints
+    if points and len(points["link"]):
+        # Many points over a wide range of densities, on a link long enough to hold a queue.
+        densities = np.bincount(points["link"], np.sqrt(points["density"]), network.n_links)
+        weight = densities * np.minimum(network.length_m, 200)
+        links = np.argsort(-weight)[: min(np.count_nonzero(weight), _MOST_DIAGRAMS) or 1]
+    else:
+        links = np.unique(network.road_class, return_index=True)[1]
+    return Chart(
+        title="Fundamental diagram" if points else "Assumed diagram",
+        x_label="Density (vehicles per km and lane)",
+        y_label="Speed (km/h)",
+        frames=[_diagram(model, link, points) for link in links],
+        control="menu",
+        shown=range(min(shown, len(links))),
+        note="Beyond the densest reading, the curve is assumed or borrowed from similar links.",
+    )
+
+
+def _diagram(model: Model, link: int, points: dict[str, Any] | None) -> Frame:
+    diagrams, network = model.diagrams, model.network
+    row, scale = diagrams.row[link], KPH * diagrams.scale[link]
+    # Each piece has a noise of its own, so every inner knot is drawn twice.
+    density = np.repeat(1000 * diagrams.density[row], 2)[1:-1]
+    mean = np.repeat(scale * diagrams.speed_mps[row], 2)[1:-1]
+    noise = np.repeat(scale * diagrams.noise_mps[row], 2)
+    marks: list[Mark] = [
+        Band(density, np.maximum(mean - noise, 0), mean + noise, BLUE, "± 1 SD"),
+        Line(density, mean, BLUE, "Mean speed"),
+    ]
+    if points:
+        own = points["link"] == link
+        x, y = 1000 * points["density"][own], KPH * points["speed_mps"][own]
+        marks.insert(0, Dots(x, y, GREY, "Data", size=3, opacity=0.5))
+    name = f"link {brief(network.link_ids[link], 24)}"
+    street = brief(network.street_names[link], 24)
+    return Frame(f"{name} ({street})" if street else name, marks)
