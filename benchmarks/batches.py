@@ -40,16 +40,25 @@ def measure(setting: Setting) -> Iterator[Row]:
 def _duarouter(city: City, trips: list[Nodes]) -> tuple[float, int]:
     """The whole command's seconds with A* on every core, and how many routes it found."""
     network = city.model.network
-    names = [[network.node_ids[node] for node in nodes] for nodes in trips]
+
+    def longest(ends: np.ndarray, node: int) -> str:
+        # netconvert joins close junctions, and drops their names and the short links between them.
+        return network.link_ids[np.argmax(network.length_m * (ends == node))]
+
     elements = (
-        Element("trip", id=str(number), depart="0", fromJunction=start, toJunction=end)
-        for number, (start, end) in enumerate(names)
+        Element(
+            "trip",
+            {"from": longest(network.link_from, start), "to": longest(network.link_to, end)},
+            id=str(number),
+            depart="0",
+        )
+        for number, (start, end) in enumerate(trips)
     )
     demand, routes = city.scratch / "trips.xml", city.scratch / "routes.xml"
     write_xml(demand, "routes", elements)
     options = [
         "--net-file", _sumo_network(city), "--route-files", demand, "--output-file", routes,
-        "--junction-taz", "--routing-algorithm", "astar", "--routing-threads", count_cores(),
+        "--routing-algorithm", "astar", "--routing-threads", count_cores(),
         "--alternatives-output", "NUL", "--ignore-errors", "--no-warnings",
     ]  # fmt: skip
     seconds = timed(lambda: run_tool("duarouter", options, cwd=city.scratch))

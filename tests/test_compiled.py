@@ -56,6 +56,16 @@ def test_two_processes_share_a_cache_that_follows_inlined_code(package):
     assert run(package) == {"420 0"}
 
 
+def test_planning_on_a_saved_model_loads_neither_pandas_nor_scipy(tmp_path):
+    stochroute.load_model("grid61").save(path := tmp_path / "grid.model")
+    stochroute.plan(path, "node:A5", "node:I5")  # compiles, if need be
+    script = (
+        "import sys, stochroute; stochroute.plan(sys.argv[1], 'node:A5', 'node:I5'); "
+        "print({'pandas', 'scipy.linalg', 'scipy.sparse'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script, path]).strip() == b"set()"
+
+
 def test_a_read_only_install_caches_at_home_or_not_at_all(package):
     # A file in a folder's place stops root as well, which permissions would not.
     for folder in (package, package / "tiny"):

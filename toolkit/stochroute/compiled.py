@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from stochroute.files import cache_folder, writable_folder
 
@@ -38,7 +39,9 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # numba would first import its whole compiler, and SciPy, which takes 0.4 s.
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         except Exception:  # noqa: BLE001 - a broken pickle may raise anything
             with suppress(OSError):
                 self.flush()
