@@ -1,12 +1,11 @@
 """Fitting the state estimator of SUMO models on the times of the cars that came later."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.calibration.passes import Passes
+from stochroute.calibration.link_times import LinkTimes
 from stochroute.calibration.perceptron import Adam
 from stochroute.calibration.run_tables import RunTables
 from stochroute.traffic.live_features import LiveFeatures
@@ -35,18 +34,8 @@ _HIDDEN = 32
 _STEPS = 1200
 _BATCH = 384
 _RATE = 6e-3
-_JITTER = 0.2
+_JITTER = 0.2  # noise on the standardised inputs, which keeps it from memorising links
 _LARGEST_ERROR_S = 80.0
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Targets:
-    """Per pass: when it began, and the time that link and turn took beyond that at top speed."""
-
-    passes: Passes
-    entry_s: Floats
-    lost_s: Floats
-    usual_lost_s: Floats  # (runs, bins, links), each run's from the other runs
 
 
 class _Rows(NamedTuple):
@@ -59,14 +48,17 @@ class _Rows(NamedTuple):
 
 
 def fit_estimator(
-    model: Model, tables: RunTables, targets: Targets
+    model: Model, tables: RunTables, times: LinkTimes, usual_lost_s: Floats
 ) -> tuple[Standstills] | tuple[Standstills, Perceptrons]:
-    """How long standstills last, and, given enough passes, the correction of the plain forecast."""
+    """How long standstills last, and, given enough passes, the correction of the plain forecast.
+
+    `usual_lost_s` is (runs, bins, links), and each run's comes from the other runs.
+    """
     standstills = _fit_standstills(model, tables)
     random = np.random.default_rng(0)
     by_run = []
     for number in range(len(tables.runs)):
-        rows = _rows(model, tables, targets, standstills, number)
+        rows = _rows(model, tables, times, usual_lost_s[number], standstills, number)
         kept = random.permutation(len(rows.cars))[: _MOST_ROWS // len(tables.runs)]
         by_run.append([part[kept] for part in rows])
     rows = _Rows(*map(np.concatenate, zip(*by_run, strict=True)))
@@ -100,13 +92,19 @@ def _fit_standstills(model: Model, tables: RunTables) -> Standstills:
 
 
 def _rows(
-    model: Model, tables: RunTables, targets: Targets, standstills: Standstills, number: int
+    model: Model,
+    tables: RunTables,
+    times: LinkTimes,
+    usual_lost_s: Floats,
+    standstills: Standstills,
+    number: int,
 ) -> _Rows:
-    run, passes = tables.runs[number], targets.passes
+    run, passes = tables.runs[number], times.passes
     own = np.flatnonzero(passes.run == number)
-    own = own[np.argsort(targets.entry_s[own])]
-    entry_s, turn = targets.entry_s[own], passes.turn_out[own]
-    lost_s = np.maximum(targets.lost_s[own] + OFFSET_S, 0)
+    own = own[np.argsort(times.entry_s[own])]
+    entry_s, turn = times.entry_s[own], passes.turn_out[own]
+    lost_s = times.time_s[own] + model.turns.delay_s[turn] - model.least_s[passes.link[own]]
+    lost_s = np.maximum(lost_s + OFFSET_S, 0)
     features = LiveFeatures(model, tables.norms(without=number))
     every, shape = (
         max(1, round(_ISSUE_EVERY_S / run.interval_s)),
@@ -126,7 +124,7 @@ def _rows(
             np.bincount(cell, values, np.prod(shape)).reshape(shape)
             for values in (None, lost_s[later])
         )
-        usual_s = targets.usual_lost_s[number, tables.bin_of(time_s + HORIZONS_S)].T
+        usual_s = usual_lost_s[tables.bin_of(time_s + HORIZONS_S)].T
         plain_s, inputs = plain_forecast(
             model, features, time_s, usual_s, standstill_s(features, standstills)
         )
@@ -140,7 +138,7 @@ def _train(rows: _Rows, random: np.random.Generator) -> Perceptrons:
     """Poisson regression, which fits the mean and weighs an error by its seconds.
 
     Very large errors count only up to a limit. They come from standstills that had not begun, and
-    would teach it where the few training incidents fell. The sampler's own incidents stand for them.
+    would teach it where the few training incidents fell. Sampled incidents stand for them.
     """
     centre, scale = rows.inputs.mean(axis=0), np.maximum(rows.inputs.std(axis=0), 0.3)
     inputs = (rows.inputs - centre) / scale

@@ -70,6 +70,12 @@ class RunTables:
         return np.nansum(self.flow_vps, axis=1).mean(axis=0) * self.bin_s
 
     @cached_property
+    def busy_s(self) -> float:
+        """The time in which a run's traffic would pass at its typical busy rate."""
+        flow = np.nansum(self.flow_vps, axis=(0, 2))
+        return self.bin_s * max(flow.sum() ** 2 / max(flow @ flow, 1e-12), 1.0)
+
+    @cached_property
     def standing_limit_s(self) -> Floats:
         """A little over the longest wait that a link sees in an ordinary run."""
         assumed_s = assumed_standing_limit_s(self.network)

@@ -51,7 +51,7 @@ class Baselines:
         }
 
     def best(self, name: str) -> tuple[Floats, dict[str, Any]]:
-        """The predictions and settings of least error on these very trips, one setting at a time."""
+        """The predictions and settings of least error on these very trips, by coordinate search."""
         tried: dict[tuple[Any, ...], Floats] = {}
 
         def error(settings: dict[str, Any]) -> float:
@@ -75,7 +75,8 @@ class Baselines:
                 speeds = self._speeds(name, settings, seen, issue)
                 trajectory = frozen(speeds[0])._replace(
                     speeds=speeds.astype(np.float32).ravel(), slot_stride=len(self._links),
-                    slots=len(speeds), start_s=float(issue.time_s), slot_s=_SLOT_S, local=self._links,
+                    slots=len(speeds), start_s=float(issue.time_s), slot_s=_SLOT_S,
+                    local=self._links,
                 )  # fmt: skip
                 predicted.append(issue.routes.durations(streets, junctions, trajectory)[:, 0])
         return np.concatenate(predicted)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from stochroute.arrays import Floats
+from stochroute.calibration.run_fit import noting
 from stochroute.calibration.trip_forecasts import choose_issues, live_states, sampled_times
 from stochroute.microsim.recording import Recording
 from stochroute.planning.objectives import quantile
@@ -22,9 +23,11 @@ _DIAGRAM_WEIGHTS = (0.0, 0.3)
 
 
 def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
-    """Set the diagram's weight for the least error, the incident rate for the right mean, and the
+    """Complete a model from `fit_runs`.
+
+    The diagram's weight is set for the least error, the incident rate for the right mean, and the
     variance that a whole trip shares for the right coverage.
-    """  # noqa: D205
+    """
     issues, states = [], []
     for recording in recordings:
         own = choose_issues(recording, max(1, _ISSUES // len(recordings)))
@@ -33,8 +36,7 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
             states += live_states(model, recording.observations, own)
     actual_s = np.concatenate([[], *(issue.actual_s for issue in issues)])
     if len(actual_s) < _FEWEST_TRIPS:
-        undetermined = [*model.fit["undetermined"], "incident rate", "the spread of whole trips"]
-        return replace(model, fit={**model.fit, "undetermined": undetermined})
+        return noting(model, ["incident rate", "the spread of whole trips"])
 
     def times_s(candidate: Model) -> Floats:
         return sampled_times(candidate, issues, states, samples=_SAMPLES, seed=0)
@@ -64,7 +66,7 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
         "incidents_per_hour": round(rate, 2),
         "variance_shared_by_a_trip": round(shared, 3),
     }
-    return replace(with_shared_variance(model, shared), fit={**model.fit, **fit})
+    return noting(with_shared_variance(model, shared), (), **fit)
 
 
 def with_diagram_weight(model: Model, weight: float) -> Model:

@@ -7,6 +7,7 @@ because a planner will find the turns that no car has driven.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -15,13 +16,23 @@ from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.calibration.passes import Passes, group_means
 from stochroute.microsim.recording import Recording, SignalTiming
 from stochroute.networks.network import Network
-from stochroute.networks.turns import GIVE_WAY_DELAY_S, SIGNAL_DELAY_S, STRAIGHT_DEG
+from stochroute.networks.turns import GIVE_WAY_DELAY_S, SIGNAL_DELAY_S, STRAIGHT_DEG, U_TURN_DEG
 from stochroute.traffic.parameters import Turns
 
 _PRIOR_PASSES = 4.0  # the traits count for this many of a turn's own passes
 _ROUNDS = 12
+_CAR_ROOM_M = 7.5
+_CRAMPED_DELAY_S = 150.0
 _SIGNAL_PASSES = 30
 _LEADS = np.linspace(0, 1, 6)  # as shares of the time that cars lose before the turn
+
+
+class Surroundings(NamedTuple):
+    """What is known of every link and turn, driven or not."""
+
+    share: Floats  # (turns,), all positive
+    flow_vps: Floats  # (links,), in the busy period
+    waits_s: Floats  # (turns,), at a signal, for a car that comes at a random time
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,12 +96,10 @@ def fit_turn_effects(
     network: Network,
     passes: Passes,
     link_time_s: Floats,
-    *,
-    share: Floats,
-    flow_vps: Floats,
-    waits_s: Floats,
+    around: Surroundings,
 ) -> TurnEffects:
     """Split what each pass took beyond `link_time_s`, its link's mean, between its two turns."""
+    share, flow_vps, waits_s = around
     angle, traffic = network.turn_angle_deg, _crossing_traffic(network, flow_vps)
     left, right = angle > STRAIGHT_DEG, angle < -STRAIGHT_DEG
     junction_s = _junction_s(network)
@@ -110,7 +119,19 @@ def fit_turn_effects(
         crossing_s = np.maximum(crossing_s, 0)
         rest_s = beyond_s - crossing_s[passes.turn_in]
         waiting_s = _shrunk(passes.turn_out, rest_s, waiting_traits, waiting_prior_s)
-    return TurnEffects(waiting_s, crossing_s)
+    return TurnEffects(waiting_s + _cramped_s(network, passes), crossing_s)
+
+
+def _cramped_s(network: Network, passes: Passes) -> Floats:
+    """A car that turns round on a link shorter than itself can block its own way until teleported.
+
+    No trait of the turns that were driven shows that, so it is assumed until cars have shown
+    otherwise.
+    """
+    shorter_m = np.minimum(network.length_m[network.turn_from], network.length_m[network.turn_to])
+    cramped = (np.abs(network.turn_angle_deg) >= U_TURN_DEG) & (shorter_m < _CAR_ROOM_M)
+    untried = np.bincount(passes.turn_out, minlength=network.n_turns) < _PRIOR_PASSES
+    return _CRAMPED_DELAY_S * (cramped & untried)
 
 
 def _shrunk(turn: Ints, seconds: Floats, traits: Floats, prior_s: Floats) -> Floats:
@@ -127,12 +148,10 @@ def prior_link_times_s(
     network: Network,
     mean_s: Floats,
     cars: Floats,
-    *,
-    share: Floats,
-    flow_vps: Floats,
-    waits_s: Floats,
+    around: Surroundings,
 ) -> Floats:
     """What each link's traits say of its time, from a regression on those that `cars` drove."""
+    share, flow_vps, waits_s = around
     free_s = network.length_m / network.free_speed_mps
     per_turn = (
         waits_s,

@@ -39,14 +39,17 @@ class BestOfK(Planner):
     Attributes
     ----------
     score_on
-        "planning" scores each candidate on the other k - 1 futures instead (the paper's
-        footnote 3).
+        "planning" scores each future's route on the other k - 1 futures instead (the paper's
+        footnote 3). There are then no blended candidates, which would have seen them all.
     budget_s
         The anytime form: go on with further batches of k and m futures for this long.
     blends
         Add candidates that the paper lacks: the route of the least expected link times, the route
         being driven, and for a cautious objective the best route if every link is at its worst.
         On a large map each sample's own route follows that sample's luck somewhere.
+    doubt
+        With `blends`, another route must beat that of the least expected link times by this many
+        standard errors. Otherwise the luckiest of many near-equal candidates wins.
     """
 
     name = "best-of-k"
@@ -56,33 +59,37 @@ class BestOfK(Planner):
     score_on: Literal["fresh", "planning"] = "fresh"
     budget_s: float | None = None
     blends: bool = True
+    doubt: float = 1.0
 
     def choose(self, situation: Situation) -> Route:
         started = time.perf_counter()
         trip = situation._trip
         futures = trip.sample(self.k + self.m if self.score_on == "fresh" else self.k)
         own = [found.route for found in trip.fastest_in(futures[: self.k])]
-        candidates = list(dict.fromkeys([*self._blended_routes(situation, futures), *own]))
+        expected = self._blended_routes(trip, futures)
+        current = [situation.current_route] if expected and situation.current_route else []
+        candidates = list(dict.fromkeys([*expected, *current, *own]))
         if self.budget_s is not None:
             return self._anytime(trip, candidates, futures, started + self.budget_s)
         if not self._needs_scoring(situation, candidates):
             return candidates[0]
         if self.score_on == "fresh":
             durations = _durations(trip, candidates, futures[self.k :])
+            if expected and self.objective.kind == "mean":
+                durations = _doubting(durations, candidates.index(expected[0]), self.doubt)
         else:
             candidates = own
             everywhere = _durations(trip, own, futures)
             durations = everywhere[~np.eye(self.k, dtype=bool)].reshape(self.k, self.k - 1)
         return candidates[self.objective.best(durations, trip.depart_s)]
 
-    def _blended_routes(self, situation: Situation, futures: Sequence[Future]) -> list[Route]:
-        if not self.blends:
+    def _blended_routes(self, trip: Trip, futures: Sequence[Future]) -> list[Route]:
+        if not self.blends or self.score_on == "planning":
             return []
         blends = [blended(futures, Blend.MEAN_TIME)]
         if self.objective.kind != "mean":
             blends.append(blended(futures[: self.k], Blend.SLOWEST))
-        routes = [found.route for found in situation._trip.fastest_in(blends)]
-        return [situation.current_route, *routes] if situation.current_route else routes
+        return [found.route for found in trip.fastest_in(blends)]
 
     def _needs_scoring(self, _situation: Situation, candidates: Sequence[Route]) -> bool:
         return len(candidates) > 1 and (self.score_on == "fresh" or self.k > 1)
@@ -130,3 +137,9 @@ def _first_step(situation: Situation, route: Route) -> Route:
 
 def _durations(trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -> Floats:
     return np.array([trip.durations(route, futures, Scatter.PAIRED) for route in routes])
+
+
+def _doubting(durations: Floats, favourite: int, doubt: float) -> Floats:
+    """Add to each route's times the standard error of its difference from the favourite's."""
+    spread = (durations - durations[favourite]).std(axis=1, keepdims=True)
+    return durations + doubt * spread / np.sqrt(durations.shape[1])

@@ -6,6 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochroute.arrays import Floats, Ints, row_starts
+from stochroute.planning.future import (
+    Future,
+    each_sample,
+    in_runs,
+    junctions_in,
+    until_within_horizon,
+)
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.travel_kernels import Junctions, Scatter, Streets, follow_routes
 from stochroute.traffic.futures import Futures, Trajectory
@@ -35,24 +42,14 @@ class RouteSet(NamedTuple):
         follow_routes(streets, junctions, trajectory, *self, arrivals_s)
         return arrivals_s - self.depart_s[:, None]
 
-    def durations_in(
-        self,
-        outlook: Outlook,
-        futures: Futures,
-        samples: range | None = None,
-        scatter: Scatter = Scatter.INDEPENDENT,
-    ) -> Floats:
+    def durations_in(self, outlook: Outlook, futures: Futures) -> Floats:
         """Seconds as (routes, samples) in sampled futures, which grow until every route fits."""
-        samples = samples or range(futures.samples)
-        junctions = outlook.junctions._replace(
-            signals=True, scatter=int(scatter), seed=futures.seed
-        )
-        while True:
-            first = futures.trajectory(samples)._replace(samples=1)
-            durations_s = self.durations(outlook.router.streets, junctions, first, len(samples))
-            end_s = (durations_s + self.depart_s[:, None]).max()
-            if end_s <= futures.horizon_s:
-                return durations_s
-            # Past the horizon a passing standstill looks endless, so go on a little at a time.
-            reach_s = max(futures.horizon_s - futures.state.time_s, 600) / 2
-            futures.extend_to(min(end_s + futures.slot_s / 2, futures.horizon_s + reach_s))
+        (together,) = in_runs(each_sample(futures))
+        junctions = junctions_in(together, outlook.junctions, Scatter.INDEPENDENT)
+
+        def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
+            first = trajectory._replace(samples=1)
+            durations_s = self.durations(outlook.router.streets, junctions, first, futures.samples)
+            return durations_s, (durations_s + self.depart_s[:, None]).max()
+
+        return until_within_horizon([together], follow)[0]

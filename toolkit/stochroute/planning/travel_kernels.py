@@ -65,7 +65,8 @@ def _speed(trajectory: Trajectory, slot: int, link: int) -> float:
         total += 1 / speed if trajectory.blend == Blend.MEAN_TIME else speed
         slowest = min(slowest, speed)
     if trajectory.blend == Blend.MEAN_TIME:
-        return trajectory.samples / total
+        # Without the slowest: one sample's rare standstill would outweigh all of the others.
+        return (trajectory.samples - 1) / (total - 1 / slowest)
     return slowest if trajectory.blend == Blend.SLOWEST else total / trajectory.samples
 
 

@@ -88,8 +88,7 @@ class StateTracker:
             lost_s = np.maximum(lost_s * self._perceptrons.correction(inputs), standstill[own])
         lost_s = lost_s - OFFSET_S - model.turns.delay_s[:, None]
         deviation, on_link_s = self._deviation(time_s, usual_s, lost_s)
-        least_s = model.network.length_m / model.flow.top_speed_mps
-        extra_s = _at_link_end(lost_s - on_link_s[own], (least_s[:, None] + on_link_s)[own])
+        extra_s = _at_link_end(lost_s - on_link_s[own], (model.least_s[:, None] + on_link_s)[own])
         # A delay may fade no faster than time passes, or a later car would overtake.
         extra_s = np.maximum.accumulate(extra_s + EXTRA_KNOTS_S, axis=1) - EXTRA_KNOTS_S
         return TrafficState(

@@ -152,7 +152,7 @@ class LiveFeatures:
         network, links, turns, obstacles = self._network, self._links, self._turns, self.obstacles
         own, onto = network.turn_from, network.turn_to
         typical_s = self._typical_s(time_s)
-        least_s = network.length_m / self._model.flow.top_speed_mps
+        least_s = self._model.least_s
         lost, usual_lost = (_log(s - least_s) for s in links.crossing_s(typical_s))
         turn_lost, turn_usual = (_log(s - least_s[own]) for s in turns.crossing_s(typical_s[own]))
         volume, usual_volume = _log(links.volumes() / network.lanes)
@@ -188,7 +188,8 @@ class LiveFeatures:
             _log(turns.last_volume) - queue[own], turn_volume[1] - volume[1, own],
             turn_usual_volume[2] - usual_volume[2, own], _log(turns.standing_s / 10),
             network.turn_signalled, network.turn_yields, network.turn_angle_deg / 90,
-            self._model.flow.share, self._model.turns.cycle_s > 0, _log(self._model.turns.mean_wait_s),
+            self._model.flow.share, self._model.turns.cycle_s > 0,
+            _log(self._model.turns.mean_wait_s),
             *(3 * np.log(totals[:, 0] / totals[:, 1])),
         ]  # fmt: skip
         columns = [
@@ -212,7 +213,7 @@ class LiveFeatures:
         return total / (np.bincount(network.turn_to, weight, network.n_links) + 1e-9)
 
     def _nearness(self, blocks: Floats) -> tuple[Floats, Floats]:
-        """How much of each link's traffic is bound for a blocked road nearby, and comes from one."""
+        """How much of each link's traffic is bound for a block nearby, and comes from one."""
         ahead = behind = blocks
         fading = np.exp(-self._network.length_m / _QUEUE_REACH_M)
         for _ in range(_QUEUE_LINKS if blocks.any() else 0):

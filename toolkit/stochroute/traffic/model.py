@@ -71,6 +71,11 @@ class Model(Plottable):
         """Each link's length in the dynamics."""
         return effective_length(self.network, self.flow.top_speed_mps, self.flow.step_s)
 
+    @cached_property
+    def least_s(self) -> Floats:
+        """The time that each link takes at its top speed."""
+        return self.network.length_m / self.flow.top_speed_mps
+
     def present_speed(self, state: TrafficState) -> Floats:
         """Each link's speed in `state`."""
         if state.speed_mps is not None:

@@ -1,0 +1,63 @@
+"""The cities of the SUMO studies, and their runs and models, kept so that a study can resume."""
+
+import argparse
+import pickle
+from pathlib import Path
+
+import stochroute as sr
+from stochroute.calibration.from_sumo import fit_recordings
+from stochroute.microsim.config import read_scenario
+from stochroute.microsim.record import record_runs
+from stochroute.microsim.recording import Recording
+
+SEED = 1
+INCIDENTS = 2
+NAMES = ("bologna_joined", "wildau", "berlin")
+
+
+class City:
+    """One scenario. Its model is that of `calibrate --sumo CFG --incidents 2 --seed 1`."""
+
+    def __init__(self, name: str, data: Path, work: Path) -> None:
+        self.name, self.folder = name, work / name
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.config = data / "scenarios" / name / "run.sumocfg"
+        if name == "berlin":
+            self.config = self.folder / "scenario" / "run.sumocfg"
+            if not self.config.exists():
+                sr.make_scenario("berlin", self.config.parent, seed=SEED)
+        self.network = sr.load_network(read_scenario(self.config).network_path)
+
+    def runs(self, purpose: str, count: int, loops: float | None = None) -> list[Recording]:
+        """Recorded runs. Those of different purposes have different seeds."""
+        path = self.folder / f"{purpose}-{count}-{loops}.pickle"
+        if not path.exists():
+            recorded = record_runs(
+                self.config, self.network, runs=count, seed=SEED, purpose=purpose,
+                incidents=INCIDENTS, loops=loops, progress=True,
+            )  # fmt: skip
+            path.write_bytes(pickle.dumps(recorded))
+        return pickle.loads(path.read_bytes())
+
+    def model(self, loops: float | None = None) -> sr.Model:
+        """The model fitted on 8 runs."""
+        path = self.folder / f"fitted-{loops}.model"
+        if not path.exists():
+            fit_recordings(self.network, self.runs("calibrate", 8, loops)).save(path)
+        return sr.load_model(path)
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    """The arguments that the studies share."""
+    arguments = argparse.ArgumentParser(description=description)
+    arguments.add_argument("data", type=Path, help="the folder that holds scenarios/")
+    arguments.add_argument("--work", type=Path, default=Path("study-output"))
+    arguments.add_argument("--cities", nargs="+", default=NAMES)
+    return arguments
+
+
+def print_table(header: list[str], rows: list[list[str]]) -> None:
+    """As Markdown."""
+    for row in (header, ["---"] + ["---:"] * (len(header) - 1), *rows):
+        print("|", " | ".join(row), "|")
+    print(flush=True)
