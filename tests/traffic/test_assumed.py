@@ -23,7 +23,7 @@ def test_the_mean_of_the_futures_is_the_usual_day(berlin, hour):
     usual, length_m = berlin.usual, berlin.network.length_m
     volume, speed = (usual.at(table, hour * 3600) for table in (usual.volume, usual.speed_mps))
     # Of the peak: noise lifts an almost empty street by more in proportion, but slows nobody.
-    margin = 0.02 * usual.volume.sum(axis=1).max()
+    margin = 0.02 * float(usual.volume.sum(axis=1).max())
     assert sampler.volumes().mean(axis=0).sum() == pytest.approx(volume.sum(), abs=margin)
     assert (length_m @ (1 / speeds)).mean() == pytest.approx(length_m @ (1 / speed), rel=0.02)
 

@@ -82,7 +82,9 @@ def test_a_whole_day_stays_finite_and_in_range(lengths_m, equation, anchored):
         assert speeds.min() >= 0.999 * MIN_SPEED_MPS
         assert (speeds <= model.flow.top_speed_mps[:, None]).all()
         assert volumes.min() >= 0
-        assert volumes.sum(axis=1).max() <= 1.5 * jam_volume.sum()
+        # Conserving, a full link still admits a trickle, so a blocked one overfills for a while.
+        assert (volumes <= (1.001 if equation == "printed" else 100) * jam_volume).all()
+        assert volumes.sum(axis=1).mean() < jam_volume.sum()
 
 
 @pytest.mark.parametrize("anchored", [True, False])

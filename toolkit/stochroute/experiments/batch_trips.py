@@ -1,7 +1,7 @@
 """Reading a table of trips. A row that cannot be read keeps its place, with the reason."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,7 @@ def read_requests(
     overlong = np.zeros(len(table), bool) if table.overlong is None else table.overlong
     requests = []
     rows = zip(ids, overlong, *columns, _departures(table, depart, day_first), strict=True)
+    cells: list[Any]
     for name, too_long, *cells in rows:
         error = next((str(cell) for cell in cells if isinstance(cell, InputError)), "")
         if too_long:

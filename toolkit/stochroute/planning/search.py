@@ -81,7 +81,7 @@ class Router:
     def follow(
         self,
         trajectory: Trajectory,
-        route: Sequence[int],
+        route: Sequence[int] | Ints,
         offsets_m: tuple[float, float],
         depart_s: float,
         *,
@@ -98,7 +98,7 @@ class Router:
     def arrivals(
         self,
         trajectory: Trajectory,
-        route: Sequence[int],
+        route: Sequence[int] | Ints,
         offsets_m: tuple[float, float],
         depart_s: float,
         *,

@@ -34,4 +34,4 @@ def settle(
         least, most = array.min(), array.max()
         require(np.isfinite([least, most]).all(), f"{name} must be finite")
         require(low <= least and most <= high, f"{name} must lie from {low:g} to {high:g}")
-    object.__setattr__(owner, name, np.require(array, requirements="CW"))
+    object.__setattr__(owner, name, np.require(array, requirements=["C", "W"]))

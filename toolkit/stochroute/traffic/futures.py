@@ -41,7 +41,7 @@ class Trajectory(NamedTuple):
 
 def frozen(speeds: Floats) -> Trajectory:
     """A trajectory in which every link of the network keeps one speed."""
-    speeds = np.require(speeds, np.float32, "CW")
+    speeds = np.require(speeds, np.float32, ["C", "W"])
     nowhere = np.full(len(speeds), -1, np.int32)
     return Trajectory(speeds, 0, 0, 1, 0, 1, 0, 1, 0.0, 1.0, nowhere, speeds)
 
@@ -68,7 +68,7 @@ class Futures:
         self._sampler = Sampler(region, state, samples=samples, seed=seed)
         self._storage = self._sampler.storage(math.ceil(reserve_s / self.slot_s))
         elsewhere = region.model.present_speed(state) if elsewhere is None else elsewhere
-        self._elsewhere = np.require(elsewhere, np.float32, "CW")
+        self._elsewhere = np.require(elsewhere, np.float32, ["C", "W"])
 
     @property
     def horizon_s(self) -> float:

@@ -56,7 +56,7 @@ class Sampler:
         speeds = self.storage(slots) if out is None else out
         frames = slots * frames_per_slot
         middles = self.time_s + (np.arange(frames) + 0.5) * flow.frame_s
-        rows = usual.rows_at(middles, self.start.weekday)
+        before, after, weight = usual.rows_at(middles, self.start.weekday)
         rules = Rules(
             steps_per_frame=int(flow.steps_per_frame),
             frames_per_slot=frames_per_slot,
@@ -73,7 +73,7 @@ class Sampler:
             with locks[index]:
                 first, done[index] = done[index], done[index] + count
                 skipped = first * frames_per_slot
-                later = (values[skipped:] for values in rows)
+                later = before[skipped:], after[skipped:], weight[skipped:]
                 day = Day(usual.volume, usual.speed_mps, usual.spread, *later)
                 run_frames(
                     region.roads, region.curves, region.drift, day, gaussian_tables(), rules,
@@ -141,7 +141,7 @@ class Sampler:
         )
         blocks = []
         for number in self.block_numbers:
-            block = Block(
+            block = Block(  # type: ignore[call-arg]
                 *_aligned((5, size, WIDTH)),
                 _aligned((2, components, size, WIDTH)),
                 *np.zeros((5, size), np.float32),

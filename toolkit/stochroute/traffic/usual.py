@@ -56,6 +56,7 @@ class UsualDay:
     def rows_at(self, time_s: Floats, weekday: int) -> tuple[Ints, Ints, Floats]:
         """For each time, the rows before and after it, and the weight of the one after."""
         knots, types = self.knot_s, np.array(self.weekday_type)
+        place: Any
         if self.wraps:
             days, time_s = np.divmod(time_s - knots[0], DAY_S)
             place = np.interp(time_s, np.append(knots - knots[0], DAY_S), range(len(knots) + 1))
