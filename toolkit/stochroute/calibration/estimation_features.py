@@ -75,7 +75,11 @@ def station_features(
     per_lane = 2 / model.network.lanes[links]  # a full lane carries about half a vehicle a second
     usual_flow = window.usual_volume * window.usual_speed_mps / model.effective_length_m[links]
     surplus = (window.flow_vps - usual_flow) * per_lane
-    series = np.stack([window.deviation(top), level - usual, surplus])
+    z = window.deviation(top)
+    jitter = np.sqrt(
+        np.abs(np.diff(z, axis=0, prepend=np.nan))
+    )  # tells a calm day from a rough one
+    series = np.stack([z, level - usual, surplus, jitter])
     seen = np.isfinite(series)
     sums, counts = (
         np.pad(np.cumsum(part, axis=1), ((0, 0), (1, 0), (0, 0)))
@@ -97,7 +101,17 @@ def station_features(
     present = seen[0, rows]
     speed = np.where(present, level[rows], usual[rows])
     shown = np.stack(
-        [speed, now[0], now[1], (now - before)[1], (now - half)[1], quarter[2], hour[1]]
+        [
+            speed,
+            now[0],
+            now[1],
+            (now - before)[1],
+            (now - half)[1],
+            quarter[2],
+            hour[1],
+            half[3],
+            memory[3],
+        ]
     )
     nearby = []
     for side in neighbours:

@@ -20,6 +20,7 @@ from stochroute.calibration.estimation_rollout import (
 )
 from stochroute.calibration.history import History, log_delay
 from stochroute.calibration.perceptron import Adam, Weights, forward, gradients, initial_weights
+from stochroute.calibration.profiles import day_kinds
 from stochroute.calibration.usual_fit import UsualFit
 from stochroute.progress import track
 from stochroute.seeds import derive_seed
@@ -41,7 +42,7 @@ _RANGE_WEIGHT = 0.05  # of the quantile loss, beside the squared error
 _LARGEST_ERROR = 0.2  # of the top speed; a crash that nothing foretold pulls no harder
 # Scatter is heavy-tailed: mostly calmer than its variance. The state's uncertainty adds the rest.
 _CALM_SHOCKS = 0.7
-_ENSEMBLE_GAIN = 1.03  # single members are checked, and their mean errs less than they do
+_TOLERANCE = 1.03  # the correction is scaled down only for a clear gain in squared error
 _SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
 _READINGS_PER_EVENT = 40  # a jam spans several stations and intervals, and tests a range once
 
@@ -103,16 +104,23 @@ def with_learnt_estimator(
     task = _Task(rollout, parts.prior_sd[:, links].T ** 2, calm)
 
     fold = np.searchsorted(days, examples.day) % min(_MEMBERS, len(days))
-    checked = random.permutation(len(fold))[: max(_CHECK_CELLS // len(links), 100)]
-    unseen = np.zeros((len(checked), len(links), 2 * len(calm)), np.float32)
+    # Calm weekends would make the ranges too narrow for working days.
+    working = day_kinds(history)[0][examples.day] == 0
+    pool = np.flatnonzero(working | (len(np.unique(examples.day[working])) < FEWEST_DAYS))
+    checked = random.permutation(pool)[: max(_CHECK_CELLS // len(links), 100)]
+    unseen, together = np.zeros((2, len(checked), len(links), 2 * len(calm)), np.float32)
     members = []
     for member in track(range(_MEMBERS), "Fitting the estimator", total=_MEMBERS, show=progress):
         left_out = fold == member % len(days)
         member_seed = derive_seed(seed, "estimator", member)
         members.append(_train(task, examples, np.flatnonzero(~left_out), member_seed))
-        rows = left_out[checked]
-        unseen[rows] = forward(members[-1], examples.features[checked[rows]])[0]
-    trust, widening, shock_scale = _check(task, examples.take(checked), unseen)
+        outputs = forward(members[-1], examples.features[checked])[0]
+        unseen[left_out[checked]] = outputs[left_out[checked]]
+        together += outputs / _MEMBERS
+    # One member on its unseen days errs more than the ensemble will, and the ensemble on days that
+    # it has seen errs less. They are mixed as in the .632 bootstrap.
+    outputs = 0.632 * unseen + 0.368 * together
+    trust, widening, shock_scale = _check(task, examples.take(checked), outputs)
     shock = parts.shock.copy()
     shock[:, links] *= shock_scale[:, None]
     table = learnt.Learnt(
@@ -223,15 +231,15 @@ def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Fl
         return float(np.sum(examples.weight * missed**2))
 
     errors = {trust: error(trust) for trust in (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)}
-    trust = next(t for t, e in errors.items() if e <= _ENSEMBLE_GAIN * min(errors.values()))
+    trust = next(t for t, e in errors.items() if e <= _TOLERANCE * min(errors.values()))
     mean, variance = learnt.corrected(outputs, examples.plain, task.prior_variance, trust)
     level = np.nan_to_num(examples.level)
     band = np.digitize(level, _SPEED_BANDS)[..., None]
     groups = np.stack([band == n for n in range(len(_SPEED_BANDS) + 1)]) * (examples.weight > 0)
     counts = groups.sum(axis=(1, 2))
-    # Aim one standard error above 80%, so that ranges are wider where jams were few.
     standard_error = 0.4 * np.sqrt(_READINGS_PER_EVENT / (counts + 1))
-    aim = 0.8 + np.minimum(standard_error, 0.1)
+    # Where jams were few, the next is often of a new kind, so ranges there are made wider.
+    aim = 0.8 + np.minimum(standard_error**2 / 0.2, 0.1)
     ahead = task.forecast(examples, mean, variance)
     middle = (logit(ahead.low.clip(1e-6)) + logit(ahead.high.clip(1e-6, 1 - 1e-6))) / 2
     needed = np.log(np.abs(logit(examples.target.clip(1e-3, 0.99)) - middle) / Z_90 + 1e-6)
@@ -246,5 +254,6 @@ def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Fl
     start = np.zeros(3 * len(task.shock_scale))
     # Only shocks may shrink much: the state's uncertainty is what tells hard cases from easy ones.
     lowest = np.repeat([-0.2, -0.05, -1.0], len(task.shock_scale))
-    logs = least_squares(miscoverage, start, bounds=(lowest, 1.5), max_nfev=5).x.reshape(3, -1)
+    highest = np.repeat([1.5, 1.5, 0.5], len(task.shock_scale))
+    logs = least_squares(miscoverage, start, bounds=(lowest, highest), max_nfev=5).x.reshape(3, -1)
     return trust, logs[:2], task.shock_scale * np.exp(logs[2])
