@@ -75,21 +75,20 @@ class SpeedField:
 
 @dataclass(frozen=True, eq=False)
 class Roads:
-    """Some links of the chart's `shapes`, under the other marks unless `on_top`."""
+    """Some lines of the chart's `shapes`, under the other marks."""
 
     chosen: Bools
     colour: str
     label: str = ""
     _: KW_ONLY
     width: float = 0.8
-    on_top: bool = False
 
 
 Mark: TypeAlias = Line | Dots | Band | SpeedField | Roads
 
 
 class Shapes(NamedTuple):
-    """The lines of all links, in km: link `i` owns the points `start[i]` to `start[i + 1]`."""
+    """The lines of the roads, in km: line `i` owns the points `start[i]` to `start[i + 1]`."""
 
     xy: Floats
     start: Ints

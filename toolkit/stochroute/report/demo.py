@@ -38,8 +38,8 @@ class _Setting:
     calibration_runs: int = 4
     validation_runs: int = 4
     trips: int = 100
-    planners: str = "k-beam-greedy,max-speed,sumo-device,sumo-device-tuned"
-    samples: int = 400
+    planners: str = "k-beam-greedy,sumo-device,sumo-device-tuned"
+    futures: int = 400
 
 
 _SETTING = _Setting()
@@ -127,8 +127,9 @@ def run_demo(
         calibrate(**fitting, seed=seed, progress=progress).save(model_file)
 
     model = load_model(model_file)
-    step("Planning a trip", "route", model_file, **ends, samples=setting.samples)
-    trip = plan(model, *ends.values(), samples=setting.samples, seed=seed)
+    futures: dict[str, Any] = {"m": setting.futures, "samples": setting.futures}
+    step("Planning a trip", "route", model_file, **ends, **futures)
+    trip = plan(model, setting.origin, setting.destination, **futures, seed=seed)
 
     runs |= {"runs": setting.validation_runs, "trips": setting.trips, "planners": setting.planners}
     step("Driving against SUMO's rerouting", "validate", model_file, **runs, o=trips_file)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
-from matplotlib.dates import DateFormatter
+from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from stochroute.report.charts import (
     GREY,
@@ -30,6 +31,7 @@ from stochroute.text import printable
 
 _WIDTH_IN, _ROW_IN, _FOOT_IN, _MARGIN_IN = 12.0, 3.3, 0.25, 0.15
 _LETTERS_PER_IN = 13
+_SPEED_COLOURS = LinearSegmentedColormap.from_list("speed", SPEED_SCALE).with_extremes(bad=ROAD)
 _MARKERS = {"circle": "o", "square": "s", "diamond": "D", "x": "X"}
 
 
@@ -94,7 +96,7 @@ def _panel(axes: Axes, chart: Chart, frame: Frame, width_in: float) -> None:
     axes.spines[:].set_color(ROAD)
     if any(np.asarray(getattr(mark, "x", 0)).dtype.kind == "M" for mark in marks):
         axes.xaxis.set_major_formatter(DateFormatter("%H:%M", tz="UTC"))  # type: ignore[no-untyped-call]
-        axes.tick_params(axis="x", labelrotation=30 * (width_in < 5))
+        axes.xaxis.set_major_locator(AutoDateLocator("UTC", minticks=2, maxticks=6))  # type: ignore[no-untyped-call]
     if chart.y_names:
         axes.set_yticks(list(chart.y_names), labels=map(_plain, chart.y_names.values()), color=INK)
     if chart.shapes is None:
@@ -127,6 +129,7 @@ def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Any:
                 axes.annotate(
                     _plain(caption), (x, y), (0, mark.size / 2 + 2), textcoords="offset points",
                     ha="center", va="bottom", size=8.5, color=INK, zorder=5,
+                    path_effects=[withStroke(linewidth=2, foreground="white")] if shapes else [],
                 ).set_in_layout(False)  # fmt: skip
             return axes.plot(
                 mark.x, mark.y, _MARKERS[mark.symbol], color=mark.colour, ms=mark.size,
@@ -140,7 +143,7 @@ def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Any:
         case SpeedField():
             mesh = axes.pcolormesh(
                 mark.x, mark.y, mark.speed_kph, vmin=0, vmax=mark.top_kph, rasterized=True,
-                cmap=LinearSegmentedColormap.from_list("speed", SPEED_SCALE),
+                cmap=_SPEED_COLOURS,
             )  # fmt: skip
             bar = axes.figure.colorbar(mesh, ax=axes)
             bar.set_label("Speed (km/h)", size=9, color=GREY)
@@ -153,5 +156,5 @@ def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Any:
             broken = np.insert(points, np.cumsum(counts[mark.chosen]), np.nan, axis=0)
             return axes.plot(
                 *broken.T, color=mark.colour, lw=mark.width, solid_capstyle="round",
-                zorder=3 if mark.on_top else 1,
+                zorder=1,
             )[0]  # fmt: skip

@@ -109,10 +109,10 @@ def reading_scores_report(scores: ReadingScores) -> Report:
         title=title,
         summary=f"{_subject(model)} {finding}",
         charts=[
-            _station_chart(f"Forecast {ahead}", frames, shown=1),
-            _error_chart(summary),
             *_field_charts(f"Readings on {day}", model, rows, "observed_kph"),
             *_field_charts(f"As forecast {ahead}", model, rows, "speed_kph"),
+            _station_chart(f"Forecast {ahead}", frames, shown=1),
+            _error_chart(summary),
             diagram_chart(model, shown=1),
             *coverage_charts(atlas, model),
         ],
@@ -166,12 +166,12 @@ def prediction_chart(groups: Sequence[tuple[str, str, Any, Any]], statistic: str
         x_label=f"Predicted {statistic} at departure (min)",
         y_label="Actual (min)",
         marks=marks,
-        note="A trip above the dotted line took longer than predicted.",
+        note="A trip above the diagonal took longer than predicted.",
     )
 
 
 def _subject(model: Model) -> str:
-    return f"{brief(model.network.name)}." + f" {ASSUMED}" * (not model.calibrated)
+    return f"Model: {brief(model.network.name)}." + f" {ASSUMED}" * (not model.calibrated)
 
 
 def _forecast_marks(times: Any, rows: pd.DataFrame) -> list[Mark]:

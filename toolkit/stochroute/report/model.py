@@ -7,7 +7,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.station_readings import STATIONS_TABLE
-from stochroute.clock import DAY_S, format_time
+from stochroute.clock import DAY_S, WEEKDAYS, format_time
 from stochroute.networks.geometry import route_shape
 from stochroute.report.charts import (
     ASSUMED,
@@ -23,7 +23,6 @@ from stochroute.report.charts import (
     Line,
     Mark,
     Report,
-    Roads,
     SpeedField,
     brief,
     counted,
@@ -43,22 +42,22 @@ def model_report(model: Model) -> Report:
         source, summary = "assumed traffic", ASSUMED
     elif fit.get("source") == "sumo":
         source = f"traffic fitted to {counted(fit['runs'], 'SUMO run')}"
-        summary = "A fit says nothing of accuracy: `stochroute score` measures that on fresh runs."
+        summary = "A fit says nothing of accuracy: the score command measures that on fresh runs."
     else:
         source = f"traffic fitted to {counted(fit.get('readings', 0), 'reading')}"
         summary = (
             f"From {fit.get('first')} to {fit.get('last')}. A fit says nothing of accuracy: "
-            "`stochroute score` draws forecasts against the readings of other days."
+            "the score command draws forecasts against the readings of other days."
         )
     corridor = model.network.kind == "corridor"
     return Report(
         title=f"{brief(model.network.name)}: {source}",
-        summary=summary.replace("`", "'"),
+        summary=summary,
         charts=[
             _usual_field(model) if corridor else _usual_map(atlas, model),
             _usual_speed(model),
             *coverage_charts(atlas, model),
-            diagram_chart(model, shown=3),
+            diagram_chart(model, shown=3 if "diagram_points" in model.tables else 1),
         ],
         credit=atlas.credit,
         notes=[
@@ -73,27 +72,40 @@ def on_clock(time_s: Floats) -> Any:
     return np.datetime64("2001-01-01") + np.round(time_s).astype("timedelta64[s]")
 
 
+def _hours_observed(model: Model, weekday: int) -> list[int]:
+    kind = "weekend" if weekday == _SATURDAY else "working_days"
+    return model.fit.get("hours_observed", {}).get(kind, [])
+
+
+def _weekday(model: Model) -> int:
+    """The day to draw: a working day, unless only weekends were observed."""
+    weekends_only = _hours_observed(model, _SATURDAY) and not _hours_observed(model, _WEDNESDAY)
+    return _SATURDAY if weekends_only else _WEDNESDAY
+
+
 def _day_s(model: Model, steps: int) -> Floats:
     usual = model.usual
     first, last = (0, DAY_S) if usual.wraps else usual.knot_s[[0, -1]]
+    # Outside the hours that had readings, the day is only assumed.
+    if hours := _hours_observed(model, _weekday(model)):
+        first, last = 3600 * min(hours), 3600 * (max(hours) + 1)
     return np.linspace(first, max(last, first + 60), steps + 1)
 
 
 def _usual_map(atlas: Atlas, model: Model) -> Chart:
-    usual, times_s = model.usual, _day_s(model, 24)
-    frames = [
-        Frame(format_time(t)[:5], atlas.congestion(usual.at(usual.speed_mps, t, _WEDNESDAY)))
-        for t in times_s
-    ]
+    usual, times_s, day = model.usual, _day_s(model, 24), _weekday(model)
+    marks = atlas.congestion(np.array([usual.at(usual.speed_mps, t, day) for t in times_s]))
+    frames = [Frame(format_time(t)[:5], own) for t, own in zip(times_s, marks, strict=True)]
     opening = int(np.abs(times_s - model.default_depart_s).argmin())
     return atlas.chart("Usual congestion", [], large=True, frames=frames, shown=[opening])
 
 
 def _usual_field(model: Model) -> Chart:
-    usual, edges_s = model.usual, _day_s(model, 288)
+    usual, edges_s, day = model.usual, _day_s(model, 288), _weekday(model)
     middles_s = (edges_s[1:] + edges_s[:-1]) / 2
-    speeds = KPH * np.array([usual.at(usual.speed_mps, t, _WEDNESDAY) for t in middles_s]).T
-    return space_time_chart("The usual working day", model, on_clock(edges_s), speeds)
+    speeds = KPH * np.array([usual.at(usual.speed_mps, t, day) for t in middles_s]).T
+    title = f"A usual {WEEKDAYS[day].title()}"
+    return space_time_chart(title, model, on_clock(edges_s), speeds)
 
 
 def space_time_chart(title: str, model: Model, time_edges: Any, speed_kph: Floats) -> Chart:
@@ -118,7 +130,8 @@ def _usual_speed(model: Model) -> Chart:
             means.append(np.average(usual.at(usual.speed_mps, time_s, weekday), weights=cars))
         return KPH * np.array(means)
 
-    speeds, weekly = mean_kph(_WEDNESDAY), len(set(usual.weekday_type)) > 1
+    speeds = mean_kph(_weekday(model))
+    weekly = all(_hours_observed(model, day) for day in (_WEDNESDAY, _SATURDAY))
     marks = [Line(on_clock(times_s), speeds, BLUE, "Wednesday" * weekly)]
     if weekly:
         marks.append(Line(on_clock(times_s), mean_kph(_SATURDAY), ORANGE, "Saturday", dashed=True))
@@ -150,7 +163,7 @@ def coverage_charts(atlas: Atlas, model: Model) -> list[Chart]:
     else:
         return []
     title = f"{subject} {seen.sum():,} of {network.n_links:,} links"
-    return [atlas.chart(title, [Roads(seen, BLUE, "Link with data", width=1.3), *marks])]
+    return [atlas.chart(title, [atlas.roads(seen, BLUE, "Link with data", width=1.3), *marks])]
 
 
 def diagram_chart(model: Model, *, shown: int) -> Chart:
@@ -159,8 +172,10 @@ def diagram_chart(model: Model, *, shown: int) -> Chart:
     links: Sequence[int] | Ints
     if points and len(points["link"]):
         # Many points over a wide range of densities, on a link long enough to hold a queue.
-        densities = np.bincount(points["link"], np.sqrt(points["density"]), network.n_links)
-        weight = densities * np.minimum(network.length_m, 200)
+        link, root = points["link"], np.sqrt(points["density"])
+        mean = np.bincount(link, root)[link] / np.bincount(link)[link]
+        spread = np.bincount(link, np.abs(root - mean), network.n_links)
+        weight = spread * np.minimum(network.length_m, 100)
         links = np.argsort(-weight)[: min(np.count_nonzero(weight), _MOST_DIAGRAMS) or 1]
     else:
         links = np.unique(network.road_class, return_index=True)[1]

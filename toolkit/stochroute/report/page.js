@@ -12,7 +12,7 @@ function roadShape(trace, { metres, start }) {
       path += `${i === start[link] ? "M" : "L"}${metres[2 * i] / 1000},${metres[2 * i + 1] / 1000}`;
     }
   }
-  return { type: "path", path, line: trace.line, layer: trace.layer };
+  return { type: "path", path, line: trace.line, layer: "below" };
 }
 
 function setUp(figure) {
@@ -38,13 +38,12 @@ function setUp(figure) {
     if (sliding) figure.querySelector("output").textContent = frame.label;
     // A slider keeps the reader's zoom. A menu moves to other data, and so starts afresh.
     const base = sliding && plot.layout ? plot.layout : structuredClone(chart.layout);
-    const layout = { ...base, shapes, showlegend: true };
-    if (chart.roads) layout.legend = { ...layout.legend, itemclick: false, itemdoubleclick: false };
-    return Plotly.react(plot, traces, layout, config);
+    return Plotly.react(plot, traces, { ...base, shapes, showlegend: true }, config);
   }
 
   control?.addEventListener("input", draw);
-  return draw();
+  // Roads are shapes, which a click on the legend cannot hide.
+  return draw().then(() => plot.on("plotly_legendclick", (e) => !e.data[e.curveNumber].links));
 }
 
 Promise.all([...document.querySelectorAll("figure")].map(setUp)).then(() => {

@@ -105,7 +105,7 @@ def _drives_at(time_s: float, drive: _Drive, rival: _Drive | None) -> list[Mark]
             marks += [Line(x, y, colour, car.label, width=width), Dots(x[-1:], y[-1:], colour)]
     under: list[Mark] = [Line(ahead[:, 0], ahead[:, 1], SKY, width=2.5)]
     if len(drive.routes) > 1:
-        under.insert(0, Line(dropped[:, 0], dropped[:, 1], GREY, "Routes given up", dashed=True))
+        under.insert(0, Line(dropped[:, 0], dropped[:, 1], GREY, "Routes given up", width=1.4))
         marks.append(Dots(turns[:, 0], turns[:, 1], INK, "Reroute", size=7, symbol="diamond"))
     return [*under, *marks]
 

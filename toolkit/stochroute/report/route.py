@@ -30,21 +30,22 @@ _FUTURES = 32
 _STEPS = 15
 _LEAST_SPAN_S = 900.0
 _SAMPLED_WHOLE_LINKS = 5000
-_AROUND_KM = 1.5
+_AROUND_KM = 1.0
 _MOST_ROUTES = len(SERIES)
 _LEVELS = (0.1, 0.5, 0.9)
 
 
 def route_report(plan: Plan) -> Report:
     """The map, the distribution of each route's time, and the chance of arriving by each time."""
-    atlas, plans = Atlas(plan._model.network), [plan, *plan.alternatives]
+    line, plans = np.array(plan.geometry["coordinates"]), [plan, *plan.alternatives]
+    atlas = Atlas(plan._model.network, focus=(line.min(axis=0) + line.max(axis=0)) / 2)
     names = ["Chosen route", *(f"Alternative {n}" for n in range(1, len(plans)))]
     drawn = dict(zip(names[:_MOST_ROUTES], plans, strict=False))
     p10, p50, p90 = _minutes(plan)
     via = f" by {', '.join(map(brief, plan.streets))}" if plan.streets else ""
     chance = plan.on_time_chance
     summary = [
-        f"{brief(atlas.network.name)}, {plan.length_m / 1000:.1f} km{via}.",
+        f"{plan.length_m / 1000:.1f} km in {brief(atlas.network.name)}{via}.",
         f"Planned by {brief(plan.planner)} (seed {plan.seed}), and timed in "
         f"{counted(len(plan.travel_time.samples), 'other future')}.",
         *([] if chance is None else [f"On time in {chance:.0%} of them."]),
@@ -76,7 +77,7 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
     lines = [atlas.place(plan.geometry["coordinates"]) for plan in plans.values()]
     # Each is wider than the one on top of it, so that all show where they share a road.
     marks: list[Mark] = [
-        Line(line[:, 0], line[:, 1], SERIES[rank], name, width=4.5 + 1.5 * min(rank, 2))
+        Line(line[:, 0], line[:, 1], SERIES[rank], name, width=3.5 + 1.2 * min(rank, 2))
         for rank, (name, line) in enumerate(zip(plans, lines, strict=True))
     ][::-1]
     x, y = lines[0][[0, -1]].T
@@ -89,7 +90,8 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
         large=True,
         frames=_congestion(atlas, chosen, points),
         note=f"Each link's mean speed in {_FUTURES} sampled futures, around the routes. Where two "
-        "directions overlap, the slower shows. Drag to pan and scroll to zoom.",
+        "directions overlap, the slower shows. Drag to pan, scroll to zoom, and click a "
+        "route in the legend to see under it.",
     )
 
 
@@ -98,8 +100,8 @@ def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
     links = None
     if model.flow.anchored and model.network.n_links > _SAMPLED_WHOLE_LINKS:
         low, high = points.min(axis=0), points.max(axis=0)
-        starts = atlas.shapes.xy[atlas.shapes.start[:-1]]
-        near = np.abs(starts - (low + high) / 2).max(axis=1) <= (high - low).max() / 2 + _AROUND_KM
+        reach_km = 0.7 * (high - low).max() + _AROUND_KM
+        near = np.abs(atlas.starts - (low + high) / 2).max(axis=1) <= reach_km
         near[list(plan._route)] = True
         links = np.flatnonzero(near)
     region, frame_s = Region(model, links), model.flow.frame_s
@@ -108,14 +110,15 @@ def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
         sampler.advance(1, frames_per_slot=waiting)
     span_s = max(plan.travel_time.quantile(0.9), _LEAST_SPAN_S)
     per_step = max(1, round(60 * math.ceil(span_s / _STEPS / 60) / frame_s))
+    speed_mps = np.full((_STEPS + 1, model.network.n_links), np.nan)
+    for row in speed_mps:
+        row[region.links] = sampler.advance(1, frames_per_slot=per_step).mean(axis=(0, 1, 3))
     frames = []
-    for step in range(_STEPS + 1):
-        speed_mps = np.full(model.network.n_links, np.nan)
-        speed_mps[region.links] = sampler.advance(1, frames_per_slot=per_step).mean(axis=(0, 1, 3))
+    for step, marks in enumerate(atlas.congestion(speed_mps)):
         ahead_s = step * per_step * frame_s
         when = f"{ahead_s / 60:.0f} min after departure" if step else "at departure"
         label = f"{format_time(plan.depart_s + ahead_s)[:5]}, {when}"
-        frames.append(Frame(label, atlas.congestion(speed_mps)))
+        frames.append(Frame(label, marks))
     return frames
 
 
@@ -124,7 +127,7 @@ def _span_min(plans: dict[str, Plan]) -> tuple[float, float]:
     low = min(plan.travel_time.samples.min() for plan in plans.values()) / 60
     high = max(plan.travel_time.quantile(0.95) for plan in plans.values()) / 60
     margin = max(0.1 * (high - low), 0.1)
-    return max(low - margin, 0), high + 2 * margin
+    return max(low - margin, 0), high + 1.5 * margin
 
 
 def _distributions(plans: dict[str, Plan]) -> Chart:
@@ -141,7 +144,7 @@ def _distributions(plans: dict[str, Plan]) -> Chart:
             Dots([p50], [-rank], colour, size=8, captions=[f"{p50:.1f}"]),
         ]
     return Chart(
-        title="Travel time, with its median and 80% range",
+        title="Median and 80% range",
         x_label="Travel time (min)",
         marks=marks,
         x_range=span,

@@ -48,6 +48,9 @@ def chart_json(chart: Chart) -> dict[str, Any]:
         "hoverlabel": {"namelength": -1},
         "dragmode": "pan" if is_map else "zoom",
     }
+    if any(isinstance(mark, SpeedField) for mark in marks):
+        layout["plot_bgcolor"] = ROAD  # shows where there is no reading
+        x_axis["showgrid"] = y_axis["showgrid"] = False
     return {
         "layout": layout,
         "traces": [_trace(mark) for mark in chart.marks],
@@ -154,5 +157,4 @@ def _scatter(mark: Line | Dots | Band | Roads) -> dict[str, Any]:
                 "mode": "lines",
                 "line": {"color": mark.colour, "width": _PX_PER_PT * mark.width},
                 "links": base64.b64encode(np.packbits(mark.chosen).tobytes()).decode(),
-                "layer": "above" if mark.on_top else "below",
             }

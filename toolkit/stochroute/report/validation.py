@@ -56,12 +56,15 @@ def validation_report(validation: Validation) -> Report:
         [brief(name), *(_shown(row[key], form) for key, (_, form) in _COLUMNS.items())]
         for name, row in validation.planners.iterrows()
     ]
+    study = (
+        f"{counted(made['trips'], 'trip')} per planner in {counted(made['runs'], 'SUMO run')} of "
+        f"'{brief(made['scenario'])}', with {counted(made['incidents'], 'incident')} per run "
+        f"and seed {made['seed']}."
+    )
+    traffic = "" if made["calibrated"] else f"The planners' model has {ASSUMED.lower()}"
     return Report(
         title=title,
-        summary=f"{finding} {brief(made['scenario'])}: {counted(made['trips'], 'trip')} per "
-        f"planner in {counted(made['runs'], 'SUMO run')}, {counted(made['incidents'], 'incident')} "
-        f"per run, seed {made['seed']}.".strip()
-        + f" The planners' model: {ASSUMED.lower()}" * (not made["calibrated"]),
+        summary=" ".join(filter(None, (finding, study, traffic))),
         charts=charts or [_times(validation.trips)],
         credit=atlas.credit,
         table=[["Planner", *(header for header, _ in _COLUMNS.values())], *rows],

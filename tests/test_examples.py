@@ -1,0 +1,34 @@
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PRINTED = {
+    "osmnx_graph.py": "<Plan best-of-k",
+    "sensor_calibration.py": "Today: <Plan",
+    "sumo_validation.py": "95% interval",
+}
+RUN_ELSEWHERE = {
+    "city_map.py": "cli/test_route.py",
+    "own_planner.py": "cli/test_route.py",
+    "own_traci_loop.py": "microsim/test_driving.py",
+}
+
+
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(name, marks=[pytest.mark.sumo] * name.startswith("sumo")) for name in PRINTED],
+)
+def test_it_runs(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+    assert PRINTED[script] in capsys.readouterr().out
+
+
+def test_no_example_is_left_out():
+    assert {path.name for path in ROOT.glob("examples/*.py")} == {*PRINTED, *RUN_ELSEWHERE}
+    for script, test in RUN_ELSEWHERE.items():
+        assert script in (ROOT / "tests" / test).read_text("utf-8")
