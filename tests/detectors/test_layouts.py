@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,3 +238,23 @@ def test_a_frame_is_not_converted_twice():
 def test_options_are_checked(options):
     with pytest.raises(InputError):
         read_detectors(TIDY, **options)
+
+
+@pytest.mark.parametrize(("values", "unit"), [([5, 9], "percent"), ([0.05, 0.09], "a fraction")])
+def test_an_inferred_occupancy_unit_is_never_silent(tmp_path, values, unit):
+    rows = pd.DataFrame({"station": "A", "time": TIMES, "occupancy": values})
+    with pytest.warns(StochrouteWarning, match=f"read as {unit}.*--occupancy-unit"):
+        read_detectors(rows).to_csv(tmp_path / "tidy.csv", index=False)
+    with warnings.catch_warnings(action="error"):
+        read_detectors(rows, occupancy_unit=unit.split()[-1])
+        assert read_detectors(tmp_path / "tidy.csv").occupancy.tolist() == [0.05, 0.09]
+
+
+def test_when_clocks_go_forward_the_missing_hour_is_no_interval():
+    ends = pd.date_range("2026-03-29 00:00Z", periods=5, freq="30min").tz_convert("Europe/Berlin")
+    rows = pd.DataFrame({"time": ends, "count": 10})
+    readings = read_detectors(rows, stamp="end", timezone="Europe/Berlin")
+    starts = readings.time.dt.strftime("%H:%M").tolist()
+    assert starts == ["00:30", "01:00", "01:30", "03:00", "03:30"]
+    unzoned = read_detectors(rows.assign(time=ends.tz_localize(None)))
+    assert set(readings.flow_vph) == set(unzoned.flow_vph) == {20}

@@ -4,6 +4,7 @@ import pickle
 import pytest
 
 from stochroute.errors import InputError, SumoError
+from stochroute.microsim import config as reader
 from stochroute.microsim.background import load_background
 from stochroute.microsim.config import read_scenario, sumo_time
 from stochroute.microsim.record import record_runs
@@ -115,3 +116,37 @@ def test_an_unknown_option_comes_in_sumos_words(tmp_path):
 def test_a_mesoscopic_scenario_is_refused(tmp_path):
     with pytest.raises(InputError, match="mesoscopic"):
         read_scenario(write_fork(tmp_path, options={"mesosim": "true"}))
+
+
+def test_an_entity_is_found_across_two_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "_BLOCK_BYTES", 5)
+    config = write_fork(tmp_path)
+    (tmp_path / "fork.net.xml").write_text('<!DOCTYPE r [<!ENTITY a "b">]><net>&a;</net>')
+    with pytest.raises(InputError, match="entities"):
+        read_scenario(config)
+
+
+def test_routes_in_a_declared_code_page_below_a_blank_line(tmp_path):
+    config = write_fork(tmp_path)
+    plain = read_scenario(config)
+    text = f'\n<?xml version="1.0" encoding="Shift_JIS"?><routes><!-- 本町 -->{STEADY}</routes>'
+    (tmp_path / "fork.rou.xml").write_bytes(text.encode("shift_jis"))
+    assert read_scenario(config).digest == plain.digest
+
+
+def test_every_file_option_of_this_sumo_is_copied_redirected_or_dropped(tmp_path):
+    reader.run_tool("sumo", ["--save-template", "all.xml"], cwd=tmp_path)
+    template = reader.parse_xml((tmp_path / "all.xml").read_bytes(), "")
+    others = [
+        option.tag
+        for section in template
+        for option in section.iterfind("*[@type='FILE']")
+        if not reader._DROPPED.fullmatch(f"{section.tag}/{option.tag}")
+        and not reader._OUTPUT_FILE.fullmatch(option.tag)
+        and option.tag not in reader._XML_INPUTS + reader._OTHER_INPUTS
+    ]
+    assert others == ["phemlight-path"]
+    options = {"phemlight-path": "emissions/", "output-suffix": "TIME"}
+    scenario = read_scenario(write_fork(tmp_path, options=options))
+    assert scenario.options["phemlight-path"].startswith(str(tmp_path / "emissions"))
+    assert not scenario.output_options

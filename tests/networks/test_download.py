@@ -1,24 +1,38 @@
 import json
 import socket
 import threading
+import time
 from contextlib import suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 from urllib.parse import unquote_plus
 
+import pandas as pd
 import pytest
 
-from stochroute import InputError, load_network
+from stochroute import InputError, load_network, plan_batch
 from stochroute.networks.osm import download
-from support.osm import TOWN
+from support.osm import TOWN, as_overpass_json
 
 BOX = "bbox:9.99,49.99,10.05,50.02"
 ROADS = (200, TOWN.read_bytes())
 BUSY = (429, b"")
 MATCHES = [
     {"osm_type": "node", "osm_id": 1, "geojson": {"type": "Point"}},
-    {"osm_type": "relation", "osm_id": 77, "geojson": {"type": "MultiPolygon"}},
+    {
+        "osm_type": "relation",
+        "osm_id": 77,
+        "display_name": "Zürich, CH",
+        "geojson": {"type": "MultiPolygon"},
+    },
 ]
 PLACE = (200, json.dumps(MATCHES).encode())
+SQUARE = {"type": "Polygon", "coordinates": [[[0, 0], [2, 0], [2, 2], [0, 2], [0, 0]]]}
+COUNTRY = (200, json.dumps([{**MATCHES[1], "geojson": SQUARE}]).encode())
+
+
+def page(status, words):
+    return status, b'<html><p><strong style="color:#FF0000">Error</strong>: %s </p></html>' % words
 
 
 class StandIn(BaseHTTPRequestHandler):
@@ -74,6 +88,7 @@ def test_a_place_comes_with_restrictions_and_is_downloaded_once(
     assert server.asked[1].startswith("/api/interpreter")
     assert "rel(77)" in server.asked[1]
     assert "restriction" in server.asked[1]
+    assert network.report["place"] == "Zürich, CH"
     assert load_network("place:Zürich, Schweiz").name == "Zürich, Schweiz"
     assert len(server.asked) == 2
     assert socket.getaddrinfo is resolver
@@ -101,7 +116,11 @@ def test_a_box_a_retry_an_option_and_a_refresh(server):
         ([(200, b'{"error": 1}')], "foreign", 1),
         ([PLACE, (200, b"")], "empty", 2),
         ([PLACE, (200, ROADS[1][:2000])], "cut-off", 2),
-        ([PLACE, (200, b"<osm></osm>")], "no road", 2),
+        ([PLACE, (200, b"<osm></osm>")], "no road inside 'Zürich, CH', or no area", 2),
+        ([COUNTRY], r"49,4\d\d square km in 'Zürich, CH' is over the limit", 1),
+        ([PLACE, page(200, b"The server is probably too busy")], "is busy.*too busy", 5),
+        ([PLACE, page(400, b"line 1: &quot;x&quot; is unknown")], 'refused.*"x" is unknown', 2),
+        ([PLACE, (200, b'{"elements": [], "remark": "ran out"\n}')], "gave up.*ran out", 2),
         ([PLACE, (200, b"<osm><remark>out of memory</remark></osm>")], "out of memory", 2),
     ],
 )
@@ -143,6 +162,7 @@ def test_an_oversized_reply(server, monkeypatch):
         ("bbox:0,0,nan,1", {}, "WEST,SOUTH"),
         ("bbox:0,0,20,20", {}, "over the limit"),
         ("place: ", {}, "Name the place"),
+        (BOX, {"overpass_url": "no scheme"}, "Check the address"),
         (BOX, {"timeout_s": float("nan")}, "timeout"),
     ],
 )
@@ -150,3 +170,38 @@ def test_bad_requests_are_never_sent(server, source, options, cause):
     with pytest.raises(InputError, match=cause):
         load_network(source, **options)
     assert not server.asked
+
+
+def test_the_servers_of_osmnx_serve_unless_others_are_named(server, town, monkeypatch):
+    settings = pytest.importorskip("osmnx").settings
+    monkeypatch.setattr(settings, "overpass_url", f"{server.url}/mirror/")
+    monkeypatch.setattr(settings, "nominatim_url", f"{server.url}/finder/")
+    monkeypatch.setattr(settings, "nominatim_key", "sesame")
+    server.replies = [PLACE, ROADS, PLACE, (200, as_overpass_json(TOWN))]
+    load_network("place:Town")
+    assert "sesame" not in server.asked[0]
+    for service in ("OVERPASS", "NOMINATIM"):
+        monkeypatch.delenv(f"STOCHROUTE_{service}_URL")
+    assert load_network("place:Town").link_ids == town.link_ids
+    paths = [request.split()[0].partition("?")[0] for request in server.asked]
+    assert paths == ["/search", "/api/interpreter", "/finder/search", "/mirror/interpreter"]
+    assert "key=sesame" in server.asked[2]
+
+
+def test_the_public_nominatim_is_asked_at_most_once_a_second(server, monkeypatch):
+    pauses = []
+    monkeypatch.setitem(download._PUBLIC_SERVERS, "nominatim", server.url)
+    clock = SimpleNamespace(monotonic=time.monotonic, sleep=pauses.append)
+    monkeypatch.setattr(download, "time", clock)
+    server.replies = [PLACE, ROADS]
+    load_network("place:Town")
+    assert pauses == [1.0]
+
+
+def test_workers_do_not_download_again(server, tmp_path):
+    (tmp_path / "cache").touch()  # so that no cache can hide it
+    server.replies = [ROADS]
+    trips = pd.DataFrame({"from": "50,10", "to": "50,10.04", "depart": ["08:00", "12:00"]})
+    batch = plan_batch(BOX, trips, planner="max-speed", samples=2, workers=2, seed=1)
+    assert batch.trips.error.tolist() == ["", ""]
+    assert len(server.asked) == 1

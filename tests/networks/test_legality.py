@@ -133,3 +133,9 @@ def test_routes_on_real_maps_are_legal(real_data, name, trips, routed):
     routes = list(drive(real_data / "maps" / name, trips))
     assert len(routes) >= routed
     assert [fault for route in routes for fault in raw.faults(*route)] == []
+
+
+@pytest.mark.realdata
+def test_manchester_has_three_restrictions_through_ways(real_data):
+    report = load_network(real_data / "maps" / "manchester_kingsway.osm").report
+    assert report["restrictions"]["applied_through_ways"] == 3

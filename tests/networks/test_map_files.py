@@ -9,7 +9,7 @@ import osmium
 import pytest
 
 from stochroute import InputError, limits, load_network
-from support.osm import TOWN, links_by_ends, osm_text, restriction, way
+from support.osm import TOWN, as_overpass_json, links_by_ends, osm_text, restriction, way
 
 TEXT = TOWN.read_text(encoding="utf-8")
 
@@ -34,6 +34,7 @@ def assert_same(network, expected):
         ("a.osm.gz", gzip.compress(TEXT.encode(), mtime=0)),
         ("a.osm.bz2", bz2.compress(TEXT.encode())),
         ("gzip under a wrong name.OSM", gzip.compress(TEXT.encode(), mtime=1)),
+        ("overpass.json", as_overpass_json(TOWN)),
         ("marqué.osm", TEXT.encode("utf-8-sig")),
         ("a.osm", TEXT.replace("UTF-8", "UTF-16").encode("utf-16")),
         ("a.osm", TEXT.encode("utf-16")),
@@ -98,6 +99,7 @@ def test_two_nodes_in_one_place_make_a_link_of_some_length(load_osm):
         (TEXT.encode()[:3000], "truncated"),
         (gzip.compress(TEXT.encode())[:-40], "truncated"),
         (b"id,lat,lon\n", "Give an .osm"),
+        (b'{"type": "FeatureCollection", "features": []}', "GeoJSON"),
         (b"<html/>", "not a map"),
         (b"<sumoConfiguration/>", "net-file"),
         (b"PK\x03\x04 zip", "damaged"),
@@ -141,7 +143,7 @@ def test_limits(tmp_path, monkeypatch, limit, value):
 
 def mutated(content, rng):
     """One value replaced, one line lost or doubled, or one byte changed."""
-    values = list(re.finditer(rb'(?<==")[^"]*|(?<=>)[^<\n]+(?=</)', content))
+    values = list(re.finditer(rb'(?<==")[^"]*|(?<=>)[^<\n]+(?=</)|(?<=": )[^,\n]+', content))
     lines, kind = content.split(b"\n"), rng.random()
     if values and kind < 0.7:
         odd = [b"", b"-1", b"0", b"nan", b"1e999", b"9" * 30, b"x", b"[", b"[[1], {}]", b"1,2 3"]
@@ -157,7 +159,7 @@ def mutated(content, rng):
 
 
 @pytest.mark.parametrize(
-    "kind", ["osm", "pbf", "graphml", pytest.param("net", marks=pytest.mark.sumo)]
+    "kind", ["osm", "pbf", "json", "graphml", pytest.param("net", marks=pytest.mark.sumo)]
 )
 def test_fuzzed_maps_load_or_raise_our_error(tmp_path, town, kind, request):
     path = tmp_path / f"a.{kind}"
@@ -165,6 +167,8 @@ def test_fuzzed_maps_load_or_raise_our_error(tmp_path, town, kind, request):
         town.save(path)
     elif kind == "pbf":
         as_pbf(TOWN, path)
+    elif kind == "json":
+        path.write_bytes(as_overpass_json(TOWN))
     else:
         path.write_bytes(
             (TOWN if kind == "osm" else request.getfixturevalue("sumo_net")).read_bytes()

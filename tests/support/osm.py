@@ -1,6 +1,8 @@
 """Small OpenStreetMap files for tests, and what can be driven on the networks made from them."""
 
+import json
 from pathlib import Path
+from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 TOWN = Path(__file__).parents[2] / "networks" / "town.osm"
@@ -63,3 +65,19 @@ def can_drive(network, *nodes):
         onward = (following for link in links for following in network.successors(link))
         links = {link for link in onward if ends(network, link)[1] == node}
     return bool(links)
+
+
+def as_overpass_json(path):
+    """An OSM XML file as Overpass would send it for [out:json]."""
+    elements = [
+        {
+            "type": element.tag,
+            "id": int(element.get("id")),
+            **{axis: float(element.get(axis)) for axis in ("lat", "lon") if axis in element.attrib},
+            "nodes": [int(node.get("ref")) for node in element.iter("nd")],
+            "members": [m.attrib | {"ref": int(m.get("ref"))} for m in element.iter("member")],
+            "tags": {tag.get("k"): tag.get("v") for tag in element.iter("tag")},
+        }
+        for element in ElementTree.parse(path).iterfind("*[@id]")
+    ]
+    return json.dumps({"version": 0.6, "elements": elements}, indent=1).encode()

@@ -149,3 +149,40 @@ def test_limits_count_what_is_unpacked(tmp_path, monkeypatch):
         archive.writestr("a.csv", text)
     with pytest.raises(InputError, match="unpacked bytes"):
         read_table(tmp_path / "a.zip")
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("本町", "cp932"), ("下り", "cp932"), ("国道1号", "cp932"), ("東京IC", "cp932"),
+        ("さいたま", "cp932"), ("Köln", "cp850"), ("Zürich", "mac_roman"), ("Wrocław", "cp1250"),
+    ],
+)  # fmt: skip
+def test_a_code_page_that_passes_for_western_is_not_misread(tmp_path, name, encoding):
+    content = f"id,name\n1,{name}\n".encode(encoding)
+    with pytest.raises(InputError, match="--encoding"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, encoding=encoding).text(1) == [name]
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["Šiška", "“I-5”", "„Süd“", "år", "d\u2019Ivry", "Nord–Süd", "Cœur", "m³", "5 €", "Größe"],
+)
+def test_western_signs_are_not_taken_for_another_code_page(tmp_path, name):
+    assert read(tmp_path, f"id,name\n1,{name}\n".encode("cp1252")).text(1) == [name]
+
+
+def test_a_workbook_expands_no_entity(tmp_path):
+    pd.DataFrame({"id": ["MARK"]}).to_excel(tmp_path / "a.xlsx", index=False)
+    with (
+        zipfile.ZipFile(tmp_path / "a.xlsx") as plain,
+        zipfile.ZipFile(tmp_path / "b.xlsx", "w") as changed,
+    ):
+        for name in plain.namelist():
+            text = plain.read(name)
+            if b"MARK" in text:
+                text = b'<!DOCTYPE x [<!ENTITY a "b">]>' + text.split(b"?>")[-1]
+            changed.writestr(name, text.replace(b"MARK", b"&a;"))
+    with pytest.raises(InputError, match="not a readable xlsx"):
+        read_table(tmp_path / "b.xlsx")

@@ -43,3 +43,10 @@ def test_a_full_disk_leaves_the_earlier_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="No space left"):
         write_table(FRAME, tmp_path / "a.csv")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_sumo_ids_join_in_pandas_while_formulas_stay_inert(tmp_path):
+    ids = ["-12#0", "-E3", "-4.25#1-AddedOnRampEdge", "-5_-1_-2", "-12#0 13 -14"]
+    formulas = ["-2+3", "-SUM(A1)", "-a|b!c", "-1\n=2", "+A1", "@A1", "\t=1"]
+    write_table(pd.DataFrame({"id": ids + formulas}), tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv").id.tolist() == ids + ["'" + text for text in formulas]

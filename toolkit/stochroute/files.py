@@ -6,9 +6,11 @@ import io
 import os
 import secrets
 import shutil
+import stat
+import tempfile
 import zlib
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -17,13 +19,22 @@ from stochroute.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_FULL_BYTES = 1 << 20  # a disk with less room than this counts as full
+
+
+def user_path(path: PathLike) -> Path:
+    """`path` with `~` expanded. Unlike Path.expanduser, it takes names such as `~$book.xlsx`."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
 
 def existing_file(path: PathLike, what: str) -> Path:
     """`path` as a readable, non-empty file; `what` names its role in the error."""
-    file = Path(path).expanduser()
+    file = user_path(path)
     try:
         if file.is_dir():
             raise InputError(f"{file} is a folder. Give the {what} itself.")
+        if not stat.S_ISREG(file.stat().st_mode):
+            raise InputError(f"{file} is a pipe or a device. Save the {what} as a file first.")
         with file.open("rb") as stream:
             if not stream.read(1):
                 raise InputError(f"The {what} {file} is empty. Export or download it again.")
@@ -79,27 +90,37 @@ def open_decompressed(path: Path, *, limit: int | None = None) -> Iterator[IO[by
 
 def output_format(path: PathLike, formats: Collection[str]) -> str:
     """Which of `formats` (such as ".rou.xml") `path` ends in. Call it before the long work."""
-    file = Path(path).expanduser()
+    file = user_path(path)
     matches = [ending for ending in formats if file.name.lower().endswith(ending)]
     if not matches:
         raise InputError(
             f"Cannot tell the format of {file} from its extension. "
             f"Use one of: {', '.join(formats)}."
         )
+    try:
+        _check_writable(file)
+    except OSError as error:
+        raise InputError(f"Cannot write {file}: {error.strerror}. Write elsewhere.") from None
+    return max(matches, key=len)
+
+
+def _check_writable(file: Path) -> None:
     if file.is_dir():
         raise InputError(f"{file} is a folder. Give the name of a file to write.")
     if not file.parent.is_dir():
         raise InputError(f"The folder {file.parent} does not exist. Create it, or write elsewhere.")
     if not os.access(file.parent, os.W_OK):
         raise InputError(f"The folder {file.parent} is read-only. Write elsewhere.")
-    return max(matches, key=len)
+    if file.exists() and not os.access(file, os.W_OK):
+        raise InputError(f"{file} is read-only. Make it writable, or give another name.")
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """A scratch path with the same ending, which replaces `path` only if the block succeeds."""
-    target = Path(path).expanduser().resolve()
-    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name}")
+    target = user_path(path).resolve()
+    # Shortened, since the target's name may already be as long as names can be.
+    scratch = target.with_name(f".{secrets.token_hex(4)}.{target.name[-50:]}")
     try:
         yield scratch
         if target.exists():
@@ -111,8 +132,25 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             "and the free space. Any earlier file of that name is unchanged."
         ) from None
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder. If the block fails and has left it full, that is named as the cause."""
+    with tempfile.TemporaryDirectory(prefix="stochroute-") as name:
+        folder = Path(name)
+        try:
+            yield folder
+        except Exception as error:
+            # SUMO does not notice a full disk: it leaves cut-off files, which fail in any way.
+            if shutil.disk_usage(folder).free >= _FULL_BYTES:
+                raise
+            raise InputError(
+                f"The temporary folder {folder.parent} is full. Free some space there, or set "
+                "TMPDIR to another folder."
+            ) from error
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -134,5 +172,5 @@ def cache_folder(topic: str) -> Path | None:
     """A folder under $STOCHROUTE_CACHE or the user's cache; None where it cannot be written."""
     from platformdirs import user_cache_dir
 
-    folder = Path(os.environ.get("STOCHROUTE_CACHE") or user_cache_dir("stochroute")) / topic
+    folder = user_path(os.environ.get("STOCHROUTE_CACHE") or user_cache_dir("stochroute")) / topic
     return folder if writable_folder(folder) else None

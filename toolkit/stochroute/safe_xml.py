@@ -30,11 +30,8 @@ def parse_xml(
     A missing attribute or a bad number that trips a callback is reported with its line.
     """
 
-    def refuse_entity(name: str, *_declaration: object) -> None:
-        raise InputError(
-            f"{path} declares the XML entity {name!r}, and entities are never expanded. "
-            "Remove the DOCTYPE from the file."
-        )
+    def refuse_entity(*_declaration: object) -> None:
+        raise entities_refused(path)
 
     parser = expat.ParserCreate()
     parser.buffer_text = True
@@ -44,7 +41,7 @@ def parse_xml(
     parser.CharacterDataHandler = on_text
     with open_decompressed(path) as stream:
         try:
-            text = _decoded(stream)
+            text = decoded(stream)
             # Editors leave blank lines above the XML declaration, where XML forbids them.
             chunk = text.read(_CHUNK_SIZE).lstrip()
             while chunk and not until():
@@ -55,10 +52,7 @@ def parse_xml(
         except InputError:
             raise
         except (expat.ExpatError, UnicodeError) as error:
-            raise InputError(
-                f"{path} is truncated or is not well-formed XML ({error}). Export or download "
-                "it again, in UTF-8 or the encoding that its first line declares."
-            ) from None
+            raise not_well_formed(path, error) from None
         except (LookupError, ValueError, AttributeError, TypeError, OverflowError) as error:
             raise InputError(
                 f"{path} has a missing or unreadable value on line {parser.CurrentLineNumber} "
@@ -66,8 +60,24 @@ def parse_xml(
             ) from None
 
 
-def _decoded(stream: Any) -> io.TextIOWrapper:
-    """Decoded here, since expat knows few encodings. A byte-order mark outranks a declaration."""
+def entities_refused(name: object) -> InputError:
+    """The error for a document that declares an entity."""
+    return InputError(
+        f"{name} declares an XML entity, and entities are never expanded. "
+        "Remove the DOCTYPE from the file."
+    )
+
+
+def not_well_formed(name: object, error: Exception) -> InputError:
+    """The error for a document that cannot be decoded or parsed."""
+    return InputError(
+        f"{name} is truncated or is not well-formed XML ({error}). Export or download it again, "
+        "in UTF-8 or the encoding that its first line declares."
+    )
+
+
+def decoded(stream: Any) -> io.TextIOWrapper:
+    """The text of XML, since expat knows few encodings. A byte-order mark outranks all else."""
     head = stream.peek(256)[:256]
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"

@@ -2,8 +2,13 @@
 
 import re
 
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\ud800-\udfff\ufffe\uffff]")
+_CONTROL = re.compile(
+    "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"
+)
 _NUMBER = re.compile(r"[-+]?\d+(\.\d*)?([eE][-+]?\d+)?")
+# SUMO's and editors' ids, such as -12#0, and lists of them. With no bracket, bar, quote or
+# exclamation mark, a spreadsheet finds no function, program or other file in them.
+_PLAIN_IDS = re.compile(r"-[A-Za-z0-9_#.\- ]*")
 
 
 def printable(text: str) -> str:
@@ -13,6 +18,8 @@ def printable(text: str) -> str:
 
 def spreadsheet_cell(text: str) -> str:
     """`text` with a leading apostrophe where a spreadsheet would run it as a formula."""
-    if text[:1] in tuple("=+-@\t\r") and not _NUMBER.fullmatch(text):
+    if text[:1] in tuple("=+-@\t\r") and not (
+        _NUMBER.fullmatch(text) or _PLAIN_IDS.fullmatch(text)
+    ):
         return "'" + text
     return text

@@ -20,6 +20,10 @@ Source = Annotated[
 ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A .model file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
 Seed = Annotated[int | None, typer.Option(help="Makes the result repeatable.")]
+UnusedSeed = Annotated[
+    int | None,
+    typer.Option("--seed", help="Changes nothing: nothing here is random."),
+]
 Workers = Annotated[int | None, typer.Option(help="Parallel workers. Default: one per core.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")

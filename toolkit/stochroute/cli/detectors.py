@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stochroute.cli.common import AsJson, say, say_json
+from stochroute.cli.common import AsJson, UnusedSeed, say, say_json
 from stochroute.cli.reading_options import Reading, with_reading_options
 
 
@@ -19,6 +19,7 @@ def detectors(
         Path | None,
         typer.Option("-o", "--output", help="A .csv, .csv.gz, .tsv, .parquet, .xlsx or .json."),
     ] = None,
+    _seed: UnusedSeed = None,
     as_json: AsJson = False,
     *,
     reading: Reading,

@@ -1,23 +1,61 @@
 """The `stochroute` command."""
 
+import errno
+import functools
+import io
+import os
 import signal
 import sys
 import warnings
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from stochroute import __version__
 from stochroute.cli.common import note
-from stochroute.errors import StochrouteError
+from stochroute.errors import InputError, StochrouteError
+from stochroute.files import user_path
 
 # Each is a module here with a function of the same name, which imports what it needs when run.
 _COMMANDS = (
     "demo", "network", "route", "batch", "paper", "detectors", "scenario", "calibrate",
     "forecast", "score", "validate",
 )  # fmt: skip
+_MENDABLE = (
+    errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENAMETOOLONG,
+    errno.ENOENT,  # also what tempfile raises when no folder has room
+)  # fmt: skip
+_OUTPUTS = ("output", "report")
+_INPUTS = {
+    "source": "the source", "model": "the model", "trips": "the trips", "stations": "the stations",
+    "files": "the readings", "detectors": "the readings", "now": "the readings",
+}  # fmt: skip
+
+
+def _sparing_inputs(command: Callable[..., None]) -> Callable[..., None]:
+    """`command`, which now refuses to write over a file that it reads."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        for output in _files(arguments, _OUTPUTS):
+            for name, role in _INPUTS.items():
+                if any(map(output.samefile, _files(arguments, [name]))):
+                    raise InputError(f"Writing {output} would replace {role}. Give another name.")
+        command(**arguments)
+
+    return run
+
+
+def _files(arguments: dict[str, Any], names: Iterable[str]) -> list[Path]:
+    values = (arguments.get(name) or () for name in names)
+    paths = (p for value in values for p in (value if isinstance(value, list | tuple) else [value]))
+    return [file for file in map(user_path, paths) if os.path.isfile(file)]  # noqa: PTH113
+
 
 app = typer.Typer(
     add_completion=False,
@@ -28,7 +66,8 @@ app = typer.Typer(
 )
 for _name in _COMMANDS:
     if find_spec(f"stochroute.cli.{_name}"):
-        app.command(_name)(getattr(import_module(f"stochroute.cli.{_name}"), _name))
+        _command = getattr(import_module(f"stochroute.cli.{_name}"), _name)
+        app.command(_name)(_sparing_inputs(_command))
 
 
 def _print_version(asked: bool) -> None:
@@ -51,13 +90,36 @@ def _show_warning(message: Warning | str, *_details: Any, **_more: Any) -> None:
     note(f"Warning: {message}")
 
 
+def _fail(message: object, code: int) -> NoReturn:
+    note(f"Error: {message}")
+    try:
+        sys.stdout.flush()
+    except OSError:  # the interpreter would try again, and exit with a code of its own
+        with suppress(OSError):
+            sys.stdout.close()
+    sys.exit(code)
+
+
 def main() -> None:
     """Run the command line: exit 2 for what the user can mend, 1 for anything else."""
     warnings.showwarning = _show_warning
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a street's name may not fit its code page
+        sys.stdout.reconfigure(errors="replace")
     # Unwind as for Ctrl-C, so that child processes and scratch files are cleaned up.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for name in ("SIGTERM", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
     try:
         app(prog_name="stochroute")
     except StochrouteError as error:
-        note(f"Error: {error}")
-        sys.exit(2)
+        _fail(error, 2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        _fail("Out of memory. Use fewer samples or workers, or a smaller input.", 1)
+    except OSError as error:
+        if error.errno not in _MENDABLE:
+            raise
+        _fail(
+            f"{error.strerror}{f' ({error.filename})' * bool(error.filename)}. Check the free "
+            "space and the permissions, also of the temporary folder, which TMPDIR names.",
+            2,
+        )

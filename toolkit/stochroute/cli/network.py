@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from stochroute.cli.common import AsJson, Source, say, say_json
+from stochroute.cli.common import AsJson, Source, UnusedSeed, say, say_json
 
 _SECTIONS = ("read", "dropped", "defaulted", "not_understood", "restrictions")
 
@@ -26,6 +26,7 @@ def network(
     timeout: Annotated[str, typer.Option(help="The longest that a download may take.")] = "180s",
     overpass_url: Annotated[str | None, typer.Option(help="Another Overpass server.")] = None,
     nominatim_url: Annotated[str | None, typer.Option(help="Another Nominatim server.")] = None,
+    _seed: UnusedSeed = None,
     as_json: AsJson = False,
 ) -> None:
     """Load a road network, report what was dropped or assumed, and convert it."""
@@ -41,7 +42,7 @@ def network(
     roads = load_network(
         source,
         refresh=refresh,
-        timeout_s=parse_duration(timeout),
+        timeout_s=parse_duration(timeout, "timeout"),
         overpass_url=overpass_url,
         nominatim_url=nominatim_url,
     )
@@ -75,6 +76,8 @@ def _print_summary(summary: dict[str, Any]) -> None:
     if report.get("left_hand_traffic"):
         say("  Traffic keeps to the left.")
     if "downloaded" in report:
+        if "place" in report:
+            say(f"  The place found is {report['place']}.")
         say(f"  Downloaded on {report['downloaded']}. Data © OpenStreetMap contributors, ODbL.")
     if "note" in report:
         say(f"  {report['note']}")

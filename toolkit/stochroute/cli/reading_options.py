@@ -49,12 +49,25 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         given = {parameter.name: arguments.pop(parameter.name) for parameter in added}
         given.setdefault("stations", arguments.get("stations"))
         given["columns"] = _roles(given["columns"]) if given.get("columns") else None
+        if arguments.get("stations") and (given.get("encoding") or given.get("decimal")):
+            arguments["stations"] = _stations_as_stated(arguments["stations"], given)
         command(**arguments, reading={k: v for k, v in given.items() if v is not None})
 
     # Typer builds the options from these two.
     run.__signature__ = signature.replace(parameters=[*own, *added])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
     return run
+
+
+def _stations_as_stated(file: Path, given: Reading) -> Any:
+    """The stations as a frame, so that they are placed as --encoding and --decimal read them."""
+    from stochroute.detectors.loops import is_xml
+    from stochroute.detectors.station_file import read_stations
+    from stochroute.detectors.summary import tidy_stations
+
+    if is_xml(file):
+        return file
+    return tidy_stations(read_stations(file, encoding=given["encoding"], decimal=given["decimal"]))
 
 
 def _parameter(name: str) -> inspect.Parameter:

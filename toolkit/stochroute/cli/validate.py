@@ -31,6 +31,9 @@ def validate(
         str,
         typer.Option(metavar="N|FILE", help="Trips per planner in all, or a table of trips."),
     ] = "100",
+    encoding: Annotated[
+        str | None, typer.Option(metavar="NAME", help="That table's encoding, such as cp1250.")
+    ] = None,
     runs: Annotated[
         int | None, typer.Option(help="Simulations per planner. Default: at least 4.")
     ] = None,
@@ -96,6 +99,7 @@ def validate(
         sumo=sumo,
         planners=planners,
         trips=int(trips) if trips.removeprefix("-").isdecimal() else trips,
+        encoding=encoding,
         runs=runs,
         incidents=incidents,
         demand=tuple(levels),  # type: ignore[arg-type]

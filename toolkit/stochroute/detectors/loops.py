@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.files import existing_file, open_decompressed
+from stochroute.files import existing_file, open_decompressed, user_path
 
 _DEFINITIONS = ("inductionLoop", "e1Detector", "detectorDefinition")
 _ABREAST_M = 10  # loops on one edge that are closer than this form one station
@@ -32,7 +32,7 @@ class LoopFile(NamedTuple):
 
 def is_xml(source: object) -> bool:
     """Whether `source` is a file that starts with a tag."""
-    if not isinstance(source, str | os.PathLike) or not Path(source).expanduser().is_file():
+    if not isinstance(source, str | os.PathLike) or not os.path.isfile(user_path(source)):  # noqa: PTH113
         return False
     with open_decompressed(existing_file(source, "file")) as stream:
         head = stream.read(400).replace(b"\0", b"")

@@ -34,6 +34,8 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.tables import Table, header_key
 
 TIDY_COLUMNS = ("station", "time", "interval_s", *QUANTITIES.values())
+_INFERRED_PERCENT = PERCENT._replace(name="percent, going by the values")
+_INFERRED_FRACTION = FRACTION._replace(name="fraction, going by the values")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?\b|(sum|average|mean)\b")
 
 
@@ -43,7 +45,8 @@ def read_rows(
     """Rows as `merging.merge_rows` takes them, and how the table was read."""
     if not len(table):
         raise InputError(f"{table.name} has no rows of readings. Export it again.")
-    if set(map(header_key, TIDY_COLUMNS)) == set(table.keys) and table.form == "DataFrame":
+    tidy = set(map(header_key, TIDY_COLUMNS)) == set(table.keys)
+    if tidy and table.form == "DataFrame":
         # Read before: the options that it took then must not convert it twice.
         options = Options(units={"occupancy": "fraction"}, zone=options.zone)
     table = times_in_rows(table, options)
@@ -55,6 +58,14 @@ def read_rows(
     stations = _stations(table, layout, options)
     interval_s, origin = find_interval(table, layout, options, times, pd.factorize(stations)[0])
     units = _units(table, layout, options, interval_s)
+    if _INFERRED_PERCENT in units.values() or (_INFERRED_FRACTION in units.values() and not tidy):
+        warnings.warn(
+            f"{table.name} does not state the unit of its occupancy, which is read as "
+            f"{'percent' if _INFERRED_PERCENT in units.values() else 'a fraction'}, going by the "
+            "values. Pass --occupancy-unit to settle it.",
+            StochrouteWarning,
+            stacklevel=5,
+        )
     if interval_s is None:
         if stamp != "start" or any(unit.factor is None for unit in units.values()):
             raise InputError(
@@ -169,11 +180,13 @@ def _occupancy_unit(table: Table, measures: dict[int, Measure]) -> Unit | None:
         return PERCENT
     values = np.concatenate([table.numbers(column) for column in columns])
     values = values[(values > 0) & (values <= 100)]
-    above_one = (values > 1).mean() if len(values) else 0
+    if not len(values):  # the same in either unit
+        return FRACTION
+    above_one = (values > 1).mean()
     if above_one >= 0.5:
-        return PERCENT._replace(name="percent, going by the values")
+        return _INFERRED_PERCENT
     plainly_fraction = above_one <= 0.2 and (above_one == 0 or np.median(values) < 0.3)
-    return FRACTION._replace(name="fraction, going by the values") if plainly_fraction else None
+    return _INFERRED_FRACTION if plainly_fraction else None
 
 
 def _lane_counts(table: Table, stations: Any, stated: Any, lanes_of: Mapping[str, float]) -> Floats:

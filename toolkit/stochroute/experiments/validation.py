@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Number
@@ -18,7 +17,7 @@ from stochroute.experiments.validation_store import Store, digest, versions
 from stochroute.experiments.validation_tables import tabulate
 from stochroute.experiments.validation_trips import draw_trips, read_trips
 from stochroute.experiments.validation_tuning import device_settings, tune_device
-from stochroute.files import PathLike, writable_folder
+from stochroute.files import PathLike, existing_file, user_path, writable_folder
 from stochroute.microsim.background import Background, load_background
 from stochroute.microsim.loops import LoopsLike, choose_loop_links
 from stochroute.microsim.peers import PEERS, Device, Duarouter
@@ -43,6 +42,7 @@ def validate(
     sumo: PathLike,
     planners: Iterable[PlannerLike] | Mapping[str, PlannerLike] | None = None,
     trips: int | TableLike = 100,
+    encoding: str | None = None,
     runs: int | None = None,
     incidents: int = 0,
     demand: float | tuple[float, float] = (0.75, 1.0),
@@ -72,6 +72,8 @@ def validate(
     trips
         How many to draw per planner over all runs. Or a table of trips, each of which is driven
         in every run: `from` and `to` (edge ids or points), and optionally `id` and `depart`.
+    encoding
+        That table's text encoding, such as "cp1250", if it is not Unicode or Windows-1252.
     runs
         Simulations per planner. By default at least 4, and enough to keep the test cars few.
     incidents
@@ -106,6 +108,8 @@ def validate(
         raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
     if isinstance(trips, Number):
         trips = limits.check_count(trips, "trips", most=limits.MAX_TRIPS)
+    elif isinstance(trips, str | Path):
+        existing_file(trips, "trips file")
     design_runs(
         runs=1 if runs is None else runs, seed=0, purpose="", incidents=incidents, demand=demand
     )
@@ -128,7 +132,7 @@ def validate(
         model=model, background=background, seed=choose_seed(seed), limit_s=limit_s, loops=loops,
         gui=gui, outputs=folder,
     )  # fmt: skip
-    schedule = _schedule(study, trips, runs, incidents, demand)
+    schedule = _schedule(study, trips, runs, incidents, demand, encoding)
     cars = [len(errands) for _, errands in schedule]
     if tuning_runs:
         entrants[_TUNED], _ = tune_device(
@@ -213,7 +217,7 @@ def _sumo_network(network: Network) -> Network:
 
 
 def _output_folder(outputs: PathLike | None) -> Path | None:
-    folder = None if outputs is None else Path(os.fspath(outputs)).expanduser()
+    folder = None if outputs is None else user_path(outputs)
     if folder and not writable_folder(folder):
         raise InputError(f"Cannot write to {folder}. Choose another folder for SUMO's outputs.")
     return folder
@@ -224,7 +228,12 @@ def _cars_per_run(background: Background) -> int:
 
 
 def _schedule(
-    study: Study, trips: Any, runs: int | None, incidents: int, demand: float | tuple[float, float]
+    study: Study,
+    trips: Any,
+    runs: int | None,
+    incidents: int,
+    demand: float | tuple[float, float],
+    encoding: str | None,
 ) -> list[tuple[Run, list[Errand]]]:
     background, network, drawn = study.background, study.model.network, isinstance(trips, int)
     if runs is None:
@@ -241,7 +250,7 @@ def _schedule(
     if drawn:
         errands = draw_trips(background, network, design, trips)
     else:
-        errands = [read_trips(trips, background, network)] * runs
+        errands = [read_trips(trips, background, network, encoding)] * runs
     if len(errands[0]) > max(_cars_per_run(background), _CROWDING_SHARE * background.vehicles):
         warnings.warn(
             f"{len(errands[0])} test cars in a run of {background.vehicles} vehicles are traffic "

@@ -14,14 +14,14 @@ import numpy as np
 from stochroute.errors import InputError
 from stochroute.executors import run_tasks
 from stochroute.experiments import validation_store as keys
-from stochroute.files import atomic_path, writable_folder
+from stochroute.files import atomic_path, scratch_folder, writable_folder
 from stochroute.microsim.background import Background
 from stochroute.microsim.config import OUTPUT_FOLDER
 from stochroute.microsim.loops import LoopObserver
 from stochroute.microsim.observer import Observer
 from stochroute.microsim.peers import Device, Duarouter
 from stochroute.microsim.record import observed_through
-from stochroute.microsim.runs import Run, scratch_folder, start_run
+from stochroute.microsim.runs import Run, start_run
 from stochroute.microsim.steering import LiveTraffic
 from stochroute.microsim.world import Errand, SumoWorld
 from stochroute.planning.driving import Driver, Log, drive

@@ -15,9 +15,8 @@ from typing import Any
 
 import stochroute
 from stochroute.errors import InputError
-from stochroute.files import atomic_path, cache_folder
+from stochroute.files import atomic_path, cache_folder, scratch_folder
 from stochroute.microsim.installation import run_tool
-from stochroute.microsim.runs import scratch_folder
 from stochroute.planning.planner import Planner
 from stochroute.traffic.model import Model
 

@@ -112,9 +112,11 @@ def _quiet_links(background: Background, network: Network) -> Ints:
     return np.flatnonzero(next((t for t in tiers if t.sum() >= _FEWEST_ENDS), tiers[-1]))
 
 
-def read_trips(source: TableLike, background: Background, network: Network) -> list[Errand]:
+def read_trips(
+    source: TableLike, background: Background, network: Network, encoding: str | None = None
+) -> list[Errand]:
     """Errands from a table of `id`, `from` and `to` (or their `_lat` and `_lon`) and `depart`."""
-    table = read_table(source, "trips file", known=_COLUMNS)
+    table = read_table(source, "trips file", known=_COLUMNS, encoding=encoding)
     rows = len(table.cells)
     if not rows:
         raise InputError(f"{table.name} holds no trips. Add a row for each.")

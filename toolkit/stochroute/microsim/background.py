@@ -115,6 +115,8 @@ def _flow_times(flow: dict[str, str], begin_s: float, end_s: float) -> Floats:
     limits.check_limit(count, limits.MAX_TRIPS, "vehicles in one flow", "Check its rate and end.")
     if rate and "end" not in flow:
         last_s = first_s + count / rate
+    if not math.isfinite(last_s - first_s):
+        return np.empty(0)
     return np.linspace(first_s, last_s, max(count, 0), endpoint=False)
 
 

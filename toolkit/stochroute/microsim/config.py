@@ -3,10 +3,11 @@
 import dataclasses
 import gzip
 import hashlib
+import io
 import math
 import os
 import re
-import tempfile
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,15 +17,20 @@ from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
 
 from defusedxml import DefusedXmlException, ElementTree
 
+from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.files import PathLike, existing_file, open_decompressed
+from stochroute.files import PathLike, existing_file, open_decompressed, scratch_folder, user_path
 from stochroute.microsim.installation import run_tool
+from stochroute.safe_xml import decoded, entities_refused, not_well_formed
 
 OUTPUT_FOLDER = "outputs"
 
 _MAX_CONFIG_BYTES = 1 << 24
+_BLOCK_BYTES = 1 << 24
+_TREE_BYTES_PER_BYTE = 6
+_SMALLER = "Cut the scenario down to the area and the hours that you need."
 _PARSED_ENDING = ".copy.xml.gz"
-_OTHER_DOCUMENTS = ("net", "routes", "additional", "osm")
+_OTHER_DOCUMENTS = ("net", "routes", "additional", "osm", "html")
 _XML_INPUTS = ("route-files", "additional-files")
 _OTHER_INPUTS = (
     "net-file", "weight-files", "load-state", "astar.all-distances", "astar.landmark-distances",
@@ -32,7 +38,9 @@ _OTHER_INPUTS = (
     "device.ssm.filter-edges.input-file",
 )  # fmt: skip
 # Sections and options of a configuration that would fight with our control of the run.
-_DROPPED = re.compile(r"(report|gui_only|traci_server|configuration)/.*|.*/(random|output-prefix)")
+_DROPPED = re.compile(
+    r"(report|gui_only|traci_server|configuration)/.*|.*/(random|output-(prefix|suffix))"
+)
 _OUTPUT_FILE = re.compile(r".*([-.](output|dump)|\.file|save-state\.(prefix|files)|\.wkt|\.py)")
 _INPUT_ATTRIBUTES = {
     "include": "href", "rerouter": "file", "variableSpeedSign": "file", "calibrator": "file",
@@ -121,13 +129,13 @@ def is_on(text: str) -> bool:
 def parse_xml(content: bytes, name: object) -> Element:
     """The root of a plain or gzipped XML document that declares no entities."""
     try:
-        root: Element = ElementTree.fromstring(
-            gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-        )
+        plain = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+        text = decoded(io.BufferedReader(io.BytesIO(plain))).read()
+        root: Element = ElementTree.fromstring(text.lstrip())
     except DefusedXmlException:
-        raise _entities_refused(name) from None
-    except (ParseError, LookupError, ValueError) as error:
-        raise InputError(f"{name} is not well-formed XML ({error}). Mend or replace it.") from None
+        raise entities_refused(name) from None
+    except (ParseError, LookupError, ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise not_well_formed(name, error) from None
     return root
 
 
@@ -150,6 +158,8 @@ def read_scenario(config: PathLike) -> Scenario:
             paths = [_resolve(part, path) for part in value.split(",") if part.strip()]
             network_path = paths[0] if name == "net-file" else network_path
             options[name] = ",".join(bundle.add(file, parse=name in _XML_INPUTS) for file in paths)
+        elif name == "phemlight-path":  # a folder, which stays where it is
+            options[name] = f"{_resolve(value, path)}{os.sep}"
         elif _OUTPUT_FILE.fullmatch(name):
             output_options[name] = ",".join(map(_redirected, value.split(",")))
         else:
@@ -173,8 +183,7 @@ def _canonical_options(path: Path) -> list[tuple[str, str, str]]:
         content = stream.read(_MAX_CONFIG_BYTES)
     if len(content) == _MAX_CONFIG_BYTES or parse_xml(content, path).tag in _OTHER_DOCUMENTS:
         raise InputError(f"{path} is not a SUMO configuration. Give the scenario's .sumocfg.")
-    with tempfile.TemporaryDirectory(prefix="stochroute-") as scratch:
-        folder = Path(scratch)
+    with scratch_folder() as folder:
         (folder / "given.sumocfg").write_bytes(content)
         run_tool("sumo", ["-c", "given.sumocfg", "-C", "read.sumocfg"], cwd=folder)
         root = parse_xml((folder / "read.sumocfg").read_bytes(), path)
@@ -184,7 +193,7 @@ def _canonical_options(path: Path) -> list[tuple[str, str, str]]:
 def _resolve(name: str, beside: Path) -> Path:
     """SUMO takes percent-encoded names, and encodes them once more when it saves them."""
     spellings = (name, unquote(name), unquote(unquote(name)))
-    files = [beside.parent / Path(os.path.expandvars(s.strip())).expanduser() for s in spellings]
+    files = [beside.parent / user_path(os.path.expandvars(s.strip())) for s in spellings]
     return next(filter(os.path.exists, files), files[1])
 
 
@@ -194,10 +203,6 @@ def _plain_name(name: str) -> str:
 
 def _redirected(name: str) -> str:
     return name if name in ("NUL", "nul", "/dev/null") else f"{OUTPUT_FOLDER}/{_plain_name(name)}"
-
-
-def _entities_refused(name: object) -> InputError:
-    return InputError(f"{name} declares XML entities, which are not expanded. Remove its DOCTYPE.")
 
 
 class _Bundle:
@@ -223,14 +228,19 @@ class _Bundle:
 
     def _copied(self, path: Path) -> bytes:
         with open_decompressed(path) as stream:
-            while block := stream.read(1 << 24):
-                if b"<!ENTITY" in block.replace(b"\0", b""):
-                    raise _entities_refused(path)
+            seen = b""
+            while block := stream.read(_BLOCK_BYTES):
+                seen = seen[-8:] + block.replace(b"\0", b"")
+                if b"<!ENTITY" in seen:
+                    raise entities_refused(path)
+        limits.check_memory(path.stat().st_size, f"Reading {path}", _SMALLER)
         return path.read_bytes()
 
     def _rewritten(self, path: Path) -> bytes:
-        with open_decompressed(path) as stream:
-            root = parse_xml(stream.read(), path)
+        with open_decompressed(path, limit=limits.MAX_TABLE_BYTES) as stream:
+            content = stream.read()
+        limits.check_memory(_TREE_BYTES_PER_BYTE * len(content), f"Reading {path}", _SMALLER)
+        root = parse_xml(content, path)
         for element in root.iter():
             source = _INPUT_ATTRIBUTES.get(element.tag)
             for key, value in element.items():

@@ -14,12 +14,16 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import IO
 
-from stochroute.errors import SumoError
+from stochroute.errors import InputError, SumoError
 from stochroute.text import printable
 
 _PR_SET_PDEATHSIG = 1
 _MISSING_LIBRARY = re.compile(r"([\w.+-]+\.so[.\d]*): cannot open shared object file")
 _SHOWN_LINES = 12
+
+
+class SumoInputError(SumoError, InputError):
+    """SUMO is not installed whole, or refused its input. Unlike a crash, the user can mend it."""
 
 
 def wheel_home() -> Path | None:
@@ -33,7 +37,7 @@ def find_binary(name: str) -> Path:
     for home in (os.environ.get("SUMO_HOME"), wheel_home()):
         if home and (found := shutil.which(name, path=Path(home) / "bin")):
             return Path(found).absolute()
-    raise SumoError(
+    raise SumoInputError(
         f"SUMO's program {name} was not found. Run `pip install eclipse-sumo`, or set SUMO_HOME "
         f"to a SUMO folder that holds bin/{name}."
     )
@@ -73,7 +77,7 @@ def started_tool(
             preexec_fn=_die_with_parent(),
         )
     except OSError as error:
-        raise SumoError(
+        raise SumoInputError(
             f"Cannot start {binary}: {error.strerror}. Install SUMO again, or check SUMO_HOME."
         ) from None
     try:
@@ -98,7 +102,7 @@ def run_tool(name: str, arguments: Sequence[object], *, cwd: Path) -> str:
 def tool_failure(name: str, output: str, code: int | None = None) -> SumoError:
     """The error for a SUMO program that failed, in the program's own words."""
     if missing := _MISSING_LIBRARY.search(output):
-        return SumoError(
+        return SumoInputError(
             f"SUMO's {name} needs the system library {missing[1]}. On Debian or Ubuntu run "
             "`apt-get install libx11-6 libxext6 libxrender1 libgl1 libatomic1`; on Fedora "
             "`dnf install libX11 libXext libXrender mesa-libGL libatomic`."
@@ -106,6 +110,11 @@ def tool_failure(name: str, output: str, code: int | None = None) -> SumoError:
     lines = [line for line in output.splitlines() if line.strip()]
     first_error = next((i for i, line in enumerate(lines) if line.startswith("Error")), None)
     shown = lines[-_SHOWN_LINES:] if first_error is None else lines[first_error:][:_SHOWN_LINES]
-    ending = f"crashed (signal {-code})" if code and code < 0 else "failed"
-    words = "\n  ".join(line[:500] for line in shown) or "It printed nothing."
-    return SumoError(printable(f"SUMO's {name} {ending}:\n  {words}"))
+    words = printable("\n  ".join(line[:500] for line in shown)) or "It printed nothing."
+    if code and code < 0:
+        return SumoError(f"SUMO's {name} crashed (signal {-code}):\n  {words}")
+    if first_error is None:
+        return SumoError(f"SUMO's {name} failed:\n  {words}")
+    return SumoInputError(
+        f"SUMO's {name} refused its input:\n  {words}\nMend that in the scenario or the map."
+    )

@@ -1,7 +1,7 @@
-"""Trips and turn counts from the route output of one of our runs."""
+"""Trips and turn counts from SUMO's route output."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -32,6 +32,63 @@ class Driven(NamedTuple):
     departures_s: dict[str, float]  # of every vehicle, by id
 
 
+class Tally:
+    """Gathers turn counts and journeys, one vehicle at a time."""
+
+    def __init__(self, network: Network) -> None:
+        pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
+        self.turn_counts = np.zeros(network.n_turns)
+        self._network = network
+        self._turn_index = {pair: turn for turn, pair in enumerate(pairs)}
+        self._links: list[int] = []
+        self._exits_s: list[float] = []
+        self._rows: list[tuple[float, ...]] = []
+
+    def add(
+        self,
+        vehicle: Mapping[str, str],
+        edges: Sequence[str],
+        exits_s: Sequence[float],
+        *,
+        car_length_m: float | None,
+        disturbed: bool,
+    ) -> None:
+        """Count the turns of a `<vehicle>` that has left the first of `edges` at `exits_s`.
+
+        It is a journey too if it is a car, which `car_length_m` says, and kept to the network.
+        """
+        links = [self._network.link_index.get(edge, -1) for edge in edges]
+        turns = [self._turn_index.get(pair, -1) for pair in pairwise(links[: len(exits_s) + 1])]
+        np.add.at(self.turn_counts, [turn for turn in turns if turn >= 0], 1)
+        if car_length_m is None or not exits_s or -1 in links or -1 in turns:
+            return
+        links = links[: len(exits_s)]
+        arrived = "arrival" in vehicle
+        first_m, last_m = self._network.length_m[[links[0], links[-1]]]
+        self._links += links
+        self._exits_s += exits_s[: len(links)]
+        self._rows.append((
+            len(links),
+            sumo_time(vehicle["depart"]),
+            _offset_m(vehicle.get("departPos"), first_m, default_m=car_length_m),
+            _offset_m(vehicle.get("arrivalPos") if arrived else None, last_m, default_m=last_m),
+            disturbed or not arrived,
+        ))  # fmt: skip
+
+    def journeys(self) -> Journeys:
+        """Those added so far."""
+        counts, depart_s, depart_m, arrival_m, disturbed = np.array(self._rows).reshape(-1, 5).T
+        return Journeys(
+            start=row_starts(counts.astype(int)),
+            link=np.array(self._links, dtype=np.int32),
+            exit_s=np.array(self._exits_s),
+            depart_s=depart_s,
+            depart_offset_m=depart_m,
+            arrival_offset_m=arrival_m,
+            disturbed=disturbed.astype(bool),
+        )
+
+
 def read_driven(
     folder: Path,
     network: Network,
@@ -40,48 +97,18 @@ def read_driven(
     teleported: Collection[str],
 ) -> Driven:
     """Read the run's `ROUTE_OUTPUT`. Journeys are those of the types in `car_lengths_m`."""
-    pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
-    turn_index = {pair: turn for turn, pair in enumerate(pairs)}
-    turn_counts = np.zeros(network.n_turns)
-    departures_s = {}
-    all_links: list[int] = []
-    all_exits_s: list[float] = []
-    rows = []
+    tally, departures_s = Tally(network), {}
     for vehicle, route in _vehicles(folder / str(ROUTE_OUTPUT["vehroute-output"])):
-        name = vehicle.attrib["id"]
+        name, kind = vehicle.attrib["id"], vehicle.get("type", "DEFAULT_VEHTYPE")
         departures_s[name] = sumo_time(vehicle.attrib["depart"])
-        exits_s = [t for t in map(float, route.get("exitTimes", "").split()) if t >= 0]
-        links = [network.link_index.get(edge, -1) for edge in route.attrib["edges"].split()]
-        links = links[int(vehicle.get("departEdge", 0)) :]
-        turns = [turn_index.get(pair, -1) for pair in pairwise(links[: len(exits_s) + 1])]
-        np.add.at(turn_counts, [turn for turn in turns if turn >= 0], 1)
-
-        length_m = car_lengths_m.get(vehicle.get("type", "DEFAULT_VEHTYPE").partition("@")[0])
-        if length_m is None or not exits_s or -1 in links or -1 in turns:
-            continue
-        links = links[: len(exits_s)]
-        arrived = "arrival" in vehicle.attrib
-        first_m, last_m = network.length_m[[links[0], links[-1]]]
-        all_links += links
-        all_exits_s += exits_s[: len(links)]
-        rows.append((
-            len(links),
-            departures_s[name],
-            _offset_m(vehicle.get("departPos"), first_m, default_m=length_m),
-            _offset_m(vehicle.get("arrivalPos") if arrived else None, last_m, default_m=last_m),
-            not arrived or name in teleported or vehicle.find("stop") is not None,
-        ))  # fmt: skip
-    counts, depart_s, depart_m, arrival_m, disturbed = np.array(rows).reshape(-1, 5).T
-    journeys = Journeys(
-        start=row_starts(counts.astype(int)),
-        link=np.array(all_links, dtype=np.int32),
-        exit_s=np.array(all_exits_s),
-        depart_s=depart_s,
-        depart_offset_m=depart_m,
-        arrival_offset_m=arrival_m,
-        disturbed=disturbed.astype(bool),
-    )
-    return Driven(journeys, turn_counts, departures_s)
+        tally.add(
+            vehicle.attrib,
+            route.attrib["edges"].split()[int(vehicle.get("departEdge", 0)) :],
+            [t for t in map(float, route.get("exitTimes", "").split()) if t >= 0],
+            car_length_m=car_lengths_m.get(kind.partition("@")[0]),
+            disturbed=name in teleported or vehicle.find("stop") is not None,
+        )
+    return Driven(tally.journeys(), tally.turn_counts, departures_s)
 
 
 def _vehicles(path: Path) -> Iterator[tuple[Element, Element]]:

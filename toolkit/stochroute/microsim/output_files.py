@@ -3,14 +3,13 @@
 import os
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from stochroute import limits
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
-from stochroute.files import PathLike
+from stochroute.files import PathLike, user_path
 from stochroute.microsim.output_files_intervals import read_edge_data, read_loops
 from stochroute.microsim.output_files_kinds import Definitions, RunFiles, sort_into_runs
 from stochroute.microsim.output_files_routes import (
@@ -33,7 +32,7 @@ def read_recordings(paths: PathLike | Iterable[PathLike], network: Network) -> l
     cover the same intervals in every run. Output files do not show incidents, signals or teleports.
     """
     given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    runs, definitions = sort_into_runs([Path(path).expanduser() for path in given])
+    runs, definitions = sort_into_runs([user_path(path) for path in given])
     limits.check_limit(len(runs), limits.MAX_RUNS, "runs", "Give fewer files.")
     return _aligned([_read_run(files, definitions, network) for files in runs])
 

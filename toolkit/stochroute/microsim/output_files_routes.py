@@ -1,16 +1,12 @@
 """Journeys, turn counts and observations from users' vehroute and turn-count files."""
 
-import tempfile
 from collections.abc import Collection
 from pathlib import Path
-from typing import IO
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.errors import InputError
-from stochroute.microsim.journeys import ROUTE_OUTPUT, read_driven
+from stochroute.microsim.journeys import Tally
 from stochroute.microsim.output_files_intervals import (
     check_grid,
     observations_from_totals,
@@ -49,39 +45,24 @@ def read_vehicle_routes(
     path: Path, network: Network, other_types: Collection[str]
 ) -> tuple[Journeys | None, Floats]:
     """The cars' journeys, if the file has exit times, and the turn counts of all vehicles."""
-    with tempfile.TemporaryDirectory(prefix="stochroute-") as name:
-        folder = Path(name)
-        try:
-            with (folder / str(ROUTE_OUTPUT["vehroute-output"])).open(
-                "w", encoding="utf-8"
-            ) as copy:
-                plain = _PlainRoutes(copy, other_types)
-                parse_xml(path, plain.on_start, plain.on_end)
-                copy.write("</routes>")
-        except OSError as error:
-            raise InputError(
-                f"Cannot unpack {path} into {folder.parent}: {error.strerror}. "
-                "Free some space there, or set TMPDIR."
-            ) from None
-        driven = read_driven(folder, network, car_lengths_m={"car": _CAR_LENGTH_M}, teleported=())
-    has_journeys = len(driven.journeys.depart_s) > 0
-    if not (has_journeys or driven.turn_counts.any()):
+    tally = Tally(network)
+    reader = _RouteReader(tally, other_types)
+    parse_xml(path, reader.on_start, reader.on_end)
+    journeys = tally.journeys()
+    has_journeys = len(journeys.depart_s) > 0
+    if not (has_journeys or tally.turn_counts.any()):
         raise wrong_network(path, network)
-    return driven.journeys if has_journeys else None, driven.turn_counts
+    return journeys if has_journeys else None, tally.turn_counts
 
 
-class _PlainRoutes:
-    """Checks a vehroute file, and copies it as `ROUTE_OUTPUT` would have written it.
+class _RouteReader:
+    """Checks each vehicle, and passes on its last route without the edges inside junctions."""
 
-    That leaves one route for each vehicle, no junction-internal edges, and times in seconds.
-    """
-
-    def __init__(self, copy: IO[str], other_types: Collection[str]) -> None:
-        self._copy, self._other_types = copy, other_types
+    def __init__(self, tally: Tally, other_types: Collection[str]) -> None:
+        self._tally, self._other_types = tally, other_types
         self._vehicle: dict[str, str] = {}
         self._route: dict[str, str] = {}
         self._stopped = False
-        copy.write("<routes>")
 
     def on_start(self, tag: str, at: dict[str, str]) -> None:
         if tag == "vehicle":
@@ -111,18 +92,9 @@ class _PlainRoutes:
             raise ValueError("a vehicle's exit times must rise from its departure")
         roads = [edge for edge in edges if not edge.startswith(":")]
         exits_s = [s for edge, s in zip(edges, exits_s, strict=False) if not edge.startswith(":")]
-        kept = "".join(
-            f" {key}={quoteattr(vehicle[key])}"
-            for key in ("arrival", "departPos", "arrivalPos")
-            if key in vehicle
-        )
-        kind, exits = "car" if is_car else "other", " ".join(map(str, exits_s))
         if roads:
-            self._copy.write(
-                f'<vehicle id="" type="{kind}" depart="{depart_s}"{kept}>'
-                f'<route edges={quoteattr(" ".join(roads))} exitTimes="{exits}"/>'
-                f"{'<stop/>' * self._stopped}</vehicle>\n"
-            )
+            length_m = _CAR_LENGTH_M if is_car else None
+            self._tally.add(vehicle, roads, exits_s, car_length_m=length_m, disturbed=self._stopped)
 
 
 def observe_journeys(journeys: Journeys, network: Network) -> Observations:

@@ -10,15 +10,13 @@ import copy
 import dataclasses
 import math
 import re
-import tempfile
 from collections import defaultdict
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 from stochroute.errors import InputError
-from stochroute.files import atomic_path, cache_folder
+from stochroute.files import atomic_path, cache_folder, scratch_folder
 from stochroute.microsim.config import Scenario, is_on, packed_xml, parse_xml, sumo_time
 from stochroute.microsim.installation import run_tool
 from stochroute.microsim.session import QUIET
@@ -143,7 +141,7 @@ def _reference_run(scenario: Scenario, end_s: float) -> Element:
     folder = cache_folder("routes")
     cached = folder / f"{scenario.digest}.xml.gz" if folder else None
     if cached:
-        with suppress(OSError, EOFError, InputError):
+        with suppress(OSError, InputError):
             return parse_xml(cached.read_bytes(), cached)
     options = {
         **QUIET,
@@ -153,8 +151,8 @@ def _reference_run(scenario: Scenario, end_s: float) -> Element:
         "device.vehroute.probability": 1,
         **{f"vehroute-output.{flag}": True for flag in _ROUTE_FLAGS},
     }
-    with tempfile.TemporaryDirectory(prefix="stochroute-") as scratch:
-        config = scenario.unpack(Path(scratch), options)
+    with scratch_folder() as scratch:
+        config = scenario.unpack(scratch, options)
         run_tool("sumo", ["-c", config.name], cwd=config.parent)
         root = parse_xml(config.with_name("driven.xml").read_bytes(), "SUMO's route output")
     if cached:

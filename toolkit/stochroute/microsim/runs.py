@@ -1,7 +1,6 @@
 """The runs of a study: their seeds, demand levels and incidents, and starting one."""
 
 import math
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
+from stochroute.files import scratch_folder as scratch_folder
 from stochroute.microsim.background import Background
 from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents, stage_incidents
 from stochroute.microsim.lanes import Lanes, read_lanes
@@ -60,13 +60,6 @@ def design_runs(
         Run(i, derive_seed(seed, purpose, i), low + (high - low) * (i + 0.5) / runs, incidents)
         for i in range(runs)
     ]
-
-
-@contextmanager
-def scratch_folder() -> Iterator[Path]:
-    """A folder for one run's files."""
-    with tempfile.TemporaryDirectory(prefix="stochroute-") as folder:
-        yield Path(folder)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from stochroute import __version__, limits
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DurationLike, TimeLike, parse_duration, parse_moment
 from stochroute.errors import InputError
-from stochroute.files import PathLike, open_decompressed
+from stochroute.files import PathLike, open_decompressed, user_path
 from stochroute.microsim.demand import count_vehicles, peak_routes, schedule
 from stochroute.microsim.scenario_folder import staged_folder, write_manifest
 from stochroute.microsim.scenario_network import write_sumo_network, write_xml
@@ -72,7 +72,7 @@ def make_scenario(
         raise InputError(f"demand must be above 0 and at most {_MOST_DEMAND}, not {demand!r}.")
     seed = choose_seed(seed)
     rng = np.random.default_rng(derive_seed(seed, "scenario"))
-    target = Path(folder).expanduser()
+    target = user_path(folder)
     given = load_network(source)
     net_file = (
         re.sub(r"[\W_]+", "_", given.name, flags=re.ASCII).strip("_")[:60] or "map"
@@ -118,7 +118,7 @@ def _sumo_file(source: NetworkSource, network: Network) -> Path | None:
     """The SUMO network file that `source` names, if it does."""
     if network.kind != "sumo" or not isinstance(source, str | os.PathLike):
         return None
-    file = berlin_path() if source == "berlin" else Path(source).expanduser()
+    file = berlin_path() if source == "berlin" else user_path(source)
     return file if map_format(file) == "net" else None
 
 

@@ -9,19 +9,18 @@ from dataclasses import replace
 from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Literal, TypeAlias, Union
 
 from stochroute import limits
 from stochroute.archive import read_archive
 from stochroute.errors import InputError
-from stochroute.files import PathLike, existing_file
+from stochroute.files import PathLike, existing_file, open_decompressed, scratch_folder
 from stochroute.networks.cache import cached, content_key
 from stochroute.networks.grid import grid61
 from stochroute.networks.network import Network
 from stochroute.networks.osm.build import network_from_extract
 from stochroute.networks.osm.download import Download, server_url
-from stochroute.networks.osm.extract import read_osm_pbf, read_osm_xml
+from stochroute.networks.osm.extract import read_osm_json, read_osm_pbf, read_osm_xml
 from stochroute.networks.osm.graph import graph_in_memory, network_from_graph, read_graphml
 from stochroute.safe_xml import root_element
 
@@ -29,9 +28,9 @@ if TYPE_CHECKING:
     from networkx import MultiDiGraph
 
 NetworkSource: TypeAlias = Union[PathLike, Network, "MultiDiGraph"]
-MapFormat: TypeAlias = Literal["model", "pbf", "osm", "graphml", "net"]
+MapFormat: TypeAlias = Literal["model", "pbf", "json", "osm", "graphml", "net"]
 
-_ENDINGS = re.compile(r"(\.(osm|pbf|net|xml|graphml|gz|bz2))+$", re.IGNORECASE)
+_ENDINGS = re.compile(r"(\.(osm|pbf|net|xml|json|graphml|gz|bz2))+$", re.IGNORECASE)
 _ACCEPTED = "Give an .osm, .osm.gz, .osm.bz2, .osm.pbf, .graphml, .net.xml(.gz) or .model file."
 
 
@@ -52,15 +51,16 @@ def load_network(
     source
         ``"grid61"``; ``"berlin"``; ``"place:Heidelberg, Germany"``;
         ``"bbox:WEST,SOUTH,EAST,NORTH"``; an OSMnx graph; or the path of an OpenStreetMap file
-        (`.osm`, `.osm.gz`, `.osm.bz2`, `.osm.pbf`), a GraphML file, a SUMO network or a model.
-        Graphs and GraphML hold no turn restrictions.
+        (`.osm`, `.osm.gz`, `.osm.bz2`, `.osm.pbf`, Overpass's JSON), a GraphML file, a SUMO
+        network or a model. Graphs and GraphML hold no turn restrictions.
     refresh
         Parse or download again, even if the network is in the cache.
     timeout_s
         The longest that a download may take, retries included, in seconds.
     overpass_url, nominatim_url
         The servers to download from. By default, ``$STOCHROUTE_OVERPASS_URL`` and
-        ``$STOCHROUTE_NOMINATIM_URL``, or else the public ones.
+        ``$STOCHROUTE_NOMINATIM_URL``, or else those in ``osmnx.settings`` if OSMnx has been
+        imported, or else the public ones.
 
     Returns
     -------
@@ -121,6 +121,12 @@ def map_format(file: Path) -> MapFormat:
         return "model"
     if b"OSMHeader" in head:
         return "pbf"
+    with open_decompressed(file) as stream:
+        start = stream.read(256).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \t\r\n")[:1]
+    if start == b"{":
+        return "json"
+    if start not in (b"<", b""):
+        raise InputError(f"{file} is not a map: it is neither XML nor PBF. {_ACCEPTED}")
     try:
         root = root_element(file)
     except InputError as error:
@@ -151,16 +157,17 @@ def _parse(file: Path, kind: MapFormat, name: str) -> Network:
             return read_sumo_network(file)
         if kind == "graphml":
             return network_from_graph(read_graphml(file), name)
-        return network_from_extract((read_osm_pbf if kind == "pbf" else read_osm_xml)(file), name)
+        read = {"pbf": read_osm_pbf, "json": read_osm_json}.get(kind, read_osm_xml)
+        return network_from_extract(read(file), name)
 
 
 def _fetch(download: Download) -> Network:
-    with TemporaryDirectory(prefix="stochroute-") as folder:
-        file = Path(folder, "download.osm")
-        download.save(file)
-        network = _parse(file, "osm", download.source.partition(":")[2].strip())
-    today = datetime.now(UTC).date().isoformat()
-    return replace(network, report=network.report | {"downloaded": today})
+    with scratch_folder() as folder:
+        file = folder / "download.osm"
+        place = download.save(file)
+        network = _parse(file, map_format(file), download.source.partition(":")[2].strip())
+    origin = {"downloaded": datetime.now(UTC).date().isoformat()}
+    return replace(network, report=network.report | origin | ({"place": place} if place else {}))
 
 
 @contextmanager

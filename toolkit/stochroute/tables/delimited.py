@@ -16,6 +16,13 @@ from stochroute.tables.headers import HEAD_ROWS, IsKnown, n_known
 _DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 # Whole words of other scripts, or UTF-8 in a file that is otherwise not.
 _NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|\xc3[\x80-\xbf]|\xe2\x80")
+# Low quotes, daggers, capitals or superscripts inside a word: DOS, Mac or Polish letters.
+_MISPLACED_SIGN = re.compile(rb"(?<=[A-Za-z])[\x82-\x84\x86-\x8a\x8e\x94\x9f\xb3\xb9][a-z]")
+# A whole word of Shift JIS, most of whose letters begin with one of Windows-1252's signs.
+_JAPANESE_WORD = re.compile(
+    rb"(?<![A-Za-z\x80-\x9f])(?:[\x81-\x9f][\x40-\xfc])(?:[\x81-\x9f\xe0-\xea][\x40-\xfc])*+"
+    rb"(?![a-z\x80-\xff])"
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,7 +63,7 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     stated = marked or encoding
     for codec in [stated] if stated else ["utf-8", "windows-1252"]:
-        if codec != "utf-8" and not stated and _NOT_WESTERN.search(data):
+        if codec != "utf-8" and not stated and not _may_be_western(data):
             break
         try:
             return data.decode(codec), codec
@@ -66,8 +73,18 @@ def _decode(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
             raise InputError(f"There is no encoding {codec!r}. Try cp1250 or shift_jis.") from None
     raise InputError(
         f"{name} is not {stated or 'UTF-8, UTF-16 or Windows-1252'} text. "
-        "Save it as UTF-8 CSV, or name its encoding with --encoding."
+        "Save it as UTF-8 CSV, or name its encoding with --encoding, such as cp1250 or cp932."
     )
+
+
+def _may_be_western(data: bytes) -> bool:
+    if _NOT_WESTERN.search(data) or _MISPLACED_SIGN.search(data):
+        return False
+    try:
+        data.decode("cp932")
+    except UnicodeError:
+        return True
+    return not _JAPANESE_WORD.search(data)
 
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:

@@ -118,7 +118,8 @@ class Table:
                 int(doubtful[codes].argmax()),
                 column,
                 "may hold a decimal mark or a thousands mark. "
-                "Pass --decimal , or --decimal . or save the numbers without thousands marks.",
+                "Save the numbers without thousands marks, or for readings and stations pass "
+                "--decimal , or --decimal .",
             )
         values, unreadable = parse_numbers(texts, mark or ".")
         if errors == "raise" and unreadable.any():

@@ -1,12 +1,16 @@
 """Fetching a place or a box from Nominatim and Overpass, within a fixed time."""
 
+import html
 import json
 import math
 import os
+import re
 import sys
 import time
+from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -16,16 +20,21 @@ from stochroute.errors import InputError
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.osm.tags import HIGHWAYS
 
-MAX_BOX_KM2 = 25_000
+MAX_AREA_KM2 = 25_000
 MAX_REPLY_BYTES = limits.GIB
 _MAX_TIMEOUT_S = 86_400
 _ATTEMPTS = 4
 _FIRST_PAUSE_S = 2.0
 _BUSY = (429, 502, 503, 504)
+# Overpass explains a refusal on a web page, which it may send with status 200.
+_ERROR_ON_PAGE = re.compile(rb">Error</strong>:([^<]*)")
+_REMARK = re.compile(rb'<remark>([^<]*)|"remark":\s*"(.*)"\s*}\s*$')
+_NOMINATIM_GAP_S = 1.0  # the public server allows one request a second
 _PUBLIC_SERVERS = {
     "nominatim": "https://nominatim.openstreetmap.org",
     "overpass": "https://overpass-api.de/api",
 }
+_EXTRACT_INSTEAD = "Ask for a smaller area, or load an .osm.pbf extract."
 _INSTEAD = "Try again later, name another server, or load an .osm.pbf extract of the area."
 
 
@@ -42,60 +51,101 @@ class Download:
         if not 0 < self.timeout_s <= _MAX_TIMEOUT_S:
             raise InputError(f"The timeout must be above 0 s and at most a day: {self.timeout_s}.")
 
-    def save(self, path: Path) -> None:
-        """Write the roads, their nodes and their turn restrictions as OSM XML."""
+    def save(self, path: Path) -> str | None:
+        """Write the roads, their nodes and their turn restrictions; return the place found."""
         deadline = time.monotonic() + self.timeout_s
         kind, _, text = self.source.partition(":")
         if kind.lower() == "bbox":
-            setup, inside = "", _box_filter(text)
+            found, setup, inside = None, "", _box_filter(text)
         else:
-            setup, inside = (
-                f"{self._find(text.strip(), deadline)};map_to_area->.place;",
-                "area.place",
-            )
+            found, boundary = self._find(text.strip(), deadline)
+            # Unlike arithmetic on ids, this holds for closed ways on old and new servers alike.
+            setup, inside = f"{boundary};map_to_area->.place;", "area.place"
         query = (
             f"[out:xml][timeout:{math.ceil(self.timeout_s)}];{setup}"
             f'way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside})->.roads;'
             'rel(bw.roads)["type"~"^restriction"]->.rules;'
             "(.roads;way(r.rules);)->.ways;(.ways;node(w.ways);.rules;);out body;"
         )
-        url = self.overpass_url.rstrip("/").removesuffix("/interpreter") + "/interpreter"
+        url = self.overpass_url.removesuffix("/interpreter") + "/interpreter"
         reply = _request("POST", url, deadline, data={"data": query})
-        if b"<remark>" in reply[-4096:]:
-            remark = reply.rpartition(b"<remark>")[2].partition(b"<")[0].decode(errors="replace")
-            raise InputError(f"Overpass gave up on {self.source} ({remark.strip()}). {_INSTEAD}")
-        if not reply.rstrip().endswith(b"</osm>"):
+        if remark := _REMARK.search(reply[-4096:]):
+            words = _words(remark[1] or remark[2] or b"")
+            raise InputError(f"Overpass gave up on {self.source} ({words}). {_INSTEAD}")
+        if not reply.rstrip().endswith((b"</osm>", b"}")):
             raise InputError(f"{url} sent an empty, cut-off or foreign reply. {_INSTEAD}")
+        if found and not re.search(rb'<way\b|"way"', reply):
+            raise InputError(
+                f"{url} has no road inside {found!r}, or no area for that boundary. Name a larger "
+                "place, or give bbox:WEST,SOUTH,EAST,NORTH."
+            )
         path.write_bytes(reply)
+        return found
 
-    def _find(self, place: str, deadline: float) -> str:
-        """The Overpass statement that selects the boundary of `place`."""
+    def _find(self, place: str, deadline: float) -> tuple[str, str]:
+        """The full name of `place`, and the Overpass statement that selects its boundary."""
         if not place:
             raise InputError("Name the place, as in 'place:Heidelberg, Germany'.")
-        url = self.nominatim_url.rstrip("/") + "/search"
+        url = self.nominatim_url + "/search"
         options = {"q": place, "format": "json", "polygon_geojson": 1, "polygon_threshold": 0.01}
+        # A town's point would otherwise hide its boundary as a duplicate.
+        options |= {"dedupe": 0, "limit": 40, "key": _osmnx_key(self.nominatim_url)}
+        if self.nominatim_url == _PUBLIC_SERVERS["nominatim"]:
+            time.sleep(_NOMINATIM_GAP_S)
         reply = _request("GET", url, deadline, params=options)
         try:
-            for match in json.loads(reply):
-                if "Polygon" in match.get("geojson", {}).get("type", ""):
-                    kind = {"relation": "rel", "way": "way"}[match["osm_type"]]
-                    return f"{kind}({int(match['osm_id'])})"
+            outlines = (m for m in json.loads(reply) if "Polygon" in str(m.get("geojson")))
+            if match := next(outlines, None):
+                kind = {"relation": "rel", "way": "way"}[match["osm_type"]]
+                name, boundary = str(match.get("display_name", place)), int(match["osm_id"])
+                area_km2 = _outline_km2(match["geojson"])
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
             raise InputError(f"{url} sent an empty or foreign reply. {_INSTEAD}") from None
-        raise InputError(
-            f"Nominatim knows no area called {place!r}. Check the spelling, add the country, "
-            "or give bbox:WEST,SOUTH,EAST,NORTH."
-        )
+        if not match:
+            raise InputError(
+                f"Nominatim knows no area called {place!r}. Check the spelling, add the country, "
+                "or give bbox:WEST,SOUTH,EAST,NORTH."
+            )
+        limits.check_limit(area_km2, MAX_AREA_KM2, f"square km in {name!r}", _EXTRACT_INSTEAD)
+        return name, f"{kind}({boundary})"
+
+
+def _osmnx_key(url: str) -> str | None:
+    """OSMnx's Nominatim key, which goes to no server but the one that it was set for."""
+    settings = sys.modules.get("osmnx.settings")
+    return (
+        settings.nominatim_key if settings and settings.nominatim_url.rstrip("/") == url else None
+    )
+
+
+def _words(markup: bytes) -> str:
+    return " ".join(html.unescape(markup.decode(errors="replace")).split())[:300]
+
+
+def _outline_km2(outline: dict[str, Any]) -> float:
+    """The area within the outer rings of a GeoJSON polygon or multipolygon."""
+    parts = outline.get("coordinates", [])
+    polygons = [parts] if outline["type"] == "Polygon" and parts else parts
+    return sum(_ring_km2(polygon[0]) for polygon in polygons)
+
+
+def _ring_km2(ring: Sequence[Sequence[float]]) -> float:
+    twice = sum(
+        (b[0] - a[0]) * (math.sin(math.radians(a[1])) + math.sin(math.radians(b[1])))
+        for a, b in pairwise(ring)
+    )
+    return abs(math.degrees(twice)) / 2 * (METRES_PER_DEGREE / 1000) ** 2
 
 
 def server_url(service: str, given: str | None) -> str:
     """The option, else the environment's value, else that of an OSMnx in use, else the public."""
     settings = sys.modules.get("osmnx.settings")
-    return (
+    url: str = (
         given
         or os.environ.get(f"STOCHROUTE_{service.upper()}_URL")
         or getattr(settings, f"{service}_url", _PUBLIC_SERVERS[service])
     )
+    return url.rstrip("/")
 
 
 def _box_filter(text: str) -> str:
@@ -108,9 +158,8 @@ def _box_filter(text: str) -> str:
             f"Cannot use the box {text!r}. Write bbox:WEST,SOUTH,EAST,NORTH in degrees, "
             "such as bbox:8.66,49.39,8.72,49.42."
         )
-    square_degrees = (east - west) * (north - south) * math.cos(math.radians(south + north) / 2)
-    area_km2 = square_degrees * (METRES_PER_DEGREE / 1000) ** 2
-    limits.check_limit(area_km2, MAX_BOX_KM2, "square km", "Load an .osm.pbf extract instead.")
+    ring = [(west, south), (east, south), (east, north), (west, north), (west, south)]
+    limits.check_limit(_ring_km2(ring), MAX_AREA_KM2, "square km", _EXTRACT_INSTEAD)
     return f"{south:.7f},{west:.7f},{north:.7f},{east:.7f}"
 
 
@@ -125,14 +174,17 @@ def _request(
     """The body of the reply. A busy server is asked again a few times, as long as time allows."""
     for attempt in range(1, _ATTEMPTS + 1):
         status, retry_after, body = _by_deadline(method, url, deadline, params, data)
-        if status == 200:
+        page = _ERROR_ON_PAGE.search(body[:4096])
+        if status == 200 and not page:
             return body
+        words = _words(page[1]) if page else ""
+        busy = status in _BUSY or "too busy" in words or "rate_limited" in words
         pause_s = float(retry_after) if retry_after.isdecimal() else _FIRST_PAUSE_S * 2**attempt
-        if status not in _BUSY or attempt == _ATTEMPTS or time.monotonic() + pause_s > deadline:
+        if not busy or attempt == _ATTEMPTS or time.monotonic() + pause_s > deadline:
             break
         time.sleep(pause_s)
-    cause = "is busy or limits your requests" if status in _BUSY else "refused the request"
-    raise InputError(f"{url} {cause} (HTTP {status}). {_INSTEAD}")
+    cause = "is busy or limits your requests" if busy else "refused the request"
+    raise InputError(f"{url} {cause} (HTTP {status}{': ' * bool(words)}{words}). {_INSTEAD}")
 
 
 def _by_deadline(
@@ -168,7 +220,9 @@ def _by_deadline(
         return outcome.result(max(deadline - time.monotonic(), 0))
     except (TimeoutError, requests.Timeout):
         raise InputError(f"The download from {url} timed out. {_INSTEAD}") from None
-    except requests.RequestException as error:
+    except InputError:
+        raise
+    except (requests.RequestException, ValueError) as error:  # urllib3's, for some bad addresses
         raise InputError(
             f"Cannot download from {url} ({type(error).__name__}). Check the address and your "
             f"connection. {_INSTEAD}"

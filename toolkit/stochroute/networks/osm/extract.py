@@ -1,8 +1,10 @@
-"""Reading `.osm` and `.osm.pbf` files down to the few things that matter to cars."""
+"""Reading OpenStreetMap's XML, PBF and JSON down to the few things that matter to cars."""
 
+import json
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
+from stochroute.files import open_decompressed
 from stochroute.networks.assemble import XY
 from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import HIGHWAYS, Tags, blocks_cars
@@ -70,7 +73,7 @@ class Extract:
         return {node for way in self.ways.values() for node in way.nodes}
 
 
-class _XmlReader:
+class _ElementReader:
     """Parsed here, since osmium refuses much that editors save, and keeps what they delete."""
 
     def __init__(self, path: Path) -> None:
@@ -127,8 +130,42 @@ class _XmlReader:
 
 def read_osm_xml(path: Path) -> Extract:
     """Read plain or compressed OSM XML, with its elements in any order."""
-    reader = _XmlReader(path)
+    reader = _ElementReader(path)
     parse_xml(path, reader.start, reader.end)
+    return _with_positions(reader)
+
+
+def read_osm_json(path: Path) -> Extract:
+    """Read what Overpass writes for `[out:json]`, as in OSMnx's cache."""
+    with open_decompressed(path, limit=limits.MAX_TABLE_BYTES) as stream:
+        content = stream.read()
+    limits.check_memory(8 * len(content), f"Reading {path}", "Use an .osm.pbf extract.")
+    reader = _ElementReader(path)
+    try:
+        document = json.loads(content)
+        if "remark" in document:
+            reader.start("remark", {})
+        for element in document["elements"]:
+            reader.start(element["type"], element)
+            for key, value in element.get("tags", {}).items():
+                reader.start("tag", {"k": key, "v": str(value)})
+            for node, place in zip_longest(element.get("nodes", ()), element.get("geometry", ())):
+                if node is not None:
+                    reader.start("nd", {"ref": node, **(place or {})})
+            for member in element.get("members", ()):
+                reader.start("member", member)
+            reader.end(element["type"])
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
+        raise InputError(
+            f"{path} is truncated, or is not Overpass's JSON. GeoJSON does not say which roads "
+            "meet: export the raw OSM data instead."
+        ) from None
+    return _with_positions(reader)
+
+
+def _with_positions(reader: _ElementReader) -> Extract:
     ids, xy = np.array(reader.node_ids), np.array(reader.node_xy).reshape(-1, 2)
     needed = np.isin(ids, [node for node in reader.extract.road_nodes() if abs(node) < 2**63])
     points = zip(*xy[needed].T.tolist(), strict=True)
@@ -140,6 +177,8 @@ def read_osm_pbf(path: Path) -> Extract:
     """Read a PBF file, with its elements in any order."""
     size = path.stat().st_size
     limits.check_limit(size, limits.MAX_FILE_BYTES, f"bytes in {path}", "Cut the map down.")
+    # osmium's index holds 16 bytes for every node, which takes about 8 in the file.
+    limits.check_memory(2 * size, f"Reading {path}", "Cut the map down with `osmium extract`.")
     try:
         return _read_pbf(path)
     except (RuntimeError, UnicodeError, IndexError, OverflowError) as error:
