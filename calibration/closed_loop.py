@@ -9,9 +9,28 @@ from cities import INCIDENTS, SEED, City, parser, print_table
 
 import stochroute as sr
 from stochroute.experiments.validation_statistics import paired_difference, summarise
+from stochroute.experiments.validation_tuning import device_settings
+from stochroute.microsim.peers import Device
 
 OURS = "k-beam-greedy"
 BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")
+TUNING_SEED = 101
+GRID = {
+    "defaults": Device(),
+    "signal penalty 0.5": Device(tls_penalty=0.5),
+    "signal penalty 1": Device(tls_penalty=1.0),
+    "signal penalty 0.5, separate turns 1": Device(tls_penalty=0.5, separate_turns=1.0),
+}
+
+
+def tuned(city: City, workers: int | None) -> Device:
+    """The device of the grid with the least mean trip time."""
+    means_s = sr.validate(
+        city.model(), sumo=city.config, planners=GRID, runs=3, incidents=INCIDENTS, limit="25min",
+        trips=240 if city.name == "bologna_joined" else 180, seed=TUNING_SEED, workers=workers,
+    ).planners["mean_s"]  # fmt: skip
+    print_table([f"Tuning in {city.name}", "Mean"], [[k, f"{s:.0f} s"] for k, s in means_s.items()])
+    return GRID[means_s.idxmin()]
 
 
 def against(trips: pd.DataFrame, planner: str, baseline: str) -> str:
@@ -45,20 +64,19 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--planners", help="separated by commas; by default all")
     arguments.add_argument("--trips", type=int, default=300)
-    arguments.add_argument("--runs", type=int, default=5)
-    arguments.add_argument("--tuning-runs", type=int, default=2)
+    arguments.add_argument("--runs", type=int, default=4)
+    arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
     by_city = {}
     for name in options.cities:
         city = City(name, options.data, options.work)
         result = sr.validate(
             city.model(), sumo=city.config, planners=options.planners, trips=options.trips,
-            runs=options.runs, incidents=INCIDENTS, tuning_runs=options.tuning_runs, seed=SEED,
-            progress=True,
+            runs=options.runs, incidents=INCIDENTS, seed=SEED, progress=True,
+            device=device_settings(tuned(city, options.workers)), workers=options.workers,
         )  # fmt: skip
         result.save(city.folder / "trips.csv")
         by_city[name] = result.trips.assign(scenario=name)
-        print(f"The tuned device in {name}: {result.settings['devices']['sumo-device-tuned']}\n")
         print_city(name, by_city[name])
     by_city["All together"] = pd.concat(by_city.values())
     rows = [

@@ -117,10 +117,17 @@ def test_only_an_online_planner_is_asked_again_and_only_at_a_choice(online, aske
 
 def test_the_world_keeps_the_turn_delays_that_its_first_state_shows():
     model = steady_model(build_network([(0, "a", "b", 300, 10), (1, "b", "c", 100, 10)]))
-    state = TrafficState(time_s=0.0, turn_extra_s=np.array([60.0]))
-    # After 30 s of the 300 over which it fades, 54 s of the delay are left.
+    state = TrafficState(time_s=0.0, turn_extra_s=np.array([[4.0, 2, 0, 0, 0, 0]]))
+    # It falls from 4 s at 15 s to 2 s at 65 s, so 3.4 s are left after 30 s.
     world = worlds(model, state, "a", "c", count=1)
-    assert driven_s(model, PLANNERS["snapshot"], world) == pytest.approx([30 + 54 + 10])
+    assert driven_s(model, PLANNERS["snapshot"], world) == pytest.approx([30 + 3.4 + 10])
+
+
+def test_a_long_live_delay_is_uncertain_around_its_forecast():
+    model = steady_model(build_network([(0, "a", "b", 300, 10), (1, "b", "c", 100, 10)]))
+    state = TrafficState(time_s=0.0, turn_extra_s=np.full((1, 6), 60.0))
+    times_s = driven_s(model, PLANNERS["snapshot"], worlds(model, state, "a", "c", count=400))
+    assert (times_s.mean(), times_s.std()) == pytest.approx((30 + 60 + 10, 30), abs=4)
 
 
 @pytest.mark.parametrize(

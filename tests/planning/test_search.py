@@ -15,7 +15,7 @@ from stochroute.planning.travel_kernels import Scatter
 from stochroute.traffic.futures import Futures, frozen
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.region import Region
-from stochroute.traffic.state import TrafficState
+from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
 from support.models import steady_model
 from support.roads import build_network
 
@@ -50,7 +50,6 @@ class Case:
         self.turns = Turns(
             delay_s=rng.uniform(-5, 20, count),
             spread_s=rng.uniform(0, 8, count),
-            live_fade_s=30.0,
             cycle_s=cycle_s,
             signal_lead_s=rng.uniform(0, 10, count) * signalled,
             mean_wait_s=rng.uniform(0, 15, count) * signalled,
@@ -60,9 +59,8 @@ class Case:
         model = steady_model(network, turns=self.turns, step_s=SLOT_S)
         self.speeds = rng.uniform(0.5, TOP_MPS, (SLOTS, network.n_links)).astype(np.float32)
         self.router, self.trajectory = router_for(model), trajectory_of(model, self.speeds)
-        self.junctions = MEAN_DELAYS._replace(
-            extra_s=rng.uniform(-10, 60, count).astype(np.float32), fade_s=30.0, signals=True
-        )
+        extra_s = rng.uniform(-10, 40, (count, len(EXTRA_KNOTS_S))).astype(np.float32)
+        self.junctions = MEAN_DELAYS._replace(extra_s=extra_s, signals=True)
         self.origin, self.destination = (
             Position(link, rng.uniform(0, network.length_m[link]))
             for link in rng.integers(network.n_links, size=2).tolist()
@@ -97,8 +95,7 @@ class Case:
             turn = self.network.turn_between(link, following)
             metres, offset_m = self.network.length_m[link] - offset_m, 0
             soonest_s, time_s = time_s + metres / TOP_MPS, self.cover(link, time_s, metres)
-            extra_s = float(self.junctions.extra_s[turn])
-            time_s += np.interp(time_s, [0, max(30, extra_s)], [extra_s, 0])
+            time_s += np.interp(time_s, EXTRA_KNOTS_S, self.junctions.extra_s[turn])
             if cycle_s := turns.cycle_s[turn]:
                 at_line_s = max(time_s - turns.signal_lead_s[turn], soonest_s)
                 greens = turns.green_s[turns.green_start[turn] : turns.green_start[turn + 1]]

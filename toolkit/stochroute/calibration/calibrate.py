@@ -22,6 +22,7 @@ def calibrate(
     runs: int = RUNS,
     incidents: int = 0,
     demand: tuple[float, float] = DEMAND,
+    loops: float | Sequence[str] | None = None,
     seed: int | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -46,6 +47,9 @@ def calibrate(
     runs, incidents, demand
         How many SUMO runs, how many incidents in each, and the range from which each draws its
         share of the scenario's demand.
+    loops
+        Fit the state estimator to induction loops on this share of the links, or on these link
+        ids, rather than to every vehicle. `score` then observes through the same loops.
     seed
         Makes SUMO's runs repeatable. A fit to readings is repeatable without one.
     workers, scheduler
@@ -66,15 +70,20 @@ def calibrate(
         )
     if simulated:
         refuse_unused("detector readings", stations=stations is not None)
+        if recordings:
+            refuse_unused(
+                "new SUMO runs", runs=runs != RUNS, incidents=incidents != 0,
+                demand=demand != DEMAND, loops=loops is not None,
+            )  # fmt: skip
         from stochroute.calibration.from_sumo import calibrate_from_sumo
 
         return calibrate_from_sumo(
             source, sumo, recordings=recordings, runs=runs, incidents=incidents, demand=demand,
-            seed=seed, workers=workers, scheduler=scheduler, progress=progress,
+            loops=loops, seed=seed, workers=workers, scheduler=scheduler, progress=progress,
         )  # fmt: skip
     refuse_unused(
         "SUMO", runs=runs != RUNS, incidents=incidents != 0, demand=demand != DEMAND,
-        scheduler=scheduler is not None,
+        loops=loops is not None, scheduler=scheduler is not None,
     )  # fmt: skip
     if stations is None:
         raise InputError(

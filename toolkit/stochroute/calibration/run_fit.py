@@ -27,7 +27,7 @@ from stochroute.errors import InputError
 from stochroute.microsim.recording import Recording
 from stochroute.networks.network import Network
 from stochroute.traffic import live
-from stochroute.traffic.assumed import assume_traffic, zones
+from stochroute.traffic.assumed import INCIDENTS_PER_VEHICLE_M, assume_traffic, zones
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents, Turns
 
@@ -196,15 +196,16 @@ def _outlasting_crossings(model: Model) -> Deviations:
 
 
 def _fit_incidents(tables: RunTables) -> Incidents:
-    """Standstills that close a road, at a rate that `fit_trips` scales.
+    """Standstills that close a road, at the assumed total rate until `fit_trips` scales it.
 
     They fall where the traffic is. One blocked lane of several shows in the deviations instead.
     """
     network = tables.network
     durations_s = [incident.duration_s for incidents in tables.incidents for incident in incidents]
     exposure = tables.cars * np.minimum(network.length_m, 100) / network.lanes**2
+    total_per_s = INCIDENTS_PER_VEHICLE_M * (tables.cars @ network.length_m) / tables.busy_s
     return Incidents(
-        rate_per_s=exposure / max(exposure.sum(), 1e-9) / 3600,
+        rate_per_s=total_per_s * exposure / max(exposure.sum(), 1e-9),
         delay_s=_BLOCKED_CROSSING_S,
         duration_s=float(np.mean(durations_s)) if durations_s else 600.0,
     )

@@ -78,7 +78,8 @@ class Baselines:
                     slots=len(speeds), start_s=float(issue.time_s), slot_s=_SLOT_S,
                     local=self._links,
                 )  # fmt: skip
-                predicted.append(issue.routes.durations(streets, junctions, trajectory)[:, 0])
+                arrivals_s = issue.routes.arrivals(streets, junctions, trajectory)[:, 0]
+                predicted.append(arrivals_s - issue.routes.depart_s)
         return np.concatenate(predicted)
 
     def _speeds(

@@ -9,9 +9,18 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.microsim.recording import Observations, Recording
+from stochroute.planning.future import (
+    Future,
+    each_sample,
+    in_runs,
+    junctions_in,
+    until_within_horizon,
+)
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.route_set import RouteSet
+from stochroute.planning.travel_kernels import Scatter
 from stochroute.seeds import derive_seed
+from stochroute.traffic.futures import Futures, Trajectory
 from stochroute.traffic.live import StateTracker
 from stochroute.traffic.model import Model
 from stochroute.traffic.region import Region
@@ -82,5 +91,16 @@ def sampled_times(
     region, times = Region(model), [np.zeros((0, samples))]
     for number, (issue, state) in enumerate(zip(issues, states, strict=True)):
         outlook = Outlook(model, state, derive_seed(seed, number))
-        times.append(issue.routes.durations_in(outlook, outlook.sample(region, "score", samples)))
+        times.append(_durations(issue.routes, outlook, outlook.sample(region, "score", samples)))
     return np.vstack(times)
+
+
+def _durations(routes: RouteSet, outlook: Outlook, futures: Futures) -> Floats:
+    (together,) = in_runs(each_sample(futures))
+    junctions = junctions_in(together, outlook.junctions, Scatter.INDEPENDENT)
+
+    def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
+        arrivals_s = routes.arrivals(outlook.router.streets, junctions, trajectory)
+        return arrivals_s - routes.depart_s[:, None], arrivals_s.max()
+
+    return until_within_horizon([together], follow)[0]

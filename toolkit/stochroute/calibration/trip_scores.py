@@ -11,7 +11,6 @@ from stochroute.calibration.trip_baselines import SETTINGS, Baselines
 from stochroute.calibration.trip_forecasts import choose_issues, live_states, sampled_times
 from stochroute.errors import InputError
 from stochroute.files import PathLike, output_format
-from stochroute.microsim.loops import LoopsLike
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.recording import Recording
 from stochroute.planning.objectives import quantile
@@ -98,7 +97,6 @@ def score_trips(
     runs: int,
     incidents: int,
     demand: tuple[float, float],
-    loops: LoopsLike | None = None,
     seed: int | None,
     workers: int | None,
     scheduler: str | None,
@@ -108,7 +106,7 @@ def score_trips(
     seed = choose_seed(seed)
     recordings = record_runs(
         sumo, model.network, runs=runs, seed=seed, purpose="score", incidents=incidents,
-        demand=demand, loops=model.fit.get("loops") if loops is None else loops, workers=workers,
+        demand=demand, loops=model.fit.get("loops"), workers=workers,
         scheduler=scheduler, progress=progress,
     )  # fmt: skip
     return score_recordings(model, recordings, seed=seed, progress=progress)

@@ -84,7 +84,6 @@ class Outlook:
         return MEAN_DELAYS._replace(
             extra_s=np.ascontiguousarray(self.state.turn_extra_s, np.float32),
             observed_s=float(self.state.time_s),
-            fade_s=float(self.model.turns.live_fade_s),
         )
 
     def region(self, links: Ints | None) -> Region:

@@ -1,21 +1,14 @@
 """Many given routes, timed together."""
 
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints, row_starts
-from stochroute.planning.future import (
-    Future,
-    each_sample,
-    in_runs,
-    junctions_in,
-    until_within_horizon,
-)
-from stochroute.planning.outlook import Outlook
-from stochroute.planning.travel_kernels import Junctions, Scatter, Streets, follow_routes
-from stochroute.traffic.futures import Futures, Trajectory
+from stochroute.arrays import Floats, Ints
+from stochroute.planning.travel_kernels import Junctions, Streets, follow_routes
+from stochroute.traffic.futures import Trajectory
 
 
 class RouteSet(NamedTuple):
@@ -30,26 +23,12 @@ class RouteSet(NamedTuple):
     @classmethod
     def of(cls, routes: Sequence[Any], start_m: Any, end_m: Any, depart_s: Any) -> "RouteSet":
         """From sequences of links, and a number or one number per route for the rest."""
-        rest = (np.zeros(len(routes)) + values for values in (start_m, end_m, depart_s))
-        starts = row_starts(np.array([len(route) for route in routes]))
-        return cls(starts, np.concatenate(routes).astype(np.int32), *rest)
+        rest = (np.full(len(routes), values, float) for values in (start_m, end_m, depart_s))
+        starts = np.array([0, *accumulate(map(len, routes))], np.int32)
+        return cls(starts, np.concatenate(routes, dtype=np.int32), *rest)
 
-    def durations(
-        self, streets: Streets, junctions: Junctions, trajectory: Trajectory, samples: int = 1
-    ) -> Floats:
-        """Seconds as (routes, samples), in consecutive samples from `trajectory`'s on."""
-        arrivals_s = np.empty((len(self.depart_s), samples))
+    def arrivals(self, streets: Streets, junctions: Junctions, trajectory: Trajectory) -> Floats:
+        """Arrival times as (routes, samples), in each of the trajectory's samples apart."""
+        arrivals_s = np.empty((len(self.depart_s), trajectory.samples))
         follow_routes(streets, junctions, trajectory, *self, arrivals_s)
-        return arrivals_s - self.depart_s[:, None]
-
-    def durations_in(self, outlook: Outlook, futures: Futures) -> Floats:
-        """Seconds as (routes, samples) in sampled futures, which grow until every route fits."""
-        (together,) = in_runs(each_sample(futures))
-        junctions = junctions_in(together, outlook.junctions, Scatter.INDEPENDENT)
-
-        def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
-            first = trajectory._replace(samples=1)
-            durations_s = self.durations(outlook.router.streets, junctions, first, futures.samples)
-            return durations_s, (durations_s + self.depart_s[:, None]).max()
-
-        return until_within_horizon([together], follow)[0]
+        return arrivals_s

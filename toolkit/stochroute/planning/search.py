@@ -10,6 +10,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.networks.network import Position
 from stochroute.planning import search_kernels
+from stochroute.planning.route_set import RouteSet
 from stochroute.planning.search_kernels import Ends, Workspace
 from stochroute.planning.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.futures import Trajectory
@@ -17,7 +18,7 @@ from stochroute.traffic.model import Model
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
 
-MEAN_DELAYS = Junctions(np.zeros(0, np.float32), 0.0, 1.0, False, int(Scatter.NONE), 0)
+MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
 
 
 class Found(NamedTuple):
@@ -108,12 +109,8 @@ class Router:
         """A legal route's arrival time: in each of the trajectory's samples if `apart`."""
         if not apart:
             return self.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)[-1:]
-        times_s = np.empty((trajectory.samples, len(route)))
-        search_kernels.arrivals(
-            self.streets, junctions, trajectory, np.asarray(route, np.int32),
-            (float(offsets_m[0]), float(offsets_m[1])), float(depart_s), times_s,
-        )  # fmt: skip
-        return times_s[:, -1]
+        alone = RouteSet.of([route], *offsets_m, depart_s)
+        return alone.arrivals(self.streets, junctions, trajectory)[0]
 
     def links_between(
         self,

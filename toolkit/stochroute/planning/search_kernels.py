@@ -11,7 +11,7 @@ from stochroute.planning.travel_kernels import (
     Junctions,
     Streets,
     cover,
-    follow_route,
+    least_live_delay,
     take_turn,
 )
 from stochroute.traffic.futures import Trajectory
@@ -168,33 +168,9 @@ def _trace(space: Workspace, origins: Ends, link: int) -> int:
     return count + 1
 
 
-@kernel
-def arrivals(
-    streets: Streets,
-    junctions: Junctions,
-    trajectory: Trajectory,
-    route: Ints,
-    offsets_m: tuple[float, float],
-    depart_s: float,
-    times_s: Floats,
-) -> None:
-    """Follow a route in each of the trajectory's samples apart: `times_s` is (samples, links)."""
-    t = trajectory
-    for index in range(t.samples):
-        one = Trajectory(
-            t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + index, 1, t.blend,
-            t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
-        )  # fmt: skip
-        follow_route(
-            streets, junctions, one, route, offsets_m[0], offsets_m[1], depart_s, times_s[index]
-        )
-
-
 @inline
 def _least_delay(streets: Streets, junctions: Junctions, turn: int) -> float:
-    delay = streets.delay_s[turn] + 0.0
-    if len(junctions.extra_s):
-        delay += min(junctions.extra_s[turn], 0)
+    delay = streets.delay_s[turn] + least_live_delay(junctions, turn)
     if junctions.signals:
         delay -= streets.mean_wait_s[turn]
     if junctions.scatter:

@@ -7,10 +7,14 @@ from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
 from stochroute.traffic.futures import Blend, Trajectory
 from stochroute.traffic.noise_kernels import Stream, subkey, uniform
+from stochroute.traffic.state import EXTRA_KNOTS_S
 
 # A turn's scatter is a squared uniform number, standardised: most cars wait little, a few long.
 _SCATTER_SD = (4 / 45) ** 0.5
 LEAST_SCATTER = -1 / 3 / _SCATTER_SD
+_MOST_SCATTER = 2 / 3 / _SCATTER_SD
+_LONG_DELAY_S = 5.0
+_STRETCH_SD = 0.5
 
 
 class Scatter(IntEnum):
@@ -43,9 +47,8 @@ class Streets(NamedTuple):
 class Junctions(NamedTuple):
     """What a turn's time includes beyond its mean delay."""
 
-    extra_s: Floats  # per turn, as observed at `observed_s`; empty if nothing was
+    extra_s: Floats  # `TrafficState.turn_extra_s`, as of `observed_s`; no rows if nothing was seen
     observed_s: float
-    fade_s: float
     signals: bool  # wait for green, rather than for the mean wait
     scatter: int
     seed: int
@@ -103,25 +106,30 @@ def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
     return number * number / _SCATTER_SD + LEAST_SCATTER
 
 
-_KNOTS = (15.0, 65.0, 160.0, 325.0, 615.0, 1500.0)
+@inline
+def _live_delay(junctions: Junctions, sample: int, turn: int, time_s: float) -> float:
+    # Each sample stretches all long live delays in size and in time alike, which keeps their
+    # slopes, and so the order of cars.
+    extra_s, stretch = junctions.extra_s[turn, 0] + 0.0, 1.0
+    if junctions.scatter != Scatter.NONE and extra_s > _LONG_DELAY_S:
+        stretch = 1 + _STRETCH_SD * _scatter(junctions, sample, -1)
+    ahead_s = (time_s - junctions.observed_s) / stretch
+    for knot in range(1, len(EXTRA_KNOTS_S)):
+        earlier_s, later_s = EXTRA_KNOTS_S[knot - 1], EXTRA_KNOTS_S[knot]
+        if ahead_s <= earlier_s:
+            break
+        passed = min((ahead_s - earlier_s) / (later_s - earlier_s), 1)
+        extra_s += (junctions.extra_s[turn, knot] - extra_s) * passed
+    return stretch * extra_s
 
 
 @inline
-def _live_delay(junctions: Junctions, sample: int, turn: int, turns: int, time_s: float) -> float:
-    # Each sample stretches all live delays in size and in time alike, which keeps their slopes.
-    stretch = 1.0
-    if junctions.scatter != Scatter.NONE and junctions.extra_s[turns + turn] > 5:
-        stretch = 1 + 0.5 * _scatter(junctions, sample, -1)
-    ahead_s = (time_s - junctions.observed_s) / stretch
-    extra = junctions.extra_s[turns + turn] + 0.0
-    for knot in range(1, len(_KNOTS)):
-        if ahead_s <= _KNOTS[knot - 1]:
-            break
-        later = junctions.extra_s[(knot + 1) * turns + turn]
-        extra += (later - extra) * min(
-            (ahead_s - _KNOTS[knot - 1]) / (_KNOTS[knot] - _KNOTS[knot - 1]), 1
-        )
-    return stretch * extra
+def least_live_delay(junctions: Junctions, turn: int) -> float:
+    """A lower bound on what has been observed of a turn, at any time and in any sample."""
+    least_s = 0.0
+    for knot in range(len(EXTRA_KNOTS_S) if len(junctions.extra_s) else 0):
+        least_s = min(least_s, junctions.extra_s[turn, knot])
+    return least_s * (1 + _STRETCH_SD * _MOST_SCATTER) if junctions.scatter else least_s
 
 
 @inline
@@ -132,13 +140,8 @@ def take_turn(
 
     A turn can be quicker than its link's mean, but never beats `soonest_s`, the end at top speed.
     """
-    if len(junctions.extra_s) > len(streets.turn_to):
-        end_s += _live_delay(junctions, sample, turn, len(streets.turn_to), end_s)
-    elif len(junctions.extra_s):
-        extra = junctions.extra_s[turn]
-        # Fading no faster than time passes keeps the order of cars.
-        faded = (end_s - junctions.observed_s) / max(junctions.fade_s, extra)
-        end_s += extra * min(max(1 - faded, 0), 1)
+    if len(junctions.extra_s):
+        end_s += _live_delay(junctions, sample, turn, end_s)
     if junctions.signals and streets.cycle_s[turn] > 0:
         lead = streets.signal_lead_s[turn]
         green_s = _next_green(streets, turn, max(end_s - lead, soonest_s))
@@ -189,10 +192,10 @@ def follow_route(
 
 
 @inline
-def _later_sample(trajectory: Trajectory, shift: int) -> Trajectory:
+def _one_sample(trajectory: Trajectory, shift: int) -> Trajectory:
     t = trajectory
     return Trajectory(
-        t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + shift, t.samples,
+        t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + shift, 1,
         t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
     )  # fmt: skip
 
@@ -209,11 +212,11 @@ def follow_routes(
     depart_s: Floats,
     arrivals_s: Floats,
 ) -> None:
-    """Write each route's arrival in consecutive samples to `arrivals_s` (routes, samples)."""
+    """Write each route's arrival in each sample apart to `arrivals_s` (routes, samples)."""
     for route in range(len(depart_s)):
         last = start[route + 1] - 1
-        for shift in range(arrivals_s.shape[1]):
-            sample = _later_sample(trajectory, shift)
+        for shift in range(trajectory.samples):
+            sample = _one_sample(trajectory, shift)
             time_s, offset_m = depart_s[route], start_offset_m[route]
             for step in range(start[route], last):
                 link, following = links[step], links[step + 1]

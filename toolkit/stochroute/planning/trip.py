@@ -146,9 +146,9 @@ class Trip:
         large = self.n_links > SMALL_NETWORK_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
-    def fastest_at(self, speeds: Floats, *, nearby: bool = False) -> Found:
-        """The fastest route at fixed speeds: anywhere, or among the links considered."""
-        return self._search(frozen(speeds), MEAN_DELAYS, self.potential if nearby else None)
+    def fastest_at(self, speeds: Floats) -> Found:
+        """The fastest route at fixed speeds, anywhere on the network."""
+        return self._search(frozen(speeds), MEAN_DELAYS, None)
 
     def fastest_on_empty_roads(self) -> Found:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""

@@ -33,7 +33,7 @@ _HOURLY_TENTHS = (
 _CRITICAL_DENSITY = np.array([25.0, 26, 30, 30, 30, 28])
 _CRITICAL_SPEED = np.array([0.72, 0.70, 0.58, 0.58, 0.58, 0.60])
 _JAM_DENSITY = 140.0
-_INCIDENTS_PER_VEHICLE_M = 1e-8
+INCIDENTS_PER_VEHICLE_M = 1e-8
 
 
 def assume_traffic(
@@ -78,7 +78,7 @@ def assume_traffic(
         usual=usual,
         deviations=_deviations(network),
         incidents=Incidents(
-            rate_per_s=_INCIDENTS_PER_VEHICLE_M * daytime_volume * daytime_speed,
+            rate_per_s=INCIDENTS_PER_VEHICLE_M * daytime_volume * daytime_speed,
             delay_s=300 / network.lanes,
             duration_s=900.0,
         ),

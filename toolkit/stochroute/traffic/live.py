@@ -22,10 +22,9 @@ from stochroute.traffic.live_regression import (
     usual_lost_s,
 )
 from stochroute.traffic.model import Model
-from stochroute.traffic.state import TrafficState
+from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
 
 TABLE = "live"
-EXTRA_KNOTS_S = np.array([*HORIZONS_S, 1500.0])
 
 _LEAST_SPREAD = 0.02
 # A longer delay depends on when a car joins the queue, which a link's speed cannot express.
@@ -97,7 +96,7 @@ class StateTracker:
             volume=self._features.present_volume(time_s),
             deviation=deviation,
             incident_chance=np.zeros(model.network.n_links),
-            turn_extra_s=np.vstack([extra_s.min(axis=1), extra_s.T]).ravel(),
+            turn_extra_s=extra_s,
         )
 
     def _deviation(self, time_s: float, usual_s: Floats, lost_s: Floats) -> tuple[Floats, Floats]:

@@ -13,8 +13,9 @@ from stochroute.networks.network import Network
 from stochroute.traffic.checks import require, settle
 from stochroute.traffic.live_features import N_FEATURES, LiveFeatures
 from stochroute.traffic.model import Model
+from stochroute.traffic.state import EXTRA_KNOTS_S
 
-HORIZONS_S = np.array([15.0, 65.0, 160.0, 325.0, 615.0])
+HORIZONS_S = np.array(EXTRA_KNOTS_S[:-1])  # by the last knot, all is as usual
 N_INPUTS = N_FEATURES + 4
 OVERDUE_EDGES_S = np.array([15.0, 45.0, 120.0, 300.0])
 # Keeps a lost time positive where a car beats the mean, so that it has a logarithm.

@@ -58,7 +58,7 @@ def subkey(key: Key, index: Any) -> Key:
 @inline
 def uniform(key: Key) -> float:
     """A number from 0 up to 1."""
-    return np.int64(key >> np.uint64(11)) * 2.0**-53  # type: ignore[return-value]
+    return np.int64(key >> np.uint64(11)) * 2.0**-53
 
 
 @inline

@@ -109,7 +109,6 @@ class Turns:
 
     delay_s: Floats  # negative for a turn that is quicker than the link's others
     spread_s: FloatsOrNumber = 0.0  # the standard deviation between cars
-    live_fade_s: float = 300.0  # an observed extra delay fades to nothing over at least this long
     cycle_s: FloatsOrNumber = 0.0  # 0 without a known signal
     signal_lead_s: FloatsOrNumber = 0.0
     mean_wait_s: FloatsOrNumber = 0.0
@@ -129,4 +128,3 @@ class Turns:
         settle(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
         counts: Ints = np.diff(self.green_start)
         require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")
-        require(0 < self.live_fade_s < np.inf, "live turn delays must fade")

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from stochroute.arrays import Floats
 
+EXTRA_KNOTS_S = (15.0, 65.0, 160.0, 325.0, 615.0, 1500.0)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TrafficState:
@@ -17,4 +19,6 @@ class TrafficState:
     deviation_sd: Floats | None = None  # (components, links); and its uncertainty
     incident_chance: Floats | None = None  # (links,); that one is under way
     incident_left_s: Floats | None = None  # (links,); how much longer it would last, on average
-    turn_extra_s: Floats | None = None  # (turns,); the present delay beyond the usual one
+    # (turns, knots); the delay beyond the usual one, for a car that gets to the turn
+    # `EXTRA_KNOTS_S` from now. It may fall no faster than time passes.
+    turn_extra_s: Floats | None = None
