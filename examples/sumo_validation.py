@@ -12,7 +12,7 @@ from pathlib import Path
 import stochroute as sr
 
 town = Path(__file__).parents[1] / "networks" / "town.osm"
-config = sys.argv[1] if sys.argv[1:] else sr.make_scenario(town, "town", duration="10min", seed=1)
+config = sys.argv[1] if sys.argv[1:] else sr.make_scenario(town, "town", duration="5min", seed=1)
 
 model = sr.calibrate(sumo=config, runs=2, incidents=1, seed=1)
 result = sr.validate(

@@ -33,11 +33,12 @@ class _Setting:
     source: str = "berlin"
     origin: str = "52.4345,13.5230"
     destination: str = "52.4290,13.5420"
-    duration: str = "20min"
+    duration: str = "15min"
     incidents: int = 2
     calibration_runs: int = 4
     validation_runs: int = 4
-    trips: int = 100
+    trips: int = 60
+    limit: str = "15min"  # so that one stuck car cannot keep a simulation going for long
     planners: str = "k-beam-greedy,sumo-device,sumo-device-tuned"
     futures: int = 400
 
@@ -132,6 +133,7 @@ def run_demo(
     trip = plan(model, setting.origin, setting.destination, **futures, seed=seed)
 
     runs |= {"runs": setting.validation_runs, "trips": setting.trips, "planners": setting.planners}
+    runs["limit"] = setting.limit
     step("Driving against SUMO's rerouting", "validate", model_file, **runs, o=trips_file)
     validation = validate(model, **runs, seed=seed, progress=progress)
     validation.save(trips_file)
