@@ -95,3 +95,11 @@ def test_faults_name_their_row(tmp_path, text, message):
     (tmp_path / "trips.csv").write_text(text)
     with pytest.raises(InputError, match=message):
         read_trips(tmp_path / "trips.csv", background_of(), ROAD)
+
+
+def test_a_trips_file_in_a_named_code_page(tmp_path):
+    traffic, path = background_of(), tmp_path / "trips.csv"
+    path.write_bytes("id,from,to\n本町,007,-8\n".encode("cp932"))
+    with pytest.raises(InputError, match="--encoding"):
+        read_trips(path, traffic, ROAD)
+    assert read_trips(path, traffic, ROAD, "cp932")[0].id == "本町"

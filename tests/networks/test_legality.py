@@ -137,5 +137,5 @@ def test_routes_on_real_maps_are_legal(real_data, name, trips, routed):
 
 @pytest.mark.realdata
 def test_manchester_has_three_restrictions_through_ways(real_data):
-    report = load_network(real_data / "maps" / "manchester_kingsway.osm").report
+    report = sr.load_network(real_data / "maps" / "manchester_kingsway.osm").report
     assert report["restrictions"]["applied_through_ways"] == 3
