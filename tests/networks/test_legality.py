@@ -136,6 +136,8 @@ def test_routes_on_real_maps_are_legal(real_data, name, trips, routed):
 
 
 @pytest.mark.realdata
-def test_manchester_has_three_restrictions_through_ways(real_data):
+def test_manchesters_restrictions_through_ways_are_accounted_for(real_data):
     report = sr.load_network(real_data / "maps" / "manchester_kingsway.osm").report
-    assert report["restrictions"]["applied_through_ways"] == 3
+    # The third, relation 13498335, has no from-way, and its via-way is closed to cars.
+    assert report["restrictions"]["applied_through_ways"] == 2
+    assert report["restrictions"]["malformed"] == 1
