@@ -3,13 +3,14 @@ from dataclasses import replace
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 import stochroute as sr
 from stochroute.report import maps
 from stochroute.report.maps import Atlas
 from stochroute.report.route import route_report
-from stochroute.report.validation import validation_report
+from stochroute.report.validation import headline_pair, validation_report
 from support import results
 
 
@@ -103,6 +104,14 @@ def test_a_headline_claims_no_more_than_its_interval(times_s, title, includes_ze
     report = validation_report(results.validation(times_s))
     assert report.title.startswith(title)
     assert ("includes zero" in report.summary) == includes_zero
+
+
+def test_the_headline_is_against_the_quicker_of_sumos_routers():
+    made = results.validation()
+    tuned = made.trips.query("planner == 'sumo-device'").assign(planner="sumo-device-tuned")
+    for time_s, quicker in ((90, "sumo-device-tuned"), (110, "sumo-device")):
+        trips = pd.concat([made.trips, tuned.assign(time_s=time_s)])
+        assert headline_pair(replace(made, trips=trips)) == ("mine", quicker)
 
 
 def test_the_replay_marks_a_reroute_once_it_has_happened():

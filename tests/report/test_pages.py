@@ -2,6 +2,7 @@
 
 import pytest
 
+import stochroute as sr
 from support import results
 from support.results import HOSTILE
 
@@ -77,3 +78,10 @@ def test_the_calibration_page_has_a_diagram_for_each_link(tmp_path, open_page):
 )
 def test_the_other_pages_open(tmp_path, open_page, make, charts):
     assert page_of(make(), tmp_path, open_page).locator(".js-plotly-plot").count() == charts
+
+
+def test_the_paper_page_holds_its_figures_and_table(tmp_path, open_page):
+    result = sr.reproduce_paper(rounds=2, trajectories=2, k=2, m=2, seed=1, workers=1)
+    page = page_of(result, tmp_path, open_page)
+    assert page.locator("img").evaluate("picture => picture.naturalWidth") > 1000
+    assert f"{result.methods.mean_min['best-of-k']:.2f}" in page.inner_text("table")

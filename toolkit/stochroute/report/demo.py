@@ -94,8 +94,8 @@ def run_demo(
     Parameters
     ----------
     folder
-        Gets `report.html`, `city.model`, `trips.csv` and the folder `scenario`, in place of those
-        of an earlier demo.
+        Gets `report.html`, `city.model`, `trips.csv` and the scenario's folder `berlin`, in place
+        of those of an earlier demo.
     seed
         Makes the demo repeatable.
     progress
@@ -118,12 +118,12 @@ def run_demo(
 
     ends = {"from": setting.origin, "to": setting.destination}
     with _compiling_meanwhile(setting):
-        scenario = home / "scenario"
+        scenario = home / Path(setting.source).stem
         step("Making a scenario", "scenario", setting.source, duration=setting.duration, o=scenario)
         config = make_scenario(setting.source, scenario, duration=setting.duration, seed=seed)
 
         runs: dict[str, Any] = {"sumo": config, "incidents": setting.incidents}
-        fitting = runs | {"runs": setting.calibration_runs}
+        fitting: dict[str, Any] = runs | {"runs": setting.calibration_runs}
         step("Calibrating a model from SUMO", "calibrate", **fitting, o=model_file)
         calibrate(**fitting, seed=seed, progress=progress).save(model_file)
 

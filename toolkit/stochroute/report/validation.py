@@ -39,7 +39,7 @@ _COLUMNS = {
 
 
 def validation_report(validation: Validation) -> Report:
-    """Headed by a pair that is fixed in advance, and not by whichever planner happened to win."""
+    """Headed by a planner that is fixed in advance, and not by whichever happened to win."""
     made, atlas = validation.settings, Atlas(validation._network)
     planner, baseline = headline_pair(validation)
     title, finding = f"{brief(planner)} took {validation.planners.mean_s[planner]:.0f} s a trip", ""
@@ -76,13 +76,13 @@ def validation_report(validation: Validation) -> Report:
 
 
 def headline_pair(validation: Validation) -> tuple[str, str | None]:
-    """The paper's best planner against SUMO's best router, or the nearest to them that drove."""
+    """The paper's best planner, or the first, against the SUMO router that did best here."""
     names = list(validation.planners.index)
     ours = sorted(names, key=lambda n: (n != "k-beam-greedy", n in PEERS, n == "max-speed"))
     if len(names) == 1:
         return ours[0], None
     baselines = validation.comparisons.baseline.unique()
-    baseline = min(baselines, key=lambda name: name != "sumo-device-tuned")
+    baseline = min(baselines, key=lambda n: (n not in PEERS, validation.planners.mean_s[n]))
     return next(name for name in ours if name != baseline), baseline
 
 
@@ -108,6 +108,9 @@ def _shown(value: float, form: str) -> str:
 
 def _differences(baseline: str, rows: pd.DataFrame) -> Chart:
     y_range = (0.4 - len(rows), 0.8)
+    ends = np.append(rows.filter(like="_percent").to_numpy(), 0)
+    least, most = np.nanmin(ends), np.nanmax(ends)
+    margin = 0.08 * (most - least) + 0.1
     marks: list[Mark] = [Line([0, 0], y_range, GREY, width=1, dashed=True)]
     for place, row in enumerate(rows.to_dict("records")):
         low, high, percent = row["low_percent"], row["high_percent"], row["difference_percent"]
@@ -121,6 +124,7 @@ def _differences(baseline: str, rows: pd.DataFrame) -> Chart:
         title=f"Against {brief(baseline)}, with 95% intervals",
         x_label="Difference in trip time (%); negative is faster",
         marks=marks,
+        x_range=(least - margin, most + margin),
         y_range=y_range,
         y_names={-place: brief(name, 24) for place, name in enumerate(rows.planner)},
         note="Grey: the interval includes zero, or there is none.",
