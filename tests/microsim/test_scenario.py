@@ -213,3 +213,25 @@ def test_a_network_with_nowhere_to_go_is_refused(tmp_path):
     with pytest.raises(InputError, match="No trip can be driven"):
         make_scenario(corridor_network(["only"], 500.0, 1, 14.0), tmp_path / "made")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.realdata
+@pytest.mark.sumo
+def test_joined_junctions_keep_their_turns(real_data, tmp_path):
+    original = load_network(real_data / "maps" / "krems.osm.gz")
+    make_scenario(original, tmp_path / "krems", duration="5min", seed=1)
+    joined = load_network(next((tmp_path / "krems").glob("*.net.xml")))
+    kept = joined.link_index
+    wanted, present = set(), set()
+    for name in kept.keys() & original.link_index.keys():
+        present |= {(name, joined.link_ids[link]) for link in joined.successors(kept[name])}
+        ahead, passed = [original.link_index[name]], set()
+        while ahead:
+            for link in set(original.successors(ahead.pop()).tolist()) - passed:
+                passed.add(link)
+                if original.link_ids[link] in kept:
+                    wanted.add((name, original.link_ids[link]))
+                else:
+                    ahead.append(link)
+    assert joined.n_links < original.n_links
+    assert len(wanted - present) <= 1 < len(wanted)

@@ -5,9 +5,10 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+from stochroute.files import scratch_folder
 from stochroute.microsim.background import load_background
 from stochroute.microsim.installation import run_tool
-from stochroute.microsim.runs import Run, scratch_folder, start_run
+from stochroute.microsim.runs import Run, start_run
 from stochroute.networks.sumo import read_sumo_network
 
 # in -> approach -> fork, then main1 -> main2 or the longer side1 -> side2, then join -> out.

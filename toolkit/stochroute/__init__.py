@@ -4,7 +4,34 @@ The names in ``__all__`` are the public API. Every submodule is private.
 """
 
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
+
+if _TYPE_CHECKING:
+    from stochroute.calibration.calibrate import calibrate as calibrate
+    from stochroute.calibration.forecast import forecast as forecast
+    from stochroute.calibration.score import score as score
+    from stochroute.detectors.read import read_detectors as read_detectors
+    from stochroute.errors import InputError as InputError
+    from stochroute.errors import NoRouteError as NoRouteError
+    from stochroute.errors import StochrouteError as StochrouteError
+    from stochroute.errors import StochrouteWarning as StochrouteWarning
+    from stochroute.errors import SumoError as SumoError
+    from stochroute.experiments.batch import plan_batch as plan_batch
+    from stochroute.experiments.paper import reproduce_paper as reproduce_paper
+    from stochroute.experiments.trip import plan as plan
+    from stochroute.experiments.validation import validate as validate
+    from stochroute.microsim.pilot import Pilot as Pilot
+    from stochroute.microsim.scenario import make_scenario as make_scenario
+    from stochroute.networks.load import load_network as load_network
+    from stochroute.networks.network import Network as Network
+    from stochroute.networks.points import Point as Point
+    from stochroute.planning.plan import Plan as Plan
+    from stochroute.planning.planner import Planner as Planner
+    from stochroute.planning.situation import Situation as Situation
+    from stochroute.report.demo import run_demo as run_demo
+    from stochroute.traffic.load import load_model as load_model
+    from stochroute.traffic.model import Model as Model
 
 __version__ = "0.1.0"
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from stochroute.errors import InputError
 from stochroute.files import PathLike
+from stochroute.limits import MAX_WORKERS, check_count
 from stochroute.seeds import choose_seed
 from stochroute.traffic.model import Model
 
@@ -62,6 +63,8 @@ def calibrate(
     Model
         Its `fit` says what was used, and which parameters the data could not determine.
     """
+    if workers is not None:
+        check_count(workers, "workers", most=MAX_WORKERS)
     simulated = sumo is not None or bool(recordings)
     if simulated == (readings is not None):
         raise InputError(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from stochroute.calibration.calibrate import DEMAND, refuse_unused
 from stochroute.errors import InputError
 from stochroute.files import PathLike
+from stochroute.limits import MAX_WORKERS, check_count
 from stochroute.traffic.load import load_model
 
 if TYPE_CHECKING:
@@ -53,6 +54,8 @@ def score(
     ReadingScores or TripScores
         Both have a `summary` frame, `to_dict()`, `save(path)` and `plot()`.
     """
+    if workers is not None:
+        check_count(workers, "workers", most=MAX_WORKERS)
     if (sumo is None) == (readings is None):
         raise InputError(
             "Score on one kind of data: detector readings (--detectors FILE) or SUMO (--sumo CFG)."

@@ -7,10 +7,11 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.calibration.run_fit import noting
-from stochroute.calibration.trip_forecasts import choose_issues, live_states, sampled_times
+from stochroute.calibration.trip_forecasts import Issue, choose_issues, live_states, sampled_times
 from stochroute.microsim.recording import Recording
 from stochroute.planning.objectives import quantile
 from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
 
 _ISSUES = 96  # over all runs
 _SAMPLES = 32
@@ -26,9 +27,11 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     """Complete a model from `fit_runs`.
 
     The diagram's weight is set for the least error, the incident rate for the right mean, and the
-    variance that a whole trip shares for the right coverage.
+    variance that a whole trip shares for the right coverage. The incidents under way are set for
+    the right mean with no live readings.
     """
-    issues, states = [], []
+    issues: list[Issue] = []
+    states: list[TrafficState] = []
     for recording in recordings:
         own = choose_issues(recording, max(1, _ISSUES // len(recordings)))
         if own and recording.observations is not None:
@@ -38,8 +41,8 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     if len(actual_s) < _FEWEST_TRIPS:
         return noting(model, ["incident rate", "the spread of whole trips"])
 
-    def times_s(candidate: Model) -> Floats:
-        return sampled_times(candidate, issues, states, samples=_SAMPLES, seed=0)
+    def times_s(candidate: Model, starts: Sequence[TrafficState] = states) -> Floats:
+        return sampled_times(candidate, issues, starts, samples=_SAMPLES, seed=0)
 
     def error_s(times: Floats) -> float:
         return float(np.abs(np.median(times, axis=1) - actual_s).mean())
@@ -60,13 +63,17 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     model = with_incidents(model, rate)
     covered = [coverage(times_s(with_shared_variance(model, v))) for v in _SHARED_VARIANCES]
     shared = float(np.interp(_COVERAGE, np.maximum.accumulate(covered), _SHARED_VARIANCES))
+    model = with_shared_variance(model, shared)
+    blind = [TrafficState(time_s=state.time_s) for state in states]
+    none_s, all_s = (times_s(_with_under_way(model, share), blind).mean() for share in (0, 1))
+    under_way = float(np.clip((actual_s.mean() - none_s) / max(all_s - none_s, 1e-3), 0, 1))
     fit = {
         "trips": len(actual_s),
         "diagram_weight": weight,
         "incidents_per_hour": round(rate, 2),
         "variance_shared_by_a_trip": round(shared, 3),
     }
-    return noting(with_shared_variance(model, shared), (), **fit)
+    return noting(_with_under_way(model, under_way), (), **fit)
 
 
 def with_diagram_weight(model: Model, weight: float) -> Model:
@@ -79,6 +86,10 @@ def with_incidents(model: Model, per_hour: float) -> Model:
     rate = model.incidents.rate_per_s
     scaled = rate * (per_hour / 3600 / max(rate.sum(), 1e-30))
     return replace(model, incidents=replace(model.incidents, rate_per_s=scaled))
+
+
+def _with_under_way(model: Model, share: float) -> Model:
+    return replace(model, incidents=replace(model.incidents, under_way=share))
 
 
 def with_shared_variance(model: Model, shared: float) -> Model:

@@ -141,7 +141,8 @@ def score_recordings(
             "nothing to score. Check the scenario's routes and its end time."
         )
     table, baselines = pd.concat(tables, ignore_index=True), Baselines(model, runs)
-    settings = {"seed": seed, "demand": [run.demand for run in recordings]}
+    demand = [run.demand for run in recordings]
+    settings: dict[str, Any] = {"calibrated": model.calibrated, "seed": seed, "demand": demand}
     for name in SETTINGS:
         table[f"{name}_s"], settings[name] = baselines.best(name)
     return TripScores(table=table, settings=settings)

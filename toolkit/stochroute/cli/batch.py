@@ -49,12 +49,12 @@ def batch(
     """Plan a table of trips. A bad row gets its error, and the rest go on."""
     from stochroute.errors import InputError
     from stochroute.experiments.batch import plan_batch
-    from stochroute.files import existing_file, output_format
+    from stochroute.files import existing_file, output_format, user_path
     from stochroute.tables import TABLE_FORMATS
     from stochroute.traffic.load import load_model
 
     output_format(output, TABLE_FORMATS)
-    if existing_file(trips, "trips file").resolve() == output.expanduser().resolve():
+    if existing_file(trips, "trips file").resolve() == user_path(output).resolve():
         raise InputError(f"Writing {output} would replace the trips. Give another name.")
     result = plan_batch(
         load_model(source, traffic=traffic),  # type: ignore[arg-type]

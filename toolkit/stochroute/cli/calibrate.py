@@ -7,7 +7,15 @@ import typer
 
 from stochroute.cli.common import AsJson, Scheduler, Seed, Workers, note, say, say_json
 from stochroute.cli.reading_options import Reading, with_reading_options
-from stochroute.cli.sumo_options import Demand, Incidents, Runs, Sumo, parse_demand
+from stochroute.cli.sumo_options import (
+    Demand,
+    Incidents,
+    Loops,
+    Runs,
+    Sumo,
+    parse_demand,
+    parse_loops,
+)
 
 
 @with_reading_options
@@ -34,6 +42,7 @@ def calibrate(
     runs: Runs = 8,
     incidents: Incidents = 0,
     demand: Demand = "0.75,1.0",
+    loops: Loops = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the fit: .html, .png, .svg or .pdf.")
     ] = None,
@@ -55,7 +64,8 @@ def calibrate(
     model = fit_model(
         source, read_detectors(*detectors, **reading) if detectors else None, stations=stations,
         sumo=sumo, recordings=recording, runs=runs, incidents=incidents,
-        demand=parse_demand(demand), seed=seed, workers=workers, scheduler=scheduler, progress=True,
+        demand=parse_demand(demand), loops=parse_loops(loops), seed=seed,
+        workers=workers, scheduler=scheduler, progress=True,
     )  # fmt: skip
     model.save(output)
     if report:

@@ -1,4 +1,4 @@
-"""The options that say which SUMO runs to make, shared by `calibrate` and `score`."""
+"""The options that say which SUMO runs to make, shared by several commands."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +13,21 @@ Incidents = Annotated[int, typer.Option(help="Broken-down vehicles in each SUMO 
 Demand = Annotated[
     str, typer.Option(metavar="LOW,HIGH", help="Each run's share of the scenario's demand.")
 ]
+Loops = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SHARE|A,B", help="Observe only by loops: on a share such as 0.2, or on edges."
+    ),
+]
+
+
+def parse_loops(text: str | None) -> float | list[str] | None:
+    """Edge ids are often whole numbers, so only a decimal point marks a share."""
+    if text is None:
+        return None
+    if "." in text and text.replace(".", "", 1).isdecimal():
+        return float(text)
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def parse_demand(text: str) -> tuple[float, float]:

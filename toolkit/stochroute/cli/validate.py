@@ -16,6 +16,7 @@ from stochroute.cli.common import (
     say_json,
     say_table,
 )
+from stochroute.cli.sumo_options import Loops, parse_loops
 from stochroute.errors import InputError
 from stochroute.files import output_format
 from stochroute.plottable import PICTURE_FORMATS
@@ -51,12 +52,7 @@ def validate(
     limit: Annotated[
         str, typer.Option(metavar="SPAN", help="A trip that lasts this long is unfinished.")
     ] = "1h",
-    loops: Annotated[
-        str | None,
-        typer.Option(
-            metavar="SHARE|A,B", help="Observe only by loops: on a share such as 0.2, or on edges."
-        ),
-    ] = None,
+    loops: Loops = None,
     device: Annotated[
         str | None,
         typer.Option(
@@ -104,7 +100,7 @@ def validate(
         incidents=incidents,
         demand=tuple(levels),  # type: ignore[arg-type]
         limit=limit,
-        loops=_loops(loops),
+        loops=parse_loops(loops),
         device=_settings(device),
         tuning_runs=tuning_runs,
         outputs=outputs,
@@ -128,15 +124,6 @@ def _number(text: str, option: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(f"{option} needs a number, not {text!r}. See --help.") from None
-
-
-def _loops(text: str | None) -> float | list[str] | None:
-    """Edge ids are often whole numbers, so only a decimal point marks a share."""
-    if text is None:
-        return None
-    if "." in text and text.replace(".", "", 1).isdecimal():
-        return float(text)
-    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def _settings(text: str | None) -> dict[str, float]:

@@ -10,10 +10,10 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from stochroute.errors import InputError
+from stochroute.files import scratch_folder
 from stochroute.microsim.background import CAR_TYPE, CAR_TYPE_FILE, Background
 from stochroute.microsim.config import parse_xml
 from stochroute.microsim.installation import run_tool
-from stochroute.microsim.runs import scratch_folder
 from stochroute.microsim.world import Errand
 from stochroute.traffic.model import Model
 

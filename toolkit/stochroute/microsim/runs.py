@@ -11,7 +11,6 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.files import scratch_folder as scratch_folder
 from stochroute.microsim.background import Background
 from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents, stage_incidents
 from stochroute.microsim.lanes import Lanes, read_lanes

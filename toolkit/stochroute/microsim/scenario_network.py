@@ -60,16 +60,20 @@ def write_sumo_network(network: Network, path: Path, *, left_hand: bool) -> None
         for kind, elements in inputs.items():
             write_xml(Path(scratch, f"{kind}s.xml"), f"{kind}s", elements)
             options.append(f"--{kind}-files={kind}s.xml")
-        _convert([*options, "--output-file=net.xml"], Path(scratch))
+        _convert(options, Path(scratch))
         Path(scratch, "net.xml").replace(path)
 
 
 def _convert(options: list[str], folder: Path) -> None:
+    """Write `net.xml` in `folder`."""
+    run_tool("netconvert", [*options, "--output-file=apart.xml"], cwd=folder)
+    # As separate junctions, the corners of a dual carriageway lock each other. Joining them takes a
+    # second pass: in the first, netconvert would lose turns that lead through the edges it removes.
+    joining = ["--sumo-net-file=apart.xml", "--junctions.join", "--output-file=net.xml"]
     try:
-        # As separate junctions, the corners of a dual carriageway lock each other.
-        run_tool("netconvert", [*options, "--junctions.join"], cwd=folder)
+        run_tool("netconvert", [*_OPTIONS, *joining], cwd=folder)
     except SumoError:
-        run_tool("netconvert", options, cwd=folder)
+        (folder / "apart.xml").replace(folder / "net.xml")
         warnings.warn(
             "netconvert failed to merge neighbouring junctions on this map, so they stay apart. "
             "If cars lock each other there, lower the demand.",

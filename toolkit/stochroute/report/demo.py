@@ -14,7 +14,7 @@ from stochroute.errors import InputError
 from stochroute.experiments.trip import plan
 from stochroute.experiments.validation import validate
 from stochroute.experiments.validation_result import Validation
-from stochroute.files import PathLike, output_format, writable_folder, write_text
+from stochroute.files import PathLike, output_format, user_path, writable_folder, write_text
 from stochroute.microsim.scenario import make_scenario
 from stochroute.planning.plan import Plan
 from stochroute.report.charts import Report, counted
@@ -101,7 +101,7 @@ def run_demo(
     progress
         Show each step's command and progress on stderr.
     """
-    setting, seed, home = _SETTING, choose_seed(seed), Path(folder).expanduser()
+    setting, seed, home = _SETTING, choose_seed(seed), user_path(folder)
     if not writable_folder(home):
         raise InputError(f"Cannot write to the folder {home}. Choose another.")
     page, model_file, trips_file = (home / n for n in ("report.html", "city.model", "trips.csv"))

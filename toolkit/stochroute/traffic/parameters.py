@@ -92,11 +92,14 @@ class Incidents:
     rate_per_s: Floats  # (links,)
     delay_s: FloatsOrNumber = 0.0  # (links,); added to the time to cross, while it lasts
     duration_s: float = 600.0
+    # Unobserved, this share of `rate_per_s * duration_s` is under way. The usual day has the rest.
+    under_way: float = 1.0
 
     def __post_init__(self) -> None:
         settle(self, "rate_per_s", (len(self.rate_per_s),), 0)
         settle(self, "delay_s", self.rate_per_s.shape, 0)
         require(0 < self.duration_s < np.inf, "incidents must have a duration")
+        require(0 <= self.under_way <= 1, "the incidents under way must be a share")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

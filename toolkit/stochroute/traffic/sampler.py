@@ -132,8 +132,8 @@ class Sampler:
         usual_volume = model.usual.at(model.usual.volume, state.time_s, state.weekday, region.links)
         sd = model.deviations.prior_sd if state.deviation_sd is None else state.deviation_sd
         left_s = known(state.incident_left_s, model.incidents.duration_s / 2)
-        # Unobserved, as many incidents are under way as at any other moment.
-        under_way = region.cut(model.incidents.rate_per_s) * np.float32(model.incidents.duration_s)
+        incidents = model.incidents
+        under_way = region.cut(incidents.rate_per_s) * incidents.duration_s * incidents.under_way
         uncertainty = (
             region.cut(sd),
             known(state.incident_chance, under_way),
