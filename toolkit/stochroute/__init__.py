@@ -4,10 +4,10 @@ The names in ``__all__`` are the public API. Every submodule is private.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 from typing import Any as _Any
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from stochroute.calibration.calibrate import calibrate as calibrate
     from stochroute.calibration.forecast import forecast as forecast
     from stochroute.calibration.score import score as score

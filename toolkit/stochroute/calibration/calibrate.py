@@ -10,7 +10,7 @@ from stochroute.seeds import choose_seed
 from stochroute.traffic.model import Model
 
 RUNS = 8
-DEMAND = (0.75, 1.0)
+DEMAND: tuple[float, float] = (0.75, 1.0)
 
 
 def calibrate(

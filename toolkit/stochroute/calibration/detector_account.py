@@ -28,7 +28,7 @@ def account_of(
     assert history.flow_vps is not None
     assert history.weekday is not None
     timed, counted = np.isfinite(history.speed_mps), np.isfinite(history.flow_vps)
-    seen, hour = (timed | counted).any(axis=2), (history.middles_s // 3600).astype(int)
+    seen, hour = np.asarray((timed | counted).any(axis=2)), (history.middles_s // 3600).astype(int)
     span = max(round(history.interval_s / 3600), 1)
     hours = {
         kind: np.unique(hour[seen[days].any(axis=0), None] - span // 2 + np.arange(span)).tolist()

@@ -192,8 +192,8 @@ def _fit_coupling(
         relative = rates.reshape(3, -1, 1) * np.ones(len(links))
         error = target.copy()
         parts = _coefficients(relative, lifetimes[:-1], frame_s, weights).swapaxes(0, 1)
-        for state, coefficients in zip(start, parts, strict=False):
-            matrix = frame_matrix(*coefficients, weights)
+        for state, (keep, downstream, upstream) in zip(start, parts, strict=False):
+            matrix = frame_matrix(keep, downstream, upstream, weights)
             for index, count in enumerate(frames):
                 for _ in range(int(count)):
                     state = matrix @ state

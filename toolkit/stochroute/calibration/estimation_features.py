@@ -1,7 +1,7 @@
 """What the learnt estimator sees of each station: its readings, its neighbours' and the hour."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -125,7 +125,7 @@ def station_features(
     angle = 2 * np.pi * middles_s / DAY_S
     common = [*overall, np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)]
     flow, occupancy = window.flow_vps[rows], window.occupancy[rows]
-    columns = [
+    columns: list[Any] = [
         now, now - before, now - quarter, half, hour, memory, *nearby,
         around[0] / top - usual[rows], np.log(around[1] / spread[rows]),
         np.broadcast_to(np.array(common)[..., None], (len(common), *speed.shape)),

@@ -8,7 +8,7 @@ from stochroute.arrays import Floats
 from stochroute.calibration.link_times import LinkTimes
 from stochroute.calibration.perceptron import Adam
 from stochroute.calibration.run_tables import RunTables
-from stochroute.traffic.live_features import LiveFeatures
+from stochroute.traffic.live_features import LiveFeatures, Obstacles
 from stochroute.traffic.live_regression import (
     ASSUMED_STANDSTILLS,
     HORIZONS_S,
@@ -76,7 +76,7 @@ def _fit_standstills(model: Model, tables: RunTables) -> Standstills:
         for row in range(len(obstacles.road) - 2, -1, -1):
             left_s = obstacles.road[row + 1] * (left_s + run.interval_s)
             if (links := obstacles.road[row]).any():
-                features.obstacles = obstacles._make(part[row] for part in obstacles)
+                features.obstacles = Obstacles(*(part[row] for part in obstacles))
                 kind = tuple(index[links] for index in standstill_class(features))
                 lasting = left_s[links] >= _LASTING_S
                 for table, values in (
@@ -110,7 +110,7 @@ def _rows(
         max(1, round(_ISSUE_EVERY_S / run.interval_s)),
         (model.network.n_turns, len(HORIZONS_S)),
     )
-    parts = []
+    parts: list[list[Floats]] = []
     for row in range(len(run.volume)):
         features.add(run, row)
         time_s = run.start_s + (row + 1) * run.interval_s
@@ -144,7 +144,7 @@ def _train(rows: _Rows, random: np.random.Generator) -> Perceptrons:
     inputs = (rows.inputs - centre) / scale
     weight = rows.cars / np.diff(_EDGES_S).astype(np.float32) ** 0.75
     size = inputs.shape[1]
-    weights = {
+    weights: dict[str, Floats] = {
         "first": random.normal(0, size**-0.5, (_MEMBERS, size, _HIDDEN)),
         "first_bias": np.zeros((_MEMBERS, 1, _HIDDEN)),
         "second": random.normal(0, _HIDDEN**-0.5, (_MEMBERS, _HIDDEN, _HIDDEN)),

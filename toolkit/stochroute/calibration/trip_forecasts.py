@@ -53,7 +53,7 @@ def choose_issues(recording: Recording, most: int) -> list[Issue]:
     fair = ~journeys.disturbed & (np.diff(journeys.start) >= _FEWEST_LINKS)
     fair &= (since_s >= min(_WARM_UP_S, since_s.max(initial=0) / 4)) & (rows <= len(seen.volume))
     cars = np.flatnonzero(fair)[np.argsort(journeys.depart_s[fair], kind="stable")]
-    groups = [(row, np.array(list(group))) for row, group in groupby(cars, rows.__getitem__)]
+    groups = [(row, np.array(list(group))) for row, group in groupby(cars, lambda c: int(rows[c]))]
     issues = []
     # An odd stride keeps out of step with signal cycles and with flows of a fixed period.
     stride = math.ceil(len(groups) / most) | 1 if groups else 1
@@ -88,7 +88,8 @@ def sampled_times(
     seed: int,
 ) -> Floats:
     """Each car's time in each future, as (cars, samples)."""
-    region, times = Region(model), [np.zeros((0, samples))]
+    region = Region(model)
+    times: list[Floats] = [np.zeros((0, samples))]
     for number, (issue, state) in enumerate(zip(issues, states, strict=True)):
         outlook = Outlook(model, state, derive_seed(seed, number))
         times.append(_durations(issue.routes, outlook, outlook.sample(region, "score", samples)))

@@ -7,7 +7,7 @@ because a planner will find the turns that no car has driven.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -106,13 +106,20 @@ def fit_turn_effects(
     crossing_traits = np.column_stack(
         [junction_s / 5, 0 * angle + 1, left, right, network.turn_yields, traffic, traffic * left]
     )
-    own_traits = [waits_s / 10, left, right, network.turn_yields, traffic, traffic * left]
+    own_traits: list[Any] = [
+        waits_s / 10,
+        left,
+        right,
+        network.turn_yields,
+        traffic,
+        traffic * left,
+    ]
     waiting_traits = np.column_stack(
         [t - _link_means(network, t, share)[network.turn_from] for t in own_traits]
     )
     waiting_prior_s = 10 * waiting_traits[:, 0]
     beyond_s = passes.end_s - passes.start_s - link_time_s
-    waiting_s, crossing_s = waiting_prior_s, junction_s / 2
+    waiting_s: Floats = waiting_prior_s
     for _ in range(_ROUNDS):
         rest_s = beyond_s - waiting_s[passes.turn_out]
         crossing_s = _shrunk(passes.turn_in, rest_s, crossing_traits, junction_s / 2)
@@ -153,7 +160,7 @@ def prior_link_times_s(
     """What each link's traits say of its time, from a regression on those that `cars` drove."""
     share, flow_vps, waits_s = around
     free_s = network.length_m / network.free_speed_mps
-    per_turn = (
+    per_turn: tuple[Any, ...] = (
         waits_s,
         network.turn_yields,
         _crossing_traffic(network, flow_vps),

@@ -192,7 +192,7 @@ class LiveFeatures:
             _log(self._model.turns.mean_wait_s),
             *(3 * np.log(totals[:, 0] / totals[:, 1])),
         ]  # fmt: skip
-        columns = [
+        columns: list[Any] = [
             np.array(of_link)[:, own],
             np.array(of_next)[:, onto],
             np.broadcast_arrays(*of_turn),
@@ -201,7 +201,8 @@ class LiveFeatures:
 
     def _ahead(self, values: Floats) -> Floats:
         network, share = self._network, self._model.flow.share
-        return np.bincount(network.turn_from, share * values[network.turn_to], network.n_links)
+        total = np.bincount(network.turn_from, share * values[network.turn_to], network.n_links)
+        return total.astype(float, copy=False)
 
     def _behind(self, values: Floats) -> Floats:
         network = self._network
