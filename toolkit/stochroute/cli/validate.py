@@ -57,7 +57,7 @@ def validate(
         str | None,
         typer.Option(
             metavar="KEY=VALUE,...",
-            help="Settings of sumo-device-tuned, such as separate_turns=0,tls_penalty=0.5.",
+            help="Settings of sumo-device-tuned, such as separate_turns=1,tls_penalty=0.5.",
         ),
     ] = None,
     tuning_runs: Annotated[

@@ -85,7 +85,7 @@ def validate(
     loops
         Planners observe only through induction loops: on this share of the links, or these ids.
     device
-        Settings of "sumo-device-tuned": `separate_turns` (1), `tls_penalty` (0.5), `period_s`
+        Settings of "sumo-device-tuned": `separate_turns` (0), `tls_penalty` (0.5), `period_s`
         (30), `adaptation_steps` (180) and `probes` (0).
     tuning_runs
         Choose those settings from a grid of six instead, on this many separate runs.

@@ -12,7 +12,7 @@ from stochroute.experiments.validation_trips import draw_trips
 from stochroute.microsim.peers import Device
 from stochroute.microsim.runs import design_runs
 
-# Separate turns help in some cities and do harm in others, so half of the grid goes without.
+# Separate turns can do great harm, so half of the grid goes without.
 GRID = (
     Device(),
     Device(tls_penalty=0.5),

@@ -125,7 +125,8 @@ PEERS: dict[str, Device | Duarouter] = {
     peer.name: peer
     for peer in (
         Device(),
-        Device(name="sumo-device-tuned", separate_turns=1.0, tls_penalty=0.5),
+        # The best on the tuning runs of three cities together. Separate turns did harm in each.
+        Device(name="sumo-device-tuned", tls_penalty=0.5),
         Duarouter(),
     )
 }
