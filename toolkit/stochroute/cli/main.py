@@ -1,7 +1,9 @@
 """The `stochroute` command."""
 
+import atexit
 import errno
 import functools
+import gc
 import io
 import os
 import signal
@@ -102,6 +104,10 @@ def _fail(message: object, code: int) -> NoReturn:
 
 def main() -> None:
     """Run the command line: exit 2 for what the user can mend, 1 for anything else."""
+    # Importing numba makes many lasting objects. Searching them for cycles, as they are made and
+    # again at exit, would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = _show_warning
     if isinstance(sys.stdout, io.TextIOWrapper):  # a street's name may not fit its code page
         sys.stdout.reconfigure(errors="replace")

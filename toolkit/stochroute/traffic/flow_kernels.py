@@ -16,6 +16,7 @@ from stochroute.traffic.lane_kernels import (
     at_least,
     at_most,
     load,
+    prefetch,
     repeat,
     store,
     where_above,
@@ -24,6 +25,7 @@ from stochroute.traffic.noise_kernels import Key, Stream, gaussians, subkey, uni
 from stochroute.traffic.usual import MIN_SPEED_MPS
 
 MAX_LOG_DELAY = 12.0
+_TURNS_AHEAD = 24
 
 
 class Neighbours(NamedTuple):
@@ -121,8 +123,10 @@ def _between(table: Floats, day: Day, frame: int, link: int) -> float:
 
 @inline
 def _weighted_sum(values: Floats, neighbours: Neighbours, weights: Floats, link: int) -> Lanes:
-    total = repeat(0)
+    total, last = repeat(0), np.uint32(len(neighbours.link) - 1)
     for turn in range(np.uint32(neighbours.start[link]), np.uint32(neighbours.start[link + 1])):
+        # On a large map a neighbour can lie anywhere in memory.
+        prefetch(values, neighbours.link[min(np.uint32(turn + _TURNS_AHEAD), last)])
         total = total + load(values, neighbours.link[turn]) * weights[turn]
     return total
 
