@@ -15,7 +15,7 @@ FEWEST_CARS = 100
 
 def share_errors(city: City) -> list[list[str]]:
     """Against SUMO's own turning shares, on the links with a choice and enough cars to tell."""
-    network, everywhere = city.network, city.runs("calibrate", 8)
+    network, everywhere = city.network, city.runs("score", 4)
     counts = np.sum([run.turn_counts for run in everywhere], axis=0)
     total = link_sums(network, counts)[network.turn_from]
     judged = (total >= FEWEST_CARS) & (even_shares(network) < 1)
@@ -28,7 +28,7 @@ def share_errors(city: City) -> list[list[str]]:
     for name, share in {
         "Even split": even_shares(network),
         "Angle and road class, no counts": prior_choice(network),
-        "Counts on a fifth of the links": from_counts(city.runs("calibrate", 8, LOOPS)),
+        "Counts on a fifth of the links": from_counts(city.runs("score", 4, LOOPS)),
         "Counts on all links": from_counts(everywhere),
     }.items():
         choice = share / np.maximum(link_sums(network, share)[network.turn_from], 1e-9)
