@@ -126,7 +126,8 @@ def test_the_judge_catches_routes_that_ignore_the_rules(tmp_path):
 @pytest.mark.realdata
 @pytest.mark.parametrize(
     ("name", "trips", "routed"),
-    [("heidelberg.osm.pbf", 1150, 1000), ("manchester_kingsway.osm", 300, 50)],
+    # A tenth of the Heidelberg extract is cut off from the rest, so a sixth of trips have no route.
+    [("heidelberg.osm.pbf", 1280, 1000), ("manchester_kingsway.osm", 300, 50)],
 )
 def test_routes_on_real_maps_are_legal(real_data, name, trips, routed):
     raw = RawMap(real_data / "maps" / name)
