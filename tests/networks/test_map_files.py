@@ -97,7 +97,7 @@ def test_two_nodes_in_one_place_make_a_link_of_some_length(load_osm):
         (b"", "is empty"),
         (b"<osm/>", "no road"),
         (TEXT.encode()[:3000], "truncated"),
-        (gzip.compress(TEXT.encode())[:-40], "truncated"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-40], "truncated"),
         (b"id,lat,lon\n", "Give an .osm"),
         (b'{"type": "FeatureCollection", "features": []}', "GeoJSON"),
         (b"<html/>", "not a map"),

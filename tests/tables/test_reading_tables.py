@@ -47,7 +47,7 @@ SPELLINGS = {
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "units row": CLEAN.replace("length_m,name\n", "length,name\n,[m],\n"),
     "joined files": CLEAN.replace("NA,", "id,length_m,name\nNA,"),
-    "gzip": gzip.compress(CLEAN.encode()),
+    "gzip": gzip.compress(CLEAN.encode(), mtime=0),
     "bzip2": bz2.compress(CLEAN.encode()),
 }
 
@@ -126,7 +126,7 @@ def test_another_code_page_must_be_named(tmp_path):
         (b"", "is empty"),
         (b"\x01\x02\x00\x03binary", "not a table"),
         (b'id,name\n1,"open\n2,b\n', "quotation mark"),
-        (gzip.compress(CLEAN.encode())[:-12], "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "truncated"),
         (b"PK\x03\x04 and no more", "not a readable xlsx"),
         (b"PAR1 and no more", "not a readable Parquet"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted"),
@@ -144,7 +144,7 @@ def test_limits_count_what_is_unpacked(tmp_path, monkeypatch):
         read(tmp_path, text)
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 10_000)
     with pytest.raises(InputError, match=r"bytes in .* over the limit"):
-        read(tmp_path, gzip.compress(text.encode()))
+        read(tmp_path, gzip.compress(text.encode(), mtime=0))
     with zipfile.ZipFile(tmp_path / "a.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("a.csv", text)
     with pytest.raises(InputError, match="unpacked bytes"):
