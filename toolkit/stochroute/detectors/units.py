@@ -28,7 +28,6 @@ class Measure(NamedTuple):
 
 
 COUNT = Unit("veh/interval", None)
-PER_HOUR = Unit("veh/h", 1)
 KPH = Unit("km/h", 1)
 MPH = Unit("mph", KM_PER_MILE)
 FRACTION = Unit("fraction", 1)
