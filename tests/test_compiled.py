@@ -12,7 +12,7 @@ import stochroute
 
 KERNEL = """
 from stochroute.compiled import kernel
-from stochroute.tiny.inner_kernels import answer
+from stochroute.tiny.deep.inner_kernels import answer
 
 @kernel
 def ask():
@@ -26,11 +26,11 @@ COMPILED, LOADED = "41 0", "41 1"
 @pytest.fixture
 def package(tmp_path):
     package = tmp_path / "stochroute"
-    (package / "tiny").mkdir(parents=True)
+    (package / "tiny" / "deep").mkdir(parents=True)
     for module in Path(stochroute.__file__).parent.glob("*.py"):
         shutil.copy(module, package)
     (package / "tiny" / "outer_kernels.py").write_text(KERNEL)
-    (package / "tiny" / "inner_kernels.py").write_text(INNER)
+    (package / "tiny" / "deep" / "inner_kernels.py").write_text(INNER)
     return package
 
 
@@ -52,7 +52,7 @@ def run(package, *, copies=1, first=""):
 def test_two_processes_share_a_cache_that_follows_inlined_code(package):
     assert run(package, copies=2) in ({COMPILED}, {COMPILED, LOADED})
     assert run(package) == {LOADED}
-    (package / "tiny" / "inner_kernels.py").write_text(INNER.replace("41", "420"))
+    (package / "tiny" / "deep" / "inner_kernels.py").write_text(INNER.replace("41", "420"))
     assert run(package) == {"420 0"}
 
 
@@ -68,7 +68,7 @@ def test_planning_on_a_saved_model_loads_neither_pandas_nor_scipy(tmp_path):
 
 def test_a_read_only_install_caches_at_home_or_not_at_all(package):
     # A file in a folder's place stops root as well, which permissions would not.
-    for folder in (package, package / "tiny"):
+    for folder in (package, package / "tiny", package / "tiny" / "deep"):
         (folder / "__pycache__").touch()
     (package.parent / "home").touch()
     assert run(package) == {COMPILED}

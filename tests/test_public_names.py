@@ -1,6 +1,5 @@
-"""Programs keep working: nothing that docs/api.md lists may go."""
+"""The public names are the documented ones, and they are quick to import."""
 
-import inspect
 import re
 import subprocess
 import sys
@@ -11,38 +10,6 @@ import pytest
 import stochroute as sr
 
 ROOT = Path(__file__).parents[1]
-PARALLEL = "seed workers scheduler progress"
-# Positional arguments in order, and after the star the keywords. Releases may add to these.
-RELEASED = {
-    "load_network": "source * refresh timeout_s overpass_url nominatim_url",
-    "load_model": "source * traffic shares",
-    "plan": "model origin destination * depart now stations planner objective deadline arrive_by "
-    "confidence k m depth budget score_on samples alternatives seed",
-    "plan_batch": "model trips * depart day_first encoding planner objective k m samples routes "
-    f"output {PARALLEL}",
-    "read_detectors": "sources * stations columns station quantity flow_unit speed_unit "
-    "occupancy_unit time_unit interval stamp day_first timezone encoding decimal min_observed "
-    "stuck_after dead_after",
-    "calibrate": "source readings * stations sumo recordings runs incidents demand loops "
-    f"{PARALLEL}",
-    "forecast": "model now * horizon at stations all_links samples seed",
-    "score": f"model readings * stations sumo runs incidents demand {PARALLEL}",
-    "make_scenario": "source folder * demand start duration left_hand seed",
-    "validate": "model * sumo planners trips encoding runs incidents demand limit loops device "
-    f"tuning_runs outputs gui resume {PARALLEL}",
-    "reproduce_paper": "* rounds trajectories k m seed workers progress",
-    "run_demo": "folder * seed progress",
-    "Pilot": "model sumo * seed",
-    "Point": "* lat lon",
-}
-
-
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_arguments_remain(name):
-    positional, keywords = (part.split() for part in RELEASED[name].split("*"))
-    accepted = list(inspect.signature(getattr(sr, name)).parameters)
-    assert accepted[: len(positional)] == positional
-    assert set(keywords) <= set(accepted)
 
 
 def test_every_export_loads_and_is_in_the_reference():

@@ -12,6 +12,7 @@ import stochroute as sr
 from stochroute.archive import VERSION
 from stochroute.microsim.observer import one_interval
 from stochroute.traffic.live import StateTracker
+from support.survey import leaves
 
 FOLDER = Path(__file__).parent / "model_files"
 NOW = Path(__file__).parents[1] / "networks" / "corridor" / "now.csv"
@@ -25,7 +26,7 @@ def test_every_version_has_a_file():
     assert versions == set(range(1, VERSION + 1))
 
 
-@pytest.mark.parametrize("name", ["v1-sumo", "v1-detectors"])
+@pytest.mark.parametrize("name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops"])
 def test_a_model_opens_whole(name, tmp_path):
     model = sr.load_model(FOLDER / f"{name}.model")
     model.save(tmp_path / "again.model")
@@ -35,7 +36,9 @@ def test_a_model_opens_whole(name, tmp_path):
     arrays = [member for member in stored.namelist() if member.endswith(".npy")]
     assert {member.split("/")[0] for member in arrays} <= {field.name for field in fields(model)}
     assert all(stored.read(member) == again.read(member) for member in arrays)
-    assert model.calibrated
+    then, now = (leaves(json.loads(f.read("header.json"))["parts"]) for f in (stored, again))
+    assert {path: now.get(path) for path in then} == then
+    assert model.calibrated == (name != "v1-assumed")
 
 
 def test_a_network_of_version_1():
@@ -54,6 +57,40 @@ def test_a_sumo_model_of_version_1_plans_and_estimates_as_it_did():
         volume, speed_mps = 1 + 15.0 * queue, 13 - 11.0 * queue
         tracker.update(one_interval(start_s, volume=volume, speed_mps=speed_mps, flow_vps=volume))
     assert tracker.state(780.0).turn_extra_s[:, 0].max() == pytest.approx(4.5, rel=0.01)
+
+
+def state_after_a_standstill(model):
+    """From readings that differ on every link and turn, so that no two features are alike."""
+    network, tracker = model.network, StateTracker(model)
+    blocked = np.array([link in ("main2", "approach") for link in network.link_ids])
+
+    def varied(size, step, phase):
+        return 1 + np.sin(1.7 * np.arange(size) + 0.9 * step + phase)
+
+    for step in range(16):
+        links, turns = (
+            [varied(n, step, p) for p in range(3)] for n in (network.n_links, network.n_turns)
+        )
+        seen = one_interval(
+            600 + 15 * step,
+            volume=3 * links[0] + step * blocked,
+            speed_mps=np.where(blocked, 0.5, 3 + 5 * links[1]),
+            flow_vps=links[0] / 10,
+            standing_s=10 * links[2] + 15 * step * blocked,
+            turn_volume=3 * turns[0],
+            turn_speed_mps=3 + 5 * turns[1],
+            turn_standing_s=10 * turns[2],
+        )
+        tracker.update(seen)
+    state = tracker.state(840.0)
+    return np.concatenate([state.turn_extra_s.ravel(), state.deviation[-1], state.volume])
+
+
+@pytest.mark.parametrize("name", ["v1-sumo", "v1-loops"])
+def test_stored_weights_still_meet_their_own_features(name):
+    then = json.loads((FOLDER / "v1-states.json").read_text())[name]
+    now = state_after_a_standstill(sr.load_model(FOLDER / f"{name}.model"))
+    assert now == pytest.approx(then, rel=1e-3, abs=1e-3)
 
 
 def test_a_detector_model_of_version_1_forecasts_as_it_did():

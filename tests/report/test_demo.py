@@ -36,6 +36,7 @@ def first(tmp_path_factory):
 def test_the_printed_commands_repeat_it(first):
     folder, done = first
     made, trips = json.loads(done.stdout), pd.read_csv(folder / "trips.csv")
+    assert set(made) >= {"report", "seed", "commands", "route", "validation"}
     assert all(command in done.stderr for command in made["commands"])
     for name in ("city.model", "trips.csv"):
         (folder / name).unlink()

@@ -28,7 +28,7 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 def _kernel_folder() -> Path | None:
     # numba notices changes to a kernel's own file only, not to the files that it inlines from.
     package = Path(__file__).parent
-    sources = b"".join(path.read_bytes() for path in sorted(package.glob("*/*kernels.py")))
+    sources = b"".join(path.read_bytes() for path in sorted(package.rglob("*kernels.py")))
     name = f"kernels-{hashlib.sha256(sources).hexdigest()[:12]}"
     beside_code = package / "__pycache__" / name
     return beside_code if writable_folder(beside_code) else cache_folder(name)

@@ -113,8 +113,8 @@ def _keys(study: Study, heats: Sequence[Heat]) -> list[str | None]:
     """SUMO's routers know nothing of the model, so their results outlast a change to it."""
     background, network = study.background, study.model.network
     common = keys.digest(
-        keys.versions(), background.scenario.digest, study.limit_s, network.link_ids,
-        network.length_m.tobytes(),
+        keys.versions(), keys.code_digest(), background.scenario.digest, study.limit_s,
+        network.link_ids, network.length_m.tobytes(),
     )  # fmt: skip
     planning = keys.digest(keys.model_digest(study.model), study.seed, study.loops)
 

@@ -21,7 +21,6 @@ from stochroute.planning.planner import Planner
 from stochroute.traffic.model import Model
 
 _PACKAGE = Path(stochroute.__file__).parent
-_PLANNING_CODE = ("planning/*.py", "traffic/*.py", "microsim/observer.py", "microsim/steering.py")
 
 
 def digest(*parts: object) -> str:
@@ -42,16 +41,16 @@ def versions() -> dict[str, str]:
 
 
 def model_digest(model: Model) -> str:
-    """Changes with any of the model's numbers, and with the code that plans on them."""
+    """Changes with any of the model's numbers."""
     with scratch_folder() as folder:
         model.save(folder / "key.model")
-        return digest((folder / "key.model").read_bytes(), _planning_code())
+        return digest((folder / "key.model").read_bytes())
 
 
 @cache
-def _planning_code() -> str:
-    files = sorted(file for pattern in _PLANNING_CODE for file in _PACKAGE.glob(pattern))
-    return digest(*(file.read_bytes() for file in files))
+def code_digest(package: Path = _PACKAGE) -> str:
+    """Changes with any line of the package, since nearly all of it can change a drive."""
+    return digest(*(file.read_bytes() for file in sorted(package.rglob("*.py"))))
 
 
 def is_built_in(planner: object) -> bool:
