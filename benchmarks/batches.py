@@ -11,10 +11,10 @@ from commands import run_command
 from setting import City, Nodes, Row, Setting, faster, timed
 
 from planning import dijkstra_s
-from stochroute.executors import count_cores
-from stochroute.files import atomic_path
-from stochroute.microsim.installation import run_tool
-from stochroute.microsim.scenario_network import write_sumo_network, write_xml
+from stochroute.io.files import atomic_path
+from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.scenario.network import write_sumo_network, write_xml
+from stochroute.parallel.tasks import count_cores
 
 TRIPS = 1000
 PEER_TRIPS = 200  # networkx has nothing to share between trips, so the first of them will do

@@ -9,11 +9,11 @@ import numpy as np
 import osmnx
 from setting import City, Nodes, Row, Setting, duration, faster, timed
 
-from stochroute.experiments.trip import describe
 from stochroute.networks.snapping import at_node
-from stochroute.planning.monte_carlo import BestOfK
 from stochroute.planning.planner import ask
+from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.situation import Situation
+from stochroute.routing.plan import describe
 
 TRIPS = 40
 ABOUT_EQUAL = 1.5

@@ -19,8 +19,8 @@ import shortcuts
 from setting import City, Row, Setting, faster
 
 import planning
-from stochroute.executors import count_cores
-from stochroute.files import cache_folder
+from stochroute.io.files import cache_folder
+from stochroute.parallel.tasks import count_cores
 
 PORTO, HEIDELBERG = "porto_portugal.osm.pbf", "heidelberg.osm.pbf"
 

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from setting import City, Nodes, Row, Setting
 
-from stochroute.experiments.batch_sharing import for_report, shared_outlook
-from stochroute.experiments.trip import describe
-from stochroute.planning.monte_carlo import BestOfK
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import EXACT, Outlook
-from stochroute.planning.search import Route
+from stochroute.planning.planners.best_of_k import BestOfK
+from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
+from stochroute.routing.batch.sharing import for_report, shared_outlook
+from stochroute.routing.plan import describe
 
 TRIPS = 150
 JUDGES = 48

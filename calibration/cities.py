@@ -5,10 +5,10 @@ import pickle
 from pathlib import Path
 
 import stochroute as sr
-from stochroute.calibration.from_sumo import fit_recordings
-from stochroute.microsim.config import read_scenario
+from stochroute.calibration.sumo.fit import fit_recordings
 from stochroute.microsim.record import record_runs
-from stochroute.microsim.recording import Recording
+from stochroute.microsim.scenario.config import read_scenario
+from stochroute.observations.vehicles.recording import Recording
 
 SEED = 1
 INCIDENTS = 2

@@ -8,9 +8,9 @@ import pandas as pd
 from cities import INCIDENTS, SEED, City, parser, print_table
 
 import stochroute as sr
-from stochroute.experiments.validation_statistics import paired_difference, summarise
-from stochroute.experiments.validation_tuning import device_settings
-from stochroute.microsim.peers import Device
+from stochroute.experiments.validation.statistics import paired_difference, summarise
+from stochroute.experiments.validation.tuning import device_settings
+from stochroute.microsim.drive.peers import Device
 
 OURS = "k-beam-greedy"
 BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")

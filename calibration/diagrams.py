@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from stochroute.calibration.diagram_fit import capacities, fit_diagrams
-from stochroute.networks.corridor import corridor_network
+from stochroute.calibration.regressions.diagrams import capacities, fit_diagrams
+from stochroute.networks.sources.corridor import corridor_network
 
 MILE_KM = 1.609344
 

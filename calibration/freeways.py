@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import stochroute as sr
-from stochroute.calibration.reading_scores import summarise
+from stochroute.forecasting.scores.readings import summarise
 
 MILE_KM = 1.609344
 HORIZONS_S = [900, 1800, 3600]

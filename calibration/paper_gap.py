@@ -9,12 +9,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stochroute.executors import run_tasks
-from stochroute.experiments.paper import Protocol, paper_planners, run_round
-from stochroute.experiments.paper_model import Setting, paper_model, speeds_before_and_after
-from stochroute.experiments.paper_result import mean_with_interval
-from stochroute.planning.monte_carlo import BestOfK, MeanSpeed
-from stochroute.planning.planner import MaxSpeed, Planner
+from stochroute.experiments.paper.model import Setting, paper_model, speeds_before_and_after
+from stochroute.experiments.paper.reproduce import Protocol, paper_planners, run_round
+from stochroute.experiments.paper.result import mean_with_interval
+from stochroute.parallel.tasks import run_tasks
+from stochroute.planning.planner import Planner
+from stochroute.planning.planners.best_of_k import BestOfK
+from stochroute.planning.planners.mean_speed import MeanSpeed
+from stochroute.planning.planners.static import MaxSpeed
 
 # Each has max-speed near 7 min, by way of other causes of congestion.
 WORLDS = {

@@ -11,16 +11,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochroute.calibration.diagram_fit import fit_diagrams
-from stochroute.calibration.shares import link_sums, shares_from_turn_counts
-from stochroute.calibration.shares_from_links import shares_from_volumes
-from stochroute.calibration.volume_noise import noise_from_averages, noise_from_steps
-from stochroute.networks.grid import grid61
+from stochroute.calibration.regressions.diagrams import fit_diagrams
+from stochroute.calibration.regressions.turning_shares.from_links import shares_from_volumes
+from stochroute.calibration.regressions.turning_shares.from_turns import (
+    link_sums,
+    shares_from_turn_counts,
+)
+from stochroute.calibration.regressions.volume_noise import noise_from_averages, noise_from_steps
+from stochroute.networks.sources.grid import grid61
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
-from stochroute.traffic.region import Region
-from stochroute.traffic.sampler import Sampler
+from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.sampler import Sampler
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 

@@ -4,9 +4,9 @@ import numpy as np
 from cities import City, parser, print_table
 from trip_times import errors, without_readings
 
-from stochroute.calibration.run_tables import RunTables
-from stochroute.calibration.shares import link_sums, prior_choice
-from stochroute.calibration.shares_from_links import shares_from_link_counts
+from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
+from stochroute.calibration.regressions.turning_shares.from_turns import link_sums, prior_choice
+from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.traffic.model import even_shares
 
 LOOPS = 0.2

@@ -7,11 +7,12 @@ import numpy as np
 from cities import SEED, City, parser, print_table
 
 from stochroute import Model
-from stochroute.calibration import trip_fit, trip_scores
-from stochroute.calibration.trip_forecasts import choose_issues, live_states, sampled_times
-from stochroute.microsim.recording import Recording
+from stochroute.calibration.sumo import whole_trips as trip_fit
+from stochroute.calibration.sumo.replayed_cars import choose_issues, live_states, sampled_times
+from stochroute.estimation.vehicles.tracker import TABLE
+from stochroute.forecasting.scores import sumo_trips as trip_scores
+from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
-from stochroute.traffic.live import TABLE
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.state import TrafficState
 

@@ -29,6 +29,7 @@ def package(tmp_path):
     (package / "tiny" / "deep").mkdir(parents=True)
     for module in Path(stochroute.__file__).parent.glob("*.py"):
         shutil.copy(module, package)
+    shutil.copytree(Path(stochroute.__file__).parent / "io", package / "io")
     (package / "tiny" / "outer_kernels.py").write_text(KERNEL)
     (package / "tiny" / "deep" / "inner_kernels.py").write_text(INNER)
     return package

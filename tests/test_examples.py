@@ -13,7 +13,7 @@ PRINTED = {
 RUN_ELSEWHERE = {
     "city_map.py": "cli/test_route.py",
     "own_planner.py": "cli/test_route.py",
-    "own_traci_loop.py": "microsim/test_driving.py",
+    "own_traci_loop.py": "microsim/drive/test_driving.py",
 }
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from stochroute import InputError, load_network
 from stochroute.clock import parse_duration, parse_moment
-from stochroute.experiments.validation_trips import read_trips
-from stochroute.microsim import background, config
+from stochroute.experiments.validation.trips import read_trips
+from stochroute.microsim.scenario import background, config
 from stochroute.networks.points import locate
 from support.osm import TOWN
 from support.sumo import MAIN, STEADY, fork_network, write_fork

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.archive import VERSION
-from stochroute.microsim.observer import one_interval
-from stochroute.traffic.live import StateTracker
+from stochroute.estimation.vehicles.tracker import StateTracker
+from stochroute.io.archive import VERSION
+from stochroute.microsim.observe.observer import one_interval
 from support.survey import leaves
 
 FOLDER = Path(__file__).parent / "model_files"

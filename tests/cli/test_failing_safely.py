@@ -19,9 +19,9 @@ import typer
 
 from stochroute import load_network
 from stochroute.cli import main
-from stochroute.cli.reading_options import with_reading_options
-from stochroute.detectors.stations import place_stations
+from stochroute.cli.options.readings import with_reading_options
 from stochroute.microsim import record
+from stochroute.observations.detectors.stations.placement import place_stations
 from support.osm import TOWN, osm_text, way
 from support.sumo import MAIN, write_fork
 

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from stochroute.errors import InputError
-from stochroute.microsim.config import read_scenario
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.runs import design_runs
-from stochroute.networks.sumo import read_sumo_network
+from stochroute.microsim.scenario.config import read_scenario
+from stochroute.networks.sources.sumo import read_sumo_network
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, write_fork
 
 pytestmark = pytest.mark.sumo

@@ -6,16 +6,16 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.experiments.trip import locate_ends
-from stochroute.planning.catalogue import PLANNERS, make_planner
 from stochroute.planning.driving import Driver, drive
-from stochroute.planning.greedy import Greedy
 from stochroute.planning.outlook import Outlook
+from stochroute.planning.planners.catalogue import PLANNERS, make_planner
+from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.sampled_world import SampledWorld
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
-from stochroute.traffic.futures import Futures
-from stochroute.traffic.region import Region
+from stochroute.routing.plan import locate_ends
+from stochroute.traffic.sampling.futures import Futures
+from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 from support.models import driven_s, steady_model, trip_on, worlds
 from support.roads import build_network

@@ -6,8 +6,8 @@ import pytest
 from typer.testing import CliRunner
 
 import stochroute as sr
+from stochroute import demo
 from stochroute.cli.main import app
-from stochroute.report import demo
 from support.results import NETWORKS
 
 TINY = demo._Setting(

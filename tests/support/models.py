@@ -8,10 +8,10 @@ from stochroute.planning.outlook import Outlook
 from stochroute.planning.sampled_world import SampledWorld
 from stochroute.planning.trip import Trip
 from stochroute.traffic.diagrams import Diagrams
-from stochroute.traffic.futures import Futures
 from stochroute.traffic.model import Model, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
-from stochroute.traffic.region import Region
+from stochroute.traffic.sampling.futures import Futures
+from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 

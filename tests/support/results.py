@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 import stochroute as sr
-from stochroute.calibration.trip_scores import TripScores
-from stochroute.experiments.validation_result import Validation
+from stochroute.experiments.validation.result import Validation
+from stochroute.forecasting.scores.sumo_trips import TripScores
 from support.roads import build_network
 
 NETWORKS = Path(__file__).parents[2] / "networks"

@@ -5,11 +5,11 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
-from stochroute.files import scratch_folder
-from stochroute.microsim.background import load_background
-from stochroute.microsim.installation import run_tool
+from stochroute.io.files import scratch_folder
+from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.runs import Run, start_run
-from stochroute.networks.sumo import read_sumo_network
+from stochroute.microsim.scenario.background import load_background
+from stochroute.networks.sources.sumo import read_sumo_network
 
 # in -> approach -> fork, then main1 -> main2 or the longer side1 -> side2, then join -> out.
 # `approach` has two lanes: the right one leads to main1, and the left one to side1.

@@ -9,27 +9,27 @@ from typing import Any as _Any
 
 if TYPE_CHECKING:
     from stochroute.calibration.calibrate import calibrate as calibrate
-    from stochroute.calibration.forecast import forecast as forecast
-    from stochroute.calibration.score import score as score
-    from stochroute.detectors.read import read_detectors as read_detectors
+    from stochroute.demo import run_demo as run_demo
     from stochroute.errors import InputError as InputError
     from stochroute.errors import NoRouteError as NoRouteError
     from stochroute.errors import StochrouteError as StochrouteError
     from stochroute.errors import StochrouteWarning as StochrouteWarning
     from stochroute.errors import SumoError as SumoError
-    from stochroute.experiments.batch import plan_batch as plan_batch
-    from stochroute.experiments.paper import reproduce_paper as reproduce_paper
-    from stochroute.experiments.trip import plan as plan
-    from stochroute.experiments.validation import validate as validate
-    from stochroute.microsim.pilot import Pilot as Pilot
-    from stochroute.microsim.scenario import make_scenario as make_scenario
+    from stochroute.experiments.paper.reproduce import reproduce_paper as reproduce_paper
+    from stochroute.experiments.validation.validate import validate as validate
+    from stochroute.forecasting.forecast import forecast as forecast
+    from stochroute.forecasting.score import score as score
+    from stochroute.microsim.drive.pilot import Pilot as Pilot
+    from stochroute.microsim.scenario.make import make_scenario as make_scenario
     from stochroute.networks.load import load_network as load_network
     from stochroute.networks.network import Network as Network
     from stochroute.networks.points import Point as Point
+    from stochroute.observations.detectors.read import read_detectors as read_detectors
     from stochroute.planning.plan import Plan as Plan
     from stochroute.planning.planner import Planner as Planner
     from stochroute.planning.situation import Situation as Situation
-    from stochroute.report.demo import run_demo as run_demo
+    from stochroute.routing.batch.plan import plan_batch as plan_batch
+    from stochroute.routing.plan import plan as plan
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
@@ -41,7 +41,7 @@ _HOMES = {
     "Model": "traffic.model",
     "Network": "networks.network",
     "NoRouteError": "errors",
-    "Pilot": "microsim.pilot",
+    "Pilot": "microsim.drive.pilot",
     "Plan": "planning.plan",
     "Planner": "planning.planner",
     "Point": "networks.points",
@@ -50,17 +50,17 @@ _HOMES = {
     "StochrouteWarning": "errors",
     "SumoError": "errors",
     "calibrate": "calibration.calibrate",
-    "forecast": "calibration.forecast",
+    "forecast": "forecasting.forecast",
     "load_model": "traffic.load",
     "load_network": "networks.load",
-    "make_scenario": "microsim.scenario",
-    "plan": "experiments.trip",
-    "plan_batch": "experiments.batch",
-    "read_detectors": "detectors.read",
-    "reproduce_paper": "experiments.paper",
-    "run_demo": "report.demo",
-    "score": "calibration.score",
-    "validate": "experiments.validation",
+    "make_scenario": "microsim.scenario.make",
+    "plan": "routing.plan",
+    "plan_batch": "routing.batch.plan",
+    "read_detectors": "observations.detectors.read",
+    "reproduce_paper": "experiments.paper.reproduce",
+    "run_demo": "demo",
+    "score": "forecasting.score",
+    "validate": "experiments.validation.validate",
 }
 __all__ = list(_HOMES)
 

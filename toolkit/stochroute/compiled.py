@@ -13,7 +13,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from stochroute.files import cache_folder, writable_folder
+from stochroute.io.files import cache_folder, writable_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Item = TypeVar("Item")

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from stochroute.files import PathLike
+from stochroute.io.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,1 +1,1 @@
-"""Fitting, state estimation and scoring. Private: import from `stochroute`."""
+"""From measurements to a `Model`: shared regressions, and a folder for each source."""

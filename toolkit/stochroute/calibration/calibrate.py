@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from stochroute.errors import InputError
-from stochroute.files import PathLike
+from stochroute.io.files import PathLike
 from stochroute.limits import MAX_WORKERS, check_count
 from stochroute.seeds import choose_seed
 from stochroute.traffic.model import Model
@@ -78,7 +78,7 @@ def calibrate(
                 "new SUMO runs", runs=runs != RUNS, incidents=incidents != 0,
                 demand=demand != DEMAND, loops=loops is not None,
             )  # fmt: skip
-        from stochroute.calibration.from_sumo import calibrate_from_sumo
+        from stochroute.calibration.sumo.fit import calibrate_from_sumo
 
         return calibrate_from_sumo(
             source, sumo, recordings=recordings, runs=runs, incidents=incidents, demand=demand,
@@ -93,7 +93,7 @@ def calibrate(
             "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
             "of positions along a corridor."
         )
-    from stochroute.calibration.from_detectors import calibrate_from_detectors
+    from stochroute.calibration.detectors.fit import calibrate_from_detectors
 
     seed = choose_seed(0 if seed is None else seed)
     return calibrate_from_detectors(source, readings, stations, seed=seed, progress=progress)

@@ -1,1 +1,1 @@
-"""Argument parsing and printing. Private: import from `stochroute`."""
+"""The command line: arguments and printing only."""

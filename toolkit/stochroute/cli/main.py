@@ -12,18 +12,17 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from stochroute import __version__
-from stochroute.cli.common import note
+from stochroute.cli.options.common import note
 from stochroute.errors import InputError, StochrouteError
-from stochroute.files import user_path
+from stochroute.io.files import user_path
 
-# Each is a module here with a function of the same name, which imports what it needs when run.
+# Each names a module in commands/ and its function, which imports what it needs only when run.
 _COMMANDS = (
     "demo", "network", "route", "batch", "paper", "detectors", "scenario", "calibrate",
     "forecast", "score", "validate",
@@ -67,9 +66,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for _name in _COMMANDS:
-    if find_spec(f"stochroute.cli.{_name}"):
-        _command = getattr(import_module(f"stochroute.cli.{_name}"), _name)
-        app.command(_name)(_sparing_inputs(_command))
+    _command = getattr(import_module(f"stochroute.cli.commands.{_name}"), _name)
+    app.command(_name)(_sparing_inputs(_command))
 
 
 def _print_version(asked: bool) -> None:

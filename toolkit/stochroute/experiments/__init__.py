@@ -1,1 +1,1 @@
-"""Whole jobs: trips, batches, the paper's table, validation. Private: import from `stochroute`."""
+"""Planners against each other, on the same trips in the same traffic."""

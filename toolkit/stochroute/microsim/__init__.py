@@ -1,1 +1,1 @@
-"""Everything that touches SUMO. Private: import from `stochroute`."""
+"""Everything that touches SUMO."""

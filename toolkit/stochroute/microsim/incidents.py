@@ -6,11 +6,11 @@ import numpy as np
 
 from stochroute.arrays import Ints
 from stochroute.errors import InputError
-from stochroute.microsim.background import CAR_TYPE, Background, by_link
-from stochroute.microsim.lanes import Lanes
-from stochroute.microsim.recording import Incident
-from stochroute.microsim.session import Sumo
+from stochroute.microsim.observe.lanes import Lanes
+from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link
 from stochroute.networks.network import Network
+from stochroute.observations.vehicles.recording import Incident
 from stochroute.seeds import derive_seed
 
 MAX_INCIDENTS = 1000

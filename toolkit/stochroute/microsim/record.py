@@ -5,19 +5,19 @@ import math
 from typing import NamedTuple
 
 from stochroute import limits
-from stochroute.executors import run_tasks
-from stochroute.files import PathLike, scratch_folder
-from stochroute.microsim.background import CAR_TYPE, Background, by_link, load_background
-from stochroute.microsim.config import Scenario
+from stochroute.io.files import PathLike, scratch_folder
 from stochroute.microsim.incidents import breakdown_name
-from stochroute.microsim.journeys import ROUTE_OUTPUT, read_driven
-from stochroute.microsim.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
-from stochroute.microsim.observer import INTERVAL_S, Observer, Sensor, join_intervals
-from stochroute.microsim.recording import Observations, Recording
+from stochroute.microsim.observe.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
+from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor, join_intervals
+from stochroute.microsim.observe.signals import read_signals
+from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, read_driven
+from stochroute.microsim.process.session import Sumo
 from stochroute.microsim.runs import Run, design_runs, start_run
-from stochroute.microsim.session import Sumo
-from stochroute.microsim.signals import read_signals
+from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link, load_background
+from stochroute.microsim.scenario.config import Scenario
 from stochroute.networks.network import Network
+from stochroute.observations.vehicles.recording import Observations, Recording
+from stochroute.parallel.tasks import run_tasks
 from stochroute.progress import track
 
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.microsim.background import Background
 from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents, stage_incidents
-from stochroute.microsim.lanes import Lanes, read_lanes
-from stochroute.microsim.recording import Incident
-from stochroute.microsim.session import QUIET, Sumo, simulation
+from stochroute.microsim.observe.lanes import Lanes, read_lanes
+from stochroute.microsim.process.session import QUIET, Sumo, simulation
+from stochroute.microsim.scenario.background import Background
 from stochroute.networks.network import Network
+from stochroute.observations.vehicles.recording import Incident
 from stochroute.seeds import derive_seed
 
 _MAX_DEMAND = 10.0

@@ -1,1 +1,1 @@
-"""Road networks as arrays: loading, snapping and export. Private: import from `stochroute`."""
+"""Road networks as arrays: loading, snapping and export."""

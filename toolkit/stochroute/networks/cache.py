@@ -6,9 +6,9 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from stochroute.archive import read_archive, write_archive
 from stochroute.errors import InputError
-from stochroute.files import cache_folder
+from stochroute.io.archive import read_archive, write_archive
+from stochroute.io.files import cache_folder
 from stochroute.networks.network import Network
 
 MAX_ENTRIES = 32

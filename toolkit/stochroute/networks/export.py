@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stochroute.errors import InputError
-from stochroute.files import PathLike, atomic_path, output_format, write_text
+from stochroute.io.files import PathLike, atomic_path, output_format, write_text
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import printable
 
@@ -132,6 +132,6 @@ def _write_graphml(network: Network, path: PathLike) -> None:
 
 
 def _write_model(network: Network, path: PathLike) -> None:
-    from stochroute.archive import write_archive
+    from stochroute.io.archive import write_archive
 
     write_archive(path, {"network": network})

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias, Union
 
 from stochroute import limits
-from stochroute.archive import read_archive
 from stochroute.errors import InputError
-from stochroute.files import PathLike, existing_file, open_decompressed, scratch_folder
+from stochroute.io.archive import read_archive
+from stochroute.io.files import PathLike, existing_file, open_decompressed, scratch_folder
+from stochroute.io.safe_xml import root_element
 from stochroute.networks.cache import cached, content_key
-from stochroute.networks.grid import grid61
 from stochroute.networks.network import Network
 from stochroute.networks.osm.build import network_from_extract
 from stochroute.networks.osm.download import Download, server_url
 from stochroute.networks.osm.extract import read_osm_json, read_osm_pbf, read_osm_xml
 from stochroute.networks.osm.graph import graph_in_memory, network_from_graph, read_graphml
-from stochroute.safe_xml import root_element
+from stochroute.networks.sources.grid import grid61
 
 if TYPE_CHECKING:
     from networkx import MultiDiGraph
@@ -152,7 +152,7 @@ def _load_file(file: Path, name: str, *, refresh: bool) -> Network:
 def _parse(file: Path, kind: MapFormat, name: str) -> Network:
     with _collector_paused():
         if kind == "net":
-            from stochroute.networks.sumo import read_sumo_network
+            from stochroute.networks.sources.sumo import read_sumo_network
 
             return read_sumo_network(file)
         if kind == "graphml":

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints, row_starts
-from stochroute.files import PathLike
+from stochroute.io.files import PathLike
 from stochroute.networks.consistency import check_network
 from stochroute.plottable import Plottable
 

@@ -1,1 +1,1 @@
-"""Time-dependent search and the planners. Private: import from `stochroute`."""
+"""What a planner is given and gives back, and the loop that drives it through a world."""

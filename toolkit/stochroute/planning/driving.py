@@ -9,12 +9,12 @@ from stochroute.arrays import Floats
 from stochroute.networks.network import Position
 from stochroute.planning.outlook import SMALL_NETWORK_LINKS, Outlook
 from stochroute.planning.planner import Planner, ask
-from stochroute.planning.search import Route
+from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
-from stochroute.traffic.region import Region
+from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 
 # How often a car may turn back onto links that it has driven, say out of a blocked street. After

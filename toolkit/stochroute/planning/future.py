@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from stochroute.planning.travel_kernels import Junctions, Scatter
-from stochroute.traffic.futures import Blend, Futures, Trajectory
+from stochroute.planning.search.travel_kernels import Junctions, Scatter
+from stochroute.traffic.sampling.futures import Blend, Futures, Trajectory
 
 Result = TypeVar("Result")
 

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.planning.search import MEAN_DELAYS, router_for
-from stochroute.planning.travel_kernels import Junctions
+from stochroute.planning.search.router import MEAN_DELAYS, router_for
+from stochroute.planning.search.travel_kernels import Junctions
 from stochroute.seeds import derive_seed
-from stochroute.traffic.futures import Futures
 from stochroute.traffic.model import Model
-from stochroute.traffic.region import Region
+from stochroute.traffic.sampling.futures import Futures
+from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 
 SMALL_NETWORK_LINKS = 1000  # simulated whole and stored every frame

@@ -10,11 +10,11 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.clock import DurationLike, format_time, parse_duration
 from stochroute.errors import InputError
-from stochroute.files import PathLike, output_format
+from stochroute.io.files import PathLike, output_format
 from stochroute.networks.geometry import route_shape
-from stochroute.planning import plan_files
+from stochroute.planning import export as plan_files
 from stochroute.planning.objectives import quantile
-from stochroute.planning.search import Route
+from stochroute.planning.search.router import Route
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState

@@ -1,10 +1,9 @@
-"""The seam for planners, and the planners that need no sampled future."""
+"""The seam for planners."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from stochroute.planning.search import Route
+from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 
 
@@ -36,23 +35,3 @@ class Planner(ABC):
 def ask(planner: Planner, situation: Situation) -> Route:
     """The planner's route, checked: a user's planner may return anything."""
     return situation._legal(planner.choose(situation), f"The route from {planner.name}")
-
-
-@dataclass(frozen=True)
-class MaxSpeed(Planner):
-    """The fastest route on empty roads."""
-
-    name = "max-speed"
-
-    def choose(self, situation: Situation) -> Route:
-        return situation._trip.fastest_on_empty_roads().route
-
-
-@dataclass(frozen=True)
-class Snapshot(Planner):
-    """The fastest route if the traffic stayed as it is."""
-
-    name = "snapshot"
-
-    def choose(self, situation: Situation) -> Route:
-        return situation.fastest_route(situation.speeds_mps)

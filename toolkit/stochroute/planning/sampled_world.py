@@ -8,10 +8,10 @@ from stochroute.networks.network import Position
 from stochroute.planning.driving import Question
 from stochroute.planning.future import Future, junctions_in, until_within_horizon
 from stochroute.planning.outlook import Outlook
-from stochroute.planning.search import Found, Route
-from stochroute.planning.travel_kernels import Scatter
+from stochroute.planning.search.router import Found, Route
+from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import NO_ROUTE
-from stochroute.traffic.futures import Futures, Replay, Trajectory
+from stochroute.traffic.sampling.futures import Futures, Replay, Trajectory
 from stochroute.traffic.state import TrafficState
 
 CAR = "car"

@@ -11,7 +11,7 @@ from stochroute.errors import InputError
 from stochroute.limits import MAX_SAMPLES, check_count
 from stochroute.networks.network import Network, Position
 from stochroute.planning.future import Future
-from stochroute.planning.search import Route
+from stochroute.planning.search.router import Route
 from stochroute.planning.trip import Trip
 from stochroute.traffic.usual import MIN_SPEED_MPS
 

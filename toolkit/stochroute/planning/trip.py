@@ -18,10 +18,10 @@ from stochroute.planning.future import (
     until_within_horizon,
 )
 from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
-from stochroute.planning.search import MEAN_DELAYS, Found, Route
-from stochroute.planning.travel_kernels import Junctions, Scatter
-from stochroute.traffic.futures import Futures, Trajectory, frozen
-from stochroute.traffic.region import Region
+from stochroute.planning.search.router import MEAN_DELAYS, Found, Route
+from stochroute.planning.search.travel_kernels import Junctions, Scatter
+from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
+from stochroute.traffic.sampling.region import Region
 
 NO_ROUTE = (
     "No legal route leads from the origin to the destination: one of them is on an island or a "

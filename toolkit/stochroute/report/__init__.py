@@ -1,1 +1,1 @@
-"""Plots and HTML pages. Private: import from `stochroute`."""
+"""What the picture of each result shows."""

@@ -8,11 +8,11 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from stochroute.files import PathLike, atomic_path, output_format, write_text
+from stochroute.io.files import PathLike, atomic_path, output_format, write_text
 from stochroute.plottable import PICTURE_FORMATS
-from stochroute.report.charts import Report
-from stochroute.report.figures import report_figure
-from stochroute.report.pages import report_page
+from stochroute.report.render.charts import Report
+from stochroute.report.render.figures import report_figure
+from stochroute.report.render.pages import report_page
 
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
@@ -46,7 +46,7 @@ def draw(result: Any, path: PathLike | None = None) -> Figure:
 
 def _report_and_figure(result: Any) -> tuple[Report | None, Figure]:
     if type(result).__name__ == "PaperResult":
-        from stochroute.report.paper_figures import paper_figure
+        from stochroute.report.paper import paper_figure
 
         return None, paper_figure(result)
     module, function = _REPORTS[type(result).__name__]

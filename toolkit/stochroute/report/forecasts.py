@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stochroute.calibration.forecast import Forecast
-from stochroute.calibration.reading_scores import ReadingScores
-from stochroute.calibration.station_readings import STATIONS_TABLE
-from stochroute.calibration.trip_scores import TripScores
-from stochroute.report.charts import (
+from stochroute.forecasting.forecast import Forecast
+from stochroute.forecasting.scores.readings import ReadingScores
+from stochroute.forecasting.scores.sumo_trips import TripScores
+from stochroute.observations.detectors.on_links import STATIONS_TABLE
+from stochroute.report.maps import Atlas
+from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
+from stochroute.report.render.charts import (
     ASSUMED,
     BLUE,
     GREEN,
@@ -28,8 +30,6 @@ from stochroute.report.charts import (
     brief,
     counted,
 )
-from stochroute.report.maps import Atlas
-from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
 from stochroute.traffic.model import Model
 
 _MOST_STATIONS = 100

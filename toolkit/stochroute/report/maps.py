@@ -8,7 +8,7 @@ import numpy as np
 from stochroute.arrays import Bools, Floats, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
-from stochroute.report.charts import (
+from stochroute.report.render.charts import (
     BLUE,
     INK,
     ROAD,

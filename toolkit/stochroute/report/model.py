@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.calibration.station_readings import STATIONS_TABLE
 from stochroute.clock import DAY_S, WEEKDAYS, format_time
 from stochroute.networks.geometry import route_shape
-from stochroute.report.charts import (
+from stochroute.observations.detectors.on_links import STATIONS_TABLE
+from stochroute.report.maps import Atlas
+from stochroute.report.render.charts import (
     ASSUMED,
     BLUE,
     GREY,
@@ -27,7 +28,6 @@ from stochroute.report.charts import (
     brief,
     counted,
 )
-from stochroute.report.maps import Atlas
 from stochroute.traffic.model import Model
 
 _MOST_DIAGRAMS = 60

@@ -7,8 +7,9 @@ import pandas as pd
 
 from stochroute.arrays import Floats
 from stochroute.clock import format_time
-from stochroute.experiments.validation_result import Validation
-from stochroute.report.charts import (
+from stochroute.experiments.validation.result import Validation
+from stochroute.report.maps import Atlas
+from stochroute.report.render.charts import (
     BLUE,
     GREY,
     INK,
@@ -23,7 +24,6 @@ from stochroute.report.charts import (
     brief,
     counted,
 )
-from stochroute.report.maps import Atlas
 
 _STEPS = 30
 

@@ -7,7 +7,8 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.clock import format_time
 from stochroute.planning.plan import Plan
-from stochroute.report.charts import (
+from stochroute.report.maps import Atlas
+from stochroute.report.render.charts import (
     ASSUMED,
     INK,
     SERIES,
@@ -21,10 +22,9 @@ from stochroute.report.charts import (
     brief,
     counted,
 )
-from stochroute.report.maps import Atlas
 from stochroute.seeds import derive_seed
-from stochroute.traffic.region import Region
-from stochroute.traffic.sampler import Sampler
+from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.sampler import Sampler
 
 _FUTURES = 32
 _STEPS = 15

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stochroute.experiments.validation_result import Validation
-from stochroute.microsim.peers import PEERS
-from stochroute.report.charts import (
+from stochroute.experiments.validation.result import Validation
+from stochroute.microsim.drive.peers import PEERS
+from stochroute.report.forecasts import prediction_chart
+from stochroute.report.maps import Atlas
+from stochroute.report.render.charts import (
     ASSUMED,
     BLUE,
     GREY,
@@ -22,8 +24,6 @@ from stochroute.report.charts import (
     brief,
     counted,
 )
-from stochroute.report.forecasts import prediction_chart
-from stochroute.report.maps import Atlas
 from stochroute.report.replay import replay_charts
 
 _COLUMNS = {

@@ -1,1 +1,1 @@
-"""The stochastic flow model and its sampler. Private: import from `stochroute`."""
+"""The stochastic flow model: its parameters, its usual day and its state."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.traffic.assumed import zones
+from stochroute.traffic.assumed.defaults import zones
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 

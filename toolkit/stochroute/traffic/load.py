@@ -4,10 +4,10 @@ import os
 from dataclasses import fields
 from typing import Any, get_type_hints
 
-from stochroute.archive import read_archive, refusing_damage
 from stochroute.errors import InputError
+from stochroute.io.archive import read_archive, refusing_damage
 from stochroute.networks.load import load_network
-from stochroute.traffic.assumed import Shares, TrafficLevel, assume_traffic
+from stochroute.traffic.assumed.defaults import Shares, TrafficLevel, assume_traffic
 from stochroute.traffic.model import Model
 
 

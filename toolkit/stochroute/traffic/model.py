@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from stochroute.archive import write_archive
 from stochroute.arrays import Floats
-from stochroute.files import PathLike, output_format
+from stochroute.io.archive import write_archive
+from stochroute.io.files import PathLike, output_format
 from stochroute.networks.network import Network
 from stochroute.plottable import Plottable
 from stochroute.traffic.checks import require

@@ -75,6 +75,12 @@ class UsualDay:
         (before,), (after,), (weight,) = self.rows_at(np.array([time_s], float), weekday)
         return (1 - weight) * table[before][links] + weight * table[after][links]
 
+    def over(self, table: Floats, time_s: Floats, weekday: int, links: Ints) -> Floats:
+        """One of this day's tables as (times, links)."""
+        before, after, weight = self.rows_at(np.asarray(time_s, float), weekday)
+        earlier = table[before[:, None], links]
+        return earlier + weight[:, None] * (table[after[:, None], links] - earlier)
+
     def covers(self, time_s: float) -> bool:
         """Whether the day was described at this time, rather than held from its nearest end."""
         margin = np.diff(self.knot_s).max(initial=0)

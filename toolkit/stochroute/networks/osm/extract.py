@@ -12,11 +12,11 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.files import open_decompressed
+from stochroute.io.files import open_decompressed
+from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
 from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import HIGHWAYS, Tags, blocks_cars
-from stochroute.safe_xml import parse_xml
 
 CONTROLS = ("traffic_signals", "stop", "give_way")
 

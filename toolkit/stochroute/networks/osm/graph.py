@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochroute.errors import InputError
+from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY, Link
 from stochroute.networks.network import Network
 from stochroute.networks.osm import tags as osm
@@ -24,7 +25,6 @@ from stochroute.networks.osm.junctions import (
     with_priors,
 )
 from stochroute.networks.osm.report import Report
-from stochroute.safe_xml import parse_xml
 
 _TAG_KEYS = ("highway", "junction", "name", "ref", "maxspeed", "lanes", "access", *osm.CAR_KEYS)
 _LONGEST_LIST = 100_000  # characters

@@ -1,0 +1,107 @@
+"""What a model from detectors says of its own fit, and the data that its report draws."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochroute.calibration.regressions.profiles import fit_profile
+from stochroute.observations.detectors.on_links import STATIONS_TABLE, placed
+from stochroute.observations.detectors.stations.placement import Placement
+from stochroute.observations.history import History
+from stochroute.traffic.model import Model
+
+MEAN_SPEED_TABLE = "mean_speed"
+_DIAGRAM_POINTS = 400  # per link
+_MOST_POINTS = 100_000
+_MOST_KNOTS = 288
+
+
+def account_of(
+    history: History,
+    model: Model,
+    placement: Placement,
+    readings: pd.DataFrame,
+    undetermined: list[str],
+) -> dict[str, Any]:
+    """The data that were used, the parameters that they left open, and what follows from that."""
+    assert history.flow_vps is not None
+    assert history.weekday is not None
+    timed, counted = np.isfinite(history.speed_mps), np.isfinite(history.flow_vps)
+    seen, hour = np.asarray((timed | counted).any(axis=2)), (history.middles_s // 3600).astype(int)
+    span = max(round(history.interval_s / 3600), 1)
+    hours = {
+        kind: np.unique(hour[seen[days].any(axis=0), None] - span // 2 + np.arange(span)).tolist()
+        for kind, days in (("working_days", history.weekday < 5), ("weekend", history.weekday >= 5))
+    }
+    undetermined = [*undetermined, "turn delays", "incident rates"]
+    notes = []
+    if not timed.any():
+        undetermined.insert(0, "usual speeds")
+        notes.append(
+            "The readings hold no speeds. Volumes are fitted, but speeds follow from assumed "
+            "diagrams, and a jam cannot be told from an empty road."
+        )
+    if not counted.any():
+        notes.append(
+            "The readings hold no counts. Speeds and their deviations are fitted, but volumes, "
+            "diagrams and turning shares are assumed."
+        )
+    if unobserved := model.network.n_links - len(history.links):
+        notes.append(
+            f"{unobserved:,} of {model.network.n_links:,} links have no readings. They keep "
+            "assumed traffic, adjusted toward the observed links of their road class."
+        )
+    for kind, observed in hours.items():
+        if len(observed) < 24:
+            where = f"{24 - len(observed)} of 24 hours ({kind.replace('_', ' ')})"
+            undetermined.append(f"the usual day in {where}")
+    return {
+        "source": "detectors",
+        "files": [file["file"] for file in readings.attrs.get("files", [])],
+        "first": str(readings.time.min()),
+        "last": str(readings.time.max()),
+        "days": len(history.weekday),
+        "interval_s": history.interval_s,
+        "readings": int((timed | counted).sum()),
+        "masked": readings.attrs.get("masked", {}),
+        "stations": placement.to_dict(),
+        "links_with_flows": int(counted.any(axis=(0, 1)).sum()),
+        "hours_observed": hours,
+        "undetermined": undetermined,
+        "notes": notes,
+    }
+
+
+def report_tables(history: History, model: Model, placement: Placement) -> dict[str, Any]:
+    """The stations, points under each diagram, and the plain mean speed that baselines use."""
+    network, links = model.network, history.links
+    stations = placed(placement)._asdict()
+    if network.kind == "corridor":
+        start_m = network.node_xy[network.link_from[stations["link"]], 0]
+        stations["position_m"] = start_m + stations["offset_m"]
+    tables: dict[str, Any] = {STATIONS_TABLE: stations}
+    speed = history.speed_mps
+    if history.volume is not None:
+        density = history.volume / (model.effective_length_m * network.lanes)[links]
+        both = np.flatnonzero(np.isfinite(density + speed))
+        count = min(_DIAGRAM_POINTS * len(links), _MOST_POINTS, len(both))
+        chosen = np.random.default_rng(0).choice(both, count, replace=False)
+        tables["diagram_points"] = {
+            "link": links[chosen % len(links)],
+            "density": density.ravel()[chosen].astype(np.float32),
+            "speed_mps": speed.ravel()[chosen],
+        }
+    usual = model.usual
+    around = [usual.over(usual.speed_mps, history.middles_s, d, links) for d in range(7)]
+    classes = network.road_class[links]
+    mean = fit_profile(
+        history, speed, history.speed_weight, np.stack(around), classes, by_weekday=True
+    ).mean
+    every = -(-len(history.middles_s) // _MOST_KNOTS)
+    tables[MEAN_SPEED_TABLE] = {
+        "links": links,
+        "knot_s": history.middles_s[::every],
+        "speed_mps": mean[:, ::every].astype(np.float32),  # (Monday to Sunday, knots, links)
+    }
+    return tables

@@ -1,0 +1,260 @@
+"""Training the learnt estimator through the model's rollout, on the days of a history."""
+
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import logit
+
+from stochroute.arrays import Floats, Ints
+from stochroute.calibration.detectors.rollout import (
+    Z_90,
+    Outlook,
+    Rollout,
+    logistic,
+    outlook,
+    roll_out,
+)
+from stochroute.calibration.regressions.profiles import day_kinds
+from stochroute.calibration.regressions.usual_day import UsualFit
+from stochroute.estimation.detectors import learnt
+from stochroute.estimation.detectors.features import Window, station_features, station_neighbours
+from stochroute.estimation.perceptron import Adam, Weights, forward, gradients, initial_weights
+from stochroute.observations.history import History
+from stochroute.progress import track
+from stochroute.seeds import derive_seed
+from stochroute.traffic.delay import log_delay
+from stochroute.traffic.model import Model
+
+FEWEST_DAYS = 3
+FEWEST_READINGS = 1000
+
+_HORIZONS_S = (300.0, 600.0, 900.0, 1800.0, 3600.0, 7200.0)
+_HORIZON_WEIGHTS = (0.5, 0.5, 1.0, 1.0, 1.0, 0.3)
+_MEMBERS = 8  # each leaves out its own share of the days
+_MOST_CELLS = 250_000  # readings trained on; more would only cost time
+_CHECK_CELLS = 50_000
+_BATCH_CELLS = 512
+_PASSES = 12
+_STEPS = (60, 700)
+_LEARNING_RATE = 3e-3
+_RANGE_WEIGHT = 0.05  # of the quantile loss, beside the squared error
+_LARGEST_ERROR = 0.2  # of the top speed; a crash that nothing foretold pulls no harder
+# Scatter is heavy-tailed: mostly calmer than its variance. The state's uncertainty adds the rest.
+_CALM_SHOCKS = 0.7
+_TOLERANCE = 1.03  # the correction is scaled down only for a clear gain in squared error
+_SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
+_READINGS_PER_EVENT = 40  # a jam spans several stations and intervals, and tests a range once
+
+
+class _Examples(NamedTuple):
+    """Issue times. Arrays are (times, stations, ...), and speeds are shares of the top speed."""
+
+    features: Floats
+    plain: Floats  # by component
+    level: Floats  # the speed at the issue time
+    centre: Floats  # by horizon, as are the next three: the log delay at z = 0
+    spread: Floats
+    target: Floats
+    weight: Floats
+    day: Ints  # (times,)
+
+    def take(self, rows: Any) -> "_Examples":
+        return _Examples(*(part[rows] for part in self))
+
+
+class _Task(NamedTuple):
+    """What turns a network's outputs into a forecast."""
+
+    rollout: Rollout
+    prior_variance: Floats  # (stations, components)
+    shock_scale: Floats  # (components,)
+
+    def forecast(self, examples: _Examples, mean: Floats, variance: Floats) -> Outlook:
+        return outlook(
+            self.rollout, mean, variance, self.shock_scale, examples.centre, examples.spread
+        )
+
+
+def with_learnt_estimator(
+    model: Model, history: History, usual: UsualFit, *, seed: int, progress: bool = False
+) -> Model:
+    """`model` with a learnt estimator and shocks to match; unchanged if the days are too few."""
+    steps, place = np.unique(
+        np.maximum(np.round(np.array(_HORIZONS_S) / history.interval_s), 1).astype(int),
+        return_inverse=True,
+    )
+    links, random = history.links, np.random.default_rng(derive_seed(seed, "examples"))
+    if not np.isfinite(history.speed_mps).any():
+        return model
+    neighbours = station_neighbours(model, links)
+    examples = _examples(model, history, usual, neighbours, steps, random)
+    examples.weight[:] *= np.bincount(place, _HORIZON_WEIGHTS)
+    days = np.unique(examples.day[examples.weight.any(axis=(1, 2))])
+    if len(days) < FEWEST_DAYS or examples.weight.any(axis=2).sum() < FEWEST_READINGS:
+        return model
+    seen = np.ma.masked_invalid(examples.features[np.isfinite(examples.level)][::5])
+    centre = seen.mean(axis=0).filled(0).astype(np.float32)
+    # A feature that never varied, or was never there, is ignored.
+    scale = np.where(seen.std(axis=0).filled(0) > 1e-4, seen.std(axis=0), 1e9).astype(np.float32)
+    examples.features[:] = learnt.standardise(examples.features, centre, scale)
+    parts = model.deviations
+    calm = np.array([_CALM_SHOCKS] * (len(parts.keep) - 1) + [1], np.float32)
+    rollout = roll_out(model, links, history.interval_s, steps)
+    task = _Task(rollout, parts.prior_sd[:, links].T ** 2, calm)
+
+    fold = np.searchsorted(days, examples.day) % min(_MEMBERS, len(days))
+    # Calm weekends would make the ranges too narrow for working days.
+    working = day_kinds(history)[0][examples.day] == 0
+    pool = np.flatnonzero(working | (len(np.unique(examples.day[working])) < FEWEST_DAYS))
+    checked = random.permutation(pool)[: max(_CHECK_CELLS // len(links), 100)]
+    unseen, together = np.zeros((2, len(checked), len(links), 2 * len(calm)), np.float32)
+    members = []
+    for member in track(range(_MEMBERS), "Fitting the estimator", total=_MEMBERS, show=progress):
+        left_out = fold == member % len(days)
+        member_seed = derive_seed(seed, "estimator", member)
+        members.append(_train(task, examples, np.flatnonzero(~left_out), member_seed))
+        outputs = forward(members[-1], examples.features[checked])[0]
+        unseen[left_out[checked]] = outputs[left_out[checked]]
+        together += outputs / _MEMBERS
+    # One member on its unseen days errs more than the ensemble will, and the ensemble on days that
+    # it has seen errs less. They are mixed as in the .632 bootstrap.
+    outputs = 0.632 * unseen + 0.368 * together
+    trust, widening, shock_scale = _check(task, examples.take(checked), outputs)
+    shock = parts.shock.copy()
+    shock[:, links] *= shock_scale[:, None]
+    table = learnt.Learnt(
+        interval_s=history.interval_s,
+        links=links,
+        neighbours=neighbours,
+        centre=centre,
+        scale=scale,
+        weights={name: np.stack([member[name] for member in members]) for name in members[0]},
+        trust=trust,
+        widening=widening,
+    )
+    return replace(
+        model,
+        deviations=replace(parts, shock=shock),
+        tables={**model.tables, learnt.TABLE: asdict(table)},
+    )
+
+
+def _examples(
+    model: Model,
+    history: History,
+    usual: UsualFit,
+    neighbours: Ints,
+    steps: Ints,
+    random: np.random.Generator,
+) -> _Examples:
+    links, times = history.links, history.speed_mps.shape[1]
+    top, issuable = model.flow.top_speed_mps[links], np.isfinite(history.speed_mps).any(axis=2)
+    issuable &= random.random(issuable.shape) * issuable.sum() * len(links) < _MOST_CELLS
+    absent = np.full(history.speed_mps.shape[1:], np.nan)
+    days = []
+    for day in np.flatnonzero(issuable.any(axis=1)):
+        rows = np.flatnonzero(issuable[day])
+        window = Window(
+            history.speed_mps[day],
+            absent if history.flow_vps is None else history.flow_vps[day],
+            absent if history.occupancy is None else history.occupancy[day],
+            usual.speed_mps[day],
+            usual.volume[day],
+            usual.spread[day],
+        )
+        mode: Any = "wrap" if history.whole_day else "clip"
+        around = rows + learnt.look_ahead(history.interval_s)[:, None]
+        speed, spread = (np.take(table, around, 0, mode=mode) for table in window[3::2])
+        # Live files may be short, or lack occupancy, so some examples are made to be as well.
+        short = random.random(len(rows)) < 0.1
+        features = station_features(
+            model, links, neighbours, window, rows, interval_s=history.interval_s,
+            middles_s=history.middles_s[rows], around=(speed, spread),
+            depth=np.where(short, random.geometric(0.4, len(rows)) - 1, times),
+        )  # fmt: skip
+        features[random.random(len(rows)) < 0.1, :, -1] = np.nan
+        later = rows[:, None] + steps
+        target, speed, spread = (
+            np.take(table, later, 0, mode="clip").swapaxes(1, 2)
+            for table in (window.speed_mps / top, window.usual_speed_mps, window.spread)
+        )
+        level = window.speed_mps[rows] / top
+        known = np.isfinite(target) & np.isfinite(level)[..., None] & (later < times)[:, None]
+        plain = learnt.plain_means(model, links, window, history.interval_s)[rows]
+        centre = log_delay(speed, top[:, None]) - spread**2 / 2
+        parts = (features, plain, level, centre, spread, np.nan_to_num(target), known)
+        days.append([*(np.asarray(part, np.float32) for part in parts), np.full(len(rows), day)])
+    return _Examples(*(np.concatenate(part) for part in zip(*days, strict=True)))
+
+
+def _train(task: _Task, examples: _Examples, rows: Ints, seed: int) -> Weights:
+    random = np.random.default_rng(seed)
+    _, stations, inputs = examples.features.shape
+    weights = initial_weights(random, inputs, stations, 2 * len(task.shock_scale))
+    optimiser, size = Adam(weights), max(_BATCH_CELLS // stations, 4)
+    steps = int(np.clip(_PASSES * len(rows) / size, *_STEPS))
+    for step in range(steps):
+        batch = examples.take(random.choice(rows, size))
+        outputs, first, second = forward(weights, batch.features)
+        by_output = _loss_gradient(task, batch, outputs)
+        rate = _LEARNING_RATE * min((step + 1) / 30, 1) * (1 - step / steps)
+        optimiser.step(gradients(weights, batch.features, first, second, by_output), rate)
+    return weights
+
+
+def _loss_gradient(task: _Task, batch: _Examples, outputs: Floats) -> Floats:
+    """Of the mean speed's squared error plus the quantile loss of the 80% range."""
+    fresh = np.isfinite(batch.level)[..., None]
+    mean, variance = learnt.corrected(outputs * fresh, batch.plain, task.prior_variance)
+    ahead = task.forecast(batch, mean, variance)
+    low, high = (
+        _RANGE_WEIGHT * batch.weight * ((batch.target < end) - np.float32(share)) * end * (1 - end)
+        for end, share in ((ahead.low, 0.1), (ahead.high, 0.9))
+    )
+    error = batch.weight * np.clip(ahead.mean - batch.target, -_LARGEST_ERROR, _LARGEST_ERROR)
+    by_z = -batch.spread * (error * ahead.mean * (1 - ahead.mean) * ahead.flattening + low + high)
+    by_mean = (by_z.reshape(len(mean), -1) @ task.rollout.mean).reshape(mean.shape)
+    by_log_sd = (high - low) * batch.spread**2 * (Z_90 / ahead.log_sd)
+    by_variance = (by_log_sd.swapaxes(0, 1) @ task.rollout.start_gain.mT).swapaxes(0, 1)
+    # The small pull toward zero keeps components from cancelling each other with large values.
+    return fresh * np.concatenate([by_mean, by_variance * variance], axis=-1) + 1e-5 * outputs
+
+
+def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Floats, Floats]:
+    """From outputs on unseen days: the trust, the widening and the shocks' scale."""
+    outputs = outputs * np.isfinite(examples.level)[..., None]
+
+    def error(trust: float) -> float:
+        state = learnt.corrected(outputs, examples.plain, task.prior_variance, trust)
+        missed = task.forecast(examples, *state).mean - examples.target
+        return float(np.sum(examples.weight * missed**2))
+
+    errors = {trust: error(trust) for trust in (1.0, 0.8, 0.6, 0.4, 0.2, 0.0)}
+    trust = next(t for t, e in errors.items() if e <= _TOLERANCE * min(errors.values()))
+    mean, variance = learnt.corrected(outputs, examples.plain, task.prior_variance, trust)
+    level = np.nan_to_num(examples.level)
+    band = np.digitize(level, _SPEED_BANDS)[..., None]
+    groups = np.stack([band == n for n in range(len(_SPEED_BANDS) + 1)]) * (examples.weight > 0)
+    counts = groups.sum(axis=(1, 2))
+    standard_error = 0.4 * np.sqrt(_READINGS_PER_EVENT / (counts + 1))
+    # Where jams were few, the next is often of a new kind, so ranges there are made wider.
+    aim = 0.8 + np.minimum(standard_error**2 / 0.2, 0.1)
+    ahead = task.forecast(examples, mean, variance)
+    middle = (logit(ahead.low.clip(1e-6)) + logit(ahead.high.clip(1e-6, 1 - 1e-6))) / 2
+    needed = np.log(np.abs(logit(examples.target.clip(1e-3, 0.99)) - middle) / Z_90 + 1e-6)
+
+    def miscoverage(flat: Floats) -> Floats:
+        logs = flat.reshape(3, -1)
+        trial = task._replace(shock_scale=task.shock_scale * np.exp(logs[2]))
+        log_sd = trial.forecast(examples, mean, learnt.widened(variance, level, logs[:2])).log_sd
+        inside = (groups * logistic((np.log(log_sd) - needed) / 0.05)).sum(axis=(1, 2))
+        return np.append((inside - aim * counts) / (counts + 1) / standard_error, 0.3 * flat)
+
+    start = np.zeros(3 * len(task.shock_scale))
+    # Only shocks may shrink much: the state's uncertainty is what tells hard cases from easy ones.
+    lowest = np.repeat([-0.2, -0.05, -1.0], len(task.shock_scale))
+    highest = np.repeat([1.5, 1.5, 0.5], len(task.shock_scale))
+    logs = least_squares(miscoverage, start, bounds=(lowest, highest), max_nfev=5).x.reshape(3, -1)
+    return trust, logs[:2], task.shock_scale * np.exp(logs[2])

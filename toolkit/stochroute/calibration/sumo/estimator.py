@@ -1,0 +1,178 @@
+"""Fitting the state estimator of SUMO models on the times of the cars that came later."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.calibration.sumo.link_times import LinkTimes
+from stochroute.calibration.sumo.run_tables import RunTables
+from stochroute.estimation.perceptron import Adam
+from stochroute.estimation.vehicles.features import LiveFeatures, Obstacles
+from stochroute.estimation.vehicles.regression import (
+    ASSUMED_STANDSTILLS,
+    HORIZONS_S,
+    LARGEST_CORRECTION,
+    OFFSET_S,
+    Perceptrons,
+    Standstills,
+    plain_forecast,
+    standstill_class,
+    standstill_s,
+)
+from stochroute.traffic.model import Model
+
+_EDGES_S = np.array([0.0, 30, 100, 220, 430, 800])  # around `HORIZONS_S`
+_ISSUE_EVERY_S = 45.0
+_MOST_ROWS = 200_000
+_FEWEST_ROWS = 5_000
+_LASTING_S = 45.0  # a standstill that ends sooner is no obstacle
+_PRIOR_SIGHTINGS = 12.0
+
+_MEMBERS = 4
+_HIDDEN = 32
+_STEPS = 1200
+_BATCH = 384
+_RATE = 6e-3
+_JITTER = 0.2  # noise on the standardised inputs, which keeps it from memorising links
+_LARGEST_ERROR_S = 80.0
+
+
+class _Rows(NamedTuple):
+    """One row for each turn and issue time; all but the inputs are (rows, horizons)."""
+
+    inputs: Floats
+    plain_s: Floats
+    cars: Floats
+    lost_s: Floats  # their mean
+
+
+def fit_estimator(
+    model: Model, tables: RunTables, times: LinkTimes, usual_lost_s: Floats
+) -> tuple[Standstills] | tuple[Standstills, Perceptrons]:
+    """How long standstills last, and, given enough passes, the correction of the plain forecast.
+
+    `usual_lost_s` is (runs, bins, links), and each run's comes from the other runs.
+    """
+    standstills = _fit_standstills(model, tables)
+    random = np.random.default_rng(0)
+    by_run = []
+    for number in range(len(tables.runs)):
+        rows = _rows(model, tables, times, usual_lost_s[number], standstills, number)
+        kept = random.permutation(len(rows.cars))[: _MOST_ROWS // len(tables.runs)]
+        by_run.append([part[kept] for part in rows])
+    rows = _Rows(*map(np.concatenate, zip(*by_run, strict=True)))
+    if len(rows.cars) < _FEWEST_ROWS:
+        return (standstills,)
+    return standstills, _train(rows, random)
+
+
+def _fit_standstills(model: Model, tables: RunTables) -> Standstills:
+    prior = ASSUMED_STANDSTILLS
+    seen, lasted, total_s = np.zeros((3, *prior.chance.shape))
+    features = LiveFeatures(model, tables.norms())
+    for run, obstacles in zip(tables.runs, tables.obstacles, strict=True):
+        left_s = np.zeros(model.network.n_links)
+        for row in range(len(obstacles.road) - 2, -1, -1):
+            left_s = obstacles.road[row + 1] * (left_s + run.interval_s)
+            if (links := obstacles.road[row]).any():
+                features.obstacles = Obstacles(*(part[row] for part in obstacles))
+                kind = tuple(index[links] for index in standstill_class(features))
+                lasting = left_s[links] >= _LASTING_S
+                for table, values in (
+                    (seen, 1),
+                    (lasted, lasting),
+                    (total_s, lasting * left_s[links]),
+                ):
+                    np.add.at(table, kind, values)
+    return Standstills(
+        chance=(lasted + _PRIOR_SIGHTINGS * prior.chance) / (seen + _PRIOR_SIGHTINGS),
+        left_s=(total_s + _PRIOR_SIGHTINGS * prior.left_s) / (lasted + _PRIOR_SIGHTINGS),
+    )
+
+
+def _rows(
+    model: Model,
+    tables: RunTables,
+    times: LinkTimes,
+    usual_lost_s: Floats,
+    standstills: Standstills,
+    number: int,
+) -> _Rows:
+    run, passes = tables.runs[number], times.passes
+    own = np.flatnonzero(passes.run == number)
+    own = own[np.argsort(times.entry_s[own])]
+    entry_s, turn = times.entry_s[own], passes.turn_out[own]
+    lost_s = times.time_s[own] + model.turns.delay_s[turn] - model.least_s[passes.link[own]]
+    lost_s = np.maximum(lost_s + OFFSET_S, 0)
+    features = LiveFeatures(model, tables.norms(without=number))
+    every, shape = (
+        max(1, round(_ISSUE_EVERY_S / run.interval_s)),
+        (model.network.n_turns, len(HORIZONS_S)),
+    )
+    parts: list[list[Floats]] = []
+    for row in range(len(run.volume)):
+        features.add(run, row)
+        time_s = run.start_s + (row + 1) * run.interval_s
+        later = slice(*np.searchsorted(entry_s, time_s + _EDGES_S[[0, -1]]))
+        if row % every or (parts and later.start == later.stop):
+            continue
+        cell = turn[later] * shape[1] + np.searchsorted(
+            _EDGES_S[1:], entry_s[later] - time_s, "right"
+        )
+        cars, total_s = (
+            np.bincount(cell, values, np.prod(shape)).reshape(shape)
+            for values in (None, lost_s[later])
+        )
+        usual_s = usual_lost_s[tables.bin_of(time_s + HORIZONS_S)].T
+        plain_s, inputs = plain_forecast(
+            model, features, time_s, usual_s, standstill_s(features, standstills)
+        )
+        used = cars[:, :3].any(axis=1)
+        columns = inputs, plain_s, cars, total_s / np.maximum(cars, 1)
+        parts.append([column[used].astype(np.float32) for column in columns])
+    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _train(rows: _Rows, random: np.random.Generator) -> Perceptrons:
+    """Poisson regression, which fits the mean and weighs an error by its seconds.
+
+    Very large errors count only up to a limit. They come from standstills that had not begun, and
+    would teach it where the few training incidents fell. Sampled incidents stand for them.
+    """
+    centre, scale = rows.inputs.mean(axis=0), np.maximum(rows.inputs.std(axis=0), 0.3)
+    inputs = (rows.inputs - centre) / scale
+    weight = rows.cars / np.diff(_EDGES_S).astype(np.float32) ** 0.75
+    size = inputs.shape[1]
+    weights: dict[str, Floats] = {
+        "first": random.normal(0, size**-0.5, (_MEMBERS, size, _HIDDEN)),
+        "first_bias": np.zeros((_MEMBERS, 1, _HIDDEN)),
+        "second": random.normal(0, _HIDDEN**-0.5, (_MEMBERS, _HIDDEN, _HIDDEN)),
+        "last": np.zeros((_MEMBERS, _HIDDEN, len(HORIZONS_S))),
+    }
+    weights = {name: array.astype(np.float32) for name, array in weights.items()}
+    # Rows with long delays are few and decide the error, so they are drawn more often.
+    chance = np.sqrt((weight * (rows.plain_s + rows.lost_s)).sum(axis=1), dtype=float)
+    weight /= chance[:, None].astype(np.float32)
+    adam = Adam(weights)
+    noise = random.standard_normal((4096, size), np.float32)
+    batches = random.choice(len(inputs), (_STEPS, _MEMBERS, _BATCH), p=chance / chance.sum())
+    for step, batch in enumerate(batches):
+        batch_inputs = (
+            inputs[batch] + _JITTER * noise[random.integers(len(noise), size=batch.shape)]
+        )
+        first = np.maximum(batch_inputs @ weights["first"] + weights["first_bias"], 0)
+        second = np.maximum(first @ weights["second"], 0)
+        logs = np.clip(second @ weights["last"], -LARGEST_CORRECTION, LARGEST_CORRECTION)
+        error_s = rows.plain_s[batch] * np.exp(logs) - rows.lost_s[batch]
+        by_last = weight[batch] * np.clip(error_s, -_LARGEST_ERROR_S, _LARGEST_ERROR_S)
+        by_second = (by_last @ weights["last"].mT) * (second > 0)
+        by_first = (by_second @ weights["second"].mT) * (first > 0)
+        gradients = {
+            "first": batch_inputs.mT @ by_first,
+            "first_bias": by_first.sum(axis=1, keepdims=True),
+            "second": first.mT @ by_second,
+            "last": second.mT @ by_last,
+        }
+        adam.step(gradients, _RATE * min((step + 1) / 50, 1 - step / _STEPS))
+    return Perceptrons(centre=centre, scale=scale, **weights)

@@ -1,0 +1,117 @@
+"""The parameters that only whole trips can show, set on the trips of the training runs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.calibration.sumo.links_and_turns import noting
+from stochroute.calibration.sumo.replayed_cars import (
+    Issue,
+    choose_issues,
+    live_states,
+    sampled_times,
+)
+from stochroute.observations.vehicles.recording import Recording
+from stochroute.planning.objectives import quantile
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+_ISSUES = 96  # over all runs
+_SAMPLES = 32
+_FEWEST_TRIPS = 100
+_PROBE_RATE = 4.0  # incidents an hour
+_MOST_RATE = 20.0
+_SHARED_VARIANCES = np.array([0.02, 0.2, 0.7])
+_COVERAGE = 0.8
+_DIAGRAM_WEIGHTS = (0.0, 0.3)
+
+
+def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
+    """Complete a model from `fit_runs`.
+
+    The diagram's weight is set for the least error, the incident rate for the right mean, and the
+    variance that a whole trip shares for the right coverage. The incidents under way are set for
+    the right mean with no live readings.
+    """
+    issues: list[Issue] = []
+    states: list[TrafficState] = []
+    for recording in recordings:
+        own = choose_issues(recording, max(1, _ISSUES // len(recordings)))
+        if own and recording.observations is not None:
+            issues += own
+            states += live_states(model, recording.observations, own)
+    actual_s = np.concatenate([[], *(issue.actual_s for issue in issues)])
+    if len(actual_s) < _FEWEST_TRIPS:
+        return noting(model, ["incident rate", "the spread of whole trips"])
+
+    def times_s(candidate: Model, starts: Sequence[TrafficState] = states) -> Floats:
+        return sampled_times(candidate, issues, starts, samples=_SAMPLES, seed=0)
+
+    def error_s(times: Floats) -> float:
+        return float(np.abs(np.median(times, axis=1) - actual_s).mean())
+
+    def coverage(times: Floats) -> float:
+        return float(
+            np.mean((quantile(times, 0.1) <= actual_s) & (actual_s <= quantile(times, 0.9)))
+        )
+
+    calm = with_shared_variance(with_incidents(model, 0), _SHARED_VARIANCES[1])
+    by_weight = {weight: times_s(with_diagram_weight(calm, weight)) for weight in _DIAGRAM_WEIGHTS}
+    weight = min(by_weight, key=lambda weight: error_s(by_weight[weight]))
+    model = with_diagram_weight(model, weight)
+    calm_s = by_weight[weight].mean()
+    probe = with_shared_variance(with_incidents(model, _PROBE_RATE), _SHARED_VARIANCES[1])
+    added_s = max(times_s(probe).mean() - calm_s, 1e-3)
+    rate = float(np.clip(_PROBE_RATE * (actual_s.mean() - calm_s) / added_s, 0, _MOST_RATE))
+    model = with_incidents(model, rate)
+    covered = [coverage(times_s(with_shared_variance(model, v))) for v in _SHARED_VARIANCES]
+    shared = float(np.interp(_COVERAGE, np.maximum.accumulate(covered), _SHARED_VARIANCES))
+    model = with_shared_variance(model, shared)
+    blind = [TrafficState(time_s=state.time_s) for state in states]
+    none_s, all_s = (times_s(_with_under_way(model, share), blind).mean() for share in (0, 1))
+    under_way = float(np.clip((actual_s.mean() - none_s) / max(all_s - none_s, 1e-3), 0, 1))
+    fit = {
+        "trips": len(actual_s),
+        "diagram_weight": weight,
+        "incidents_per_hour": round(rate, 2),
+        "variance_shared_by_a_trip": round(shared, 3),
+    }
+    return noting(_with_under_way(model, under_way), (), **fit)
+
+
+def with_diagram_weight(model: Model, weight: float) -> Model:
+    """Let Equation 2's volumes move speeds by this much."""
+    return replace(model, flow=replace(model.flow, diagram_weight=weight))
+
+
+def with_incidents(model: Model, per_hour: float) -> Model:
+    """Scale the incident rates to this total."""
+    rate = model.incidents.rate_per_s
+    scaled = rate * (per_hour / 3600 / max(rate.sum(), 1e-30))
+    return replace(model, incidents=replace(model.incidents, rate_per_s=scaled))
+
+
+def _with_under_way(model: Model, share: float) -> Model:
+    return replace(model, incidents=replace(model.incidents, under_way=share))
+
+
+def with_shared_variance(model: Model, shared: float) -> Model:
+    """Give the lasting component this share of the variance, common to the whole network.
+
+    It stands for all that a trip's links have in common: the day's demand, and the driver.
+    """
+    parts = model.deviations
+    variance = parts.prior_sd**2
+    wanted = variance * (1 - shared) / np.maximum(variance[:-1].sum(axis=0), 1e-9)
+    wanted[-1] = shared
+    factor = np.sqrt(wanted / np.maximum(variance, 1e-12))
+    deviations = replace(
+        parts,
+        prior_sd=parts.prior_sd * factor,
+        shock=parts.shock * factor,
+        zone_share=np.append(parts.zone_share[:-1], 0),
+        network_share=np.append(parts.network_share[:-1], 1),
+    )
+    return replace(model, deviations=deviations)

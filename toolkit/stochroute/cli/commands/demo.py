@@ -1,0 +1,37 @@
+"""`stochroute demo`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stochroute.cli.commands.validate import say_validation
+from stochroute.cli.options.common import AsJson, Seed, say, say_json
+
+
+def demo(
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")
+    ] = Path("demo-output"),
+    seed: Seed = None,
+    as_json: AsJson = False,
+) -> None:
+    """Do the whole job on a part of Berlin, and write a report."""
+    from stochroute.demo import run_demo
+    from stochroute.report.validation import headline_pair, verdict
+
+    result = run_demo(output, seed=seed, progress=True)
+    if as_json:
+        say_json(result.to_dict())
+        return
+    trip, validation = result.plan, result.validation
+    p10, p50, p90 = (trip.travel_time.quantile(level) / 60 for level in (0.1, 0.5, 0.9))
+    say(
+        f"\nThe planned trip: {trip.length_m / 1000:.1f} km in about {p50:.1f} min, and "
+        f"{p10:.1f} to {p90:.1f} min four times in five.\n"
+    )
+    say_validation(validation)
+    planner, baseline = headline_pair(validation)
+    if baseline is not None:
+        say(".\n".join(verdict(validation.compare(planner, baseline))))
+    say(f"\nOpen {result.report} in a browser.")

@@ -1,0 +1,168 @@
+"""The whole job on the Berlin network that SUMO installs."""
+
+import shlex
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stochroute.calibration.calibrate import calibrate
+from stochroute.errors import InputError
+from stochroute.experiments.validation.result import Validation
+from stochroute.experiments.validation.validate import validate
+from stochroute.io.files import PathLike, output_format, user_path, writable_folder, write_text
+from stochroute.microsim.scenario.make import make_scenario
+from stochroute.planning.plan import Plan
+from stochroute.report.model import model_report
+from stochroute.report.render.charts import Report, counted
+from stochroute.report.render.pages import report_page
+from stochroute.report.route import route_report
+from stochroute.report.validation import validation_report
+from stochroute.routing.plan import plan
+from stochroute.seeds import choose_seed
+from stochroute.text import printable
+from stochroute.traffic.load import load_model
+from stochroute.traffic.model import Model
+
+
+@dataclass(frozen=True)
+class _Setting:
+    source: str = "berlin"
+    origin: str = "52.4345,13.5230"
+    destination: str = "52.4290,13.5420"
+    duration: str = "15min"
+    incidents: int = 2
+    calibration_runs: int = 4
+    validation_runs: int = 4
+    trips: int = 60
+    limit: str = "15min"  # so that one stuck car cannot keep a simulation going for long
+    planners: str = "k-beam-greedy,sumo-device,sumo-device-tuned"
+    futures: int = 400
+
+
+_SETTING = _Setting()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Demo:
+    """What `run_demo` made.
+
+    Attributes
+    ----------
+    report
+        The HTML page.
+    model, plan, validation
+        The result of each step.
+    commands
+        The commands that repeat those steps, with the same results.
+    seed
+        Repeats the demo.
+    """
+
+    report: Path
+    model: Model
+    plan: Plan
+    validation: Validation
+    commands: tuple[str, ...]
+    seed: int
+
+    def __repr__(self) -> str:
+        return f"<Demo with seed {self.seed}: {self.report}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `stochroute demo --json` prints."""
+        return {
+            "report": str(self.report),
+            "seed": self.seed,
+            "commands": list(self.commands),
+            "route": self.plan.to_dict(),
+            "validation": self.validation.to_dict(),
+        }
+
+
+def run_demo(
+    folder: PathLike = "demo-output", *, seed: int | None = None, progress: bool = False
+) -> Demo:
+    """Make a scenario, calibrate, plan a trip, drive the planners in SUMO, and write a report.
+
+    It needs no download and no data. The study is small enough to take a few minutes, so its
+    intervals are wide.
+
+    Parameters
+    ----------
+    folder
+        Gets `report.html`, `city.model`, `trips.csv` and the scenario's folder `berlin`, in place
+        of those of an earlier demo.
+    seed
+        Makes the demo repeatable.
+    progress
+        Show each step's command and progress on stderr.
+    """
+    setting, seed, home = _SETTING, choose_seed(seed), user_path(folder)
+    if not writable_folder(home):
+        raise InputError(f"Cannot write to the folder {home}. Choose another.")
+    page, model_file, trips_file = (home / n for n in ("report.html", "city.model", "trips.csv"))
+    for path in (page, model_file, trips_file):
+        output_format(path, (path.suffix,))
+    commands: list[str] = []
+
+    def step(title: str, *words: object, **options: object) -> None:
+        for name, value in {**options, "seed": seed}.items():
+            words += ("-o" if name == "o" else f"--{name}", value)
+        commands.append(shlex.join(["stochroute", *map(str, words)]))
+        if progress:
+            sys.stderr.write(printable(f"[{len(commands)}/4] {title}\n$ {commands[-1]}\n"))
+
+    ends = {"from": setting.origin, "to": setting.destination}
+    with _compiling_meanwhile(setting):
+        scenario = home / Path(setting.source).stem
+        step("Making a scenario", "scenario", setting.source, duration=setting.duration, o=scenario)
+        config = make_scenario(setting.source, scenario, duration=setting.duration, seed=seed)
+
+        runs: dict[str, Any] = {"sumo": config, "incidents": setting.incidents}
+        fitting: dict[str, Any] = runs | {"runs": setting.calibration_runs}
+        step("Calibrating a model from SUMO", "calibrate", **fitting, o=model_file)
+        calibrate(**fitting, seed=seed, progress=progress).save(model_file)
+
+    model = load_model(model_file)
+    futures: dict[str, Any] = {"m": setting.futures, "samples": setting.futures}
+    step("Planning a trip", "route", model_file, **ends, **futures)
+    trip = plan(model, setting.origin, setting.destination, **futures, seed=seed)
+
+    runs |= {"runs": setting.validation_runs, "trips": setting.trips, "planners": setting.planners}
+    runs["limit"] = setting.limit
+    step("Driving against SUMO's rerouting", "validate", model_file, **runs, o=trips_file)
+    validation = validate(model, **runs, seed=seed, progress=progress)
+    validation.save(trips_file)
+
+    opening = Report(
+        title=f"stochroute on {setting.source}",
+        summary=f"Real streets with {setting.duration} of synthetic demand. A model was fitted to "
+        f"{counted(setting.calibration_runs, 'SUMO run')} and planned a trip; planners then drove "
+        f"through {counted(setting.validation_runs, 'other run')}. Every number on this page comes "
+        "from this one small study, which these commands repeat:",
+        commands=commands,
+    )
+    reports = [opening, route_report(trip), validation_report(validation), model_report(model)]
+    write_text(page, report_page(reports))
+    return Demo(
+        report=page, model=model, plan=trip, validation=validation, commands=tuple(commands),
+        seed=seed,
+    )  # fmt: skip
+
+
+@contextmanager
+def _compiling_meanwhile(setting: _Setting) -> Iterator[None]:
+    """Plan a throwaway trip in another process, which fills numba's cache while SUMO runs."""
+    trip = ["route", setting.source, "--from", setting.origin, "--to", setting.destination]
+    quiet = subprocess.DEVNULL
+    command = [sys.executable, "-P", "-m", "stochroute", *trip]
+    with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as compiler:
+        try:
+            yield
+            compiler.wait()
+        finally:
+            compiler.terminate()

@@ -1,0 +1,1 @@
+"""From recent measurements to a `TrafficState`, with a folder for each kind."""

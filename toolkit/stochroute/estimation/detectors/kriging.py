@@ -1,0 +1,239 @@
+"""From recent readings on some links to the state of every link."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
+
+from stochroute.arrays import Floats, Ints
+from stochroute.estimation.deviations import READING_NOISE, filter_links, neighbour_weights
+from stochroute.traffic.delay import log_delay, standardised
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+_MOST_INTERVALS = 6  # older readings add little to newer ones
+_VOLUME_FADE_S = 600.0
+_POOL_LINKS = 5.0  # with this many counted links, others take half of their surplus
+
+
+class Estimator:
+    """The mean and uncertainty of a model's state, given readings. Build once, use many times.
+
+    Deviations are Gaussian, so their mean is a regression on the readings, with the covariance
+    that the model's lifetimes, neighbours, zones and network-wide share imply.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        parts = model.deviations
+        kept = np.clip((parts.keep + parts.downstream + parts.upstream).mean(axis=1), 1e-6, 1)
+        self._rate = -np.log(kept.astype(float)) / model.flow.frame_s
+        self._own_share = np.maximum(1 - parts.zone_share - parts.network_share, 0)
+        self._overlap: tuple[bytes, list[Any]] = (b"?", [])
+
+    def state(
+        self,
+        speed_mps: Floats,
+        flow_vps: Floats | None = None,
+        *,
+        end_s: float,
+        interval_s: float,
+        weekday: int = 0,
+        links: Ints | None = None,
+        weight: Floats | None = None,
+        refine: Callable[[Floats, Floats], None] | None = None,
+    ) -> TrafficState:
+        """The state at `end_s`, from consecutive intervals of which the last ends then.
+
+        Parameters
+        ----------
+        speed_mps, flow_vps
+            (intervals, links), oldest first, NaN where there is no reading. Speeds are of the
+            kind that the usual day holds, and flows are over all lanes.
+        links
+            The link of each column; by default all links in order.
+        weight
+            Of each speed; 1 is a full reading, and the default.
+        refine
+            May change the deviations' means and uncertainties, in place.
+        """
+        model, usual = self.model, self.model.usual
+        links = np.arange(model.network.n_links) if links is None else links
+        flow_vps = np.full_like(speed_mps, np.nan) if flow_vps is None else flow_vps
+        weight = np.where(np.isfinite(speed_mps), 1.0 if weight is None else weight, 0.0)
+        seen = np.isfinite(speed_mps) | np.isfinite(flow_vps)
+        # Each link's latest reading is kept, however stale.
+        last = len(seen) - 1 - seen[::-1].argmax(axis=0)[seen.any(axis=0)]
+        rows = np.union1d(np.flatnonzero(seen.any(axis=1))[-_MOST_INTERVALS:], last)
+        if not len(rows):
+            return TrafficState(time_s=end_s, weekday=weekday)
+        columns = np.flatnonzero(seen.any(axis=0))
+        links, top = links[columns], model.flow.top_speed_mps[links[columns]]
+        age_s = (len(seen) - np.arange(rows[0], len(seen)) - 0.5) * interval_s
+        speed, flow, weight = (part[rows[0] :, columns] for part in (speed_mps, flow_vps, weight))
+        usual_speed, spread, usual_volume = (
+            usual.over(table, end_s - age_s, weekday, links)
+            for table in (usual.speed_mps, usual.spread, usual.volume)
+        )
+        weight = weight * (spread > 0)
+        z = np.nan_to_num(standardised(speed, usual_speed, spread, top))
+        rows -= rows[0]
+        deviation = self._mean(z[rows], weight[rows], age_s[rows], links)
+        deviation_sd = self._uncertainty(z, weight, interval_s, links)
+        if refine:
+            refine(deviation, deviation_sd)
+        moving = np.maximum(np.where(np.isfinite(speed), speed, usual_speed), 0.5)
+        counted = flow / moving * model.effective_length_m[links]
+        volume = self._volume(counted, usual_volume, age_s, links, end_s, weekday)
+        return self._finish(
+            TrafficState(
+                time_s=end_s,
+                weekday=weekday,
+                volume=volume,
+                deviation=deviation,
+                deviation_sd=deviation_sd,
+            ),
+            links[weight.any(axis=0)],
+        )
+
+    def _finish(self, state: TrafficState, timed: Ints) -> TrafficState:
+        """Add the present speeds, and take from the `timed` links' deviations what volume explains.
+
+        Their readings already show the effect of the volume, which would otherwise count twice.
+        """
+        assert state.deviation is not None
+        assert state.volume is not None
+        model, usual, top = self.model, self.model.usual, self.model.flow.top_speed_mps
+        speed, spread, volume = (
+            usual.at(table, state.time_s, state.weekday)
+            for table in (usual.speed_mps, usual.spread, usual.volume)
+        )
+        deviation = state.deviation.astype(np.float32)
+        shift = np.clip(spread * deviation.sum(axis=0) - spread**2 / 2, -12, 12)
+        present = top / (1 + np.maximum(top / speed - 1, 0) * np.exp(shift))
+        if model.flow.diagram_weight.any():
+            lane_m = model.effective_length_m * model.network.lanes
+            now, usually = model.diagrams.mean_speed(np.stack([state.volume, volume]) / lane_m)
+            factor = 1 + model.flow.diagram_weight * (now / np.maximum(usually, 0.1) - 1)
+            factor = np.clip(factor, 0.05, 3)
+            if len(deviation):
+                explained = log_delay(present, top) - log_delay(present / factor, top)
+                deviation[self._rate.argmax(), timed] -= explained[timed] / spread[timed]
+            factor[timed] = 1
+            present = np.minimum(present * factor, top)
+        return TrafficState(
+            time_s=state.time_s,
+            weekday=state.weekday,
+            speed_mps=present.astype(np.float32),
+            volume=state.volume.astype(np.float32),
+            deviation=deviation,
+            deviation_sd=state.deviation_sd,
+        )
+
+    @cached_property
+    def _reach(self) -> list[Any]:
+        """For each component, the mix of independent noises that makes up each link's own part."""
+        parts, (after, before) = self.model.deviations, neighbour_weights(self.model)
+        mixes = []
+        for keep, down, up in zip(parts.keep, parts.downstream, parts.upstream, strict=True):
+            lost = np.maximum(1 - keep, 1e-6)
+            near = sparse.diags_array(down / lost) @ after + sparse.diags_array(up / lost) @ before
+            mix = sparse.eye_array(len(keep)) + 0.7 * near + 0.35 * near @ near
+            mixes.append((sparse.diags_array((mix * mix).sum(axis=1) ** -0.5) @ mix).tocsr())
+        return mixes
+
+    def _own_correlation(self, links: Ints) -> list[Any]:
+        """For each component, between all links and `links`, and among `links`."""
+        if self._overlap[0] != links.tobytes():
+            with_all = [(mix @ mix[links].T).tocsr() for mix in self._reach]
+            self._overlap = links.tobytes(), [(matrix, matrix[links]) for matrix in with_all]
+        return self._overlap[1]
+
+    def _mean(self, z: Floats, weight: Floats, age_s: Floats, links: Ints) -> Floats:
+        parts = self.model.deviations
+        zone, zones = parts.zone[links], parts.zone.max() + 1
+        in_zone = sparse.csr_array(
+            (np.ones(len(links)), (zone, np.arange(len(links)))), shape=(zones, len(links))
+        )
+        own, sd = self._own_correlation(links), parts.prior_sd[:, links, None]
+        lasting = np.exp(-self._rate[:, None, None] * np.abs(age_s[:, None] - age_s))
+        root = np.sqrt(weight.T)
+
+        def correlated(k: int, values: Floats, matrix: Any, to_zone: Ints) -> Floats:
+            return (
+                self._own_share[k] * (matrix @ values)
+                + parts.zone_share[k] * (in_zone @ values)[to_zone]
+                + parts.network_share[k] * values.sum(axis=0)
+            )
+
+        def covariance(flat: Floats) -> Floats:
+            values = flat.reshape(root.shape)
+            total = READING_NOISE * values
+            for k, (_, among) in enumerate(own):
+                spread = correlated(k, (sd[k] * root * values) @ lasting[k], among, zone)
+                total += root * sd[k] * spread
+            return total.ravel()
+
+        # Each link's own block is inverted outright, which leaves the iteration little to do.
+        blocks = np.einsum("kl,kst,ls,lt->lst", sd[..., 0] ** 2, lasting, root, root)
+        inverse = np.linalg.inv(blocks + READING_NOISE * np.eye(len(age_s)))
+        shape = (root.size, root.size)
+        solved, _ = cg(
+            LinearOperator(shape, covariance, dtype=float),
+            (root * z.T).ravel(),
+            M=LinearOperator(shape, lambda v: inverse @ v.reshape(*root.shape, 1), dtype=float),
+            rtol=1e-2,
+            maxiter=60,
+        )
+        pull = root * solved.reshape(root.shape)
+        mean = np.zeros(parts.keep.shape)
+        for k, (with_all, _) in enumerate(own):
+            now = (sd[k] * pull) @ np.exp(-self._rate[k] * age_s)
+            mean[k] = parts.prior_sd[k] * correlated(k, now, with_all, parts.zone)
+        return mean
+
+    def _uncertainty(self, z: Floats, weight: Floats, interval_s: float, links: Ints) -> Floats:
+        parts = self.model.deviations
+        variance = parts.prior_sd.astype(float) ** 2
+        if not len(variance):
+            return parts.prior_sd
+        decay = np.exp(-self._rate * interval_s)[:, None]
+        prior = variance[:, links]
+        _, covariance = filter_links(z, weight, prior, decay)
+        stationary = np.eye(len(prior))[..., None] * prior
+        # An interval's mean says as much of its end as a glance a third of it earlier would.
+        lasting = np.cbrt(decay * decay[:, None])
+        covariance = stationary + lasting * (covariance - stationary)
+        # What other links' readings reveal of the parts that they share.
+        for k, learnt in enumerate(1 - np.einsum("kkl->kl", covariance) / (prior + 1e-12)):
+            in_zone = np.bincount(parts.zone[links], learnt, parts.zone.max() + 1)[parts.zone]
+            shared = ((parts.zone_share[k], in_zone), (parts.network_share[k], learnt.sum()))
+            variance[k] *= 1 - sum(s * s * n / (s * n + 1) for s, n in shared)
+        # Samples draw components independently, though a reading pins their sum. So each gets
+        # only what it adds to the variance of the sum of those that outlast it.
+        order = np.argsort(self._rate)
+        sums = np.einsum("kkl->kl", covariance[order][:, order].cumsum(axis=0).cumsum(axis=1))
+        added = np.diff(np.maximum.accumulate(sums), axis=0, prepend=0)
+        variance[order[:, None], links] = np.minimum(added, variance[order[:, None], links])
+        return np.sqrt(np.maximum(variance, 0)).astype(np.float32)
+
+    def _volume(
+        self, counted: Floats, usual: Floats, age_s: Floats, links: Ints, end_s: float, weekday: int
+    ) -> Floats:
+        model = self.model
+        volume = model.usual.at(model.usual.volume, end_s, weekday).astype(float)
+        latest = len(counted) - 1 - np.isfinite(counted)[::-1].argmax(axis=0), np.arange(len(links))
+        fresh = np.isfinite(counted[latest]) * np.exp(
+            -(age_s[latest[0]] - age_s[-1]) / _VOLUME_FADE_S
+        )
+        surplus = fresh * np.nan_to_num(counted[latest] - usual[latest])
+        common = surplus.sum() / (fresh @ usual[latest] + _POOL_LINKS * usual.mean() + 1e-9)
+        common = np.clip(common, -0.5, 0.5)
+        own = volume[links] * (1 + common * (1 - fresh)) + surplus
+        volume *= 1 + common
+        volume[links] = own
+        jam = model.diagrams.density[model.diagrams.row, -1]
+        return np.clip(volume, 0, jam * model.effective_length_m * model.network.lanes)

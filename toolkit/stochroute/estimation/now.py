@@ -1,0 +1,28 @@
+"""The one way in for recent measurements, whatever their kind."""
+
+from typing import Any
+
+from stochroute.estimation.detectors.tracker import Tracker
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+
+def estimate_state(
+    model: Model, readings: Any, *, at: Any = None, stations: Any = None
+) -> TrafficState:
+    """The state of every link, with its uncertainty, from readings that may be few or stale.
+
+    Parameters
+    ----------
+    readings
+        A frame or a file that `read_detectors` takes.
+    at
+        The time of the state; by default the end of the last reading's interval. No reading that
+        ends after it is used.
+    stations
+        Where the detectors are, if the model does not know.
+    """
+    tracker = Tracker(model, readings, stations)
+    at_s = tracker.moment(at)
+    tracker.warn_of_gaps(at_s)
+    return tracker.state(at_s)

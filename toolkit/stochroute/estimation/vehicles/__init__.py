@@ -1,0 +1,1 @@
+"""The traffic state from what SUMO's vehicles or loops show."""

@@ -1,0 +1,126 @@
+"""From what vehicles or loops show, interval by interval, to a traffic state."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.errors import InputError
+from stochroute.estimation.vehicles.features import LiveFeatures, Norms
+from stochroute.estimation.vehicles.regression import (
+    ASSUMED_STANDSTILLS,
+    HORIZONS_S,
+    OFFSET_S,
+    Perceptrons,
+    Standstills,
+    assumed_standing_limit_s,
+    over_horizons,
+    plain_forecast,
+    standstill_s,
+    usual_lost_s,
+)
+from stochroute.traffic.checks import require
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
+
+TABLE = "live"
+
+_LEAST_SPREAD = 0.02
+# A longer delay depends on when a car joins the queue, which a link's speed cannot express.
+_MOST_ON_LINK_S = 20.0
+
+
+def as_table(*parts: Norms | Standstills | Perceptrons) -> dict[str, Any]:
+    """What `Model.tables` holds under `TABLE`."""
+    return {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
+
+
+def _from_table(model: Model) -> tuple[Norms, Standstills, Perceptrons | None]:
+    network = model.network
+    if (table := model.tables.get(TABLE)) is None:
+        links, turns = np.zeros((1, network.n_links)), np.zeros((1, network.n_turns))
+        norms = Norms(
+            knot_s=np.zeros(1), volume=links, movement=links, turn_volume=turns,
+            turn_movement=turns, standing_limit_s=assumed_standing_limit_s(network),
+        )  # fmt: skip
+        return norms, ASSUMED_STANDSTILLS, None
+
+    def part(kind: Any) -> Any:
+        return kind(**{field.name: table[field.name] for field in fields(kind)})
+
+    try:
+        norms = part(Norms)
+        sizes = norms.volume.shape[1], norms.turn_volume.shape[1]
+        require(sizes == (network.n_links, network.n_turns), "one value per link")
+        return norms, part(Standstills), part(Perceptrons) if "first" in table else None
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The model's state estimator is damaged ({error}). Calibrate it again."
+        ) from None
+
+
+class StateTracker:
+    """Feed it every interval of `microsim.recording.Observations` once, in order."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        norms, self._standstills, self._perceptrons = _from_table(model)
+        self._features = LiveFeatures(model, norms)
+
+    def update(self, observations: Any, rows: range | None = None) -> None:
+        """Take in further intervals: all of these, or some `rows`."""
+        for row in range(len(observations.volume)) if rows is None else rows:
+            self._features.add(observations, row)
+
+    def state(self, time_s: float) -> TrafficState:
+        """The state at `time_s`, whose futures have the forecast delays as their mean.
+
+        What a link's turns have in common becomes its deviation, and the rest stays with each turn.
+        """
+        model, own = self.model, self.model.network.turn_from
+        usual_s = usual_lost_s(model, time_s)
+        standstill = standstill_s(self._features, self._standstills)
+        lost_s, inputs = plain_forecast(model, self._features, time_s, usual_s, standstill)
+        if self._perceptrons is not None:
+            # Runs without incidents teach nothing about a long standstill at a queue's head.
+            lost_s = np.maximum(lost_s * self._perceptrons.correction(inputs), standstill[own])
+        lost_s = lost_s - OFFSET_S - model.turns.delay_s[:, None]
+        deviation, on_link_s = self._deviation(time_s, usual_s, lost_s)
+        extra_s = _at_link_end(lost_s - on_link_s[own], (model.least_s[:, None] + on_link_s)[own])
+        # A delay may fade no faster than time passes, or a later car would overtake.
+        extra_s = np.maximum.accumulate(extra_s + EXTRA_KNOTS_S, axis=1) - EXTRA_KNOTS_S
+        return TrafficState(
+            time_s=time_s,
+            speed_mps=self._features.present_speed(time_s),
+            volume=self._features.present_volume(time_s),
+            deviation=deviation,
+            incident_chance=np.zeros(model.network.n_links),
+            turn_extra_s=extra_s,
+        )
+
+    def _deviation(self, time_s: float, usual_s: Floats, lost_s: Floats) -> tuple[Floats, Floats]:
+        """The lasting deviation nearest to each link's lost times, and the times that it gives."""
+        model, own = self.model, self.model.network.turn_from
+        deviation = np.zeros(model.deviations.keep.shape)
+        if not len(deviation):
+            return deviation, usual_s
+        share, size = model.flow.share + 0.01, model.network.n_links
+        weight = np.bincount(own, share, size)
+        near_s = usual_s[:, :-1].mean(axis=1)
+        total_s = np.bincount(own, share * lost_s[:, :-1].mean(axis=1), size)
+        link_s = np.divide(total_s, weight, out=near_s.copy(), where=weight > 0)
+        link_s = np.clip(link_s, near_s / 10, near_s + np.minimum(_MOST_ON_LINK_S, 3 * near_s))
+        spread = over_horizons(model, model.usual.spread, time_s)
+        widest = spread.max(axis=1)
+        deviation[-1] = np.log(link_s / near_s) / np.maximum(widest, _LEAST_SPREAD)
+        kept = model.deviations.keep[-1][:, None] ** (HORIZONS_S / model.flow.frame_s)
+        return deviation, usual_s * np.exp(spread * kept * deviation[-1][:, None])
+
+
+def _at_link_end(extra_s: Floats, link_s: Floats) -> Floats:
+    """From extra delays by the time of entering a link to those by the time of finishing it."""
+    ends_s = np.maximum.accumulate(HORIZONS_S + link_s, axis=1)
+    passed = (HORIZONS_S - ends_s[:, :-1, None]) / np.maximum(np.diff(ends_s), 1)[..., None]
+    shifted_s = extra_s[:, :1] + np.einsum("th,thk->tk", np.diff(extra_s), np.clip(passed, 0, 1))
+    return np.column_stack([shifted_s, np.zeros(len(extra_s))])

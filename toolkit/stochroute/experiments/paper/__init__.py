@@ -1,0 +1,1 @@
+"""The experiment of Šingliar and Hauskrecht."""

@@ -1,0 +1,1 @@
+"""Closed-loop validation: planners against SUMO's own routers."""

@@ -1,0 +1,73 @@
+"""What a validation found."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from stochroute.experiments.validation.statistics import compare_all, paired_difference, summarise
+from stochroute.io.files import PathLike
+from stochroute.io.tables import write_table
+from stochroute.networks.network import Network
+from stochroute.plottable import Plottable
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Validation(Plottable):
+    """Planners' times on the same trips in the same SUMO traffic. Get one from `validate`.
+
+    Attributes
+    ----------
+    trips
+        One row per planner and trip. `time_s` runs from the scheduled departure to the arrival,
+        or to the limit; `wait_s` of it passed before SUMO found room for the car.
+    drives
+        One row per link that a car drove: `run`, `trip`, `planner`, `link` and `entered_s`.
+    routes
+        One row per route that a car had, from departure on: `run`, `trip`, `planner`, `time_s`,
+        and the `links` ahead of it.
+    incidents
+        One row per incident as scheduled: `run`, `link`, `lane`, `start_s` and `duration_s`.
+    settings
+        What it takes to repeat the study, the seed included.
+    """
+
+    trips: pd.DataFrame
+    drives: pd.DataFrame
+    routes: pd.DataFrame
+    incidents: pd.DataFrame
+    settings: dict[str, Any]
+    _network: Network
+
+    def __repr__(self) -> str:
+        return (
+            f"<Validation on {self.settings['scenario']!r}: {len(self.planners)} planners, "
+            f"{self.settings['trips']:,} trips in {self.settings['runs']:,} runs>"
+        )
+
+    @cached_property
+    def planners(self) -> pd.DataFrame:
+        """One row per planner. `arrived` includes the teleported; the rest are `unfinished`."""
+        return summarise(self.trips)
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """Paired differences from SUMO's routers and max-speed. Negative is faster."""
+        return compare_all(self.trips)
+
+    def compare(self, planner: str, baseline: str) -> dict[str, Any]:
+        """The row of `comparisons` for any two of the planners."""
+        return paired_difference(self.trips, planner, baseline)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The settings and both summaries, as `stochroute validate --json` prints them."""
+        return {
+            **self.settings,
+            "planners": self.planners.to_dict("index"),
+            "comparisons": self.comparisons.to_dict("records"),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write `trips` as CSV, or in another table format that the extension names."""
+        write_table(self.trips, path)

@@ -1,0 +1,188 @@
+"""The trips of a validation: drawn by a rule that sees no result, or read from a table."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S, format_time, parse_moment
+from stochroute.errors import InputError, NoRouteError
+from stochroute.io.tables import Table, TableLike, read_table
+from stochroute.microsim.drive.world import Errand
+from stochroute.microsim.incidents import busy_links
+from stochroute.microsim.runs import Run
+from stochroute.microsim.scenario.background import Background, by_link
+from stochroute.networks.geometry import displacement_m
+from stochroute.networks.network import Network, Position
+from stochroute.networks.points import locate
+from stochroute.planning.search.router import Route
+from stochroute.seeds import derive_seed
+
+_SHORTEST_END_M = 30.0
+_FEWEST_ENDS = 8
+_FAR_ENOUGH_M = 2000.0
+_LONGEST_TRIP_S = 1200.0  # on empty roads
+_ATTEMPTS = 200
+_COLUMNS = ("id", "from", "to", "from_lat", "from_lon", "to_lat", "to_lon", "depart")
+
+
+class _EmptyRoads:
+    """Fastest routes at the speed limits. They depend on the network alone, not on the model."""
+
+    def __init__(self, network: Network) -> None:
+        link_s = network.length_m / network.free_speed_mps + 1e-3
+        self._graph = csr_array(
+            (link_s[network.turn_to], network.turn_to, network.turn_start),
+            shape=(network.n_links, network.n_links),
+        )
+
+    def search(self, origin: int) -> tuple[Floats, Ints]:
+        times_s, before = dijkstra(self._graph, indices=origin, return_predecessors=True)
+        return times_s, before
+
+
+def _route_to(link: int, before: Ints) -> Route:
+    route = [link]
+    while before[route[-1]] >= 0:
+        route.append(int(before[route[-1]]))
+    return tuple(reversed(route))
+
+
+def draw_trips(
+    background: Background, network: Network, runs: Sequence[Run], trips: int
+) -> list[list[Errand]]:
+    """`trips` errands in all, dealt evenly over the runs.
+
+    Each run cuts the busy period into equal slices, and one car leaves at a random time in each.
+    Its origin is a random quiet link, and its destination a random one among those that it can
+    reach within 20 minutes on empty roads and that lie far away: at least the median distance
+    between quiet links, or 2 km if that is less. Both ends are halfway along their link.
+    """
+    ends, roads = _quiet_links(background, network), _EmptyRoads(network)
+    xy = (network.node_xy[network.link_from[ends]] + network.node_xy[network.link_to[ends]]) / 2
+
+    def distances_m(end: int) -> Floats:
+        steps = displacement_m(xy[end : end + 1], xy, geographic=network.geographic)
+        return np.hypot(steps[:, 0], steps[:, 1])
+
+    some = range(0, len(ends), math.ceil(len(ends) / 100))
+    far_m = min(_FAR_ENOUGH_M, float(np.median([distances_m(end) for end in some])))
+
+    def draw_route(random: np.random.Generator) -> Route:
+        for start in random.integers(len(ends), size=_ATTEMPTS).tolist():
+            times_s, before = roads.search(int(ends[start]))
+            reached = (times_s[ends] > 0) & (times_s[ends] <= _LONGEST_TRIP_S)
+            if len(options := ends[reached & (distances_m(start) >= far_m)]):
+                return _route_to(int(random.choice(options)), before)
+        raise InputError(
+            f"Cannot draw trips on {network.name!r}: too few links lead to distant ones. "
+            "Give the trips in a file."
+        )
+
+    def errands(run: Run) -> Iterator[Errand]:
+        random = np.random.default_rng(derive_seed(run.seed, "trips"))
+        count = len(range(run.number, trips, len(runs)))
+        for i, depart_s in enumerate(_spread(background, random.random(count))):
+            route = draw_route(random)
+            origin, destination = (
+                Position(link, float(network.length_m[link]) / 2) for link in (route[0], route[-1])
+            )
+            yield Errand(f"{run.number}-{i}", depart_s, origin, destination, route)
+
+    return [list(errands(run)) for run in runs]
+
+
+def _spread(background: Background, within_slice: Floats) -> list[float]:
+    first_s, last_s = background.busy_s
+    shares = (np.arange(len(within_slice)) + within_slice) / len(within_slice)
+    return np.ceil(first_s + shares * (last_s - first_s)).tolist()
+
+
+def _quiet_links(background: Background, network: Network) -> Ints:
+    """Links with room for a car, on which no incident falls and no queue of departures forms."""
+    passes = by_link(background.passes, network)
+    busy = passes[busy_links(background, network)].min(initial=np.inf)
+    roomy = network.length_m >= _SHORTEST_END_M
+    quiet = passes + by_link(background.starts, network) < busy
+    # A tiny network must make do with what it has.
+    tiers = (roomy & quiet, roomy, np.ones_like(roomy))
+    return np.flatnonzero(next((t for t in tiers if t.sum() >= _FEWEST_ENDS), tiers[-1]))
+
+
+def read_trips(
+    source: TableLike, background: Background, network: Network, encoding: str | None = None
+) -> list[Errand]:
+    """Errands from a table of `id`, `from` and `to` (or their `_lat` and `_lon`) and `depart`."""
+    table = read_table(source, "trips file", known=_COLUMNS, encoding=encoding)
+    rows = len(table.cells)
+    if not rows:
+        raise InputError(f"{table.name} holds no trips. Add a row for each.")
+    ids, departs = (_optional_text(table, name) for name in ("id", "depart"))
+    origins, destinations = (_points(table, end, network) for end in ("from", "to"))
+    defaults_s, roads = _spread(background, np.full(rows, 0.5)), _EmptyRoads(network)
+    errands: dict[str, Errand] = {}
+    for row in range(rows):
+        name = ids[row] or str(row + 1)
+        try:
+            if name in errands:
+                raise InputError(f"The id {name!r} occurs twice. Give each trip its own.")
+            depart_s = _departure(departs[row], background) if departs[row] else defaults_s[row]
+            ends = _connect(roads, network, origins[row], destinations[row])
+        except InputError as error:
+            raise type(error)(f"{table.name}, row {table.cells.index[row]}: {error}") from None
+        errands[name] = Errand(name, depart_s, *ends)
+    return list(errands.values())
+
+
+def _optional_text(table: Table, name: str) -> list[str]:
+    column = table.find(name)
+    return [""] * len(table.cells) if column is None else list(table.text(column))
+
+
+def _points(table: Table, end: str, network: Network) -> list[str]:
+    if (column := table.find(end)) is not None:
+        return [f"link:{t}" if t in network.link_index else t for t in table.text(column)]
+    if table.find(f"{end}_lat") is None:
+        raise table.lacks(
+            f"column {end!r}", f"Add it with SUMO edge ids, or add {end}_lat and {end}_lon."
+        )
+    lat, lon = (table.numbers(table.require(f"{end}_{axis}")) for axis in ("lat", "lon"))
+    return [f"{a},{b}" for a, b in zip(lat, lon, strict=True)]
+
+
+def _departure(text: str, background: Background) -> float:
+    try:
+        time_s = float(text.replace(",", "."))
+    except ValueError:
+        time_s = parse_moment(text, "departure").time_s
+        time_s += DAY_S * max(0, math.ceil((background.scenario.begin_s - time_s) / DAY_S))
+    begin_s, end_s = background.scenario.begin_s, background.end_s
+    if not begin_s <= time_s <= end_s:
+        raise InputError(
+            f"The departure {text!r} is outside the scenario, which runs from {begin_s:.0f} s "
+            f"({format_time(begin_s)}) to {end_s:.0f} s ({format_time(end_s)}). Choose one within."
+        )
+    return float(math.ceil(time_s))
+
+
+def _connect(
+    roads: _EmptyRoads, network: Network, origin: str, destination: str
+) -> tuple[Position, Position, Route]:
+    """Where a point could be on either side of a street, every planner gets the same side."""
+    options = []
+    destinations = locate(network, destination, "destination")
+    for start in locate(network, origin, "origin"):
+        times_s, before = roads.search(start.link)
+        options += [
+            (times_s[end.link], start, end, _route_to(end.link, before))
+            for end in destinations
+            if times_s[end.link] < np.inf and (end.link != start.link or end > start)
+        ]
+    if not options:
+        raise NoRouteError(
+            f"No legal route leads from {origin} to {destination}. Move one of them."
+        )
+    return min(options)[1:]

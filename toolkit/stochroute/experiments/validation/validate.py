@@ -1,0 +1,261 @@
+"""Closed-loop validation: planners and SUMO's own routers on the same trips in the same traffic."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Number
+from pathlib import Path
+from typing import Any
+
+from stochroute import limits
+from stochroute.clock import DurationLike, parse_duration
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.experiments.validation.result import Validation
+from stochroute.experiments.validation.runs import Entrant, Study, run_heats
+from stochroute.experiments.validation.store import Store, digest, versions
+from stochroute.experiments.validation.tables import tabulate
+from stochroute.experiments.validation.trips import draw_trips, read_trips
+from stochroute.experiments.validation.tuning import device_settings, tune_device
+from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
+from stochroute.io.tables import TableLike
+from stochroute.microsim.drive.peers import PEERS, Device, Duarouter
+from stochroute.microsim.drive.world import Errand
+from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
+from stochroute.microsim.runs import Run, design_runs
+from stochroute.microsim.scenario.background import Background, load_background
+from stochroute.networks.network import Network
+from stochroute.planning.planners.catalogue import PLANNERS, PlannerLike, make_planner
+from stochroute.seeds import choose_seed
+from stochroute.traffic.load import load_model
+
+_TUNED = "sumo-device-tuned"
+_FEWEST_RUNS = 4
+_MOST_CARS = 40  # per run, by default
+_CAR_SHARE = 0.02  # of the scenario's vehicles, by default
+_CROWDING_SHARE = 0.05
+
+
+def validate(
+    model: Any,
+    *,
+    sumo: PathLike,
+    planners: Iterable[PlannerLike] | Mapping[str, PlannerLike] | None = None,
+    trips: int | TableLike = 100,
+    encoding: str | None = None,
+    runs: int | None = None,
+    incidents: int = 0,
+    demand: float | tuple[float, float] = (0.75, 1.0),
+    limit: DurationLike = "1h",
+    loops: LoopsLike | None = None,
+    device: Mapping[str, float] | None = None,
+    tuning_runs: int = 0,
+    outputs: PathLike | None = None,
+    gui: bool = False,
+    resume: bool = True,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Validation:
+    """Drive planners and SUMO's own routers on the same trips in the same SUMO traffic.
+
+    Parameters
+    ----------
+    model
+        A `Model` of the scenario's network, or anything that `load_model` takes.
+    sumo
+        The scenario's .sumocfg. Nothing is written beside it.
+    planners
+        Names, `Planner` objects or "module:Class", or a mapping from labels to those. SUMO's
+        routers are "sumo-device", "sumo-device-tuned" and "duarouter". By default, all.
+    trips
+        How many to draw per planner over all runs. Or a table of trips, each of which is driven
+        in every run: `from` and `to` (edge ids or points), and optionally `id` and `depart`.
+    encoding
+        That table's text encoding, such as "cp1250", if it is not Unicode or Windows-1252.
+    runs
+        Simulations per planner. By default at least 4, and enough to keep the test cars few.
+    incidents
+        Broken-down vehicles in each run.
+    demand
+        The range of shares of the scenario's traffic, which the runs cover evenly.
+    limit
+        A trip that lasts this long is unfinished, and counts with this time.
+    loops
+        Planners observe only through induction loops: on this share of the links, or these ids.
+    device
+        Settings of "sumo-device-tuned": `separate_turns` (0), `tls_penalty` (0.5), `period_s`
+        (30), `adaptation_steps` (180) and `probes` (0).
+    tuning_runs
+        Choose those settings from a grid of six instead, on this many separate runs.
+    outputs
+        A folder for the output files that the scenario defines, from each simulation.
+    gui
+        Show each simulation in sumo-gui, one after the other.
+    resume
+        Reuse the simulations that an earlier call with the same inputs finished.
+    seed
+        Makes the result repeatable. Its runs are not those of `calibrate` or `score`.
+    workers, scheduler
+        How many simulations run at once, and a Dask scheduler to run them on.
+    progress
+        Show a bar on stderr.
+    """
+    entrants = _entrants(planners, device, tuning_runs)
+    limit_s = parse_duration(limit, "limit")
+    if not 1 <= limit_s <= limits.MAX_HORIZON_S:
+        raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
+    if isinstance(trips, Number):
+        trips = limits.check_count(trips, "trips", most=limits.MAX_TRIPS)
+    elif isinstance(trips, str | Path):
+        existing_file(trips, "trips file")
+    design_runs(
+        runs=1 if runs is None else runs, seed=0, purpose="", incidents=incidents, demand=demand
+    )
+    if gui and scheduler:
+        raise InputError("The GUI cannot be shown from a cluster. Leave out gui or scheduler.")
+    model = load_model(model)
+    network = _sumo_network(model.network)
+    if loops is not None:
+        choose_loop_links(loops, network, network.length_m)
+    folder = _output_folder(outputs)
+    background = load_background(sumo)
+
+    # Without a seed, an interrupted study must still find its runs again.
+    store = Store()
+    unfinished = digest("seed", background.scenario.digest, [*entrants], runs, incidents, demand)
+    if seed is None:
+        seed = choose_seed(store.get(unfinished) if resume else None)
+        store.put(unfinished, seed)
+    study = Study(
+        model=model, background=background, seed=choose_seed(seed), limit_s=limit_s, loops=loops,
+        gui=gui, outputs=folder,
+    )  # fmt: skip
+    schedule = _schedule(study, trips, runs, incidents, demand, encoding)
+    cars = [len(errands) for _, errands in schedule]
+    if tuning_runs:
+        entrants[_TUNED], _ = tune_device(
+            study, runs=tuning_runs, trips=tuning_runs * _cars_per_run(background),
+            incidents=incidents, demand=demand, resume=resume, workers=workers,
+            scheduler=scheduler, progress=progress,
+        )  # fmt: skip
+    results = run_heats(
+        study, entrants, schedule, resume=resume, workers=1 if gui else workers,
+        scheduler=scheduler, progress="Driving in SUMO" if progress else None,
+    )  # fmt: skip
+    store.remove([unfinished])
+    settings = {
+        "scenario": background.scenario.name,
+        "calibrated": model.calibrated,
+        "seed": study.seed,
+        "trips": sum(cars),
+        "runs": len(cars),
+        "incidents": incidents,
+        "demand": [run.demand for run, _ in schedule],
+        "limit_s": limit_s,
+        "loops": loops,
+        "devices": {n: device_settings(e) for n, e in entrants.items() if isinstance(e, Device)},
+        "versions": versions(),
+    }
+    return Validation(**tabulate(study, results), settings=settings, _network=network)
+
+
+def _entrants(
+    planners: Any, device: Mapping[str, float] | None, tuning_runs: int
+) -> dict[str, Entrant]:
+    if planners is None:
+        planners = [*PLANNERS, *PEERS]
+    elif isinstance(planners, str):
+        planners = [name.strip() for name in planners.split(",") if name.strip()]
+    elif not isinstance(planners, Iterable):
+        planners = [planners]
+    labelled = planners.items() if isinstance(planners, Mapping) else ((None, p) for p in planners)
+    entrants: dict[str, Entrant] = {}
+    for label, planner in labelled:
+        entrant = _entrant(planner)
+        name = str(label or entrant.name)
+        if name in entrants:
+            raise InputError(f"Two planners are called {name!r}. Leave one out, or rename it.")
+        entrants[name] = entrant
+    if not entrants:
+        raise InputError("No planner is named. Name at least one, such as k-beam-greedy.")
+
+    limits.check_count(tuning_runs, "tuning_runs", least=0, most=limits.MAX_RUNS)
+    tuned = entrants.get(_TUNED)
+    if (device or tuning_runs) and not isinstance(tuned, Device):
+        raise InputError(f"Device settings and tuning are for {_TUNED}. Add it to the planners.")
+    if device and isinstance(tuned, Device):
+        if tuning_runs:
+            raise InputError("Give the device's settings or tune them, not both.")
+        if unknown := set(device) - set(known := device_settings(tuned)):
+            raise InputError(f"The device has no setting {min(unknown)!r}. Use {', '.join(known)}.")
+        entrants[_TUNED] = dataclasses.replace(tuned, **device)  # type: ignore[arg-type]
+    return entrants
+
+
+def _entrant(planner: Any) -> Entrant:
+    if isinstance(planner, Device | Duarouter):
+        return planner
+    if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
+        if planner not in PEERS:
+            raise InputError(
+                f"Unknown planner {planner!r}. Use one of {', '.join([*PLANNERS, *PEERS])}, or "
+                "module:Class for your own."
+            )
+        return PEERS[planner]
+    return make_planner(planner)
+
+
+def _sumo_network(network: Network) -> Network:
+    if network.kind != "sumo":
+        raise InputError(
+            f"{network.name!r} is not a SUMO network, so its links are not the scenario's. Use the "
+            "model from `stochroute calibrate --sumo`, or the scenario's own .net.xml."
+        )
+    return network
+
+
+def _output_folder(outputs: PathLike | None) -> Path | None:
+    folder = None if outputs is None else user_path(outputs)
+    if folder and not writable_folder(folder):
+        raise InputError(f"Cannot write to {folder}. Choose another folder for SUMO's outputs.")
+    return folder
+
+
+def _cars_per_run(background: Background) -> int:
+    return min(_MOST_CARS, max(5, math.floor(_CAR_SHARE * background.vehicles)))
+
+
+def _schedule(
+    study: Study,
+    trips: Any,
+    runs: int | None,
+    incidents: int,
+    demand: float | tuple[float, float],
+    encoding: str | None,
+) -> list[tuple[Run, list[Errand]]]:
+    background, network, drawn = study.background, study.model.network, isinstance(trips, int)
+    if runs is None:
+        runs = _FEWEST_RUNS
+        if drawn:
+            runs = min(trips, max(runs, math.ceil(trips / _cars_per_run(background))))
+    if drawn and trips < runs:
+        raise InputError(
+            f"{trips} trips cannot fill {runs} runs. Ask for more trips or fewer runs."
+        )
+    design = design_runs(
+        runs=runs, seed=study.seed, purpose="validate", incidents=incidents, demand=demand
+    )
+    if drawn:
+        errands = draw_trips(background, network, design, trips)
+    else:
+        errands = [read_trips(trips, background, network, encoding)] * runs
+    if len(errands[0]) > max(_cars_per_run(background), _CROWDING_SHARE * background.vehicles):
+        warnings.warn(
+            f"{len(errands[0])} test cars in a run of {background.vehicles} vehicles are traffic "
+            "themselves, and slow each other. Use more runs, or fewer trips.",
+            StochrouteWarning,
+            stacklevel=3,
+        )
+    return list(zip(design, errands, strict=True))

@@ -1,0 +1,1 @@
+"""A score for each kind of unseen data, and its baselines."""

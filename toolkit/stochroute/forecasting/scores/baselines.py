@@ -1,0 +1,104 @@
+"""Simple trip-time forecasts to compare the model with, each at its best settings.
+
+All have the model's turn delays, with or without its signal timings, whichever suits them.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.calibration.sumo.replayed_cars import Issue
+from stochroute.observations.vehicles.recording import Observations
+from stochroute.planning.search.router import MEAN_DELAYS, router_for
+from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.futures import frozen
+
+_SLOT_S = 60.0
+_SLOTS = 20
+_SIGNALS = {"signal_timings": (False, True)}
+_SNAPSHOT = {
+    "window_s": (180.0, 60.0, 120.0, 300.0, 600.0),
+    "least_speed_mps": (0.5, 0.1, 0.25, 1.0, 2.0),
+    "empty_link": ("usual speed", "speed limit"),
+    **_SIGNALS,
+}
+SETTINGS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "snapshot": _SNAPSHOT,
+    "history": _SIGNALS,
+    "blend": {
+        "fade_s": (300.0, 60.0, 150.0, 600.0, 1500.0),
+        "mixes": ("times", "speeds"),
+        "start_weight": (1.0, 0.75, 0.5),
+        **_SNAPSHOT,
+    },
+}
+
+
+class Baselines:
+    """Snapshot, history and blend on the issues of some runs."""
+
+    def __init__(self, model: Model, runs: Sequence[tuple[Observations, Sequence[Issue]]]) -> None:
+        self._model, self._runs = model, runs
+        self._actual_s = np.concatenate([i.actual_s for _, issues in runs for i in issues])
+        links = self._links = np.arange(model.network.n_links, dtype=np.int32)
+        self._ahead_s = (np.arange(_SLOTS) + 0.5) * _SLOT_S
+        self._usual = {
+            time_s: model.usual.over(model.usual.speed_mps, time_s + self._ahead_s, 0, links)
+            for time_s in {issue.time_s for _, issues in runs for issue in issues}
+        }
+
+    def best(self, name: str) -> tuple[Floats, dict[str, Any]]:
+        """The predictions and settings of least error on these very trips, by coordinate search."""
+        tried: dict[tuple[Any, ...], Floats] = {}
+
+        def error(settings: dict[str, Any]) -> float:
+            if (key := tuple(settings.values())) not in tried:
+                tried[key] = self._predict(name, settings)
+            return float(np.abs(tried[key] - self._actual_s).mean())
+
+        best, before = {option: values[0] for option, values in SETTINGS[name].items()}, None
+        while best != before:
+            before = best
+            for option, values in SETTINGS[name].items():
+                best = min([best, *({**best, option: value} for value in values)], key=error)
+        return tried[tuple(best.values())], best
+
+    def _predict(self, name: str, settings: dict[str, Any]) -> Floats:
+        streets = router_for(self._model).streets
+        junctions = MEAN_DELAYS._replace(signals=settings["signal_timings"])
+        predicted = []
+        for seen, issues in self._runs:
+            for issue in issues:
+                speeds = self._speeds(name, settings, seen, issue)
+                trajectory = frozen(speeds[0])._replace(
+                    speeds=speeds.astype(np.float32).ravel(), slot_stride=len(self._links),
+                    slots=len(speeds), start_s=float(issue.time_s), slot_s=_SLOT_S,
+                    local=self._links,
+                )  # fmt: skip
+                arrivals_s = issue.routes.arrivals(streets, junctions, trajectory)[:, 0]
+                predicted.append(arrivals_s - issue.routes.depart_s)
+        return np.concatenate(predicted)
+
+    def _speeds(
+        self, name: str, settings: dict[str, Any], seen: Observations, issue: Issue
+    ) -> Floats:
+        """Link speeds as (slots, links)."""
+        usual = self._usual[issue.time_s]
+        if name == "history":
+            return usual
+        rows = max(1, round(settings["window_s"] / seen.interval_s))
+        window = slice(max(issue.rows_seen - rows, 0), issue.rows_seen)
+        volume = np.nansum(seen.volume[window], axis=0)
+        movement = np.nansum(seen.volume[window] * seen.speed_mps[window], axis=0)
+        limit = self._model.network.free_speed_mps
+        empty = usual[0] if settings["empty_link"] == "usual speed" else limit
+        now = np.where(volume > 0, movement / np.maximum(volume, 1e-9), empty)
+        now = np.maximum(now, settings["least_speed_mps"])
+        if name == "snapshot":
+            return now[None]
+        weight = settings["start_weight"] * np.exp(-self._ahead_s / settings["fade_s"])[:, None]
+        if settings["mixes"] == "speeds":
+            return weight * now + (1 - weight) * usual
+        return 1 / (weight / now + (1 - weight) / usual)

@@ -1,0 +1,182 @@
+"""Rolling forecasts on readings that the model has not seen, beside simple baselines."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Floats, Ints
+from stochroute.calibration.detectors.account import MEAN_SPEED_TABLE
+from stochroute.clock import DAY_S
+from stochroute.errors import StochrouteWarning
+from stochroute.estimation.detectors.tracker import Tracker
+from stochroute.forecasting.forecast import SAMPLES, SpeedSampler
+from stochroute.io.files import PathLike, output_format
+from stochroute.io.tables import TABLE_FORMATS, write_table
+from stochroute.observations.detectors.on_links import KPH, seconds, weekday_of
+from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.progress import track
+from stochroute.traffic.model import Model
+
+HORIZONS_S = (300, 900, 1800, 3600)
+CONGESTED_KPH = 45 * 1.609344
+METHODS = ("model", "last_value", "usual", "decaying")
+_WRITTEN = ["station", "issued", "horizon_s", "speed_kph", "p10_kph", "p90_kph"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReadingScores(Plottable):
+    """How well a model forecast some readings.
+
+    Attributes
+    ----------
+    summary
+        By `horizon_s`: the number of `pairs` with a speed at both ends, the root mean square error
+        of the model and of each baseline, the model's `mae_kph` and `bias_kph`, and the share of
+        readings inside the 80% range: of all, and of those issued under 45 mph (72 km/h).
+    table
+        For every reading and horizon: `station`, `issued`, `horizon_s`, the forecast `speed_kph`,
+        `p10_kph` and `p90_kph`, the `observed_kph`, and the baselines' `last_value_kph`,
+        `usual_kph` and `decaying_kph`.
+    model
+        The model that was scored.
+    """
+
+    FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
+
+    summary: pd.DataFrame
+    table: pd.DataFrame
+    model: Model
+
+    def __repr__(self) -> str:
+        errors = " / ".join(f"{error:.1f}" for error in self.summary.rmse_model_kph)
+        minutes = " / ".join(f"{horizon / 60:g}" for horizon in self.summary.index)
+        return f"<ReadingScores: RMSE {errors} km/h at {minutes} min>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The errors per horizon, ready for JSON."""
+        others = ("mae_kph", "bias_kph", "coverage_80", "coverage_80_congested")
+        horizons = [
+            {
+                "horizon_s": row["horizon_s"],
+                "pairs": row["pairs"],
+                "rmse_kph": {method: row[f"rmse_{method}_kph"] for method in METHODS},
+                **{name: row[name] for name in others},
+            }
+            for row in self.summary.reset_index().to_dict("records")
+        ]
+        return {"stations": self.table.station.nunique(), "horizons": horizons}
+
+    def save(self, path: PathLike) -> None:
+        """Write the forecasts, or a picture, by the extension."""
+        if output_format(path, self.FORMATS) in PICTURE_FORMATS:
+            self.plot(path)
+        else:
+            write_table(self.table[_WRITTEN], path)
+
+
+def score_readings(
+    model: Model,
+    readings: Any,
+    *,
+    stations: Any = None,
+    seed: int | None = None,
+    progress: bool = False,
+) -> ReadingScores:
+    """Forecast after every reading, from it and earlier ones alone."""
+    tracker = Tracker(model, readings, stations)
+    known, horizons_s = tracker.readings, np.array(HORIZONS_S, float)
+    rows = tracker.table.iloc[known.rows]
+    _warn_if_seen(model, rows.time)
+    sampler = SpeedSampler(model, tracker.stations.link, samples=SAMPLES, seed=seed)
+    ends_s, firsts = np.unique(known.end_s, return_index=True)
+    issues = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
+    speeds = np.empty((3, len(horizons_s), len(rows)))
+    for at_s, issued in track(issues, "Forecasting", total=len(ends_s), show=progress):
+        state = tracker.state(at_s)
+        for interval_s in np.unique(known.interval_s[issued]):
+            alike = issued[known.interval_s[issued] == interval_s]
+            drawn = sampler.speeds(state, at_s, horizons_s, interval_s)
+            speeds[..., alike] = KPH * drawn[..., known.station[alike]]
+
+    start_s, now = seconds(rows.time), rows.speed_kph.to_numpy()
+    middle_s = start_s + known.interval_s / 2
+    observed = pd.Series(now, pd.MultiIndex.from_arrays([known.station, start_s]))
+    usual_now = KPH * _mean_speed(model, known.link, middle_s)
+    parts = []
+    for horizon_s, mean, low, high in zip(HORIZONS_S, *speeds, strict=True):
+        later = pd.MultiIndex.from_arrays([known.station, start_s + horizon_s])
+        truth = observed.reindex(later).to_numpy()
+        usual = KPH * _mean_speed(model, known.link, middle_s + horizon_s)
+        columns = {
+            "speed_kph": mean, "p10_kph": low, "p90_kph": high, "observed_kph": truth,
+            "last_value_kph": now, "usual_kph": usual,
+            "decaying_kph": usual + _best_decay(now - usual_now, truth - usual),
+        }  # fmt: skip
+        keys = {"station": rows.station.to_numpy(), "issued": rows.time.to_numpy()}
+        rounded = {name: values.round(2) for name, values in columns.items()}
+        parts.append(pd.DataFrame({**keys, "horizon_s": horizon_s, **rounded}))
+    table = pd.concat(parts).sort_values(_WRITTEN[:3], ignore_index=True)
+    summary = summarise(table)
+    if not summary.pairs.any():
+        message = "No two speeds of one station are a horizon apart, so there is no error to give."
+        warnings.warn(message, StochrouteWarning, stacklevel=3)
+    return ReadingScores(summary, table, model)
+
+
+def summarise(table: pd.DataFrame) -> pd.DataFrame:
+    """`ReadingScores.summary` of some rows of `ReadingScores.table`."""
+    truth = table.observed_kph.where(table.last_value_kph.notna())
+    inside = truth.between(table.p10_kph, table.p90_kph).astype(float).where(truth.notna())
+    forecasts = ["speed_kph", *(f"{method}_kph" for method in METHODS[1:])]
+    errors = table[forecasts].sub(truth, axis=0)
+    rmse = (errors**2).groupby(table.horizon_s).mean() ** 0.5
+    means = pd.DataFrame(
+        {
+            "mae_kph": errors.speed_kph.abs(),
+            "bias_kph": errors.speed_kph,
+            "coverage_80": inside,
+            "coverage_80_congested": inside.where(table.last_value_kph < CONGESTED_KPH),
+        }
+    )
+    return pd.concat(
+        [
+            truth.groupby(table.horizon_s).count().rename("pairs"),
+            rmse.set_axis([f"rmse_{method}_kph" for method in METHODS], axis=1),
+            means.groupby(table.horizon_s).mean(),
+        ],
+        axis=1,
+    )
+
+
+def _mean_speed(model: Model, links: Ints, wall_s: Floats) -> Floats:
+    """The usual speed: the calibration's plain mean, which suits a squared error, if it has one."""
+    usual, time_s, weekday = model.usual, wall_s % DAY_S, weekday_of(wall_s)
+    speed = np.empty(len(links))
+    for day in np.unique(weekday):
+        rows = weekday == day
+        before, after, weight = usual.rows_at(time_s[rows], day)
+        earlier, later = (usual.speed_mps[row, links[rows]] for row in (before, after))
+        speed[rows] = earlier + weight * (later - earlier)
+    if table := model.tables.get(MEAN_SPEED_TABLE):
+        column, knot_s = pd.Index(table["links"]).get_indexer(links), table["knot_s"]
+        knot = np.interp(time_s, knot_s, np.arange(len(knot_s))).round().astype(int)
+        speed = np.where(column >= 0, table["speed_mps"][weekday, knot, column], speed)
+    return speed
+
+
+def _best_decay(now: Floats, later: Floats) -> Floats:
+    """`now` times the factor that fits `later` best: hindsight that favours the baseline."""
+    both = np.isfinite(now + later)
+    return now * (now[both] @ later[both]) / (now[both] @ now[both] + 1e-9)
+
+
+def _warn_if_seen(model: Model, times: pd.Series) -> None:
+    if "first" in model.fit and times.between(model.fit["first"], model.fit["last"]).any():
+        message = (
+            f"Some readings lie in the period that the model was fitted on ({model.fit['first']} "
+            f"to {model.fit['last']}). If it saw them, the errors flatter it."
+        )
+        warnings.warn(message, StochrouteWarning, stacklevel=4)

@@ -1,0 +1,148 @@
+"""Scoring a model's trip times on SUMO runs that it has not seen."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from stochroute.calibration.sumo.replayed_cars import choose_issues, live_states, sampled_times
+from stochroute.errors import InputError
+from stochroute.forecasting.scores.baselines import SETTINGS, Baselines
+from stochroute.io.files import PathLike, output_format
+from stochroute.io.tables import TABLE_FORMATS, write_table
+from stochroute.microsim.record import record_runs
+from stochroute.observations.vehicles.recording import Recording
+from stochroute.planning.objectives import quantile
+from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.progress import track
+from stochroute.seeds import choose_seed, derive_seed
+from stochroute.traffic.model import Model
+
+ISSUES_PER_RUN = 64
+SAMPLES = 96
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TripScores(Plottable):
+    """How well a model predicts the trip times of SUMO's own cars. Get one from `score`.
+
+    Attributes
+    ----------
+    table
+        One row for each car: `run`, `depart_s`, `actual_s`, the model's `mean_s`, `p10_s`, `p50_s`
+        and `p90_s`, and the baselines' `snapshot_s`, `history_s` and `blend_s`.
+    settings
+        The seed, the runs' demand, and the settings at which each baseline did best.
+    """
+
+    FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
+
+    table: pd.DataFrame
+    settings: dict[str, Any]
+
+    def __repr__(self) -> str:
+        errors = self.summary["mae_s"]
+        return (
+            f"<TripScores: {len(self.table):,} trips, error {errors['model']:.1f} s "
+            f"against snapshot's {errors['snapshot']:.1f} s>"
+        )
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """Each forecast's mean absolute error and bias, and the model's 80% coverage.
+
+        The model's error is that of its p50, and its bias that of its mean: each measure is met by
+        the statistic that it asks for.
+        """
+        table, actual = self.table, self.table["actual_s"]
+        columns = {"model": ("p50_s", "mean_s")} | {n: (f"{n}_s", f"{n}_s") for n in SETTINGS}
+        rows = {
+            name: {
+                "mae_s": (table[typical] - actual).abs().mean(),
+                "bias_s": (table[mean] - actual).mean(),
+            }
+            for name, (typical, mean) in columns.items()
+        }
+        rows["model"]["coverage_80"] = actual.between(table["p10_s"], table["p90_s"]).mean()
+        return pd.DataFrame(rows).T.rename_axis("forecast")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `stochroute score --sumo --json` prints."""
+        summary, table = self.summary, self.table
+        return {
+            "trip_mae_s": summary["mae_s"].to_dict(),
+            "bias_s": summary.loc["model", "bias_s"],
+            "mean_trip_s": table["actual_s"].mean(),
+            "coverage_80": summary.loc["model", "coverage_80"],
+            "mean_mae_s": (table["mean_s"] - table["actual_s"]).abs().mean(),
+            "p50_bias_s": (table["p50_s"] - table["actual_s"]).mean(),
+            "trips": len(table),
+            "settings": self.settings,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the table, or a picture, by the extension."""
+        if output_format(path, self.FORMATS) in PICTURE_FORMATS:
+            self.plot(path)
+        else:
+            write_table(self.table, path)
+
+
+def score_trips(
+    model: Model,
+    sumo: PathLike,
+    *,
+    runs: int,
+    incidents: int,
+    demand: tuple[float, float],
+    seed: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> TripScores:
+    """See `score`. Its runs are never those of a calibration, whatever the seeds."""
+    seed = choose_seed(seed)
+    recordings = record_runs(
+        sumo, model.network, runs=runs, seed=seed, purpose="score", incidents=incidents,
+        demand=demand, loops=model.fit.get("loops"), workers=workers,
+        scheduler=scheduler, progress=progress,
+    )  # fmt: skip
+    return score_recordings(model, recordings, seed=seed, progress=progress)
+
+
+def score_recordings(
+    model: Model, recordings: Sequence[Recording], *, seed: int, progress: bool = False
+) -> TripScores:
+    """Forecast the cars of recorded runs from what could be seen when they left."""
+    runs, tables = [], []
+    for number, run in enumerate(
+        track(recordings, "Scoring", total=len(recordings), show=progress)
+    ):
+        issues = choose_issues(run, ISSUES_PER_RUN)
+        if not issues or run.observations is None:
+            continue
+        runs.append((run.observations, issues))
+        states = list(live_states(model, run.observations, issues))
+        own_seed = derive_seed(seed, "forecast", number)
+        times_s = sampled_times(model, issues, states, samples=SAMPLES, seed=own_seed)
+        columns = {
+            "run": number,
+            "depart_s": np.concatenate([issue.routes.depart_s for issue in issues]),
+            "actual_s": np.concatenate([issue.actual_s for issue in issues]),
+            "mean_s": times_s.mean(axis=1),
+            **{f"p{level}_s": quantile(times_s, level / 100) for level in (10, 50, 90)},
+        }
+        tables.append(pd.DataFrame(columns))
+    if not tables:
+        raise InputError(
+            "No passenger car finished a trip of three links or more in these runs, so there is "
+            "nothing to score. Check the scenario's routes and its end time."
+        )
+    table, baselines = pd.concat(tables, ignore_index=True), Baselines(model, runs)
+    demand = [run.demand for run in recordings]
+    settings: dict[str, Any] = {"calibrated": model.calibrated, "seed": seed, "demand": demand}
+    for name in SETTINGS:
+        table[f"{name}_s"], settings[name] = baselines.best(name)
+    return TripScores(table=table, settings=settings)

@@ -1,0 +1,133 @@
+"""A table as it was written, from which each column is taken as text or as numbers."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from stochroute.arrays import Bools, Floats, Ints
+from stochroute.errors import InputError
+from stochroute.io.tables.headers import header_key
+from stochroute.io.tables.numbers import decimal_mark, is_ambiguous, parse_numbers
+
+_GUARDED = re.compile(r"'+[=+\-@\t\r]")
+
+
+def unguard(text: str) -> str:
+    """`text` without the apostrophe that keeps a spreadsheet from running it."""
+    return text[1:] if _GUARDED.match(text) else text
+
+
+def cell_text(value: Any) -> str:
+    """A cell as trimmed text: 7.0 is `7`, and a missing value is ""."""
+    if isinstance(value, str):
+        text = value.strip()
+        return text if text.isascii() else unicodedata.normalize("NFC", text).replace("\u00a0", " ")
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else str(value).removesuffix(".0")
+    return str(value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """The rows under a header. Columns are addressed by position, as `find` returns it."""
+
+    name: str  # for messages
+    headers: tuple[str, ...]  # as written; all "" where the file has none
+    cells: pd.DataFrame  # the index holds line numbers, from 1
+    form: str  # how it was read, in words
+    titles: tuple[tuple[str, ...], ...] = ()  # rows above the header, and descriptive sheets
+    decimal: str | None = None  # the decimal mark, if the user stated it
+    overlong: Bools | None = None  # rows with more cells than the header
+    guarded: bool = False  # it may come from a CSV file that `write_table` wrote
+    ends_mid_row: bool = False  # as a file does that is still being written
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @cached_property
+    def keys(self) -> tuple[str, ...]:
+        """The headers as `header_key` gives them."""
+        return tuple(map(header_key, self.headers))
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names that occurs, whatever its case or spacing."""
+        for key in map(header_key, names):
+            if self.keys.count(key) > 1:
+                header = self.headers[self.keys.index(key)]
+                raise InputError(f"{self.name} has two columns named {header!r}. Remove one.")
+            if key in self.keys:
+                return self.keys.index(key)
+        return None
+
+    def require(self, *names: str) -> int:
+        """As `find`, for a column that must be there."""
+        column = self.find(*names)
+        if column is None:
+            raise self.lacks(f"column {names[0]!r}", "Add or rename it.")
+        return column
+
+    def lacks(self, what: str, remedy: str) -> InputError:
+        """The error for a missing column, which lists those that are there."""
+        shown = ", ".join(header[:40] for header in self.headers[:12] if header)
+        more = ", ..." * (len(self.headers) > 12)
+        found = f"Its columns are: {shown}{more}" if shown else "It has no header row"
+        return InputError(f"{self.name} has no {what}. {found}. {remedy}")
+
+    def fault(self, row: int, column: int, problem: str) -> InputError:
+        """The error for one cell; `problem` continues the sentence after its value."""
+        value = cell_text(self.cells.iloc[row, column])[:60]
+        header = repr(self.headers[column]) if self.headers[column] else column + 1
+        return InputError(
+            f"{self.name}, row {self.cells.index[row]}, column {header}: {value!r} {problem}"
+        )
+
+    def distinct(self, column: int) -> tuple[Ints, NDArray[np.object_]]:
+        """Each row's index into the column's distinct texts, so that each is parsed once."""
+        series = self.cells.iloc[:, column]
+        try:
+            codes, values = pd.factorize(series)
+        except (TypeError, NotImplementedError):  # lists and other nested values
+            codes, values = pd.factorize(series.map(str))
+        texts = [cell_text(value) for value in values.tolist()] + [""] * bool((codes < 0).any())
+        if self.guarded:
+            texts = list(map(unguard, texts))
+        return np.where(codes < 0, len(texts) - 1, codes), np.array(texts, dtype=object)
+
+    def text(self, column: int) -> NDArray[np.object_]:
+        """Trimmed strings with their leading zeros; "" where a cell is blank."""
+        codes, texts = self.distinct(column)
+        return texts[codes]
+
+    def numbers(self, column: int, *, errors: Literal["raise", "coerce"] = "raise") -> Floats:
+        """Floats, NaN where blank. Any other text is an error, or NaN with `errors="coerce"`."""
+        series = self.cells.iloc[:, column]
+        if series.dtype.kind in "iuf":
+            return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        codes, texts = self.distinct(column)
+        mark = self.decimal or decimal_mark(texts) or self._decimal_elsewhere
+        if not mark and (doubtful := is_ambiguous(texts, "semicolons" in self.form)).any():
+            raise self.fault(
+                int(doubtful[codes].argmax()),
+                column,
+                "may hold a decimal mark or a thousands mark. "
+                "Save the numbers without thousands marks, or for readings and stations pass "
+                "--decimal , or --decimal .",
+            )
+        values, unreadable = parse_numbers(texts, mark or ".")
+        if errors == "raise" and unreadable.any():
+            row = int(unreadable[codes].argmax())
+            raise self.fault(row, column, "is not a number. Correct it, or leave the cell empty.")
+        return values[codes]
+
+    @cached_property
+    def _decimal_elsewhere(self) -> str | None:
+        sample = self.cells.iloc[:: 1 + self.cells.size // 50_000].to_numpy(dtype=object)
+        return decimal_mark(np.array([c for c in sample.flat if isinstance(c, str)], dtype=object))

@@ -1,0 +1,200 @@
+"""Dates and times in their many spellings."""
+
+import datetime as dt
+import re
+from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from stochroute.arrays import Floats
+from stochroute.clock import DAY_S
+from stochroute.errors import InputError
+from stochroute.io.tables.table import Table
+
+TIME_UNITS = {"s": 1, "min": 60, "h": 3600, "excel": DAY_S}
+
+_EPOCH = dt.date(1970, 1, 1)
+_EXCEL_EPOCH_S = (dt.date(1899, 12, 30) - _EPOCH).days * DAY_S
+_SPAN_S = (-2e9, 7e9)  # the years 1906 to 2191
+_MONTHS = (
+    "january", "february", "march", "april", "may", "june", "july", "august", "september",
+    "october", "november", "december",
+)  # fmt: skip
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
+_STAMP = (
+    r"(?s)^(?P<date>.*?)(?:(?:^|t|[\s,_]+(?:at )?)(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
+    r"(?::(?P<second>[0-5]\d(?:\.\d+)?))?\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<utc>z|utc|gmt)?"
+    r"(?:(?P<sign>[-+])(?P<zone_hour>[01]?\d):?(?P<zone_minute>[0-5]\d)?)?)?$"
+)
+_COMPACT = r"^((?:19|20)\d{6})[t_ ]?(\d\d)(\d\d)"
+
+
+class Times(NamedTuple):
+    """Seconds since 1970 on the clock as written, and that clock's lead over UTC.
+
+    The first is NaN where a cell is blank, the second where a cell names no zone. A time of day
+    with no date falls on 1 January 1970.
+    """
+
+    wall_s: Floats
+    offset_s: Floats
+    spelling: str = ""  # what had to be decided, in words
+
+    def in_zone(self, zone: ZoneInfo) -> "Times":
+        """On the clock of `zone`. Times that name no zone are taken to be on it already."""
+        zoned = np.isfinite(self.offset_s + self.wall_s)
+        utc_s = (self.wall_s - self.offset_s)[zoned]
+        wall_s, offset_s = self.wall_s.copy(), self.offset_s.copy()
+        wall_s[zoned] = _seconds(pd.to_datetime(utc_s, unit="s", utc=True).tz_convert(zone))
+        offset_s[zoned] = np.round(wall_s[zoned] - utc_s)
+        return Times(wall_s, offset_s, self.spelling)
+
+
+def find_zone(name: str) -> ZoneInfo:
+    """The time zone with this IANA name."""
+    try:
+        return ZoneInfo(str(name))
+    except (KeyError, ValueError, OSError):
+        raise InputError(f"There is no time zone {name!r}. Name one like Europe/Berlin.") from None
+
+
+def to_datetimes(wall_s: Floats) -> Any:
+    """Seconds since 1970 as datetime64, to the millisecond."""
+    return np.round(wall_s * 1000).astype("datetime64[ms]").astype("datetime64[ns]")
+
+
+def read_times(
+    table: Table, column: int, *, day_first: bool | None = None, unit: str | None = None
+) -> Times:
+    """Read dates, times of day or both. Plain numbers are Unix time, or count in `unit`."""
+    series = table.cells.iloc[:, column]
+    if series.dtype.kind == "M":
+        stamps = pd.DatetimeIndex(series)
+        wall_s = _seconds(stamps)
+        utc_s = _seconds(stamps.tz_convert("UTC")) if stamps.tz else np.nan
+        times = Times(wall_s, np.round(wall_s - utc_s))
+    elif series.dtype.kind == "m":
+        times = Times(series.dt.total_seconds().to_numpy(), np.full(len(series), np.nan))
+    else:
+        times = _from_text(table, column, day_first, unit)
+    if (outside := (times.wall_s < _SPAN_S[0]) | (times.wall_s > _SPAN_S[1])).any():
+        raise table.fault(int(outside.argmax()), column, "is not a believable time. Correct it.")
+    return times
+
+
+def _seconds(stamps: pd.DatetimeIndex) -> Floats:
+    return (stamps.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+
+
+def _from_text(table: Table, column: int, day_first: bool | None, unit: str | None) -> Times:
+    codes, texts = table.distinct(column)
+    cells = pc.utf8_lower(pa.array(texts, pa.string()))
+    if pc.all(pc.match_substring_regex(cells, r"^(\d+([.,]\d+)?)?$")).as_py() and not (
+        pc.all(pc.match_substring_regex(cells, r"^((19|20)\d{6}(\d{4}|\d{6})?)?$")).as_py()
+    ):
+        return _from_numbers(table, column, unit)
+    cells = pc.replace_substring_regex(cells, "[\u00a0\u202f]", " ")
+    cells = pc.replace_substring_regex(cells, _COMPACT + r"(\d\d)", r"\1 \2:\3:\4")
+    cells = pc.replace_substring_regex(cells, _COMPACT, r"\1 \2:\3")
+    parts = pc.extract_regex(cells, _STAMP)
+    date_codes, dates = pd.factorize(parts.field("date").to_numpy(zero_copy_only=False))
+    clock_s, offset_s = _clock(parts)
+
+    # Each distinct date read day first, and month first.
+    days = np.array([[_day(date, first) for date in dates] for first in (True, False)])
+    rows = date_codes[codes]
+    if (unreadable := np.isnan(days).all(axis=0)[rows] | np.isnan(clock_s)[codes]).any():
+        problem = "is not a date or time. Write it like 2026-03-02 08:00."
+        raise table.fault(int(unreadable.argmax()), column, problem)
+    blank = texts == ""
+    if any(dates) and (undated := ((dates == "")[date_codes] & ~blank)[codes]).any():
+        raise table.fault(int(undated.argmax()), column, "has no date, unlike other rows. Add it.")
+    day, spelling = _settle_order(table, column, days[:, rows], day_first)
+    return Times(day * DAY_S + np.where(blank, np.nan, clock_s)[codes], offset_s[codes], spelling)
+
+
+def _clock(parts: Any) -> tuple[Floats, Floats]:
+    def has(name: str, text: str) -> Any:
+        return pc.equal(parts.field(name), text).to_numpy(zero_copy_only=False)
+
+    def number(name: str) -> Floats:
+        return pc.cast(pc.if_else(has(name, ""), "0", parts.field(name)), pa.float64()).to_numpy()
+
+    hour = number("hour")
+    hour = np.where(has("half", "") | (hour > 12), hour, hour % 12 + 12 * has("half", "p"))
+    clock_s = hour * 3600 + number("minute") * 60 + number("second")
+    lead_s = number("zone_hour") * 3600 + number("zone_minute") * 60
+    lead_s = np.where(has("sign", "-"), -lead_s, lead_s)
+    return (
+        np.where(clock_s <= DAY_S, clock_s, np.nan),
+        np.where(has("sign", "") & has("utc", ""), np.nan, lead_s),
+    )
+
+
+def _day(text: str, day_first: bool) -> float:
+    """Days since 1970; NaN if the text is no date when read in this order."""
+    if not text:
+        return 0
+    if re.fullmatch(r"\d{8}", text):
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    words = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
+    words = [word for word in words if not _WEEKDAY.match(word)]
+    if len(words) != 3:
+        return np.nan
+    if len(words[0]) == 4 and words[0].isdigit():
+        year, month, day = words
+    elif not words[1].isdigit() or (words[0].isdigit() and (day_first or _dotted(text, words))):
+        day, month, year = words
+    else:
+        month, day, year = words
+    named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
+    try:
+        century = 0 if len(year) != 2 else 1900 if int(year) >= 70 else 2000
+        date = dt.date(century + int(year), named[0] if named else int(month), int(day))
+    except (ValueError, OverflowError):
+        return np.nan
+    return (date - _EPOCH).days
+
+
+def _dotted(text: str, words: list[str]) -> bool:
+    # 02.03.2026 is day first wherever dates are written with dots.
+    return "." in text and len(words[1]) <= 2 and int(words[1]) <= 12 and "/" not in text
+
+
+def _settle_order(
+    table: Table, column: int, days: Floats, day_first: bool | None
+) -> tuple[Floats, str]:
+    differs = days[0] != days[1]
+    if not differs.any():
+        return days[0], ""
+    fails = np.isnan(days)
+    if day_first is None:
+        if not fails.any():
+            problem = "may be day first or month first. Pass --day-first or --month-first."
+            raise table.fault(int(differs.argmax()), column, problem)
+        day_first = bool(fails[0].sum() <= fails[1].sum())
+    order, spelling = (0, "day first") if day_first else (1, "month first")
+    if fails[order].any():
+        problem = f"is not a date when read {spelling}. Write all dates in one order, and name it "
+        raise table.fault(
+            int(fails[order].argmax()), column, problem + "with --day-first or --month-first."
+        )
+    return days[order], spelling
+
+
+def _from_numbers(table: Table, column: int, unit: str | None) -> Times:
+    values = table.numbers(column)
+    no_zone = np.full(len(values), np.nan)
+    if np.nanmin(values) > 3e8 and unit in (None, "s"):
+        per_second = 1000 ** int(np.log10(min(float(np.nanmin(values)), 1e19) / 3e8) // 3)
+        return Times(values / per_second, np.zeros(len(values)), "Unix time")
+    if unit is None:
+        problem = f"is a plain number. Say what it counts with --time-unit {'|'.join(TIME_UNITS)}."
+        raise table.fault(int(np.isfinite(values).argmax()), column, problem)
+    if unit == "excel":
+        return Times(np.round(values * DAY_S + _EXCEL_EPOCH_S), no_zone, "Excel days")
+    return Times(values * TIME_UNITS[unit], no_zone, f"{unit} from midnight")

@@ -1,0 +1,1 @@
+"""The TraCI loop: steering cars by a planner, or by SUMO's own routers."""

@@ -1,0 +1,1 @@
+"""Measuring a running simulation, by its vehicles, loops and signals."""

@@ -1,0 +1,1 @@
+"""Finding SUMO's programs, and running them."""

@@ -1,0 +1,1 @@
+"""SUMO scenarios: reading the user's, and making one from a map."""

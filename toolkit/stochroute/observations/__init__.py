@@ -1,0 +1,1 @@
+"""From files to tidy measurements on links. No model is fitted here."""

@@ -1,0 +1,1 @@
+"""Detector files as tidy readings, and their stations on links."""

@@ -1,0 +1,1 @@
+"""The layouts of detector files, from plain tables to agencies' exports."""

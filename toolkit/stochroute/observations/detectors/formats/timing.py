@@ -1,0 +1,121 @@
+"""When each reading's interval starts, and how long it lasts."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.tables import Table
+from stochroute.io.tables.times import Times, read_times
+from stochroute.observations.detectors.formats.layout import Layout
+from stochroute.observations.detectors.options import Options
+
+USUAL_INTERVAL_S = 300.0
+
+
+def read_stamps(table: Table, layout: Layout, options: Options, role: str) -> Times:
+    """The times in the column with this role, joined to the date column if they need it."""
+    column = layout.roles[role]
+    key = table.keys[column]
+    day_first = layout.day_first if options.day_first is None else options.day_first
+    endings = {"min": "min", "s": "s", "sec": "s", "begin": "s", "hour": "h"}
+    in_header = next((unit for ending, unit in endings.items() if key.endswith(ending)), None)
+    if key in ("5minutes", "15minutes", "30seconds", "ts"):
+        in_header = None
+    elif key == "end":
+        in_header = "s"
+    unit = options.time_unit or layout.time_unit or in_header
+    times = read_times(table, column, day_first=day_first, unit=unit)
+    if "date" in layout.roles and not (times.wall_s > DAY_S).any():
+        dates = read_times(table, layout.roles["date"], day_first=day_first, unit=unit)
+        if unit == "h" and (dates.wall_s % DAY_S > 0).any():
+            return dates  # the hour only repeats part of them
+        wall_s = np.floor(dates.wall_s / DAY_S) * DAY_S + times.wall_s
+        if "minute" in table.keys and unit == "h":
+            wall_s += 60 * table.numbers(table.require("minute"))
+        times = Times(wall_s, times.offset_s, dates.spelling)
+    if key.endswith("utc"):
+        times = times._replace(offset_s=np.nan_to_num(times.offset_s))
+    return times
+
+
+def find_interval(
+    table: Table, layout: Layout, options: Options, times: Times, stations: Ints
+) -> tuple[Floats | None, str]:
+    """Each row's interval in seconds, or None if nothing tells, and where that came from."""
+    roles = layout.roles
+    if options.interval_s:
+        return np.full(len(table), options.interval_s), "as given"
+    if "interval" in roles:
+        column = roles["interval"]
+        seconds = table.numbers(column) * (60 if table.keys[column].endswith("min") else 1)
+        return _believable(seconds, times, table, column), f"from {table.headers[column]!r}"
+    if "time" in roles and "end" in roles:
+        seconds = _elapsed(read_stamps(table, layout, options, "end")) - _elapsed(times)
+        seconds += DAY_S * ((seconds < 0) & ("date" in roles))  # 23:55 to 00:00
+        return _believable(seconds, times, table, roles["end"]), "from start and end"
+    if layout.interval_s:
+        return np.full(len(table), layout.interval_s), "fixed by the format"
+    spacing_s = _spacing(_elapsed(times), stations)
+    units = [m.unit for m in layout.measures.values() if m.quantity == "flow" and m.unit]
+    period_s = next((3600 / unit.factor for unit in units if unit.factor), 0)
+    # veh/h, veh/min and veh/s are rates that say nothing of the interval; veh/5min does.
+    if period_s not in (0, 1, 60, 3600) and (spacing_s is None or spacing_s.min() >= period_s):
+        return np.full(len(table), period_s), "from the flow's unit"
+    return spacing_s, "from the spacing of the times"
+
+
+def _elapsed(times: Times) -> Floats:
+    return times.wall_s - np.nan_to_num(times.offset_s)
+
+
+def _believable(seconds: Floats, times: Times, table: Table, column: int) -> Floats:
+    if (wrong := ~((seconds > 0) & (seconds <= DAY_S)) & np.isfinite(times.wall_s)).any():
+        problem = "does not give an interval of up to 24 hours. Correct it, or pass --interval."
+        raise table.fault(int(wrong.argmax()), column, problem)
+    return seconds
+
+
+def _spacing(time_s: Floats, stations: Ints) -> Floats | None:
+    """The commonest step between a station's readings: its own if regular, else the file's."""
+    order = np.lexsort((time_s, stations))
+    steps = pd.DataFrame({"station": stations[order][1:], "s": np.diff(time_s[order]).round(3)})
+    steps = steps[(np.diff(stations[order]) == 0) & (steps.s > 0) & (steps.s <= DAY_S)]
+    if steps.empty:
+        return None
+    usual = steps.s.mode().min()
+    if (steps.s % usual == 0).mean() < 0.5:  # stamps that jitter
+        usual = max(steps.s.median().round(), 1)
+    spacing_s = np.full(stations.max() + 1, usual)
+    own = steps.groupby("station").s.agg(["min", "median", "size"])
+    own = own[(own["size"] >= 5) & (own["min"] == own["median"])]
+    spacing_s[own.index] = own["min"]
+    return spacing_s[stations]
+
+
+def interval_starts(times: Times, interval_s: Floats, stamp: str, options: Options) -> Times:
+    """Move stamps to the start of their interval, on the clock that the user asked for."""
+    wall_s = times.wall_s
+    if stamp == "end":
+        wall_s = wall_s - interval_s
+    elif stamp == "last-minute":
+        # WebTRIS stamps the last minute that reported, which may come early in the interval.
+        wall_s = np.floor(wall_s / interval_s) * interval_s
+    starts = times._replace(wall_s=wall_s)
+    return starts.in_zone(options.zone) if options.zone else starts
+
+
+def check_one_clock(offset_s: Floats, options: Options) -> None:
+    """Refuse readings from several time zones, and point out those in UTC."""
+    zoned = offset_s[np.isfinite(offset_s)]
+    if options.zone or not len(zoned):
+        return
+    remedy = "Pass the road's time zone, such as --timezone Europe/Berlin."
+    if np.ptp(zoned) > 3600:
+        raise InputError(f"The readings are stamped in several time zones. {remedy}")
+    if not zoned.any():
+        message = f"The readings are stamped in UTC, so times of day are in UTC too. {remedy}"
+        warnings.warn(message, StochrouteWarning, stacklevel=4)

@@ -1,0 +1,68 @@
+"""Setting readings that cannot be trusted to NaN.
+
+Every rule looks at a reading and at earlier ones only, so that removing later rows changes
+nothing. Each changes `rows` in place, and notes its reason in the column `masked`.
+"""
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Bools, Floats, Ints
+from stochroute.observations.detectors.units import QUANTITIES
+
+VALUES = list(QUANTITIES.values())
+REASONS = ("imputed", "conflicting", "impossible", "no_vehicles", "lane_missing", "dead", "stuck")
+
+MAX_SPEED_KPH = 250
+MAX_LANE_FLOW_VPH = 4000  # a vehicle every 0.9 s
+_MOST_LANES = 8  # where the number is not known
+_LEAST_REPEATS = 6
+
+
+def mask(rows: pd.DataFrame, where: Bools, reason: str, columns: list[str] = VALUES) -> None:
+    """Blank `columns` in some rows. A row that loses a value keeps the first reason for it."""
+    if not where.any():
+        return
+    loses = where & rows[columns].notna().any(axis=1).to_numpy()
+    rows.loc[loses, columns] = np.nan
+    note(rows, loses, reason)
+
+
+def note(rows: pd.DataFrame, where: Bools, reason: str) -> None:
+    """Record `reason` for those of the rows that have none yet."""
+    rows["masked"] = rows.masked.mask(where & rows.masked.isna(), REASONS.index(reason))
+
+
+def mask_impossible(rows: pd.DataFrame) -> None:
+    """Values that no road gives, and the speed of no vehicles."""
+    flow, speed, occupancy = (rows[name].to_numpy(copy=True) for name in VALUES)
+    lanes = np.where(rows.lanes > 0, rows.lanes, _MOST_LANES)
+    mask(rows, (flow < 0) | (flow > MAX_LANE_FLOW_VPH * lanes), "impossible", ["flow_vph"])
+    mask(rows, (occupancy < 0) | (occupancy > 1), "impossible", ["occupancy"])
+    mask(rows, flow == 0, "no_vehicles", ["speed_kph"])
+    wrong_speed = (speed < 0) | (speed > MAX_SPEED_KPH) | ((speed == 0) & (flow > 0))
+    mask(rows, wrong_speed, "impossible", ["speed_kph"])
+
+
+def mask_frozen(rows: pd.DataFrame, *, stuck_after_s: float, dead_after_s: float) -> None:
+    """Stations that count nothing, or repeat themselves. Rows are sorted by station and time."""
+    values = rows[VALUES].to_numpy(copy=True)
+    new_station = np.diff(rows.station.to_numpy(), prepend=-1) != 0
+    silent = ~(values > 0).any(axis=1) & (values == 0).any(axis=1)
+    interval_s = rows.interval_s.to_numpy()
+    if dead_after_s:
+        _, before_s = _run_so_far(new_station | ~silent | ~np.roll(silent, 1), interval_s)
+        mask(rows, silent & (before_s >= dead_after_s), "dead")
+    if stuck_after_s:
+        previous = np.roll(values, 1, axis=0)
+        same = ((values == previous) | (np.isnan(values) & np.isnan(previous))).all(axis=1)
+        repeats, before_s = _run_so_far(new_station | ~same, interval_s)
+        mask(rows, ~silent & (repeats >= _LEAST_REPEATS) & (before_s >= stuck_after_s), "stuck")
+
+
+def _run_so_far(starts_run: Bools, interval_s: Floats) -> tuple[Ints, Floats]:
+    """How many readings, and how many seconds of them, precede each one in its run."""
+    position = np.arange(len(starts_run))
+    first = np.maximum.accumulate(np.where(starts_run, position, 0))
+    before_ms = np.concatenate(([0], np.cumsum(np.round(interval_s * 1000))[:-1]))
+    return position - first, (before_ms - before_ms[first]) / 1000

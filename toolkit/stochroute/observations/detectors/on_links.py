@@ -1,0 +1,124 @@
+"""Tidy readings as arrays by link and interval."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.observations.detectors.read import read_detectors
+from stochroute.observations.detectors.stations.placement import Placement, place_stations
+from stochroute.traffic.model import Model
+
+KPH = 3.6
+STATIONS_TABLE = "stations"  # its name in `Model.tables`
+
+_TIDY = ["station", "time", "interval_s", "flow_vph", "speed_kph", "occupancy"]
+_SLOWEST_MPS = 0.3  # a standing queue must not make a mean time infinite
+_EPOCH_WEEKDAY = 3
+
+
+class Stations(NamedTuple):
+    """Where each station is. Several may share a link."""
+
+    names: list[str]
+    link: Ints
+    lanes: Ints  # that it counts; flows are scaled up to the link's
+    offset_m: Floats
+
+
+def tidy_readings(source: Any, stations: Any = None) -> pd.DataFrame:
+    """`source` as `read_detectors` gives it. A frame that came from there is taken as it is."""
+    if (
+        isinstance(source, pd.DataFrame)
+        and "masked" in source.attrs
+        and list(source.columns) == _TIDY
+        and pd.api.types.is_datetime64_dtype(source.time)
+        and not source.duplicated(["station", "time"]).any()
+        and len(source)
+    ):
+        return source
+    return read_detectors(source, stations=stations)
+
+
+def placed(placement: Placement) -> Stations:
+    """The stations of `placement`."""
+    table = placement.table
+    columns = (table[name].to_numpy() for name in ("link", "lanes", "offset_m"))
+    return Stations(table.station.tolist(), *columns)
+
+
+def stations_of(model: Model, readings: pd.DataFrame, stations: Any) -> Stations:
+    """Those in the table `stations`; without one, the model's own, or links named in `readings`."""
+    names, network = readings.station.unique().tolist(), model.network
+    if stations is not None:
+        return placed(place_stations(stations, network, only=names))
+    if STATIONS_TABLE in model.tables:
+        known = Stations(*(model.tables[STATIONS_TABLE][name] for name in Stations._fields))
+    else:
+        on_links = [name for name in names if name in network.link_index]
+        # On a map, a station's number could equal some link's by chance.
+        if len(on_links) < len(names):
+            raise InputError(
+                "This model was not calibrated from detectors, so it does not know where the "
+                "stations are. Give a table of them with --stations."
+            )
+        link = np.array([network.link_index[name] for name in names])
+        known = Stations(names, link, network.lanes[link], network.length_m[link] / 2)
+    unknown = sorted(set(names) - set(known.names))
+    if len(unknown) == len(names):
+        raise InputError(
+            f"The readings are for stations such as {names[:3]}, but the model knows "
+            f"{known.names[:3]}. Use the same ids, or place these stations with --stations."
+        )
+    if unknown:
+        message = f"Left out {len(unknown):,} stations that the model does not know: {unknown[:5]}."
+        warnings.warn(message, StochrouteWarning, stacklevel=3)
+    return known
+
+
+def seconds(times: pd.Series) -> Floats:
+    """Seconds since 1970 on the readings' own clock."""
+    return times.to_numpy().astype("datetime64[ms]").astype(np.int64) / 1000
+
+
+def weekday_of(wall_s: Any) -> Any:
+    """0 for Monday."""
+    return (np.floor_divide(wall_s, DAY_S).astype(int) + _EPOCH_WEEKDAY) % 7
+
+
+class LinkReadings:
+    """The readings of placed stations, in the order in which they end."""
+
+    def __init__(self, readings: pd.DataFrame, stations: Stations, link_lanes: Ints) -> None:
+        station = pd.Index(stations.names).get_indexer(readings.station)
+        end_s = seconds(readings.time) + readings.interval_s.to_numpy()
+        kept = np.flatnonzero(station >= 0)
+        self.rows = kept[np.lexsort((station[kept], end_s[kept]))]  # positions in `readings`
+        self.station, self.end_s = station[self.rows], end_s[self.rows]
+        self.link = stations.link[self.station]
+        self.interval_s, flow, speed, occupancy = readings[_TIDY[2:]].to_numpy(float)[self.rows].T
+        scale = link_lanes[self.link] / stations.lanes[self.station]
+        pace = 1 / np.maximum(speed / KPH, _SLOWEST_MPS)
+        self.values = np.stack([pace, flow * scale / 3600, occupancy])
+
+    def binned(
+        self, rows: Any, interval: Ints, count: int, links: Ints
+    ) -> tuple[Floats, Floats, Floats]:
+        """Speed, flow and occupancy as (`count` intervals, `links`), which must be sorted.
+
+        `interval` says where each of `rows` belongs. Speeds that meet are averaged harmonically.
+        """
+        column = np.minimum(np.searchsorted(links, self.link[rows]), len(links) - 1)
+        cell, wanted = interval * len(links) + column, links[column] == self.link[rows]
+        means = np.full((3, count * len(links)), np.nan)
+        for mean, values in zip(means, self.values[:, rows], strict=True):
+            seen = wanted & np.isfinite(values)
+            counts = np.bincount(cell[seen], minlength=len(mean))
+            totals = np.bincount(cell[seen], values[seen], len(mean))
+            np.divide(totals, counts, out=mean, where=counts > 0)
+        pace, flow, occupancy = means.reshape(3, count, -1)
+        return 1 / pace, flow, occupancy

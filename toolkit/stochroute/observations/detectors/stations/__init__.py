@@ -1,0 +1,1 @@
+"""Lists of stations, and their places on a network."""

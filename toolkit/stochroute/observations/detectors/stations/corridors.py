@@ -1,0 +1,105 @@
+"""A network for stations that come without a map: one link for each, in driving order."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Floats, row_starts
+from stochroute.errors import InputError
+from stochroute.networks.geometry import displacement_m, distances_along_m
+from stochroute.networks.network import Network
+from stochroute.networks.sources.corridor import corridor_network
+
+DEFAULT_LANES = 3
+_FREE_SPEED_MPS = 110 / 3.6  # until the readings say otherwise
+_LONE_LENGTH_M = 500.0
+_U_TURN_DEG = 135.0
+_TURN_FIELDS = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
+
+
+def build_corridor(stations: pd.DataFrame) -> tuple[Network, pd.DataFrame]:
+    """The network, and `stations` in the order of its links with `offset_m` and `why`.
+
+    Each road and direction is a chain of its own, with no turn to the next.
+    """
+    by_road = stations.groupby([stations.road, _carriageways(stations)], sort=False)
+    roads = [_along_road(road) for _, road in by_road]
+    ordered = pd.concat(roads, ignore_index=True)
+    usual_lanes = ordered.lanes.median() if ordered.lanes.notna().any() else DEFAULT_LANES
+    network = corridor_network(
+        ordered.station.tolist(),
+        ordered.length_m,
+        ordered.lanes.fillna(usual_lanes).round().clip(lower=1).astype(int),
+        _FREE_SPEED_MPS,
+    )
+    keep = ~np.isin(network.turn_to, np.cumsum([len(road) for road in roads]))
+    turns = {name: getattr(network, name)[keep] for name in _TURN_FIELDS}
+    starts = row_starts(np.bincount(network.turn_from[keep], minlength=network.n_links))
+    return replace(network, turn_start=starts, **turns), ordered
+
+
+def _carriageways(stations: pd.DataFrame) -> pd.Series:
+    """A label for each side of a road. One side's bearing changes as the road bends."""
+    roads = stations.groupby("road").bearing_deg
+    turned = (stations.bearing_deg - roads.transform("first") + 180) % 360 - 180
+    side = (turned.abs() > _U_TURN_DEG).astype(str)
+    as_named = turned.isna() | (stations.pems & (stations.road != ""))
+    return side.mask(as_named, stations.direction.str.lower())
+
+
+def _along_road(road: pd.DataFrame) -> pd.DataFrame:
+    if road.order.notna().all():
+        road = road.sort_values("order", kind="stable")
+    if road.position_m.isna().any():
+        geographic = bool(road.lat.notna().all())
+        points = road[["lon", "lat"] if geographic else ["x", "y"]].to_numpy()
+        if np.isnan(points).any():
+            raise InputError("Some stations have a position and others coordinates. Use one kind.")
+        _check_onward(road, displacement_m(points[:-1], points[1:], geographic=geographic))
+        return _with_links(road, distances_along_m(points, geographic=geographic))
+    road = _in_driving_order(road)
+    return _with_links(road, (road.position_m - road.position_m.iloc[0]).abs().to_numpy())
+
+
+def _in_driving_order(road: pd.DataFrame) -> pd.DataFrame:
+    bearing_deg = road.bearing_deg.iloc[0]
+    if (
+        road.pems.iloc[0]
+        and road.road.iloc[0]
+        and bearing_deg % 90 == 0
+        and road.order.isna().any()
+    ):
+        # California's postmiles rise to the north and to the east.
+        return road.sort_values(["position_m", "station"], ascending=[bearing_deg < 180, True])
+    _check_onward(road, np.diff(road.position_m)[:, None])
+    return road
+
+
+def _check_onward(road: pd.DataFrame, steps: Floats) -> None:
+    """Refuse a list that turns back on itself. `steps` lead from each station to the next."""
+    sizes = np.linalg.norm(steps, axis=1)
+    moves = np.flatnonzero(sizes)
+    ahead = steps[moves] / sizes[moves, None]
+    back = (ahead[1:] * ahead[:-1]).sum(axis=1) < np.cos(np.radians(_U_TURN_DEG))
+    if back.any():
+        station = road.station.iloc[moves[back.argmax() + 1] + 1]
+        raise InputError(
+            f"The list of stations turns back at {station!r}, so the direction of travel is "
+            "unclear. List them in driving order, or number them in a column 'order', and tell "
+            "roads apart with the columns 'road' and 'direction'."
+        )
+
+
+def _with_links(road: pd.DataFrame, along_m: Floats) -> pd.DataFrame:
+    """Links meet halfway between stations. Stations at one place share its stretch evenly."""
+    places, place, sharing = np.unique(along_m.round(), return_inverse=True, return_counts=True)
+    places = np.bincount(place, along_m) / sharing
+    gaps = np.diff(places) if len(places) > 1 else np.array([_LONE_LENGTH_M])
+    before = np.concatenate((gaps[:1], gaps))[: len(places)] / 2
+    after = np.concatenate((gaps, gaps[-1:]))[: len(places)] / 2
+    return road.assign(
+        length_m=((before + after) / sharing)[place],
+        offset_m=(before / sharing)[place],
+        why=np.where(sharing[place] > 1, "shares its position with another station", ""),
+    )

@@ -1,0 +1,171 @@
+"""Putting stations on the links of a network."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.tables import TableLike
+from stochroute.networks.network import Network
+from stochroute.observations.detectors.stations.corridors import build_corridor
+from stochroute.observations.detectors.stations.matching import Match, match_station
+from stochroute.observations.detectors.stations.read import read_stations
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement:
+    """Where the stations are.
+
+    Attributes
+    ----------
+    network
+        The given network, or the corridor that the stations form.
+    table
+        One row for each placed station: `station`, `link` (an index), `link_id`, `offset_m` along
+        it, `lanes` (the link's if not stated), `distance_m` from it, `doubtful` and `why`.
+    unplaced
+        The other stations, each with the reason.
+    """
+
+    network: Network
+    table: pd.DataFrame
+    unplaced: dict[str, str]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Placement: {len(self.table):,} stations, {self.table.doubtful.sum():,} doubtful, "
+            f"{len(self.unplaced):,} unplaced>"
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The number of stations placed, and the reasons for doubtful and unplaced ones."""
+        doubtful = self.table[self.table.doubtful]
+        return {
+            "placed": len(self.table),
+            "doubtful": dict(zip(doubtful.station, doubtful.why, strict=True)),
+            "unplaced": self.unplaced,
+        }
+
+
+def place_stations(
+    stations: TableLike,
+    network: Network | None = None,
+    *,
+    only: Iterable[str] | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Placement:
+    """Match stations to links by id or by coordinates, or with no network, form a corridor.
+
+    Parameters
+    ----------
+    stations
+        A table of stations, PeMS metadata or a PeMS station list, or SUMO's loop definitions.
+    network
+        The map. On a corridor, a station is on the link that bears its id.
+    only
+        The stations that have readings. Others in the file, which may cover a whole district,
+        are left out.
+    encoding, decimal
+        As for `read_detectors`.
+    """
+    listed = read_stations(stations, encoding=encoding, decimal=decimal)
+    unplaced: dict[str, str] = {}
+    if only is not None:
+        listed, unplaced = _restrict(listed, list(dict.fromkeys(map(str, only))))
+    if network is None:
+        reasons = [_off_corridor(station) for station in listed.itertuples()]
+        unplaced |= {s: why for s, why in zip(listed.station, reasons, strict=True) if why}
+        listed = listed[[not why for why in reasons]]
+        _check_some(listed, unplaced)
+        network, listed = build_corridor(listed)
+        matches = listed[["offset_m", "why"]].assign(link=listed.index, distance_m=0.0)
+    else:
+        found = [_locate(network, station) for station in listed.itertuples()]
+        matches = pd.DataFrame(found, index=listed.index)
+        lost = matches.link < 0
+        unplaced |= dict(zip(listed.station[lost], matches.why[lost], strict=True))
+        listed, matches = listed[~lost], matches[~lost]
+        _check_some(listed, unplaced)
+
+    links = matches.link.to_numpy()
+    table = pd.DataFrame(
+        {
+            "station": listed.station,
+            "link": links,
+            "link_id": [network.link_ids[link] for link in links],
+            "offset_m": matches.offset_m,
+            "lanes": np.where(listed.lanes >= 1, listed.lanes, network.lanes[links]).astype(int),
+            "distance_m": matches.distance_m,
+            "doubtful": matches.why != "",
+            "why": matches.why,
+        }
+    )
+    placement = Placement(network, table.reset_index(drop=True), unplaced)
+    for lead, named in (("Left out", unplaced), ("Doubtful", placement.to_dict()["doubtful"])):
+        if named and (named is unplaced or network.kind != "corridor"):
+            warnings.warn(f"{lead}: {_listing(named)}.", StochrouteWarning, stacklevel=2)
+    return placement
+
+
+def _restrict(listed: pd.DataFrame, wanted: list[str]) -> tuple[pd.DataFrame, dict[str, str]]:
+    # A spreadsheet strips leading zeros, often from one of the two files alone.
+    unlisted = set(wanted) - set(listed.station)
+    spelled = {name.lstrip("0"): name for name in sorted(unlisted) if name.isdigit()}
+    bare = listed.station.str.lstrip("0")
+    respelled = bare.map(spelled).where(~listed.station.isin(wanted) & ~bare.duplicated(keep=False))
+    listed = listed.assign(station=listed.station.where(respelled.isna(), respelled))
+    kept = listed[listed.station.isin(wanted)]
+    if kept.empty:
+        raise InputError(
+            f"The readings are for stations such as {wanted[:3]}, but the stations file lists "
+            f"{listed.station.head(3).tolist()}. Use the same ids in both; --station names the "
+            "station of a file that has no column for it."
+        )
+    known = set(kept.station)
+    return kept, {name: "is not in the stations file" for name in wanted if name not in known}
+
+
+def _off_corridor(station: Any) -> str:
+    if station.aside:
+        return f"measures {station.aside}"
+    if np.isnan([station.position_m, station.lat + station.lon, station.x + station.y]).all():
+        if station.link_id:
+            return "has a link id, which needs the map as SOURCE"
+        return "has no position (position_m, position_km, postmile_mi, or lat and lon)"
+    return ""
+
+
+def _locate(network: Network, station: Any) -> Match:
+    link_id = station.link_id
+    has_coordinates = not np.isnan([station.lat, station.x]).all()
+    if not link_id and (network.kind == "corridor" or not has_coordinates):
+        link_id = station.station if station.station in network.link_index else ""
+    if not link_id:
+        # PeMS gives ramps and carpool lanes the coordinates of the main carriageway.
+        if station.aside:
+            return Match(-1, why=f"measures {station.aside}, which needs a link id")
+        return match_station(network, station)
+    link = network.link_index.get(link_id, network.link_index.get(link_id.removeprefix("link:")))
+    if link is None:
+        return Match(-1, why=f"is on link {link_id!r}, which the network does not have")
+    length_m = network.length_m[link]
+    # SUMO counts a negative position back from the lane's end.
+    offset_m = np.nan_to_num(station.offset_m + length_m * (station.offset_m < 0), nan=length_m / 2)
+    partial = station.lanes < network.lanes[link] and not np.isnan(station.offset_m)
+    why = f"has loops on {station.lanes:g} of {network.lanes[link]} lanes" * bool(partial)
+    return Match(link, float(np.clip(offset_m, 0, length_m)), 0.0, why)
+
+
+def _check_some(placed: pd.DataFrame, unplaced: Mapping[str, str]) -> None:
+    if placed.empty:
+        raise InputError(f"No station can be placed: {_listing(unplaced)}. Mend the stations file.")
+
+
+def _listing(reasons: Mapping[str, str]) -> str:
+    shown = ", ".join(f"station {name} ({why})" for name, why in list(reasons.items())[:5])
+    return shown + f" and {len(reasons) - 5:,} more" * (len(reasons) > 5)

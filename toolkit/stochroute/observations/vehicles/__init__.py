@@ -1,0 +1,1 @@
+"""What single vehicles did: their trips, and their passes over links."""

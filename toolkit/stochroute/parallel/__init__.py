@@ -1,0 +1,1 @@
+"""Executors: running independent tasks in local processes or on Dask."""

@@ -1,0 +1,1 @@
+"""The paper's seven planners, and finding one by name."""

@@ -1,0 +1,134 @@
+"""Best-of-k, and k-beam-greedy, which repeats it before each junction."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.limits import GIB
+from stochroute.planning.future import Future, blended
+from stochroute.planning.objectives import Objective
+from stochroute.planning.planner import Planner
+from stochroute.planning.search.router import Route
+from stochroute.planning.search.travel_kernels import Scatter
+from stochroute.planning.situation import Situation
+from stochroute.planning.trip import Trip
+from stochroute.traffic.sampling.futures import Blend
+
+_ANYTIME_BYTES = GIB  # the anytime form stops early rather than hold more samples than this
+
+
+@dataclass(frozen=True, kw_only=True)
+class BestOfK(Planner):
+    """The fastest route in each of `k` futures; of those, the best over `m` further ones.
+
+    Attributes
+    ----------
+    score_on
+        "planning" scores each future's route on the other k - 1 futures instead (the paper's
+        footnote 3). There are then no blended candidates, which would have seen them all.
+    budget_s
+        The anytime form: go on with further batches of k and m futures for this long.
+    blends
+        Add candidates that the paper lacks: the route of the least expected link times, the route
+        being driven, and for a cautious objective the best route if every link is at its worst.
+        On a large map each sample's own route follows that sample's luck somewhere.
+    doubt
+        With `blends`, another route must beat that of the least expected link times by this many
+        standard errors. Otherwise the luckiest of many near-equal candidates wins.
+    """
+
+    name = "best-of-k"
+    k: int = 10
+    m: int = 20
+    objective: Objective = field(default_factory=Objective)
+    score_on: Literal["fresh", "planning"] = "fresh"
+    budget_s: float | None = None
+    blends: bool = True
+    doubt: float = 1.0
+
+    def choose(self, situation: Situation) -> Route:
+        started = time.perf_counter()
+        trip = situation._trip
+        futures = trip.sample(self.k + self.m if self.score_on == "fresh" else self.k)
+        own = [found.route for found in trip.fastest_in(futures[: self.k])]
+        expected = self._blended_routes(trip, futures)
+        current = [situation.current_route] if expected and situation.current_route else []
+        candidates = list(dict.fromkeys([*expected, *current, *own]))
+        if self.budget_s is not None:
+            return self._anytime(trip, candidates, futures, started + self.budget_s)
+        if not self._needs_scoring(situation, candidates):
+            return candidates[0]
+        if self.score_on == "fresh":
+            durations = _durations(trip, candidates, futures[self.k :])
+            if expected and self.objective.kind == "mean":
+                durations = _doubting(durations, candidates.index(expected[0]), self.doubt)
+        else:
+            candidates = own
+            everywhere = _durations(trip, own, futures)
+            durations = everywhere[~np.eye(self.k, dtype=bool)].reshape(self.k, self.k - 1)
+        return candidates[self.objective.best(durations, trip.depart_s)]
+
+    def _blended_routes(self, trip: Trip, futures: Sequence[Future]) -> list[Route]:
+        if not self.blends or self.score_on == "planning":
+            return []
+        blends = [blended(futures, Blend.MEAN_TIME)]
+        if self.objective.kind != "mean":
+            blends.append(blended(futures[: self.k], Blend.SLOWEST))
+        return [found.route for found in trip.fastest_in(blends)]
+
+    def _needs_scoring(self, _situation: Situation, candidates: Sequence[Route]) -> bool:
+        return len(candidates) > 1 and (self.score_on == "fresh" or self.k > 1)
+
+    def _anytime(
+        self, trip: Trip, candidates: list[Route], first: list[Future], deadline: float
+    ) -> Route:
+        """Each batch adds candidates, and futures to score all of them on."""
+        judges = first[self.k :] or first
+        times = {route: trip.durations(route, judges, Scatter.PAIRED) for route in candidates}
+        batch_bytes = first[0]._futures.bytes_used
+        batches, batch_s = 1, 0.0
+        while (now := time.perf_counter()) + batch_s < deadline:
+            if batches * batch_bytes > _ANYTIME_BYTES:
+                break
+            batch = trip.sample(self.k + self.m, f"choose {batches}", keep=False)
+            for found in trip.fastest_in(batch[: self.k]):
+                if found.route not in times:
+                    times[found.route] = trip.durations(found.route, judges, Scatter.PAIRED)
+            for route, earlier in times.items():
+                later = trip.durations(route, batch[self.k :], Scatter.PAIRED)
+                times[route] = np.concatenate([earlier, later])
+            judges = judges + batch[self.k :]
+            batches, batch_s = batches + 1, time.perf_counter() - now
+        return list(times)[self.objective.best(np.array(list(times.values())), trip.depart_s)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class KBeamGreedy(BestOfK):
+    """Best-of-k before each junction, scoring only when the candidates differ on the next step."""
+
+    name = "k-beam-greedy"
+    online = True
+
+    def _needs_scoring(self, situation: Situation, candidates: Sequence[Route]) -> bool:
+        steps = {_first_step(situation, route) for route in candidates}
+        return len(steps) > 1 and super()._needs_scoring(situation, candidates)
+
+
+def _first_step(situation: Situation, route: Route) -> Route:
+    """As much of a route as this decision settles for good."""
+    beyond_m = np.cumsum(situation.network.length_m[list(route[1:])])
+    return route[: 2 + int((beyond_m <= situation._binding_m).sum())]
+
+
+def _durations(trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -> Floats:
+    return np.array([trip.durations(route, futures, Scatter.PAIRED) for route in routes])
+
+
+def _doubting(durations: Floats, favourite: int, doubt: float) -> Floats:
+    """Add to each route's times the standard error of its difference from the favourite's."""
+    spread = (durations - durations[favourite]).std(axis=1, keepdims=True)
+    return durations + doubt * spread / np.sqrt(durations.shape[1])

@@ -1,0 +1,1 @@
+"""Time-dependent shortest paths, and the time of a given route."""

@@ -1,0 +1,301 @@
+"""Shortest paths over links and turns. A link's label is the time at which a car enters it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.compiled import inline, kernel
+from stochroute.planning.search.travel_kernels import (
+    LEAST_SCATTER,
+    Junctions,
+    Streets,
+    cover,
+    least_live_delay,
+    take_turn,
+)
+from stochroute.traffic.sampling.futures import Trajectory
+
+_NEVER_S = 1e30
+
+
+class Ends(NamedTuple):
+    """The positions at which a trip may start, or may end."""
+
+    link: Ints
+    offset_m: Floats
+
+
+class Workspace(NamedTuple):
+    """Memory that searches reuse. Between them, every label is infinite."""
+
+    label: Floats  # per link
+    parent: Ints  # per link: the link before, or -1 - n when that is origin n
+    touched: Ints  # per link: those whose label the search has set
+    heap_key: Floats  # per turn and end: each is pushed at most once
+    heap_link: Ints
+    sizes: Ints  # of the heap, and of `touched`
+
+
+@inline
+def _place(space: Workspace, hole: int, key: float, link: int) -> None:
+    # Unsigned indices spare numba's test for negative ones.
+    space.heap_key[np.uint64(hole)], space.heap_link[np.uint64(hole)] = key, link
+
+
+@inline
+def _key(space: Workspace, place: int) -> float:
+    return space.heap_key[np.uint64(place)]
+
+
+@inline
+def _rise(space: Workspace, hole: int, key: float, link: int) -> None:
+    while hole > 0 and _key(space, (hole - 1) >> 1) > key:
+        above = (hole - 1) >> 1
+        _place(space, hole, _key(space, above), space.heap_link[np.uint64(above)])
+        hole = above
+    _place(space, hole, key, link)
+
+
+@inline
+def _push(space: Workspace, link: int, label: float, key: float, parent: int) -> None:
+    if space.label[link] == np.inf:
+        space.touched[space.sizes[1]] = link
+        space.sizes[1] += 1
+    space.label[link], space.parent[link] = label, parent
+    if space.sizes[0] == len(space.heap_key):
+        raise OverflowError("the search heap is full")
+    space.sizes[0] += 1
+    _rise(space, space.sizes[0] - 1, key, link)
+
+
+@inline
+def _pop(space: Workspace) -> tuple[float, int]:
+    top = space.heap_key[0], space.heap_link[0]
+    space.sizes[0] -= 1
+    size, hole, child = space.sizes[0], 0, 1
+    # The last entry belongs near the bottom, so sink the hole all the way without testing it.
+    while child < size:
+        child += _key(space, child + 1) < _key(space, child)
+        _place(space, hole, _key(space, child), space.heap_link[np.uint64(child)])
+        hole, child = child, 2 * child + 1
+    _rise(space, hole, _key(space, size), space.heap_link[size])
+    return top
+
+
+@inline
+def _reset(space: Workspace) -> None:
+    for index in range(space.sizes[1]):
+        space.label[space.touched[index]] = np.inf
+    space.sizes[0], space.sizes[1] = 0, 0
+
+
+@inline
+def _expand(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    potential: Floats,
+    space: Workspace,
+    link: int,
+    time_s: float,
+    metres: float,
+    name: int,
+) -> None:
+    end_s = cover(trajectory, link, time_s, metres)
+    soonest_s = time_s + metres / streets.top_speed[link]
+    for turn in range(streets.turn_start[link], streets.turn_start[link + 1]):
+        following = streets.turn_to[turn]
+        if potential[following] < np.inf and soonest_s < space.label[following]:
+            entry_s = take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
+            if entry_s < space.label[following]:
+                _push(space, following, entry_s, entry_s + potential[following], name)
+
+
+@kernel
+def fastest_route(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    potential: Floats,
+    origins: Ends,
+    destinations: Ends,
+    depart_s: float,
+    space: Workspace,
+) -> tuple[float, int]:
+    """Time-dependent A*. `potential` bounds the time from each link's start; inf bars the link.
+
+    Returns the arrival time, infinite if there is no route, and the number of the route's links,
+    which are left in `space.touched` in reverse.
+    """
+    arrival_s, last = np.inf, 0
+    # An origin has no label: the route may have to come back to its link, further up.
+    for origin in range(len(origins.link)):
+        link, offset_m = origins.link[origin], origins.offset_m[origin]
+        for end in range(len(destinations.link)):
+            ahead_m = destinations.offset_m[end] - offset_m
+            if destinations.link[end] == link and ahead_m >= 0:
+                direct_s = cover(trajectory, link, depart_s, ahead_m)
+                if direct_s < arrival_s:
+                    arrival_s, last = direct_s, -1 - origin
+        metres = streets.length_m[link] - offset_m
+        _expand(
+            streets, junctions, trajectory, potential, space, link, depart_s, metres, -1 - origin
+        )
+    while space.sizes[0] > 0 and space.heap_key[0] < arrival_s:
+        key, link = _pop(space)
+        time_s = space.label[link]
+        if key > time_s + potential[link]:
+            continue
+        for end in range(len(destinations.link)):
+            if destinations.link[end] == link:
+                reached_s = cover(trajectory, link, time_s, destinations.offset_m[end])
+                if reached_s < arrival_s:
+                    arrival_s, last = reached_s, link
+        metres = streets.length_m[link]
+        _expand(streets, junctions, trajectory, potential, space, link, time_s, metres, link)
+    _reset(space)
+    return arrival_s, _trace(space, origins, last) if arrival_s < np.inf else 0
+
+
+@inline
+def _trace(space: Workspace, origins: Ends, link: int) -> int:
+    count = 0
+    while link >= 0:
+        space.touched[count] = link
+        count, link = count + 1, space.parent[link]
+    space.touched[count] = origins.link[-1 - link]
+    return count + 1
+
+
+@inline
+def _least_delay(streets: Streets, junctions: Junctions, turn: int) -> float:
+    delay = streets.delay_s[turn] + least_live_delay(junctions, turn)
+    if junctions.signals:
+        delay -= streets.mean_wait_s[turn]
+    if junctions.scatter:
+        delay += LEAST_SCATTER * streets.spread_s[turn]
+    return delay
+
+
+@inline
+def _static_time(streets: Streets, speeds: Floats, link: int, delay_s: float) -> float:
+    length = streets.length_m[link]
+    return max(length / speeds[link] + delay_s, length / streets.top_speed[link])
+
+
+@kernel
+def times_to_go(
+    streets: Streets,
+    junctions: Junctions,
+    speeds: Floats,
+    destinations: Ends,
+    spent_s: Floats,
+    limit_s: float,
+    space: Workspace,
+    to_go_s: Floats,
+) -> None:
+    """Backward Dijkstra at fixed `speeds`, with each turn as quick as `junctions` can make it.
+
+    Writes the time from each link's start to `to_go_s`, for the links where that and `spent_s`
+    together stay within `limit_s`.
+    """
+    for end in range(len(destinations.link)):
+        link = destinations.link[end]
+        time_s = destinations.offset_m[end] / speeds[link]
+        if time_s < space.label[link]:
+            _push(space, link, time_s, time_s, -1)
+    while space.sizes[0] > 0:
+        time_s, link = _pop(space)
+        if time_s > space.label[link]:
+            continue
+        to_go_s[link] = time_s
+        for entry in range(streets.incoming_start[link], streets.incoming_start[link + 1]):
+            turn = streets.incoming_turn[entry]
+            before = streets.turn_from[turn]
+            delay_s = _least_delay(streets, junctions, turn)
+            longer_s = time_s + _static_time(streets, speeds, before, delay_s)
+            if longer_s < space.label[before] and longer_s + spent_s[before] <= limit_s:
+                _push(space, before, longer_s, longer_s, link)
+    _reset(space)
+
+
+@kernel
+def links_between(
+    streets: Streets,
+    speeds: Floats,
+    origins: Ends,
+    destinations: Ends,
+    stretch: float,
+    margin_s: float,
+    forward: Workspace,
+    backward: Workspace,
+) -> tuple[float, int]:
+    """The links on any route within `stretch` × the quickest + `margin_s`, at fixed `speeds`.
+
+    Dijkstra from both ends, each side going on only where the other leaves it a chance. Returns
+    the quickest time, infinite if there is no route, and the number of links, which are left in
+    `forward.parent`.
+    """
+    trip_s = np.inf
+    for end in range(len(destinations.link)):
+        link, end_m = destinations.link[end], destinations.offset_m[end]
+        _offer(backward, link, end_m / speeds[link])
+        for origin in range(len(origins.link)):
+            if origins.link[origin] == link and origins.offset_m[origin] <= end_m:
+                trip_s = min(trip_s, (end_m - origins.offset_m[origin]) / speeds[link])
+    for origin in range(len(origins.link)):
+        link = origins.link[origin]
+        _step_forward(streets, speeds, forward, link, -origins.offset_m[origin] / speeds[link])
+    while forward.sizes[0] or backward.sizes[0]:
+        limit_s = min(trip_s * stretch + margin_s, _NEVER_S)
+        if not backward.sizes[0] or 0 < forward.sizes[0] <= backward.sizes[0]:
+            time_s, link = _pop(forward)
+            trip_s = min(trip_s, time_s + backward.label[link])
+            if time_s == forward.label[link] and time_s + _least(backward, link) <= limit_s:
+                _step_forward(streets, speeds, forward, link, time_s)
+        else:
+            time_s, link = _pop(backward)
+            trip_s = min(trip_s, time_s + forward.label[link])
+            if time_s == backward.label[link] and time_s + _least(forward, link) <= limit_s:
+                _step_backward(streets, speeds, backward, link, time_s)
+    count, limit_s = 0, min(trip_s * stretch + margin_s, _NEVER_S)
+    for link in forward.touched[: forward.sizes[1]]:
+        if forward.label[link] + backward.label[link] <= limit_s:
+            forward.parent[count] = link
+            count += 1
+    _reset(forward)
+    _reset(backward)
+    return trip_s, count
+
+
+@inline
+def _least(space: Workspace, link: int) -> float:
+    """A lower bound on the label that `link` will end with."""
+    return min(space.label[link], space.heap_key[0] if space.sizes[0] else np.inf)
+
+
+@inline
+def _offer(space: Workspace, link: int, time_s: float) -> None:
+    if time_s < space.label[np.uint32(link)]:
+        _push(space, link, time_s, time_s, -1)
+
+
+@inline
+def _step_forward(
+    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
+) -> None:
+    for turn in range(np.uint32(streets.turn_start[link]), np.uint32(streets.turn_start[link + 1])):
+        entry_s = time_s + _static_time(streets, speeds, link, streets.delay_s[turn])
+        _offer(space, streets.turn_to[turn], max(entry_s, 0))
+
+
+@inline
+def _step_backward(
+    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
+) -> None:
+    for turn in streets.incoming_turn[
+        streets.incoming_start[link] : streets.incoming_start[link + 1]
+    ]:
+        before = streets.turn_from[turn]
+        _offer(space, before, time_s + _static_time(streets, speeds, before, streets.delay_s[turn]))

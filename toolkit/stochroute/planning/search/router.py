@@ -1,0 +1,163 @@
+"""Searching and timing routes on one trajectory: the Python side of the compiled kernels."""
+
+import threading
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.networks.network import Position
+from stochroute.planning.search import path_kernels as search_kernels
+from stochroute.planning.search.path_kernels import Ends, Workspace
+from stochroute.planning.search.route_set import RouteSet
+from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
+from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.futures import Trajectory
+
+Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
+
+MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
+
+
+class Found(NamedTuple):
+    """A route and its arrival time; no links and infinity if there is none."""
+
+    route: Route
+    arrival_s: float
+
+
+class Router:
+    """A model's streets, ready to search from any thread. Get one from `router_for`."""
+
+    def __init__(self, model: Model) -> None:
+        network, turns = model.network, model.turns
+        assert turns.green_s is not None
+        self.n_links, self._n_turns = network.n_links, network.n_turns
+        self.streets = Streets(
+            network.length_m, model.flow.top_speed_mps,
+            network.turn_start, network.turn_from, network.turn_to, *network.incoming,
+            turns.delay_s, turns.spread_s, turns.cycle_s, turns.signal_lead_s, turns.mean_wait_s,
+            turns.green_start, turns.green_s,
+        )  # fmt: skip
+        self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
+        self._per_thread = threading.local()
+
+    def _workspace(self, name: str = "forward") -> Workspace:
+        if not hasattr(self._per_thread, name):
+            # Rounding can reopen a link, so the heap has room for more than one push per turn.
+            pushes = 4 * (self._n_turns + self.n_links) + 16
+            space = Workspace(
+                label=np.full(self.n_links, np.inf),
+                parent=np.empty(self.n_links, np.int32),
+                touched=np.empty(self.n_links + 1, np.int32),
+                heap_key=np.empty(pushes),
+                heap_link=np.empty(pushes, np.int32),
+                sizes=np.zeros(2, np.int64),
+            )
+            setattr(self._per_thread, name, space)
+        return getattr(self._per_thread, name)
+
+    def fastest(
+        self,
+        trajectory: Trajectory,
+        origins: Sequence[Position],
+        destinations: Sequence[Position],
+        depart_s: float,
+        *,
+        junctions: Junctions = MEAN_DELAYS,
+        potential: Floats | None = None,
+        streets: Streets | None = None,
+    ) -> Found:
+        """The route that arrives first."""
+        space = self._workspace()
+        arrival_s, count = search_kernels.fastest_route(
+            streets or self.streets, junctions, trajectory,
+            self.anywhere if potential is None else potential,
+            _ends(origins), _ends(destinations), float(depart_s), space,
+        )  # fmt: skip
+        return Found(tuple(space.touched[:count][::-1].tolist()), arrival_s)
+
+    def follow(
+        self,
+        trajectory: Trajectory,
+        route: Sequence[int] | Ints,
+        offsets_m: tuple[float, float],
+        depart_s: float,
+        *,
+        junctions: Junctions = MEAN_DELAYS,
+    ) -> Floats:
+        """The times of entering each link after the first, and of arriving, on a legal route."""
+        times_s = np.empty(len(route))
+        follow_route(
+            self.streets, junctions, trajectory, np.asarray(route, np.int32),
+            float(offsets_m[0]), float(offsets_m[1]), float(depart_s), times_s,
+        )  # fmt: skip
+        return times_s
+
+    def arrivals(
+        self,
+        trajectory: Trajectory,
+        route: Sequence[int] | Ints,
+        offsets_m: tuple[float, float],
+        depart_s: float,
+        *,
+        junctions: Junctions = MEAN_DELAYS,
+        apart: bool,
+    ) -> Floats:
+        """A legal route's arrival time: in each of the trajectory's samples if `apart`."""
+        if not apart:
+            return self.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)[-1:]
+        alone = RouteSet.of([route], *offsets_m, depart_s)
+        return alone.arrivals(self.streets, junctions, trajectory)[0]
+
+    def links_between(
+        self,
+        speeds: Floats,
+        origins: Sequence[Position],
+        destinations: Sequence[Position],
+        *,
+        stretch: float = 1.0,
+        margin_s: float = 0.0,
+    ) -> tuple[float, Ints]:
+        """The trip's time at fixed speeds, and the links entered on any route not much longer."""
+        forward = self._workspace()
+        trip_s, count = search_kernels.links_between(
+            self.streets, speeds, _ends(origins), _ends(destinations), float(stretch),
+            float(margin_s), forward, self._workspace("backward"),
+        )  # fmt: skip
+        return trip_s, forward.parent[:count].copy()
+
+    def times_to_go(
+        self,
+        speeds: Floats,
+        destinations: Sequence[Position],
+        *,
+        junctions: Junctions = MEAN_DELAYS,
+        spent_s: Floats | None = None,
+        limit_s: float = 1e30,
+    ) -> Floats:
+        """The least time from each link's start; infinite where `spent_s` more passes the limit."""
+        to_go_s = np.full(self.n_links, np.inf)
+        search_kernels.times_to_go(
+            self.streets, junctions, speeds, _ends(destinations),
+            self.anywhere if spent_s is None else spent_s, float(limit_s), self._workspace(),
+            to_go_s,
+        )  # fmt: skip
+        return to_go_s
+
+
+_ROUTERS: WeakKeyDictionary[Model, Router] = WeakKeyDictionary()
+
+
+def router_for(model: Model) -> Router:
+    """The router of a model, built once."""
+    if model not in _ROUTERS:
+        _ROUTERS[model] = Router(model)
+    return _ROUTERS[model]
+
+
+def _ends(positions: Sequence[Position]) -> Ends:
+    links, offsets = zip(*positions, strict=True)
+    return Ends(np.array(links, np.int32), np.array(offsets, np.float64))

@@ -1,0 +1,226 @@
+"""How long links and turns take. Every step is first in, first out: later never arrives earlier."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from stochroute.arrays import Floats, Ints
+from stochroute.compiled import inline, kernel
+from stochroute.traffic.sampling.futures import Blend, Trajectory
+from stochroute.traffic.sampling.noise_kernels import Stream, subkey, uniform
+from stochroute.traffic.state import EXTRA_KNOTS_S
+
+# A turn's scatter is a squared uniform number, standardised: most cars wait little, a few long.
+_SCATTER_SD = (4 / 45) ** 0.5
+LEAST_SCATTER = -1 / 3 / _SCATTER_SD
+_MOST_SCATTER = 2 / 3 / _SCATTER_SD
+_LONG_DELAY_S = 5.0
+_STRETCH_SD = 0.5
+
+
+class Scatter(IntEnum):
+    """Whether a turn's delay differs from car to car."""
+
+    NONE = 0  # for searching: nobody can foresee it
+    INDEPENDENT = 1
+    PAIRED = 2  # samples 2n and 2n + 1 are antithetic, which sharpens a comparison of means
+
+
+class Streets(NamedTuple):
+    """The network and its turns, as `Network` and `Turns` describe them."""
+
+    length_m: Floats
+    top_speed: Floats
+    turn_start: Ints
+    turn_from: Ints
+    turn_to: Ints
+    incoming_start: Ints
+    incoming_turn: Ints
+    delay_s: Floats
+    spread_s: Floats
+    cycle_s: Floats
+    signal_lead_s: Floats
+    mean_wait_s: Floats
+    green_start: Ints
+    green_s: Floats
+
+
+class Junctions(NamedTuple):
+    """What a turn's time includes beyond its mean delay."""
+
+    extra_s: Floats  # `TrafficState.turn_extra_s`, as of `observed_s`; no rows if nothing was seen
+    observed_s: float
+    signals: bool  # wait for green, rather than for the mean wait
+    scatter: int
+    seed: int
+
+
+@inline
+def _speed(trajectory: Trajectory, slot: int, link: int) -> float:
+    local = trajectory.local[link]
+    if local < 0:
+        return trajectory.elsewhere[link]
+    cell = slot * trajectory.slot_stride + local * trajectory.lanes
+    total, slowest = 0.0, 1e9
+    for sample in range(trajectory.first_sample, trajectory.first_sample + trajectory.samples):
+        speed = trajectory.speeds[(sample >> 4) * trajectory.block_stride + cell + (sample & 15)]
+        if trajectory.samples == 1:
+            return speed
+        total += 1 / speed if trajectory.blend == Blend.MEAN_TIME else speed
+        slowest = min(slowest, speed)
+    if trajectory.blend == Blend.MEAN_TIME:
+        # Without the slowest: one sample's rare standstill would outweigh all of the others.
+        return (trajectory.samples - 1) / (total - 1 / slowest)
+    return slowest if trajectory.blend == Blend.SLOWEST else total / trajectory.samples
+
+
+@inline
+def cover(trajectory: Trajectory, link: int, time_s: float, metres: float) -> float:
+    """When a car that starts at `time_s` has covered `metres` of a link, integrated exactly."""
+    last = trajectory.slots - 1
+    slot = int(min(max((time_s - trajectory.start_s) / trajectory.slot_s, 0), last))
+    while True:
+        speed = _speed(trajectory, slot, link)
+        slot_end_s = trajectory.start_s + (slot + 1) * trajectory.slot_s
+        reach = speed * (slot_end_s - time_s)
+        if slot == last or metres <= reach:
+            return time_s + metres / speed
+        metres, time_s, slot = metres - reach, slot_end_s, slot + 1
+
+
+@inline
+def _next_green(streets: Streets, turn: int, time_s: float) -> float:
+    phase = time_s % streets.cycle_s[turn]
+    for window in range(streets.green_start[turn], streets.green_start[turn + 1]):
+        if phase < streets.green_s[window, 1]:
+            return time_s + max(streets.green_s[window, 0] - phase, 0)
+    return time_s + streets.cycle_s[turn] - phase + streets.green_s[streets.green_start[turn], 0]
+
+
+@inline
+def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
+    paired = junctions.scatter == Scatter.PAIRED
+    key = subkey(subkey(junctions.seed, Stream.TURN), sample // 2 if paired else sample)
+    number = uniform(subkey(key, turn))
+    if paired and sample % 2:
+        number = 1 - number
+    return number * number / _SCATTER_SD + LEAST_SCATTER
+
+
+@inline
+def _live_delay(junctions: Junctions, sample: int, turn: int, time_s: float) -> float:
+    # Each sample stretches all long live delays in size and in time alike, which keeps their
+    # slopes, and so the order of cars.
+    extra_s, stretch = junctions.extra_s[turn, 0] + 0.0, 1.0
+    if junctions.scatter != Scatter.NONE and extra_s > _LONG_DELAY_S:
+        stretch = 1 + _STRETCH_SD * _scatter(junctions, sample, -1)
+    ahead_s = (time_s - junctions.observed_s) / stretch
+    for knot in range(1, len(EXTRA_KNOTS_S)):
+        earlier_s, later_s = EXTRA_KNOTS_S[knot - 1], EXTRA_KNOTS_S[knot]
+        if ahead_s <= earlier_s:
+            break
+        passed = min((ahead_s - earlier_s) / (later_s - earlier_s), 1)
+        extra_s += (junctions.extra_s[turn, knot] - extra_s) * passed
+    return stretch * extra_s
+
+
+@inline
+def least_live_delay(junctions: Junctions, turn: int) -> float:
+    """A lower bound on what has been observed of a turn, at any time and in any sample."""
+    least_s = 0.0
+    for knot in range(len(EXTRA_KNOTS_S) if len(junctions.extra_s) else 0):
+        least_s = min(least_s, junctions.extra_s[turn, knot])
+    return least_s * (1 + _STRETCH_SD * _MOST_SCATTER) if junctions.scatter else least_s
+
+
+@inline
+def take_turn(
+    streets: Streets, junctions: Junctions, sample: int, turn: int, end_s: float, soonest_s: float
+) -> float:
+    """When a car enters the next link, if its link's mean speed brings it to the end at `end_s`.
+
+    A turn can be quicker than its link's mean, but never beats `soonest_s`, the end at top speed.
+    """
+    if len(junctions.extra_s):
+        end_s += _live_delay(junctions, sample, turn, end_s)
+    if junctions.signals and streets.cycle_s[turn] > 0:
+        lead = streets.signal_lead_s[turn]
+        green_s = _next_green(streets, turn, max(end_s - lead, soonest_s))
+        end_s = green_s + lead - streets.mean_wait_s[turn]
+    end_s += streets.delay_s[turn]
+    if junctions.scatter != Scatter.NONE and streets.spread_s[turn] > 0:
+        end_s += streets.spread_s[turn] * _scatter(junctions, sample, turn)
+    return max(end_s, soonest_s)
+
+
+@inline
+def _enter_next(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    link: int,
+    following: int,
+    time_s: float,
+    offset_m: float,
+) -> float:
+    turn = streets.turn_start[link]
+    while streets.turn_to[turn] != following:
+        turn += 1
+    metres = streets.length_m[link] - offset_m
+    end_s = cover(trajectory, link, time_s, metres)
+    soonest_s = time_s + metres / streets.top_speed[link]
+    return take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
+
+
+@kernel
+def follow_route(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    route: Ints,
+    start_offset_m: float,
+    end_offset_m: float,
+    depart_s: float,
+    times_s: Floats,
+) -> None:
+    """Write the time of entering each link after the first, and then of arriving, to `times_s`."""
+    time_s, offset_m = depart_s, start_offset_m
+    for step in range(len(route) - 1):
+        link, following = route[step], route[step + 1]
+        time_s = _enter_next(streets, junctions, trajectory, link, following, time_s, offset_m)
+        times_s[step], offset_m = time_s, 0.0
+    times_s[len(route) - 1] = cover(trajectory, route[-1], time_s, end_offset_m - offset_m)
+
+
+@inline
+def _one_sample(trajectory: Trajectory, shift: int) -> Trajectory:
+    t = trajectory
+    return Trajectory(
+        t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + shift, 1,
+        t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
+    )  # fmt: skip
+
+
+@kernel
+def follow_routes(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    start: Ints,
+    links: Ints,
+    start_offset_m: Floats,
+    end_offset_m: Floats,
+    depart_s: Floats,
+    arrivals_s: Floats,
+) -> None:
+    """Write each route's arrival in each sample apart to `arrivals_s` (routes, samples)."""
+    for route in range(len(depart_s)):
+        last = start[route + 1] - 1
+        for shift in range(trajectory.samples):
+            sample = _one_sample(trajectory, shift)
+            time_s, offset_m = depart_s[route], start_offset_m[route]
+            for step in range(start[route], last):
+                link, following = links[step], links[step + 1]
+                time_s = _enter_next(streets, junctions, sample, link, following, time_s, offset_m)
+                offset_m = 0.0
+            metres = end_offset_m[route] - offset_m
+            arrivals_s[route, shift] = cover(sample, links[last], time_s, metres)

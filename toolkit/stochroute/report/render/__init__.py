@@ -1,0 +1,1 @@
+"""Drawing a report, as a Matplotlib figure or as an HTML page."""

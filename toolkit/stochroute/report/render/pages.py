@@ -1,0 +1,105 @@
+"""Reports as one HTML file that needs nothing else."""
+
+import base64
+import html
+import json
+from collections.abc import Sequence
+from importlib.resources import files
+
+from stochroute import __version__
+from stochroute.report.render.charts import Chart, Report
+from stochroute.report.render.plotly_json import chart_json
+from stochroute.text import printable
+
+# The browser itself then refuses every request.
+_POLICY = (
+    "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
+)
+
+
+def report_page(reports: Sequence[Report]) -> str:
+    """A section for each report. The first gives the page its title."""
+    from plotly.offline import get_plotlyjs
+
+    style, script = (
+        files("stochroute.report.render").joinpath(name).read_text("utf-8")
+        for name in ("page.css", "page.js")
+    )
+    library = get_plotlyjs() if any(report.charts for report in reports) else ""
+    sections = [_section(report, "h2" if i else "h1") for i, report in enumerate(reports)]
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="generator" content="stochroute {__version__}">
+<link rel="icon" href="data:,">
+{_tag("title", reports[0].title)}
+<style>{style}</style>
+</head>
+<body>
+{"".join(sections)}
+<script>{library}</script>
+<script>{script}</script>
+</body>
+</html>
+"""
+
+
+def _tag(name: str, text: str, attributes: str = "") -> str:
+    return f"<{name}{attributes}>{html.escape(printable(text))}</{name}>"
+
+
+def _section(report: Report, heading: str) -> str:
+    parts = [_tag(heading, report.title), _tag("p", report.summary)]
+    if report.png:
+        picture = base64.b64encode(report.png).decode()
+        parts.append(f'<img alt="The figures" src="data:image/png;base64,{picture}">')
+    if report.charts:
+        parts += ['<div class="charts">', *map(_figure, report.charts), "</div>"]
+    if report.table:
+        rows = (
+            "<tr>" + "".join(_tag("td" if i else "th", cell) for cell in row) + "</tr>"
+            for i, row in enumerate(report.table)
+        )
+        parts += ["<table>", *rows, "</table>"]
+    if report.notes:
+        parts += ["<ul>", *(_tag("li", note) for note in report.notes), "</ul>"]
+    if report.commands:
+        parts.append(_tag("pre", "\n".join(report.commands)))
+    if report.credit:
+        parts.append(_tag("p", report.credit, ' class="credit"'))
+    return "\n".join(["<section>", *parts, "</section>"])
+
+
+def _figure(chart: Chart) -> str:
+    # With no "<" left, no name can end the script element.
+    data = json.dumps(chart_json(chart), separators=(",", ":"), allow_nan=False)
+    return "\n".join(
+        [
+            '<figure class="large">' if chart.large else "<figure>",
+            _tag("figcaption", chart.title),
+            _control(chart),
+            '<div class="plot"></div>',
+            _tag("p", chart.note),
+            '<script type="application/json">' + data.replace("<", r"\u003c") + "</script>",
+            "</figure>",
+        ]
+    )
+
+
+def _control(chart: Chart) -> str:
+    if not chart.frames:
+        return ""
+    opening = chart.shown[0]
+    if chart.control == "slider":
+        return (
+            f'<label><input type="range" aria-label="Time" min="0" max="{len(chart.frames) - 1}" '
+            f'value="{opening}"><output></output></label>'
+        )
+    options = (
+        _tag("option", frame.label, f' value="{i}"' + " selected" * (i == opening))
+        for i, frame in enumerate(chart.frames)
+    )
+    return f'<label><select aria-label="What to show">{"".join(options)}</select></label>'

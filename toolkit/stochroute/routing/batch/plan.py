@@ -1,0 +1,220 @@
+"""Planning a table of trips."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+import psutil
+
+from stochroute.clock import Moment, TimeLike, format_time, parse_moment
+from stochroute.errors import StochrouteWarning
+from stochroute.io.files import PathLike, atomic_path, output_format
+from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
+from stochroute.io.tables.write import guard_formulas
+from stochroute.limits import MAX_SAMPLES, MAX_WORKERS, check_count
+from stochroute.observations.vehicles.trips import Request, read_requests
+from stochroute.parallel.tasks import count_cores, run_tasks
+from stochroute.planning.objectives import parse_objective
+from stochroute.planning.planners.catalogue import PlannerLike, make_planner
+from stochroute.progress import track
+from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
+from stochroute.seeds import choose_seed
+from stochroute.traffic.load import load_model
+from stochroute.traffic.model import Model
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t"}  # the formats that can grow row by row
+_FEW_TRIPS = 60  # planned before other processes have started
+_FEW_SHARING = 2000  # planned before each process has sampled the same futures for itself
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Batch:
+    """The plans for a table of trips. Get one from `plan_batch`.
+
+    Attributes
+    ----------
+    trips
+        One row for each row given, in order: `id`, `length_m`, `mean_s`, `p10_s`, `p50_s`,
+        `p90_s`, and `error`, which is empty if the trip was planned.
+    planner
+        The name of the planner.
+    calibrated
+        False if the times rest on assumed traffic.
+    seed
+        Repeats this batch.
+    """
+
+    trips: pd.DataFrame
+    planner: str
+    calibrated: bool
+    seed: int
+
+    def __repr__(self) -> str:
+        counts, assumed = self.to_dict(), "" if self.calibrated else ", assumed traffic"
+        outcome = f"{counts['planned']:,} planned, {counts['failed']:,} failed"
+        return f"<Batch {self.planner}: {outcome}{assumed}>"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers of trips, planned and failed, and how they were planned."""
+        failed = int((self.trips["error"] != "").sum())
+        return {
+            "trips": len(self.trips),
+            "planned": len(self.trips) - failed,
+            "failed": failed,
+            "planner": self.planner,
+            "calibrated": self.calibrated,
+            "seed": self.seed,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write `trips` as `.csv`, `.csv.gz`, `.tsv`, `.parquet`, `.xlsx` or `.json`."""
+        write_table(self.trips, path)
+
+
+def plan_batch(
+    model: Any,
+    trips: TableLike,
+    *,
+    depart: TimeLike | None = None,
+    day_first: bool | None = None,
+    encoding: str | None = None,
+    planner: PlannerLike = "best-of-k",
+    objective: str | None = None,
+    k: int | None = None,
+    m: int | None = None,
+    samples: int = 40,
+    routes: bool = False,
+    output: PathLike | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Batch:
+    """Plan many trips. A row that cannot be planned gets an error, and the rest go on.
+
+    Trips that leave at about the same time see the same futures, so their sampling errors do not
+    average out over the table. The result does not depend on the workers.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load_model` takes.
+    trips
+        A frame or a file with `id`, `from_lat`, `from_lon`, `to_lat`, `to_lon` and perhaps `depart`
+        (or `depart_s`). Columns `from` and `to`, of points such as "node:ID", serve as well.
+    depart
+        For rows with no departure; by default as in `plan`. A weekday in it also applies to rows
+        that give only a time.
+    day_first
+        Whether 02/03/2026 is in March, for a file in which no date shows it.
+    encoding
+        The file's, if it is not UTF-8, UTF-16 or Windows-1252.
+    planner, objective, k, m, samples
+        As in `plan`.
+    routes
+        Add a column `links` with each route's link ids, separated by spaces.
+    output
+        Also write the table here. CSV and TSV grow in a hidden file beside it as rows are ready,
+        and take this name when they are whole.
+    seed
+        Makes the batch repeatable.
+    workers
+        The most processes. By default one per core as memory allows, or this one for a small job.
+    scheduler
+        The address of a Dask scheduler, to run on its workers.
+    progress
+        Show a bar on stderr.
+    """
+    samples, seed = check_count(samples, "samples", most=MAX_SAMPLES), choose_seed(seed)
+    if workers is not None:
+        check_count(workers, "workers", most=MAX_WORKERS)
+    ending = None if output is None else output_format(output, TABLE_FORMATS)
+    aim = parse_objective("mean" if objective is None else objective)
+    chooser = make_planner(planner, k=k, m=m, objective=aim)
+    default = None if depart is None else parse_moment(depart, "departure")
+    model = load_model(model)
+    default = default or Moment(model.default_depart_s)
+    requests = read_requests(trips, default, day_first=day_first, encoding=encoding)
+    _warn_of_unfitted_times(model, requests)
+
+    job = Job(model, chooser, samples, seed, bool(routes))
+    tasks = job.tasks(requests)
+    if workers is None and scheduler is None:
+        workers = _local_workers(tasks)
+    with closing(
+        run_tasks(Job.run, tasks, shared=job, workers=workers, scheduler=scheduler)
+    ) as done:
+        outcomes = (pair for n, some in done for pair in zip(tasks[n].rows, some, strict=True))
+        total = sum(len(task.rows) for task in tasks)
+        parts = _in_order(requests, track(outcomes, "Trips", total=total, show=progress), routes)
+        if output is not None and ending in _SEPARATORS:
+            table = _stream(parts, output, _SEPARATORS[ending])
+        else:
+            table = pd.concat(parts, ignore_index=True)
+            if output is not None:
+                write_table(table, output)
+    return Batch(trips=table, planner=chooser.name, calibrated=model.calibrated, seed=seed)
+
+
+def _warn_of_unfitted_times(model: Model, requests: Sequence[Request]) -> None:
+    times_s = {request.depart.time_s for request in requests if not request.error}
+    if outside := sorted(time_s for time_s in times_s if not model.usual.covers(time_s)):
+        first, last = (format_time(model.usual.knot_s[i]) for i in (0, -1))
+        warnings.warn(
+            f"The model was fitted from {first} to {last}; trips outside that, such as at "
+            f"{format_time(outside[0])}, get the traffic of the nearer of those times.",
+            StochrouteWarning,
+            stacklevel=3,
+        )
+
+
+def _local_workers(tasks: Sequence[Task]) -> int:
+    """One means this process, whose threads still use every core."""
+    windows = {task.window for task in tasks}
+    large = any(0 < window.horizon_s < float("inf") for window in windows)
+    few = _FEW_SHARING if large and len(windows) == 1 else _FEW_TRIPS
+    if sum(len(task.rows) for task in tasks) <= few:
+        return 1
+    room = psutil.virtual_memory().available // (
+        SHARED_BYTES * 3 // 2 if large else SHARED_BYTES // 4
+    )
+    return max(1, min(count_cores(), len(tasks), room))
+
+
+def _in_order(
+    requests: Sequence[Request], outcomes: Iterable[tuple[int, Outcome]], routes: bool
+) -> Iterator[pd.DataFrame]:
+    """Parts of the table, each as soon as every row before it is known."""
+    known = {row: Outcome(error=r.error) for row, r in enumerate(requests) if r.error}
+    first = 0
+
+    def ready(least: int) -> Iterator[pd.DataFrame]:
+        nonlocal first
+        last = first
+        while last in known:
+            last += 1
+        if last - first >= least:
+            part = pd.DataFrame([known.pop(row) for row in range(first, last)]).round(2)
+            part.insert(0, "id", [request.id for request in requests[first:last]])
+            first = last
+            yield part if routes else part.drop(columns="links")
+
+    for row, outcome in outcomes:
+        known[row] = outcome
+        yield from ready(least=20)
+    yield from ready(least=1)
+
+
+def _stream(parts: Iterable[pd.DataFrame], path: PathLike, separator: str) -> pd.DataFrame:
+    written: list[pd.DataFrame] = []
+    with atomic_path(path) as scratch, scratch.open("wb") as file:
+        for part in parts:
+            guard_formulas(part).to_csv(
+                file, index=False, header=not written, sep=separator, lineterminator="\n"
+            )
+            file.flush()
+            written.append(part)
+    return pd.concat(written, ignore_index=True)

@@ -1,0 +1,290 @@
+"""Planning one trip, from what a user has to a `Plan`."""
+
+import math
+import warnings
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, format_time, parse_moment
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.limits import MAX_SAMPLES, check_count
+from stochroute.networks.network import Network, Position
+from stochroute.networks.points import PointLike, locate
+from stochroute.planning.objectives import parse_objective
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.plan import Plan, TravelTime
+from stochroute.planning.planner import Planner, ask
+from stochroute.planning.planners.best_of_k import BestOfK
+from stochroute.planning.planners.catalogue import PlannerLike, make_planner
+from stochroute.planning.search.router import Route
+from stochroute.planning.situation import Situation
+from stochroute.planning.trip import Trip
+from stochroute.routing.alternatives import distinct_routes
+from stochroute.routing.departure import latest_departure
+from stochroute.seeds import choose_seed
+from stochroute.traffic.load import load_model
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+_LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
+_READINGS_MATTER_S = 6 * 3600
+_STILL_NOW_S = 900
+_SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
+
+
+def plan(
+    model: Any,
+    origin: PointLike,
+    destination: PointLike,
+    *,
+    depart: TimeLike | None = None,
+    now: Any = None,
+    stations: Any = None,
+    planner: PlannerLike = "best-of-k",
+    objective: str | None = None,
+    deadline: TimeLike | None = None,
+    arrive_by: TimeLike | None = None,
+    confidence: float | None = None,
+    k: int | None = None,
+    m: int | None = None,
+    depth: int | None = None,
+    budget: DurationLike | None = None,
+    score_on: str | None = None,
+    samples: int | None = None,
+    alternatives: int = 2,
+    seed: int | None = None,
+) -> Plan:
+    """Choose a route across sampled futures, and say how long it may take.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load_model` takes.
+    origin, destination
+        A `Point`, "LAT,LON", "node:ID" or "link:ID".
+    depart
+        Local time: "08:00", "sat 08:00", a datetime, or seconds after midnight. By default the
+        time of `now`, or else 08:00 on a weekday, or the middle of a SUMO model's runs.
+    now
+        The latest detector readings, as a frame or a file. Futures start from what they show.
+    stations
+        Where those detectors are, if the model does not know.
+    planner
+        A planner's name, a `Planner`, or "module:Class". An online planner gives the route that
+        it would set out on.
+    objective
+        "mean" (the default), a quantile such as "p90", the mean beyond one such as "tail90", or
+        "on-time" (the default with a `deadline`).
+    deadline
+        The time to arrive by; the plan reports its chance.
+    arrive_by, confidence
+        Instead of `depart`: leave as late as still arrives by then, with this chance (0.95).
+    k, m
+        The futures that propose routes (10) and that score them (20); 24 and 200 for an
+        objective other than the mean.
+    depth
+        How many links a greedy planner looks ahead (1).
+    budget
+        Sample further batches for this long. The result then depends on the machine's speed.
+    score_on
+        "planning" scores each candidate on the other k - 1 futures instead of "fresh" ones.
+    samples
+        The further futures behind the reported travel time: 40, or 400 with a time to arrive by.
+    alternatives
+        At most this many other routes.
+    seed
+        Makes the plan repeatable.
+    """
+    if samples is None:
+        samples = _SAMPLES if deadline is None and arrive_by is None else _SAMPLES_FOR_A_CHANCE
+    check_count(samples, "samples", most=MAX_SAMPLES)
+    check_count(alternatives, "alternatives", least=0, most=20)
+    confidence = _checked_confidence(confidence, arrive_by, depart, deadline)
+    seed = choose_seed(seed)
+    start = _moment(depart, "departure")
+    due = _moment(deadline if arrive_by is None else arrive_by, "deadline")
+    chooser = make_planner(planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on)
+    if objective is None and due is not None and isinstance(chooser, BestOfK):
+        objective = "on-time" if confidence is None else f"p{100 * confidence:g}"
+    aim = parse_objective("mean" if objective is None else objective, due.time_s if due else None)
+    make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
+    model = load_model(model)
+    ends = locate_ends(model.network, origin, destination)
+    observed = _observe(model, now, stations)
+    state, depart_s = _start(model, observed, due if arrive_by is not None else start)
+    due_s = None if due is None else _deadline_after(due.time_s, depart_s)
+    if due_s is not None:
+        aim = replace(aim, deadline_s=due_s)
+    chooser = make_planner(chooser, k=k, m=m, objective=aim)
+    trip = Trip(Outlook(model, state, seed), *ends, depart_s)
+    if confidence is None or due_s is None:
+        route = ask(chooser, Situation(trip))
+    else:
+        trip, route = _leave_latest(trip, chooser, confidence, observed)
+        due_s = _next(due_s, trip.depart_s)
+    if not model.usual.covers(trip.depart_s):
+        first, last = (format_time(model.usual.knot_s[i]) for i in (0, -1))
+        warnings.warn(
+            f"The model was fitted from {first} to {last}; a trip at "
+            f"{format_time(trip.depart_s)} gets the traffic of the nearer of those times.",
+            StochrouteWarning,
+            stacklevel=2,
+        )
+    return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
+
+
+def locate_ends(
+    network: Network, origin: PointLike, destination: PointLike
+) -> tuple[tuple[Position, ...], tuple[Position, ...]]:
+    """Where a trip may start and end. One from a junction to itself stays where it is."""
+    origins = locate(network, origin, "origin")
+    destinations = locate(network, destination, "destination")
+    (first, start_m), (last, end_m) = origins[0], destinations[0]
+    round_trip = (
+        network.link_from[first] == network.link_to[last]
+        and (start_m, end_m) == (0, network.length_m[last])
+        and origins == locate(network, destination, "origin")
+    )
+    return (origins[:1], origins[:1]) if round_trip else (origins, destinations)
+
+
+def describe(
+    trip: Trip,
+    route: Route,
+    planner: str,
+    samples: int,
+    *,
+    alternatives: int = 0,
+    due_s: float | None = None,
+) -> Plan:
+    """Time a chosen route, and its alternatives, in futures that had no part in the choice."""
+
+    def timed(links: Route) -> Plan:
+        durations = trip.durations(links, trip.sample(samples, "report"))
+        on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
+        return Plan(
+            planner=planner,
+            depart_s=trip.depart_s,
+            travel_time=TravelTime(durations),
+            on_time_chance=on_time,
+            seed=trip.outlook.seed,
+            _model=trip.outlook.model,
+            _state=trip.outlook.state,
+            _route=links,
+            _offsets_m=trip.offsets(links),
+        )
+
+    trip.include(route)
+    chosen = timed(route)  # first, so that asking for alternatives does not change it
+    others = distinct_routes(trip, route, alternatives) if alternatives else []
+    for other in others:
+        trip.include(other)
+    ranked = sorted(map(timed, others), key=lambda other: other.travel_time.mean())
+    longest_s = _LONGEST_ALTERNATIVE * chosen.travel_time.mean()
+    return replace(
+        chosen, alternatives=tuple(p for p in ranked if p.travel_time.mean() <= longest_s)
+    )
+
+
+def _moment(value: TimeLike | None, name: str) -> Moment | None:
+    return None if value is None else parse_moment(value, name)
+
+
+def _next(time_s: float, after_s: float) -> float:
+    """The first time, from `after_s` on, that the clock shows `time_s`."""
+    return after_s + (time_s - after_s) % DAY_S
+
+
+def _deadline_after(time_s: float, depart_s: float) -> float:
+    due_s = _next(time_s, depart_s)
+    if due_s - depart_s > DAY_S / 2:
+        raise InputError(
+            f"The deadline {format_time(due_s)} is before the departure at "
+            f"{format_time(depart_s)}. Give an earlier departure."
+        )
+    return due_s
+
+
+def _checked_confidence(
+    confidence: float | None, arrive_by: object, depart: object, deadline: object
+) -> float | None:
+    if arrive_by is None:
+        if confidence is not None:
+            raise InputError("A confidence needs a time to arrive by. Add one, such as 09:00.")
+        return None
+    if depart is not None or deadline is not None:
+        raise InputError(
+            "Arriving by a time chooses the departure, so give no departure or deadline with it. "
+            "For the chance of a fixed departure, give a departure and a deadline instead."
+        )
+    if confidence is not None and not (
+        isinstance(confidence, Real) and 0.01 <= confidence <= 0.999
+    ):
+        raise InputError(f"The confidence runs from 0.01 to 0.999, as in 0.95; not {confidence!r}.")
+    return 0.95 if confidence is None else confidence
+
+
+def _observe(model: Model, now: Any, stations: Any) -> TrafficState | None:
+    if now is None:
+        if stations is not None:
+            raise InputError("Stations are only used with the latest readings. Give those too.")
+        return None
+    from stochroute.estimation.now import estimate_state
+
+    return estimate_state(model, now, stations=stations)
+
+
+def _start(
+    model: Model, observed: TrafficState | None, start: Moment | None
+) -> tuple[TrafficState, float]:
+    """The state that futures start from, and the departure on that state's clock."""
+    if observed is None:
+        time_s, weekday = start or Moment(model.default_depart_s)
+        return TrafficState(time_s=time_s, weekday=weekday or 0), float(time_s)
+    depart_s = observed.time_s
+    if start is not None:
+        # A time within the last reading's interval means "now".
+        depart_s = max(depart_s, _next(start.time_s, observed.time_s - _STILL_NOW_S))
+    weekday = (observed.weekday + int(depart_s // DAY_S)) % 7
+    other_day = start is not None and start.weekday not in (None, weekday)
+    if other_day or depart_s - observed.time_s > _READINGS_MATTER_S:
+        raise InputError(
+            f"The readings end at {format_time(observed.time_s)}, and the trip must be within the "
+            f"{_READINGS_MATTER_S // 3600} hours after that. Change its time, or plan without them."
+        )
+    return observed, depart_s
+
+
+def _leave_latest(
+    at_deadline: Trip, planner: Planner, confidence: float, observed: TrafficState | None
+) -> tuple[Trip, Route]:
+    """The trip and route of the latest departure, given a trip that leaves at the deadline."""
+    outlook, due_s = at_deadline.outlook, at_deadline.depart_s
+    weekday = outlook.state.weekday
+
+    def leaving(depart_s: float, also: Route = ()) -> Trip:
+        state = observed or TrafficState(time_s=depart_s, weekday=weekday)
+        return Trip(
+            Outlook(outlook.model, state, outlook.seed), at_deadline.origins,
+            at_deadline.destinations, max(depart_s, state.time_s), also=also,
+        )  # fmt: skip
+
+    ahead_s = 1.25 * at_deadline.likely_s
+    route = ask(planner, Situation(leaving(due_s - ahead_s)))
+    depart_s = -np.inf
+    while depart_s == -np.inf:
+        ahead_s = 1.5 * ahead_s + 60
+        depart_s = latest_departure(leaving(due_s - ahead_s, route), route, due_s, confidence)
+        if observed is not None and depart_s == -np.inf:
+            raise InputError(
+                f"Even leaving at {format_time(observed.time_s)}, when the readings end, the "
+                f"chance of arriving by {format_time(due_s)} is under {confidence:.0%}. Allow more "
+                "time, or lower the confidence."
+            )
+    depart_s = float(math.floor(depart_s))
+    if depart_s < 0 and outlook.model.usual.wraps:
+        depart_s, weekday = depart_s + DAY_S, (weekday - 1) % 7
+    return leaving(depart_s, route), route

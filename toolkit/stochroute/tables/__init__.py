@@ -1,8 +1,0 @@
-"""The one reader and the one writer of tables: readings, stations, trips and results."""
-
-from stochroute.tables.headers import header_key
-from stochroute.tables.read import TableLike, read_table
-from stochroute.tables.table import Table
-from stochroute.tables.write import TABLE_FORMATS, write_table
-
-__all__ = ["TABLE_FORMATS", "Table", "TableLike", "header_key", "read_table", "write_table"]

@@ -1,0 +1,1 @@
+"""Assumed traffic, for a map with no measurements."""

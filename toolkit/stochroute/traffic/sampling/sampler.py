@@ -1,0 +1,164 @@
+"""Running the model forward from a state, in blocks of 16 samples."""
+
+import math
+import threading
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.compiled import in_threads
+from stochroute.limits import MAX_SAMPLES, check_count, check_memory
+from stochroute.traffic.sampling.flow_kernels import Block, Day, Rules, draw_start, run_frames
+from stochroute.traffic.sampling.noise_kernels import gaussian_tables
+from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.simd_kernels import WIDTH
+from stochroute.traffic.state import TrafficState
+
+# Below this many link-steps, handing a block to another thread costs more than running it.
+_THREADED_WORK = 20_000
+_CACHE_LINE = 64
+FEWER_SAMPLES = "Ask for fewer samples, a shorter horizon or a smaller map."
+
+
+class Sampler:
+    """Samples `first` to `first + samples` of the futures that `seed` gives from `state`.
+
+    Sample n is the same whatever is sampled beside it, and however the time is cut into calls.
+    Whole blocks are run: sample n is lane ``n % 16`` of block ``n // 16``.
+    """
+
+    def __init__(
+        self, region: Region, state: TrafficState, *, samples: int, seed: int, first: int = 0
+    ) -> None:
+        check_count(samples, "The number of samples", most=MAX_SAMPLES)
+        self.region, self.start, self.seed = region, state, seed
+        self.block_numbers = range(first // WIDTH, math.ceil((first + samples) / WIDTH))
+        self.frame = 0
+        rows = len(self.block_numbers) * len(region.links) * (5 + 2 * len(region.drift.keep))
+        check_memory(rows * WIDTH * 4, f"{samples:,} samples", FEWER_SAMPLES)
+        self.blocks = self._start_blocks()
+
+    @property
+    def time_s(self) -> float:
+        """How far the samples have been run."""
+        return self.start.time_s + self.frame * self.region.model.flow.frame_s
+
+    def storage(self, slots: int) -> Floats:
+        """Room for the speeds of `slots` slots, as (blocks, slots, links, 16)."""
+        shape = (len(self.blocks), slots, len(self.region.links), WIDTH)
+        check_memory(math.prod(shape) * 4, "The sampled speeds", FEWER_SAMPLES)
+        return _aligned(shape)
+
+    def advance(self, slots: int, *, frames_per_slot: int = 1, out: Floats | None = None) -> Floats:
+        """Run on, and return each slot's mean speeds: in `out`, if part of a `storage` is given."""
+        region, model = self.region, self.region.model
+        flow, usual = model.flow, model.usual
+        speeds = self.storage(slots) if out is None else out
+        frames = slots * frames_per_slot
+        middles = self.time_s + (np.arange(frames) + 0.5) * flow.frame_s
+        before, after, weight = usual.rows_at(middles, self.start.weekday)
+        rules = Rules(
+            steps_per_frame=int(flow.steps_per_frame),
+            frames_per_slot=frames_per_slot,
+            conserving=flow.equation == "conserving",
+            anchored=bool(flow.anchored),
+            return_share=np.float32(flow.return_rate * flow.step_s * flow.anchored),  # type: ignore[arg-type]
+            incident_frames=model.incidents.duration_s / flow.frame_s,
+        )
+
+        done = [0] * len(self.blocks)
+        locks = [threading.Lock() for _ in self.blocks]
+
+        def run(index: int, count: int) -> None:
+            with locks[index]:
+                first, done[index] = done[index], done[index] + count
+                skipped = first * frames_per_slot
+                later = before[skipped:], after[skipped:], weight[skipped:]
+                day = Day(usual.volume, usual.speed_mps, usual.spread, *later)
+                run_frames(
+                    region.roads, region.curves, region.drift, day, gaussian_tables(), rules,
+                    self.blocks[index], self.seed, self.block_numbers[index],
+                    self.frame + skipped, speeds[index, first : done[index]],
+                )  # fmt: skip
+
+        work, indices = frames * flow.steps_per_frame * len(region.links), range(len(self.blocks))
+        if work > _THREADED_WORK:
+            # In halves, three blocks keep two cores busy.
+            halves = (slots - slots // 2, slots // 2) if len(indices) in (3, 5, 7) else (slots,)
+            in_threads(lambda part: run(*part), [(i, n) for n in halves if n for i in indices])
+        else:
+            for index in indices:
+                run(index, slots)
+        self.frame += frames
+        return speeds
+
+    def volumes(self) -> Floats:
+        """The present volumes, as (samples of the whole blocks, links)."""
+        return np.vstack([block.volume.T for block in self.blocks])
+
+    def state(self, sample: int) -> TrafficState:
+        """One sample's present state. It shows the incidents, but not when they will end."""
+        if self.frame == 0:
+            return self.start
+        block, lane = self.blocks[sample // WIDTH - self.block_numbers[0]], sample % WIDTH
+        model, links, weekday = self.region.model, self.region.links, self.start.weekday
+
+        def everywhere(inside: Floats | float, outside: Floats) -> Floats:
+            values = np.array(outside, np.float32)
+            values[..., links] = inside
+            return values
+
+        usual, prior_sd = model.usual, model.deviations.prior_sd
+        blocked = block.blocked_until[:, lane] > self.frame
+        return TrafficState(
+            time_s=self.time_s,
+            weekday=weekday,
+            speed_mps=everywhere(
+                block.speed[:, lane], usual.at(usual.speed_mps, self.time_s, weekday)
+            ),
+            volume=everywhere(block.volume[:, lane], usual.at(usual.volume, self.time_s, weekday)),
+            deviation=everywhere(block.deviation[self.frame % 2, :, :, lane], 0 * prior_sd),
+            deviation_sd=everywhere(0, prior_sd),
+            incident_chance=everywhere(blocked * 1.0, np.zeros(model.network.n_links)),
+        )
+
+    def _start_blocks(self) -> list[Block]:
+        region, state, model = self.region, self.start, self.region.model
+        size, components = len(region.links), len(region.drift.keep)
+
+        def known(values: Floats | None, default: float | Floats) -> Floats:
+            return np.zeros(size, np.float32) + default if values is None else region.cut(values)
+
+        usual_volume = model.usual.at(model.usual.volume, state.time_s, state.weekday, region.links)
+        sd = model.deviations.prior_sd if state.deviation_sd is None else state.deviation_sd
+        left_s = known(state.incident_left_s, model.incidents.duration_s / 2)
+        incidents = model.incidents
+        under_way = region.cut(incidents.rate_per_s) * incidents.duration_s * incidents.under_way
+        uncertainty = (
+            region.cut(sd),
+            known(state.incident_chance, under_way),
+            left_s / np.float32(model.flow.frame_s),
+        )
+        blocks = []
+        for number in self.block_numbers:
+            block = Block(  # type: ignore[call-arg]
+                *_aligned((5, size, WIDTH)),
+                _aligned((2, components, size, WIDTH)),
+                *np.zeros((5, size), np.float32),
+            )
+            block.volume[:] = known(state.volume, usual_volume)[:, None]
+            block.usual_volume[:] = usual_volume
+            block.blocked_until[:] = 0
+            block.deviation[0] = known(state.deviation, 0)[..., None]
+            tables = gaussian_tables()
+            draw_start(region.roads, region.drift, tables, *uncertainty, block, self.seed, number)
+            blocks.append(block)
+        return blocks
+
+
+def _aligned(shape: tuple[int, ...]) -> Floats:
+    """An unfilled float32 array in which every row of 16 is one cache line."""
+    size = math.prod(shape)
+    memory = np.empty(size + WIDTH, np.float32)
+    skip = -memory.ctypes.data % _CACHE_LINE // 4
+    return memory[skip : skip + size].reshape(shape)
