@@ -1,6 +1,9 @@
-"""Keeping names and ids from files as plain text wherever they are shown."""
+"""Text that leaves the program: JSON, and names from files kept as plain text."""
 
 import re
+from typing import Any, TypeAlias
+
+Json: TypeAlias = dict[str, Any]  # a JSON object, as it is printed or stored
 
 _CONTROL = re.compile(
     "[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]"

@@ -23,7 +23,7 @@ _RETURNS_ALLOWED = 2
 
 
 @dataclass(frozen=True, kw_only=True)
-class Question:
+class RouteRequest:
     """A car needs a route: its first, or a chance to change before a junction."""
 
     car: str
@@ -39,7 +39,7 @@ class Question:
 class World(Protocol):
     """Shows the traffic and moves the cars. A sampled trajectory is one, and SUMO is another."""
 
-    def advance(self) -> Sequence[Question] | None:
+    def advance(self) -> Sequence[RouteRequest] | None:
         """Run until some cars need a route; None once there is nothing more to drive."""
 
     def state(self) -> TrafficState:
@@ -70,7 +70,7 @@ class Driver:
         self._outlook: Outlook | None = None
         self._whole = Region(model) if model.network.n_links <= SMALL_NETWORK_LINKS else None
 
-    def answer(self, world: World, question: Question) -> None:
+    def answer(self, world: World, question: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
         if question.route is not None and not self.planner.online:
             return
@@ -100,7 +100,7 @@ class Driver:
         return self._outlook
 
     @staticmethod
-    def _may_take(route: Route, question: Question, log: Log) -> bool:
+    def _may_take(route: Route, question: RouteRequest, log: Log) -> bool:
         returning = len(set(route)) < len(route) or not set(route).isdisjoint(question.driven)
         if question.route is None or not returning:
             return True

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from stochroute.arrays import Floats
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
-from stochroute.planning.driving import Question
+from stochroute.planning.driving import RouteRequest
 from stochroute.planning.future import Future, junctions_in, until_within_horizon
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.router import Found, Route
@@ -40,7 +40,7 @@ class SampledWorld:
         self.route: Route = ()  # as driven so far, and as planned from there
         self._step = -1  # the place in `route` of the link that the car was last asked on
 
-    def advance(self) -> list[Question] | None:
+    def advance(self) -> list[RouteRequest] | None:
         """Drive to the next choice of turns."""
         if not self.route:
             return [self._question(self._origins, None)]
@@ -53,8 +53,8 @@ class SampledWorld:
                 return [self._question((end,), self.route[step:])]
         return None
 
-    def _question(self, origins: tuple[Position, ...], route: Route | None) -> Question:
-        return Question(
+    def _question(self, origins: tuple[Position, ...], route: Route | None) -> RouteRequest:
+        return RouteRequest(
             car=CAR,
             time_s=self._now_s,
             origins=origins,

@@ -11,7 +11,7 @@ BUSY_SHARE = 0.95
 LEAST_LINKS = 20_000  # simulating this many is quick, so a smaller network keeps them all
 
 
-def sway(model: Model, state: TrafficState, links: Ints) -> Floats:
+def relative_variation(model: Model, state: TrafficState, links: Ints) -> Floats:
     """About how far each link's time varies, as a share of its usual time."""
     usual, when = model.usual, (state.time_s, state.weekday, links)
     delayed = 1 - usual.at(usual.speed_mps, *when) / model.flow.top_speed_mps[links]
@@ -21,7 +21,9 @@ def sway(model: Model, state: TrafficState, links: Ints) -> Floats:
 def busy_links(model: Model, state: TrafficState) -> Ints:
     """The links that hold `BUSY_SHARE` of the variation in all vehicles' times, area by area."""
     usual, links = model.usual, np.arange(model.network.n_links)
-    held = usual.at(usual.volume, state.time_s, state.weekday) * sway(model, state, links)
+    held = usual.at(usual.volume, state.time_s, state.weekday) * relative_variation(
+        model, state, links
+    )
     order = np.argsort(-held / model.effective_length_m, kind="stable")
     total = np.cumsum(held[order], dtype=float)
     count = int(np.searchsorted(total, BUSY_SHARE * total[-1])) + 1 if total[-1] else len(links)

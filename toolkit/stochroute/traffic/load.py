@@ -2,17 +2,21 @@
 
 import os
 from dataclasses import fields
-from typing import Any, get_type_hints
+from typing import TypeAlias, get_type_hints
 
 from stochroute.errors import InputError
 from stochroute.io.archive import read_archive, refusing_damage
-from stochroute.networks.load import load_network
+from stochroute.io.files import PathLike
+from stochroute.networks.load import NetworkSource, load_network
+from stochroute.networks.network import Network
 from stochroute.traffic.assumed.defaults import Shares, TrafficLevel, assume_traffic
 from stochroute.traffic.model import Model
 
+ModelLike: TypeAlias = Model | NetworkSource
+
 
 def load_model(
-    source: Any, *, traffic: TrafficLevel | None = None, shares: Shares | None = None
+    source: ModelLike, *, traffic: TrafficLevel | None = None, shares: Shares | None = None
 ) -> Model:
     """Open a `.model` file, or put assumed traffic on a network.
 
@@ -42,7 +46,7 @@ def load_model(
     )
 
 
-def _read(path: Any) -> Any:
+def _read(path: PathLike) -> Model | Network:
     """The model in a file, or its network if it holds no traffic."""
     archive, kinds = read_archive(path), get_type_hints(Model)
     if "flow" not in archive:

@@ -11,7 +11,7 @@ from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.observer import INTERVAL_S, Sensor
 from stochroute.microsim.process.session import Sumo, is_refusal
 from stochroute.networks.network import Network, Position
-from stochroute.planning.driving import Question
+from stochroute.planning.driving import RouteRequest
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -73,7 +73,7 @@ class Steering:
         self._step_s = max(1.0, sumo.simulation.getDeltaT())
         self._turns_out = np.diff(network.turn_start).tolist()
 
-    def question(self, car: Steered, *, now_s: float, known_s: float) -> Question | None:
+    def question(self, car: Steered, *, now_s: float, known_s: float) -> RouteRequest | None:
         """What to ask the planner about a running car now, if anything."""
         vehicle, network = self._sumo.vehicle, self._network
         road = vehicle.getRoadID(car.name)
@@ -104,7 +104,7 @@ class Steering:
         skipped = 0 if car.planned else choice.place
         car.lead_in = tuple(edges[here : first + skipped])
         end_m = network.length_m[route[-1]] if car.arrival_m is None else car.arrival_m
-        question = Question(
+        question = RouteRequest(
             car=car.name,
             time_s=now_s,
             origins=(Position(route[skipped], 0.0 if skipped else float(offset_m)),),

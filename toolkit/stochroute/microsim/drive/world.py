@@ -9,7 +9,7 @@ from stochroute.microsim.process.session import Sumo
 from stochroute.microsim.scenario.background import CAR_TYPE
 from stochroute.microsim.scenario.config import is_on
 from stochroute.networks.network import Network, Position
-from stochroute.planning.driving import Question
+from stochroute.planning.driving import RouteRequest
 from stochroute.planning.search.router import Route
 from stochroute.traffic.state import TrafficState
 
@@ -101,7 +101,7 @@ class SumoWorld:
                 arrivalPos=str(errand.destination.offset_m),
             )
 
-    def advance(self) -> list[Question] | None:
+    def advance(self) -> list[RouteRequest] | None:
         """Run until some cars need a route; None once all errands are over."""
         while self._open:
             if self._begun:
@@ -174,14 +174,14 @@ class SumoWorld:
         drive.links += fresh
         drive.entered_s += [self._stamp_s] * len(fresh)
 
-    def _questions(self) -> list[Question]:
+    def _questions(self) -> list[RouteRequest]:
         if self._traffic is None:
             return []
-        questions: list[Question | None] = []
+        questions: list[RouteRequest | None] = []
         next_s = self._now_s + self._stride_s
         while self._upcoming and (errand := self._errands[self._upcoming[0]]).depart_s < next_s:
             questions.append(
-                Question(
+                RouteRequest(
                     car=self._upcoming.pop(0),
                     time_s=errand.depart_s,
                     origins=(errand.origin,),

@@ -25,7 +25,7 @@ from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.plan import describe, locate_ends
-from stochroute.traffic.busy import busy_links, sway
+from stochroute.traffic.busy import busy_links, relative_variation
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.sampling.simd_kernels import WIDTH
@@ -184,7 +184,9 @@ def for_report(trip: Trip, route: Route) -> Trip:
         return trip
     model, state = outlook.model, replace(outlook.state, time_s=trip.depart_s)
     varied_s = (
-        sway(model, state, links) * model.network.length_m[links] / outlook.present_speed[links]
+        relative_variation(model, state, links)
+        * model.network.length_m[links]
+        / outlook.present_speed[links]
     )
     if varied_s[trip.region.local[links] < 0].sum() <= _MOST_MISSED * varied_s.sum():
         return trip
