@@ -95,7 +95,7 @@ def _trips_lasting(city: City, duration_s: float, count: int) -> list[Nodes]:
     random, trips = np.random.default_rng(city.seed), []
     for _, destination in city.random_trips(count):
         ends = at_node(network, destination, "destination")
-        to_go_s = outlook.router.times_to_go(outlook.present_speed, ends, limit_s=1.05 * duration_s)
+        to_go_s = outlook.router.times_to_go(outlook.present_speed, ends)
         node_s = np.full(len(network.node_ids), np.inf)
         np.minimum.at(node_s, network.link_from, to_go_s)
         if len(origins := np.flatnonzero(np.abs(node_s / duration_s - 1) < 0.05)):

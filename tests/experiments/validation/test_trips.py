@@ -82,7 +82,7 @@ def test_trips_by_coordinates_start_and_end_along_links():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("from,to\n", "holds no trips"),
+        ("from,to\n", "no trips"),
         ("id,to\n1,-8\n", "no column 'from'"),
         ("from,to\n007,-8\n-8,007\n", "row 3: No legal route"),
         ("from,to\n007,nowhere\n", "row 2.*nowhere"),

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stochroute.networks.network import Position
-from stochroute.planning.search.router import MEAN_DELAYS, router_for
+from stochroute.planning.search.router import MEAN_DELAYS, Leg, Query, router_for
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.sampling.futures import Futures, frozen
@@ -69,7 +69,7 @@ class Case:
     def fastest(self, depart_s, **options):
         ends = [self.origin], [self.destination]
         return self.router.fastest(
-            self.trajectory, *ends, depart_s, junctions=self.junctions, **options
+            self.trajectory, Query(*ends, depart_s), junctions=self.junctions, **options
         )
 
     def routes(self):
@@ -121,7 +121,7 @@ def test_with_constant_speeds_search_is_dijkstra(seed):
     for node in set(network.link_to) - {start}:
         entering = np.flatnonzero(network.link_to == node)
         destinations = [Position(link, network.length_m[link]) for link in entering]
-        found = router.fastest(frozen(speeds), origins, destinations, 0)
+        found = router.fastest(frozen(speeds), Query(origins, destinations, 0))
         assert found.arrival_s == pytest.approx(expected.get(node, np.inf), rel=1e-5)
         assert bool(found.route) == (node in expected)
 
@@ -159,7 +159,7 @@ def test_following_a_found_route_takes_the_time_that_search_gave(seed, scatter):
     if route:
         offsets_m = case.origin.offset_m, case.destination.offset_m
         times_s = case.router.follow(
-            case.trajectory, route, offsets_m, 7.0, junctions=case.junctions
+            case.trajectory, Leg(route, offsets_m, 7.0), junctions=case.junctions
         )
         assert times_s[-1] == pytest.approx(arrival_s)
 
@@ -181,7 +181,7 @@ RING = build_network(
 )
 def test_trips_start_and_end_along_links(origin, destination, route, seconds):
     found = router_for(steady_model(RING)).fastest(
-        frozen(RING.free_speed_mps), [Position(*origin)], [Position(*destination)], 100
+        frozen(RING.free_speed_mps), Query([Position(*origin)], [Position(*destination)], 100)
     )
     assert found == (route, pytest.approx(100 + seconds))
 
@@ -190,7 +190,7 @@ def test_distance_is_integrated_through_a_change_of_speed():
     model = steady_model(RING)
     trajectory = trajectory_of(model, np.array([[10.0] * 3, [2.0] * 3, [5.0] * 3]))
     # From 2 s: 30 m by 5 s, 10 m more by 10 s, and the last 60 m at the last speed.
-    assert router_for(model).follow(trajectory, [0], (0, 100), 2) == pytest.approx([22])
+    assert router_for(model).follow(trajectory, Leg([0], (0, 100), 2)) == pytest.approx([22])
 
 
 def test_a_red_light_makes_the_longer_road_quicker():
@@ -205,7 +205,9 @@ def test_a_red_light_makes_the_longer_road_quicker():
 
     def leaving(depart_s):
         signals = MEAN_DELAYS._replace(signals=True)
-        return router.fastest(frozen(network.free_speed_mps), *ends, depart_s, junctions=signals)
+        return router.fastest(
+            frozen(network.free_speed_mps), Query(*ends, depart_s), junctions=signals
+        )
 
     assert leaving(0) == ((1, 2), 35)
     assert leaving(20) == ((0, 2), 50)

@@ -1,14 +1,18 @@
 """The one way in for recent measurements, whatever their kind."""
 
-from typing import Any
-
+from stochroute.clock import TimeLike
 from stochroute.estimation.detectors.tracker import Tracker
+from stochroute.io.tables import TableLike
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 
 def estimate_state(
-    model: Model, readings: Any, *, at: Any = None, stations: Any = None
+    model: Model,
+    readings: TableLike,
+    *,
+    at: TimeLike | None = None,
+    stations: TableLike | None = None,
 ) -> TrafficState:
     """The state of every link, with its uncertainty, from readings that may be few or stale.
 

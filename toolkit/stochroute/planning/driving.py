@@ -60,7 +60,7 @@ class Log:
 
 
 class Driver:
-    """Answers a world's questions with one planner. Cars in the same state share its futures."""
+    """Answers a world's requests with one planner. Cars in the same state share its futures."""
 
     def __init__(self, model: Model, planner: Planner, *, seed: int, predictions: int = 0) -> None:
         """`seed` must be unrelated to the world's. `predictions` samples predict each trip."""
@@ -70,28 +70,26 @@ class Driver:
         self._outlook: Outlook | None = None
         self._whole = Region(model) if model.network.n_links <= SMALL_NETWORK_LINKS else None
 
-    def answer(self, world: World, question: RouteRequest) -> None:
+    def answer(self, world: World, request: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
-        if question.route is not None and not self.planner.online:
+        if request.route is not None and not self.planner.online:
             return
         outlook = self._outlook_from(world.state())
-        log = self.logs.setdefault(question.car, Log())
+        log = self.logs.setdefault(request.car, Log())
         started = time.perf_counter()
-        current, fixed = question.route or (), question.committed
-        trip = Trip(
-            outlook, question.origins, question.destinations, question.time_s,
-            committed=current[1 : fixed + 1], also=current,
-        )  # fmt: skip
-        situation = Situation(trip, current=current[fixed:] or None, binding_m=question.binding_m)
+        current, fixed = request.route or (), request.committed
+        ends = request.origins, request.destinations
+        trip = Trip(outlook, *ends, request.time_s, committed=current[1 : fixed + 1], also=current)
+        situation = Situation(trip, current=current[fixed:] or None, binding_m=request.binding_m)
         chosen = ask(self.planner, situation)
         log.decision_s.append(time.perf_counter() - started)
         if not log.routes and self._predictions:
             trip.include(chosen)
             log.predicted_s = trip.durations(chosen, trip.sample(self._predictions, "report"))
         route = current[:fixed] + chosen
-        if route != current and self._may_take(route, question, log):
-            log.routes.append((question.time_s, route))
-            world.follow(question.car, route)
+        if route != current and self._may_take(route, request, log):
+            log.routes.append((request.time_s, route))
+            world.follow(request.car, route)
 
     def _outlook_from(self, state: TrafficState) -> Outlook:
         if self._outlook is None or self._outlook.state is not state:
@@ -100,9 +98,9 @@ class Driver:
         return self._outlook
 
     @staticmethod
-    def _may_take(route: Route, question: RouteRequest, log: Log) -> bool:
-        returning = len(set(route)) < len(route) or not set(route).isdisjoint(question.driven)
-        if question.route is None or not returning:
+    def _may_take(route: Route, request: RouteRequest, log: Log) -> bool:
+        returning = len(set(route)) < len(route) or not set(route).isdisjoint(request.driven)
+        if request.route is None or not returning:
             return True
         log.returns += 1
         return log.returns <= _RETURNS_ALLOWED
@@ -110,6 +108,6 @@ class Driver:
 
 def drive(world: World, driver: Driver) -> None:
     """Run a world to its end."""
-    while (questions := world.advance()) is not None:
-        for question in questions:
-            driver.answer(world, question)
+    while (requests := world.advance()) is not None:
+        for request in requests:
+            driver.answer(world, request)

@@ -1,18 +1,18 @@
 """A plan as GeoJSON, GPX, a SUMO route or JSON."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, write_text
-from stochroute.text import printable
+from stochroute.text import Json, printable
 
 if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
 
 
-def features(plan: "Plan") -> list[dict[str, Any]]:
+def features(plan: "Plan") -> list[Json]:
     """The route and its alternatives as GeoJSON features with flat properties."""
     return [
         {
@@ -81,11 +81,9 @@ def _write_sumo_route(plan: "Plan", path: PathLike) -> None:
         raise InputError("This trip leaves before SUMO's time 0. Give a later time to arrive by.")
     root = Element("routes")
     root.append(Comment(f" Planned by stochroute in {_traffic(plan)}. "))
-    vehicle = SubElement(
-        root, "vehicle", id="stochroute", depart=f"{plan.depart_s:.2f}", departLane="best",
-        departPos=f"{start_m:.2f}",
-        arrivalPos="max" if end_m >= network.length_m[plan._route[-1]] else f"{end_m:.2f}",
-    )  # fmt: skip
+    start = {"depart": f"{plan.depart_s:.2f}", "departLane": "best", "departPos": f"{start_m:.2f}"}
+    end = "max" if end_m >= network.length_m[plan._route[-1]] else f"{end_m:.2f}"
+    vehicle = SubElement(root, "vehicle", {"id": "stochroute", **start, "arrivalPos": end})
     SubElement(vehicle, "route", edges=" ".join(plan.links))
     _write_xml(root, path)
 

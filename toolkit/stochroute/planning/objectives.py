@@ -17,7 +17,7 @@ def quantile(samples: Floats, level: float) -> Floats:
 
 @dataclass(frozen=True)
 class Objective:
-    """The mean time, a quantile, the mean beyond a quantile, or the chance of being late."""
+    """The mean time, a quantile, the mean beyond a quantile (CVaR), or the chance of being late."""
 
     kind: Literal["mean", "quantile", "tail", "on-time"] = "mean"
     level: float = 0.0

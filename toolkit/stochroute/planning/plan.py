@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,17 +12,18 @@ from stochroute.clock import DurationLike, format_time, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.geometry import route_shape
-from stochroute.planning import export as plan_files
+from stochroute.planning import export
 from stochroute.planning.objectives import quantile
 from stochroute.planning.search.router import Route
 from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 if TYPE_CHECKING:
     import geopandas
 
-FORMATS = (*plan_files.WRITERS, *PICTURE_FORMATS)
+FORMATS = (*export.WRITERS, *PICTURE_FORMATS)
 _MAIN_STREETS = 5
 
 
@@ -131,12 +132,12 @@ class Plan(Plottable):
         return [name for name in metres if name in longest]
 
     @property
-    def geometry(self) -> dict[str, Any]:
+    def geometry(self) -> Json:
         """A GeoJSON LineString: longitude and latitude, or x and y on a map without them."""
         points = route_shape(self._model.network, self._route, *self._offsets_m)
         return {"type": "LineString", "coordinates": np.round(points, 7).tolist()}
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `stochroute route --json` prints."""
         return {
             "planner": self.planner,
@@ -148,7 +149,7 @@ class Plan(Plottable):
             "alternatives": [other._route_dict() for other in self.alternatives],
         }
 
-    def _route_dict(self) -> dict[str, Any]:
+    def _route_dict(self) -> Json:
         times = {f"p{level}": self.travel_time.quantile(level / 100) for level in (10, 50, 90)}
         return {
             "length_m": self.length_m,
@@ -165,7 +166,7 @@ class Plan(Plottable):
         import geopandas
 
         crs = "EPSG:4326" if self._model.network.geographic else None
-        return geopandas.GeoDataFrame.from_features(plan_files.features(self), crs=crs)
+        return geopandas.GeoDataFrame.from_features(export.features(self), crs=crs)
 
     def save(self, path: PathLike) -> None:
         """Write `.geojson`, `.gpx`, `.rou.xml` (SUMO), `.json`, a page or a picture."""
@@ -173,4 +174,4 @@ class Plan(Plottable):
         if ending in PICTURE_FORMATS:
             self.plot(path)
         else:
-            plan_files.WRITERS[ending](self, path)
+            export.WRITERS[ending](self, path)

@@ -3,14 +3,12 @@
 from collections.abc import Sequence
 
 from stochroute.arrays import Floats
-from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
 from stochroute.planning.driving import RouteRequest
 from stochroute.planning.future import Future, junctions_in, until_within_horizon
 from stochroute.planning.outlook import Outlook
-from stochroute.planning.search.router import Found, Route
+from stochroute.planning.search.router import Found, Leg, Query, Route
 from stochroute.planning.search.travel_kernels import Scatter
-from stochroute.planning.trip import NO_ROUTE
 from stochroute.traffic.sampling.futures import Futures, Replay, Trajectory
 from stochroute.traffic.state import TrafficState
 
@@ -43,17 +41,17 @@ class SampledWorld:
     def advance(self) -> list[RouteRequest] | None:
         """Drive to the next choice of turns."""
         if not self.route:
-            return [self._question(self._origins, None)]
+            return [self._request(self._origins, None)]
         for step in range(self._step + 1, len(self.route) - 1):
             link = self.route[step]
             if len(self._network.successors(link)) > 1:
                 end = Position(link, self._network.length_m[link])
                 self._step = step
                 self._now_s = self._times(self.route[: step + 1], end.offset_m)[-1]
-                return [self._question((end,), self.route[step:])]
+                return [self._request((end,), self.route[step:])]
         return None
 
-    def _question(self, origins: tuple[Position, ...], route: Route | None) -> RouteRequest:
+    def _request(self, origins: tuple[Position, ...], route: Route | None) -> RouteRequest:
         return RouteRequest(
             car=CAR,
             time_s=self._now_s,
@@ -81,24 +79,17 @@ class SampledWorld:
         """The best route for a driver who knows this whole future: a bound on every planner."""
 
         def search(_future: Future, trajectory: Trajectory) -> tuple[Found, float]:
-            found = self._router.fastest(
-                trajectory, self._origins, self._destinations, self._depart_s,
-                junctions=self._junctions,
-            )  # fmt: skip
+            query = Query(self._origins, self._destinations, self._depart_s)
+            found = self._router.fastest(trajectory, query, self._junctions)
             return found, found.arrival_s
 
-        (found,) = until_within_horizon([self._future], search)
-        if not found.route:
-            raise NoRouteError(NO_ROUTE)
-        return found
+        return until_within_horizon([self._future], search)[0].required()
 
     def _times(self, route: Route, end_m: float) -> Floats:
-        offsets_m = dict(self._origins)[route[0]], end_m
+        leg = Leg(route, (dict(self._origins)[route[0]], end_m), self._depart_s)
 
         def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
-            times_s = self._router.follow(
-                trajectory, route, offsets_m, self._depart_s, junctions=self._junctions
-            )
+            times_s = self._router.follow(trajectory, leg, self._junctions)
             return times_s, times_s[-1]
 
         return until_within_horizon([self._future], follow)[0]

@@ -18,16 +18,10 @@ from stochroute.planning.future import (
     until_within_horizon,
 )
 from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
-from stochroute.planning.search.router import MEAN_DELAYS, Found, Route
+from stochroute.planning.search.router import MEAN_DELAYS, NO_ROUTE, Found, Leg, Query, Route
 from stochroute.planning.search.travel_kernels import Junctions, Scatter
 from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
 from stochroute.traffic.sampling.region import Region
-
-NO_ROUTE = (
-    "No legal route leads from the origin to the destination: one of them is on an island or a "
-    "one-way dead end, or the map ends between them. Move a point to a connected road, or load a "
-    "larger map."
-)
 
 
 class Trip:
@@ -111,7 +105,7 @@ class Trip:
                 self.router.streets.top_speed,
                 self.destinations,
                 junctions=self.outlook.junctions._replace(signals=True),
-                spent_s=barred,
+                barred=barred,
             )
         return self._known_potential
 
@@ -154,30 +148,18 @@ class Trip:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""
         router, network = self.router, self.outlook.model.network
         streets = router.streets._replace(delay_s=network.turn_delay_s)
-        found = router.fastest(
-            frozen(network.free_speed_mps), self.origins, self.destinations, self.depart_s,
-            streets=streets,
-        )  # fmt: skip
-        if not found.route:
-            raise NoRouteError(NO_ROUTE)
-        return found
+        query = Query(self.origins, self.destinations, self.depart_s)
+        return router.fastest(frozen(network.free_speed_mps), query, streets=streets).required()
 
     def _search(
         self, trajectory: Trajectory, junctions: Junctions, potential: Floats | None
     ) -> Found:
         start_s = self.depart_s
         if self._lead_in:
-            start_s = self.router.follow(
-                trajectory, (*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0),
-                start_s, junctions=junctions,
-            )[-1]  # fmt: skip
-        found = self.router.fastest(
-            trajectory, self.origins, self.destinations, start_s,
-            junctions=junctions, potential=potential,
-        )  # fmt: skip
-        if not found.route:
-            raise NoRouteError(NO_ROUTE)
-        return found
+            leg = Leg((*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0), start_s)
+            start_s = self.router.follow(trajectory, leg, junctions)[-1]
+        query = Query(self.origins, self.destinations, start_s)
+        return self.router.fastest(trajectory, query, junctions, potential).required()
 
     def durations(
         self,
@@ -190,14 +172,11 @@ class Trip:
         """Seconds from departure to the route's destination, or to `end_offset_m`, per future."""
         start_m = self._lead_in_offset_m if self._lead_in else dict(self.origins)[route[0]]
         end_m = dict(self.destinations)[route[-1]] if end_offset_m is None else end_offset_m
-        links = np.array((*self._lead_in, *route), np.int32)
+        leg = Leg(np.array((*self._lead_in, *route), np.int32), (start_m, end_m), self.depart_s)
 
         def follow(future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
             junctions = junctions_in(future, self.outlook.junctions, scatter)
-            arrivals_s = self.router.arrivals(
-                trajectory, links, (start_m, end_m), self.depart_s, junctions=junctions,
-                apart=future._apart,
-            )  # fmt: skip
+            arrivals_s = self.router.arrivals(trajectory, leg, junctions, apart=future._apart)
             return arrivals_s - self.depart_s, arrivals_s.max()
 
         return np.concatenate([[], *until_within_horizon(in_runs(futures), follow)])

@@ -11,7 +11,7 @@ _SEARCHES_EACH = 3
 
 
 def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
-    """Up to `count` others, found by slowing the links of every route found so far."""
+    """Up to `count` others, by the link-penalty method: each route found is slowed for the next."""
     length_m = trip.router.streets.length_m
     speeds = trip.outlook.present_speed.copy()
     routes, latest = [chosen], chosen

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochroute.planning.future import Future, junctions_in
 from stochroute.planning.objectives import quantile
-from stochroute.planning.search.router import Route
+from stochroute.planning.search.router import Leg, Route
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import Trip
 
@@ -38,7 +38,7 @@ def _latest_in(future: Future, trip: Trip, route: Route, deadline_s: float) -> f
     offsets_m = trip.offsets(route)
 
     def on_time(depart_s: float) -> bool:
-        times_s = trip.router.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)
+        times_s = trip.router.follow(trajectory, Leg(route, offsets_m, depart_s), junctions)
         return bool(times_s[-1] <= deadline_s)
 
     early_s, late_s = trip.outlook.state.time_s, deadline_s

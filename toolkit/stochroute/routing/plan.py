@@ -2,9 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,9 +26,12 @@ from stochroute.planning.trip import Trip
 from stochroute.routing.alternatives import distinct_routes
 from stochroute.routing.departure import latest_departure
 from stochroute.seeds import choose_seed
-from stochroute.traffic.load import load_model
+from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
+
+if TYPE_CHECKING:
+    from stochroute.io.tables import TableLike
 
 _LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
 _READINGS_MATTER_S = 6 * 3600
@@ -36,13 +40,13 @@ _SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
 
 
 def plan(
-    model: Any,
+    model: ModelLike,
     origin: PointLike,
     destination: PointLike,
     *,
     depart: TimeLike | None = None,
-    now: Any = None,
-    stations: Any = None,
+    now: "TableLike | None" = None,
+    stations: "TableLike | None" = None,
     planner: PlannerLike = "best-of-k",
     objective: str | None = None,
     deadline: TimeLike | None = None,
@@ -125,15 +129,20 @@ def plan(
     else:
         trip, route = _leave_latest(trip, chooser, confidence, observed)
         due_s = _next(due_s, trip.depart_s)
-    if not model.usual.covers(trip.depart_s):
+    warn_of_unfitted_times(model, [trip.depart_s])
+    return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
+
+
+def warn_of_unfitted_times(model: Model, departures_s: Iterable[float]) -> None:
+    """Say so if a trip leaves outside the hours that the model's usual day describes."""
+    if outside := sorted(time_s for time_s in set(departures_s) if not model.usual.covers(time_s)):
         first, last = (format_time(model.usual.knot_s[i]) for i in (0, -1))
         warnings.warn(
-            f"The model was fitted from {first} to {last}; a trip at "
-            f"{format_time(trip.depart_s)} gets the traffic of the nearer of those times.",
+            f"The model was fitted from {first} to {last}; a trip at {format_time(outside[0])} "
+            "gets the traffic of the nearer of those times.",
             StochrouteWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
 
 
 def locate_ends(
@@ -227,7 +236,9 @@ def _checked_confidence(
     return 0.95 if confidence is None else confidence
 
 
-def _observe(model: Model, now: Any, stations: Any) -> TrafficState | None:
+def _observe(
+    model: Model, now: "TableLike | None", stations: "TableLike | None"
+) -> TrafficState | None:
     if now is None:
         if stations is not None:
             raise InputError("Stations are only used with the latest readings. Give those too.")
@@ -263,14 +274,12 @@ def _leave_latest(
 ) -> tuple[Trip, Route]:
     """The trip and route of the latest departure, given a trip that leaves at the deadline."""
     outlook, due_s = at_deadline.outlook, at_deadline.depart_s
-    weekday = outlook.state.weekday
+    weekday, ends = outlook.state.weekday, (at_deadline.origins, at_deadline.destinations)
 
     def leaving(depart_s: float, also: Route = ()) -> Trip:
         state = observed or TrafficState(time_s=depart_s, weekday=weekday)
-        return Trip(
-            Outlook(outlook.model, state, outlook.seed), at_deadline.origins,
-            at_deadline.destinations, max(depart_s, state.time_s), also=also,
-        )  # fmt: skip
+        later = Outlook(outlook.model, state, outlook.seed)
+        return Trip(later, *ends, max(depart_s, state.time_s), also=also)
 
     ahead_s = 1.25 * at_deadline.likely_s
     route = ask(planner, Situation(leaving(due_s - ahead_s)))

@@ -1,7 +1,6 @@
 """Checks on parameters. Compiled kernels test no bounds, so nothing reaches them unchecked."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ def require(holds: object, rule: str) -> None:
         raise InputError(f"Inconsistent traffic parameters: {rule}.")
 
 
-def settle(
+def check_array(
     owner: object,
     name: str,
     shape: tuple[int, ...],
@@ -26,7 +25,7 @@ def settle(
 
     A single number is repeated to fill the shape.
     """
-    array: Any = np.asarray(getattr(owner, name), dtype=dtype)
+    array: np.ndarray = np.asarray(getattr(owner, name), dtype=dtype)
     if array.ndim == 0:
         array = np.full(shape, array)
     require(array.shape == shape, f"{name} must have the shape {shape}, not {array.shape}")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.traffic.checks import require, settle
+from stochroute.traffic.checks import check_array, require
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,11 +24,11 @@ class Diagrams:
 
     def __post_init__(self) -> None:
         rows, knots = np.shape(self.density)
-        settle(self, "row", (len(self.row),), 0, rows - 1, np.int32)
-        settle(self, "scale", self.row.shape, 0)
-        settle(self, "density", (rows, knots), 0)
-        settle(self, "speed_mps", (rows, knots), 0)
-        settle(self, "noise_mps", (rows, knots - 1), 0)
+        check_array(self, "row", (len(self.row),), 0, rows - 1, np.int32)
+        check_array(self, "scale", self.row.shape, 0)
+        check_array(self, "density", (rows, knots), 0)
+        check_array(self, "speed_mps", (rows, knots), 0)
+        check_array(self, "noise_mps", (rows, knots - 1), 0)
         rising = knots > 1 and not self.density[:, 0].any() and (np.diff(self.density) > 0).all()
         require(rising, "a diagram's densities must rise from zero")
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from stochroute.io.archive import write_archive
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.network import Network
 from stochroute.plottable import Plottable
+from stochroute.text import Json
 from stochroute.traffic.checks import require
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
@@ -34,7 +34,7 @@ class Model(Plottable):
 
     network: Network
     calibrated: bool = False
-    fit: dict[str, Any] = field(default_factory=dict)
+    fit: Json = field(default_factory=dict)
 
     default_depart_s: float = 8 * 3600.0
     flow: Flow
@@ -45,13 +45,11 @@ class Model(Plottable):
     turns: Turns
     # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
     # state estimators, and the data that the calibration report draws.
-    tables: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, Json] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        per_link = (
-            self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0],
-            self.deviations.zone, self.incidents.rate_per_s,
-        )  # fmt: skip
+        per_link = [self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0]]
+        per_link += [self.deviations.zone, self.incidents.rate_per_s]
         require({len(array) for array in per_link} == {self.network.n_links}, "one value per link")
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")

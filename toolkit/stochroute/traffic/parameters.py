@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.traffic.checks import require, settle
+from stochroute.traffic.checks import check_array, require
 
 Equation: TypeAlias = Literal["conserving", "printed"]
 FloatsOrNumber: TypeAlias = Any  # a number stands for every link or turn, and becomes an array
@@ -35,11 +35,11 @@ class Flow:
         require(1 <= self.steps_per_frame <= 1000, "a frame must hold 1 to 1,000 steps")
         require(self.equation in ("conserving", "printed"), "the equation must be a known form")
         require(0 <= self.return_rate * self.step_s <= 1, "the return rate must suit the step")
-        settle(self, "share", (len(self.share),), 0, 1.0001)
-        settle(self, "top_speed_mps", links, 0.01)
-        settle(self, "volume_noise", links, 0)
-        settle(self, "ramp_vps", links)
-        settle(self, "diagram_weight", links, 0, 1)
+        check_array(self, "share", (len(self.share),), 0, 1.0001)
+        check_array(self, "top_speed_mps", links, 0.01)
+        check_array(self, "volume_noise", links, 0)
+        check_array(self, "ramp_vps", links)
+        check_array(self, "diagram_weight", links, 0, 1)
 
     @property
     def frame_s(self) -> float:
@@ -51,7 +51,8 @@ class Flow:
 class Deviations:
     """How a link stays slower or faster than its volume explains.
 
-    Each of a few components (a quick one and a day-long one, say) follows, once a frame::
+    Each of a few components (a quick one and a day-long one, say) is an AR(1) process that is
+    coupled along the turns. Once a frame::
 
         z_i <- keep_i z_i + downstream_i (z after i) + upstream_i (z before i) + shock_i noise
 
@@ -72,12 +73,12 @@ class Deviations:
     def __post_init__(self) -> None:
         components, links = shape = np.shape(self.keep)
         for name in ("keep", "downstream", "upstream"):
-            settle(self, name, shape, -1, 1)
-        settle(self, "shock", shape, 0)
-        settle(self, "prior_sd", shape, 0)
-        settle(self, "zone", (links,), 0, dtype=np.int32)
-        settle(self, "zone_share", (components,), 0, 1)
-        settle(self, "network_share", (components,), 0, 1)
+            check_array(self, name, shape, -1, 1)
+        check_array(self, "shock", shape, 0)
+        check_array(self, "prior_sd", shape, 0)
+        check_array(self, "zone", (links,), 0, dtype=np.int32)
+        check_array(self, "zone_share", (components,), 0, 1)
+        check_array(self, "network_share", (components,), 0, 1)
 
     @classmethod
     def none(cls, n_links: int) -> "Deviations":
@@ -96,8 +97,8 @@ class Incidents:
     under_way: float = 1.0
 
     def __post_init__(self) -> None:
-        settle(self, "rate_per_s", (len(self.rate_per_s),), 0)
-        settle(self, "delay_s", self.rate_per_s.shape, 0)
+        check_array(self, "rate_per_s", (len(self.rate_per_s),), 0)
+        check_array(self, "delay_s", self.rate_per_s.shape, 0)
         require(0 < self.duration_s < np.inf, "incidents must have a duration")
         require(0 <= self.under_way <= 1, "the incidents under way must be a share")
 
@@ -124,10 +125,10 @@ class Turns:
             object.__setattr__(self, "green_s", np.zeros((0, 2)))
         windows = np.shape(self.green_s)[0]  # type: ignore[arg-type]
         for name in ("delay_s", "signal_lead_s", "mean_wait_s"):
-            settle(self, name, turns)
-        settle(self, "spread_s", turns, 0)
-        settle(self, "cycle_s", turns, 0, dtype=np.float64)
-        settle(self, "green_s", (windows, 2), 0)
-        settle(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
+            check_array(self, name, turns)
+        check_array(self, "spread_s", turns, 0)
+        check_array(self, "cycle_s", turns, 0, dtype=np.float64)
+        check_array(self, "green_s", (windows, 2), 0)
+        check_array(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
         counts: Ints = np.diff(self.green_start)
         require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")

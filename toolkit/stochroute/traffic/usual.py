@@ -1,13 +1,13 @@
 """The usual day: each link's volume, speed and spread by type of day and time."""
 
 from dataclasses import dataclass
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S
-from stochroute.traffic.checks import require, settle
+from stochroute.traffic.checks import check_array, require
 
 MIN_SPEED_MPS = 0.01  # speeds are rectified to this, so that every link can be crossed in the end
 
@@ -29,11 +29,11 @@ class UsualDay:
 
     def __post_init__(self) -> None:
         shape = np.shape(self.speed_mps)
-        settle(self, "knot_s", (len(self.knot_s),), dtype=np.float64)
-        settle(self, "row", (len(self.row), len(self.knot_s)), 0, shape[0] - 1, np.int32)
-        settle(self, "volume", shape, 0)
-        settle(self, "speed_mps", shape, MIN_SPEED_MPS / 2)
-        settle(self, "spread", shape, 0)
+        check_array(self, "knot_s", (len(self.knot_s),), dtype=np.float64)
+        check_array(self, "row", (len(self.row), len(self.knot_s)), 0, shape[0] - 1, np.int32)
+        check_array(self, "volume", shape, 0)
+        check_array(self, "speed_mps", shape, MIN_SPEED_MPS / 2)
+        check_array(self, "spread", shape, 0)
         require(len(shape) == 2 and self.row.size, "the usual day must have a row")
         require((np.diff(self.knot_s) > 0).all(), "the usual day's knots must rise")
         require(
@@ -42,7 +42,9 @@ class UsualDay:
         )
 
     @classmethod
-    def constant(cls, volume: Floats, speed_mps: Floats, spread: Any = 0.0) -> "UsualDay":
+    def constant(
+        cls, volume: Floats, speed_mps: Floats, spread: Floats | float = 0.0
+    ) -> "UsualDay":
         """The same traffic all day, every day."""
         return cls(
             knot_s=np.zeros(1),
@@ -56,13 +58,13 @@ class UsualDay:
     def rows_at(self, time_s: Floats, weekday: int) -> tuple[Ints, Ints, Floats]:
         """For each time, the rows before and after it, and the weight of the one after."""
         knots, types = self.knot_s, np.array(self.weekday_type)
-        place: Any
+        place: Floats | float
         if self.wraps:
             days, time_s = np.divmod(time_s - knots[0], DAY_S)
             place = np.interp(time_s, np.append(knots - knots[0], DAY_S), range(len(knots) + 1))
         else:
             days, place = np.zeros_like(time_s), np.interp(time_s, knots, range(len(knots)))
-        knot = place.astype(int)
+        knot = np.asarray(place, int)
 
         def row(index: Ints) -> Ints:
             day = weekday + days.astype(int) + index // len(knots)
@@ -70,7 +72,9 @@ class UsualDay:
 
         return row(knot), row(knot + 1), (place - knot).astype(np.float32)
 
-    def at(self, table: Floats, time_s: float, weekday: int = 0, links: Any = ...) -> Floats:
+    def at(
+        self, table: Floats, time_s: float, weekday: int = 0, links: Ints | EllipsisType = ...
+    ) -> Floats:
         """One of this day's tables at one time, on all links or some."""
         (before,), (after,), (weight,) = self.rows_at(np.array([time_s], float), weekday)
         return (1 - weight) * table[before][links] + weight * table[after][links]

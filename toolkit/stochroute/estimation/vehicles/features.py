@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
-from stochroute.traffic.checks import require, settle
+from stochroute.traffic.checks import check_array, require
 from stochroute.traffic.model import Model
 
 N_FEATURES = 52
@@ -31,13 +31,13 @@ class Norms:
     standing_limit_s: Floats  # (links,); a vehicle that has stood for longer marks an obstacle
 
     def __post_init__(self) -> None:
-        settle(self, "knot_s", (len(self.knot_s),), dtype=np.float64)
+        check_array(self, "knot_s", (len(self.knot_s),), dtype=np.float64)
         require(len(self.knot_s), "the usual readings need a time")
-        settle(self, "standing_limit_s", (len(self.standing_limit_s),), 0)
+        check_array(self, "standing_limit_s", (len(self.standing_limit_s),), 0)
         for name in ("volume", "movement"):
-            settle(self, name, (len(self.knot_s), len(self.standing_limit_s)), 0)
+            check_array(self, name, (len(self.knot_s), len(self.standing_limit_s)), 0)
         for name in ("turn_volume", "turn_movement"):
-            settle(self, name, (len(self.knot_s), np.shape(self.turn_volume)[-1]), 0)
+            check_array(self, name, (len(self.knot_s), np.shape(self.turn_volume)[-1]), 0)
 
 
 class Obstacles(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.estimation.vehicles.features import N_FEATURES, LiveFeatures
 from stochroute.networks.network import Network
-from stochroute.traffic.checks import require, settle
+from stochroute.traffic.checks import check_array, require
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S
 
@@ -33,8 +33,8 @@ class Standstills:
     left_s: Floats
 
     def __post_init__(self) -> None:
-        settle(self, "chance", (2, len(OVERDUE_EDGES_S) + 1), 0, 1)
-        settle(self, "left_s", self.chance.shape, 0)
+        check_array(self, "chance", (2, len(OVERDUE_EDGES_S) + 1), 0, 1)
+        check_array(self, "left_s", self.chance.shape, 0)
 
 
 ASSUMED_STANDSTILLS = Standstills(
@@ -57,12 +57,12 @@ class Perceptrons:
     def __post_init__(self) -> None:
         members, hidden = len(self.first), np.shape(self.first)[-1]
         require(members, "the state estimator needs weights")
-        settle(self, "centre", (N_INPUTS,))
-        settle(self, "scale", (N_INPUTS,), 1e-6)
-        settle(self, "first", (members, N_INPUTS, hidden))
-        settle(self, "first_bias", (members, 1, hidden))
-        settle(self, "second", (members, hidden, hidden))
-        settle(self, "last", (members, hidden, len(HORIZONS_S)))
+        check_array(self, "centre", (N_INPUTS,))
+        check_array(self, "scale", (N_INPUTS,), 1e-6)
+        check_array(self, "first", (members, N_INPUTS, hidden))
+        check_array(self, "first_bias", (members, 1, hidden))
+        check_array(self, "second", (members, hidden, hidden))
+        check_array(self, "last", (members, hidden, len(HORIZONS_S)))
 
     def correction(self, inputs: Floats) -> Floats:
         """The factor on the plain forecast, as (turns, horizons)."""

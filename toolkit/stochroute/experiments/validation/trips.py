@@ -8,16 +8,17 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints
-from stochroute.clock import DAY_S, format_time, parse_moment
+from stochroute.clock import DAY_S, Moment, format_time
 from stochroute.errors import InputError, NoRouteError
-from stochroute.io.tables import Table, TableLike, read_table
+from stochroute.io.tables import TableLike
 from stochroute.microsim.drive.world import Errand
 from stochroute.microsim.incidents import busy_links
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import Background, by_link
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Network, Position
-from stochroute.networks.points import locate
+from stochroute.networks.points import PointLike, locate
+from stochroute.observations.vehicles.trips import read_requests
 from stochroute.planning.search.router import Route
 from stochroute.seeds import derive_seed
 
@@ -26,7 +27,6 @@ _FEWEST_ENDS = 8
 _FAR_ENOUGH_M = 2000.0
 _LONGEST_TRIP_S = 1200.0  # on empty roads
 _ATTEMPTS = 200
-_COLUMNS = ("id", "from", "to", "from_lat", "from_lon", "to_lat", "to_lon", "depart")
 
 
 class _EmptyRoads:
@@ -115,63 +115,44 @@ def _quiet_links(background: Background, network: Network) -> Ints:
 def read_trips(
     source: TableLike, background: Background, network: Network, encoding: str | None = None
 ) -> list[Errand]:
-    """Errands from a table of `id`, `from` and `to` (or their `_lat` and `_lon`) and `depart`."""
-    table = read_table(source, "trips file", known=_COLUMNS, encoding=encoding)
-    rows = len(table.cells)
-    if not rows:
-        raise InputError(f"{table.name} holds no trips. Add a row for each.")
-    ids, departs = (_optional_text(table, name) for name in ("id", "depart"))
-    origins, destinations = (_points(table, end, network) for end in ("from", "to"))
-    defaults_s, roads = _spread(background, np.full(rows, 0.5)), _EmptyRoads(network)
+    """The trips of a table. Unlike a batch, a study stops at the first row that it cannot drive."""
+    requests = read_requests(source, Moment(math.nan), encoding=encoding, in_sumo=True)
+    defaults_s, roads = _spread(background, np.full(len(requests), 0.5)), _EmptyRoads(network)
     errands: dict[str, Errand] = {}
-    for row in range(rows):
-        name = ids[row] or str(row + 1)
+    for row, request in enumerate(requests):
+        name = request.id or str(row + 1)
         try:
-            if name in errands:
-                raise InputError(f"The id {name!r} occurs twice. Give each trip its own.")
-            depart_s = _departure(departs[row], background) if departs[row] else defaults_s[row]
-            ends = _connect(roads, network, origins[row], destinations[row])
+            if request.error or name in errands:
+                twice = f"The id {name!r} occurs twice. Give each trip its own."
+                raise InputError(request.error or twice)
+            time_s = request.depart.time_s
+            depart_s = defaults_s[row] if math.isnan(time_s) else _departure(time_s, background)
+            ends = _connect(roads, network, request.origin, request.destination)
         except InputError as error:
-            raise type(error)(f"{table.name}, row {table.cells.index[row]}: {error}") from None
+            raise type(error)(f"The trips file, row {request.line}: {error}") from None
         errands[name] = Errand(name, depart_s, *ends)
     return list(errands.values())
 
 
-def _optional_text(table: Table, name: str) -> list[str]:
-    column = table.find(name)
-    return [""] * len(table.cells) if column is None else list(table.text(column))
-
-
-def _points(table: Table, end: str, network: Network) -> list[str]:
-    if (column := table.find(end)) is not None:
-        return [f"link:{t}" if t in network.link_index else t for t in table.text(column)]
-    if table.find(f"{end}_lat") is None:
-        raise table.lacks(
-            f"column {end!r}", f"Add it with SUMO edge ids, or add {end}_lat and {end}_lon."
-        )
-    lat, lon = (table.numbers(table.require(f"{end}_{axis}")) for axis in ("lat", "lon"))
-    return [f"{a},{b}" for a, b in zip(lat, lon, strict=True)]
-
-
-def _departure(text: str, background: Background) -> float:
-    try:
-        time_s = float(text.replace(",", "."))
-    except ValueError:
-        time_s = parse_moment(text, "departure").time_s
-        time_s += DAY_S * max(0, math.ceil((background.scenario.begin_s - time_s) / DAY_S))
+def _departure(time_s: float, background: Background) -> float:
     begin_s, end_s = background.scenario.begin_s, background.end_s
+    if 0 <= time_s < min(begin_s, DAY_S):  # a time of day, in a scenario that runs past midnight
+        time_s += DAY_S * math.ceil((begin_s - time_s) / DAY_S)
     if not begin_s <= time_s <= end_s:
         raise InputError(
-            f"The departure {text!r} is outside the scenario, which runs from {begin_s:.0f} s "
+            f"The departure is outside the scenario, which runs from {begin_s:.0f} s "
             f"({format_time(begin_s)}) to {end_s:.0f} s ({format_time(end_s)}). Choose one within."
         )
     return float(math.ceil(time_s))
 
 
 def _connect(
-    roads: _EmptyRoads, network: Network, origin: str, destination: str
+    roads: _EmptyRoads, network: Network, origin: PointLike, destination: PointLike
 ) -> tuple[Position, Position, Route]:
     """Where a point could be on either side of a street, every planner gets the same side."""
+    origin, destination = (
+        f"link:{end}" if end in network.link_index else end for end in (origin, destination)
+    )
     options = []
     destinations = locate(network, destination, "destination")
     for start in locate(network, origin, "origin"):

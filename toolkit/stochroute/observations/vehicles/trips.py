@@ -1,7 +1,6 @@
 """Reading a table of trips. A row that cannot be read keeps its place, with the reason."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -20,41 +19,54 @@ _DEPART_S = "depart_s"
 _ORIGIN = ("from", "origin", "start")
 _DESTINATION = ("to", "destination", "dest", "end")
 _LAT, _LON = ("lat", "latitude"), ("lon", "longitude", "lng", "long")
+_MIDNIGHT = Moment(0.0)
 _THURSDAY = 3  # 1 January 1970
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True)
+class Request:
     """One row: a trip, or why it is none."""
 
     id: str
     origin: PointLike = ""
     destination: PointLike = ""
-    depart: Moment = Moment(0.0)
+    depart: Moment = _MIDNIGHT
     error: str = ""
+    line: int = field(default=0, compare=False)  # in the file, for messages
 
 
 def read_requests(
-    source: TableLike, depart: Moment, *, day_first: bool | None, encoding: str | None = None
+    source: TableLike,
+    depart: Moment,
+    *,
+    day_first: bool | None = None,
+    encoding: str | None = None,
+    in_sumo: bool = False,
 ) -> list[Request]:
-    """Every row in order. Those with no departure of their own leave at `depart`."""
+    """Every row in order. Those with no departure of their own leave at `depart`.
+
+    `in_sumo` follows SUMO's habits: `from` and `to` outrank coordinates, and a plain number is a
+    departure in seconds.
+    """
     ends = (*_ORIGIN, *_DESTINATION)
     known = (*_ID, *_DEPART, _DEPART_S, *ends, *_columns(ends, (*_LAT, *_LON)))
     table = read_table(source, "trips file", known=known, encoding=encoding, keep_overlong=True)
     limits.check_limit(len(table), limits.MAX_TRIPS, "trips", "Split the file.")
-    columns = _points(table, _ORIGIN), _points(table, _DESTINATION)
+    columns = _points(table, _ORIGIN, in_sumo), _points(table, _DESTINATION, in_sumo)
     if not len(table):
         raise InputError(f"{table.name} has a header but no trips. Add a row for each trip.")
     named = table.find(*_ID)
     ids = map(str, range(1, len(table) + 1)) if named is None else table.text(named)
     overlong = np.zeros(len(table), bool) if table.overlong is None else table.overlong
     requests = []
-    rows = zip(ids, overlong, *columns, _departures(table, depart, day_first), strict=True)
-    cells: list[Any]
-    for name, too_long, *cells in rows:
+    departures = _departures(table, depart, day_first, in_sumo)
+    rows = zip(ids, table.cells.index, overlong, *columns, departures, strict=True)
+    for name, line, too_long, *cells in rows:
         error = next((str(cell) for cell in cells if isinstance(cell, InputError)), "")
         if too_long:
             error = "The row has more cells than the header. Quote those that hold the separator."
-        requests.append(Request(name, error=error) if error else Request(name, *cells))
+        request = Request(name, error=error) if error else Request(name, *cells)
+        requests.append(replace(request, line=line))
     return requests
 
 
@@ -62,12 +74,12 @@ def _columns(ends: tuple[str, ...], axes: tuple[str, ...]) -> list[str]:
     return [name for end in ends for axis in axes for name in (f"{end}_{axis}", f"{axis}_{end}")]
 
 
-def _points(table: Table, end: tuple[str, ...]) -> list[PointLike | InputError]:
+def _points(table: Table, end: tuple[str, ...], named_first: bool) -> list[PointLike | InputError]:
     lat, lon = _columns(end, _LAT), _columns(end, _LON)
-    if table.find(*lat, *lon) is None:
+    if table.find(*lat, *lon) is None or (named_first and table.find(end[0]) is not None):
         if (column := table.find(*end)) is None:
-            remedy = f"Add them, or a column {end[0]!r} of points such as node:ID."
-            raise table.lacks(f"columns {lat[0]!r} and {end[0] + '_lon'!r}", remedy)
+            remedy = f"Add it with points such as node:ID, or add {lat[0]!r} and '{end[0]}_lon'."
+            raise table.lacks(f"column {end[0]!r}", remedy)
         empty = InputError(f"The {end[1]} is empty. Fill it in.")
         return [text or empty for text in table.text(column)]
     texts = table.text(table.require(*lat)), table.text(table.require(*lon))
@@ -91,7 +103,9 @@ def _point(role: str, lat: float, lon: float, *texts: str) -> Point | InputError
         return InputError(f"The {role}'s {error}")
 
 
-def _departures(table: Table, default: Moment, day_first: bool | None) -> list[Moment | InputError]:
+def _departures(
+    table: Table, default: Moment, day_first: bool | None, plain_seconds: bool
+) -> list[Moment | InputError]:
     column = table.find(*_DEPART, _DEPART_S)
     if column is None:
         return [default] * len(table)
@@ -101,7 +115,10 @@ def _departures(table: Table, default: Moment, day_first: bool | None) -> list[M
         _moment(text.replace(",", ".") + unit if unit else text) if text else default
         for text in texts
     ]
-    # Dates in other spellings are read together: one row may settle whether days come first.
+    if plain_seconds:
+        seconds = parse_numbers(np.array([t.replace(",", ".") for t in texts], object), ".")[0]
+        moments = [m if np.isnan(s) else Moment(s) for m, s in zip(moments, seconds, strict=True)]
+    # Dates in other spellings are read together: one row may check_array whether days come first.
     dated = [
         n for n, text in enumerate(texts) if ":" in text and isinstance(moments[n], InputError)
     ]

@@ -35,8 +35,8 @@ class BestOfK(Planner):
     blends
         Add candidates that the paper lacks: the route of the least expected link times, the route
         being driven, and for a cautious objective the best route if every link is at its worst.
-        On a large map each sample's own route follows that sample's luck somewhere.
-    doubt
+        On a large map, the fastest route of one sample always detours for that sample's noise.
+    margin_standard_errors
         With `blends`, another route must beat that of the least expected link times by this many
         standard errors. Otherwise the luckiest of many near-equal candidates wins.
     """
@@ -48,7 +48,7 @@ class BestOfK(Planner):
     score_on: Literal["fresh", "planning"] = "fresh"
     budget_s: float | None = None
     blends: bool = True
-    doubt: float = 1.0
+    margin_standard_errors: float = 1.0
 
     def choose(self, situation: Situation) -> Route:
         started = time.perf_counter()
@@ -65,7 +65,8 @@ class BestOfK(Planner):
         if self.score_on == "fresh":
             durations = _durations(trip, candidates, futures[self.k :])
             if expected and self.objective.kind == "mean":
-                durations = _doubting(durations, candidates.index(expected[0]), self.doubt)
+                errors = _standard_errors(durations, candidates.index(expected[0]))
+                durations = durations + self.margin_standard_errors * errors
         else:
             candidates = own
             everywhere = _durations(trip, own, futures)
@@ -87,8 +88,8 @@ class BestOfK(Planner):
         self, trip: Trip, candidates: list[Route], first: list[Future], deadline: float
     ) -> Route:
         """Each batch adds candidates, and futures to score all of them on."""
-        judges = first[self.k :] or first
-        times = {route: trip.durations(route, judges, Scatter.PAIRED) for route in candidates}
+        scoring = first[self.k :] or first
+        times = {route: trip.durations(route, scoring, Scatter.PAIRED) for route in candidates}
         batch_bytes = first[0]._futures.bytes_used
         batches, batch_s = 1, 0.0
         while (now := time.perf_counter()) + batch_s < deadline:
@@ -97,11 +98,11 @@ class BestOfK(Planner):
             batch = trip.sample(self.k + self.m, f"choose {batches}", keep=False)
             for found in trip.fastest_in(batch[: self.k]):
                 if found.route not in times:
-                    times[found.route] = trip.durations(found.route, judges, Scatter.PAIRED)
+                    times[found.route] = trip.durations(found.route, scoring, Scatter.PAIRED)
             for route, earlier in times.items():
                 later = trip.durations(route, batch[self.k :], Scatter.PAIRED)
                 times[route] = np.concatenate([earlier, later])
-            judges = judges + batch[self.k :]
+            scoring = scoring + batch[self.k :]
             batches, batch_s = batches + 1, time.perf_counter() - now
         return list(times)[self.objective.best(np.array(list(times.values())), trip.depart_s)]
 
@@ -128,7 +129,7 @@ def _durations(trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -
     return np.array([trip.durations(route, futures, Scatter.PAIRED) for route in routes])
 
 
-def _doubting(durations: Floats, favourite: int, doubt: float) -> Floats:
-    """Add to each route's times the standard error of its difference from the favourite's."""
+def _standard_errors(durations: Floats, favourite: int) -> Floats:
+    """The standard error of each route's paired difference from the favourite, as (routes, 1)."""
     spread = (durations - durations[favourite]).std(axis=1, keepdims=True)
-    return durations + doubt * spread / np.sqrt(durations.shape[1])
+    return spread / np.sqrt(durations.shape[1])

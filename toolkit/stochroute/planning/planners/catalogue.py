@@ -2,9 +2,9 @@
 
 import os
 import sys
-from dataclasses import fields, replace
+from dataclasses import replace
 from importlib import import_module
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError
@@ -18,13 +18,9 @@ from stochroute.planning.planners.static import MaxSpeed, Snapshot
 
 PlannerLike: TypeAlias = str | Planner
 
-PLANNERS: dict[str, Any] = {
-    planner.name: planner
-    for planner in (
-        MaxSpeed(), Snapshot(), MeanSpeed(), BestOfK(), Greedy(heuristic="snapshot"),
-        Greedy(heuristic="mean-speed"), KBeamGreedy(),
-    )
-}  # fmt: skip
+_OFFLINE = MaxSpeed(), Snapshot(), MeanSpeed(), BestOfK()
+_ONLINE = Greedy(heuristic="snapshot"), Greedy(heuristic="mean-speed"), KBeamGreedy()
+PLANNERS: dict[str, Planner] = {planner.name: planner for planner in (*_OFFLINE, *_ONLINE)}
 # Twenty futures say little about a tail, so the cautious objectives start from more.
 _CAUTIOUS = {"k": 24, "m": 200}
 _OPTION_NAMES = {"budget_s": "budget"}
@@ -42,7 +38,7 @@ def make_planner(
 ) -> Planner:
     """A built-in planner with these options, a user's `module:Class`, or a planner as it is."""
     counts = {"k": k, "m": m, "depth": depth}
-    options: dict[str, Any] = {
+    options: dict[str, object] = {
         name: check_count(count, name, most=MAX_SAMPLES)
         for name, count in counts.items()
         if count is not None
@@ -58,20 +54,20 @@ def make_planner(
     return _with_options(_find(planner), options)
 
 
-def _with_options(planner: Any, options: dict[str, Any]) -> Planner:
+def _with_options(planner: Planner, options: dict[str, object]) -> Planner:
     if not options:
         return planner
     if isinstance(planner, Greedy):
         options = {"n" if name == "k" else name: value for name, value in options.items()}
     built_in = type(planner) in map(type, PLANNERS.values())
-    accepted = {field.name for field in fields(planner)} if built_in else set()
+    accepted = vars(planner) if built_in else {}
     for name in options:
         if name not in accepted:
             raise InputError(
                 f"The planner {planner.name} has no option {_OPTION_NAMES.get(name, name)}. Leave "
                 f"it out, or use {'a greedy planner' if name == 'depth' else 'best-of-k'}."
             )
-    planner = replace(planner, **options)
+    planner = replace(planner, **options)  # type: ignore[type-var]
     if isinstance(planner, BestOfK):
         futures = planner.k + planner.m
         check_limit(futures, MAX_SAMPLES, "futures for k and m together", "Lower them.")
@@ -81,7 +77,7 @@ def _with_options(planner: Any, options: dict[str, Any]) -> Planner:
     return planner
 
 
-def _find(planner: Any) -> Planner:
+def _find(planner: object) -> Planner:
     if isinstance(planner, str):
         if planner in PLANNERS:
             return PLANNERS[planner]
@@ -93,7 +89,7 @@ def _find(planner: Any) -> Planner:
         planner = _import(planner)
     if isinstance(planner, type) and issubclass(planner, Planner):
         try:
-            planner = planner()
+            return planner()
         except TypeError as error:
             raise InputError(
                 f"Cannot make a {planner.__name__}: {error}. Give it a `choose` method and "
@@ -104,7 +100,7 @@ def _find(planner: Any) -> Planner:
     return planner
 
 
-def _import(reference: str) -> Any:
+def _import(reference: str) -> object:
     module, _, name = reference.partition(":")
     # As `python -m` would: the user's module most likely lies in the working folder.
     if (folder := os.getcwd()) not in sys.path:  # noqa: PTH109

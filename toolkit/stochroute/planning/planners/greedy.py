@@ -9,7 +9,7 @@ from stochroute.networks.network import Position
 from stochroute.planning.future import Future, blended, until_within_horizon
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner
-from stochroute.planning.search.router import Found, Route
+from stochroute.planning.search.router import Found, Query, Route
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
@@ -85,10 +85,11 @@ class _Estimate:
 
             def search(_future: object, trajectory: Trajectory) -> tuple[Found, float]:
                 trip = self._trip
-                found = trip.router.fastest(
-                    trajectory, (start,), trip.destinations, time_s,
-                    junctions=trip.outlook.junctions, potential=trip.potential,
-                )  # fmt: skip
+                query, junctions = (
+                    Query((start,), trip.destinations, time_s),
+                    trip.outlook.junctions,
+                )
+                found = trip.router.fastest(trajectory, query, junctions, trip.potential)
                 return found, found.arrival_s
 
             if self._mean:

@@ -190,15 +190,13 @@ def times_to_go(
     junctions: Junctions,
     speeds: Floats,
     destinations: Ends,
-    spent_s: Floats,
-    limit_s: float,
+    barred: Floats,
     space: Workspace,
     to_go_s: Floats,
 ) -> None:
     """Backward Dijkstra at fixed `speeds`, with each turn as quick as `junctions` can make it.
 
-    Writes the time from each link's start to `to_go_s`, for the links where that and `spent_s`
-    together stay within `limit_s`.
+    Writes the time from each link's start to `to_go_s`, passing no link where `barred` is infinite.
     """
     for end in range(len(destinations.link)):
         link = destinations.link[end]
@@ -215,7 +213,7 @@ def times_to_go(
             before = streets.turn_from[turn]
             delay_s = _least_delay(streets, junctions, turn)
             longer_s = time_s + _static_time(streets, speeds, before, delay_s)
-            if longer_s < space.label[before] and longer_s + spent_s[before] <= limit_s:
+            if longer_s < space.label[before] and barred[before] < np.inf:
                 _push(space, before, longer_s, longer_s, link)
     _reset(space)
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochroute.arrays import Floats, Ints
 from stochroute.planning.search.travel_kernels import Junctions, Streets, follow_routes
@@ -21,7 +22,13 @@ class RouteSet(NamedTuple):
     depart_s: Floats
 
     @classmethod
-    def of(cls, routes: Sequence[Any], start_m: Any, end_m: Any, depart_s: Any) -> "RouteSet":
+    def of(
+        cls,
+        routes: Sequence[Sequence[int] | Ints],
+        start_m: ArrayLike,
+        end_m: ArrayLike,
+        depart_s: ArrayLike,
+    ) -> "RouteSet":
         """From sequences of links, and a number or one number per route for the rest."""
         rest = (np.full(len(routes), values, float) for values in (start_m, end_m, depart_s))
         starts = np.array([0, *accumulate(map(len, routes))], np.int32)

@@ -8,8 +8,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
-from stochroute.planning.search import path_kernels as search_kernels
+from stochroute.planning.search import path_kernels
 from stochroute.planning.search.path_kernels import Ends, Workspace
 from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
@@ -17,6 +18,12 @@ from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.futures import Trajectory
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
+
+NO_ROUTE = (
+    "No legal route leads from the origin to the destination: one of them is on an island or a "
+    "one-way dead end, or the map ends between them. Move a point to a connected road, or load a "
+    "larger map."
+)
 
 MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
 
@@ -27,6 +34,28 @@ class Found(NamedTuple):
     route: Route
     arrival_s: float
 
+    def required(self) -> "Found":
+        """Raise `NoRouteError` if the search found nothing."""
+        if not self.route:
+            raise NoRouteError(NO_ROUTE)
+        return self
+
+
+class Query(NamedTuple):
+    """A search from any of some positions to any of some others."""
+
+    origins: Sequence[Position]
+    destinations: Sequence[Position]
+    depart_s: float
+
+
+class Leg(NamedTuple):
+    """A legal route, the offsets at which it starts and ends, and when a car sets out on it."""
+
+    route: Sequence[int] | Ints
+    offsets_m: tuple[float, float]
+    depart_s: float
+
 
 class Router:
     """A model's streets, ready to search from any thread. Get one from `router_for`."""
@@ -35,12 +64,13 @@ class Router:
         network, turns = model.network, model.turns
         assert turns.green_s is not None
         self.n_links, self._n_turns = network.n_links, network.n_turns
+        graph = network.turn_start, network.turn_from, network.turn_to, *network.incoming
+        delays = turns.delay_s, turns.spread_s
+        signals = turns.cycle_s, turns.signal_lead_s, turns.mean_wait_s
+        greens = turns.green_start, turns.green_s
         self.streets = Streets(
-            network.length_m, model.flow.top_speed_mps,
-            network.turn_start, network.turn_from, network.turn_to, *network.incoming,
-            turns.delay_s, turns.spread_s, turns.cycle_s, turns.signal_lead_s, turns.mean_wait_s,
-            turns.green_start, turns.green_s,
-        )  # fmt: skip
+            network.length_m, model.flow.top_speed_mps, *graph, *delays, *signals, *greens
+        )
         self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
         self._per_thread = threading.local()
 
@@ -62,54 +92,41 @@ class Router:
     def fastest(
         self,
         trajectory: Trajectory,
-        origins: Sequence[Position],
-        destinations: Sequence[Position],
-        depart_s: float,
-        *,
+        query: Query,
         junctions: Junctions = MEAN_DELAYS,
         potential: Floats | None = None,
         streets: Streets | None = None,
     ) -> Found:
         """The route that arrives first."""
-        space = self._workspace()
-        arrival_s, count = search_kernels.fastest_route(
-            streets or self.streets, junctions, trajectory,
-            self.anywhere if potential is None else potential,
-            _ends(origins), _ends(destinations), float(depart_s), space,
-        )  # fmt: skip
+        space, ends = self._workspace(), (_ends(query.origins), _ends(query.destinations))
+        bound = self.anywhere if potential is None else potential
+        arrival_s, count = path_kernels.fastest_route(
+            streets or self.streets,
+            junctions,
+            trajectory,
+            bound,
+            *ends,
+            float(query.depart_s),
+            space,
+        )
         return Found(tuple(space.touched[:count][::-1].tolist()), arrival_s)
 
     def follow(
-        self,
-        trajectory: Trajectory,
-        route: Sequence[int] | Ints,
-        offsets_m: tuple[float, float],
-        depart_s: float,
-        *,
-        junctions: Junctions = MEAN_DELAYS,
+        self, trajectory: Trajectory, leg: Leg, junctions: Junctions = MEAN_DELAYS
     ) -> Floats:
-        """The times of entering each link after the first, and of arriving, on a legal route."""
-        times_s = np.empty(len(route))
-        follow_route(
-            self.streets, junctions, trajectory, np.asarray(route, np.int32),
-            float(offsets_m[0]), float(offsets_m[1]), float(depart_s), times_s,
-        )  # fmt: skip
+        """The times of entering each link after the first, and of arriving."""
+        links, times_s = np.asarray(leg.route, np.int32), np.empty(len(leg.route))
+        start_m, end_m, depart_s = map(float, (*leg.offsets_m, leg.depart_s))
+        follow_route(self.streets, junctions, trajectory, links, start_m, end_m, depart_s, times_s)
         return times_s
 
     def arrivals(
-        self,
-        trajectory: Trajectory,
-        route: Sequence[int] | Ints,
-        offsets_m: tuple[float, float],
-        depart_s: float,
-        *,
-        junctions: Junctions = MEAN_DELAYS,
-        apart: bool,
+        self, trajectory: Trajectory, leg: Leg, junctions: Junctions, *, apart: bool
     ) -> Floats:
-        """A legal route's arrival time: in each of the trajectory's samples if `apart`."""
+        """The arrival time in each of the trajectory's samples if `apart`, or in their blend."""
         if not apart:
-            return self.follow(trajectory, route, offsets_m, depart_s, junctions=junctions)[-1:]
-        alone = RouteSet.of([route], *offsets_m, depart_s)
+            return self.follow(trajectory, leg, junctions)[-1:]
+        alone = RouteSet.of([leg.route], *leg.offsets_m, leg.depart_s)
         return alone.arrivals(self.streets, junctions, trajectory)[0]
 
     def links_between(
@@ -122,11 +139,11 @@ class Router:
         margin_s: float = 0.0,
     ) -> tuple[float, Ints]:
         """The trip's time at fixed speeds, and the links entered on any route not much longer."""
-        forward = self._workspace()
-        trip_s, count = search_kernels.links_between(
-            self.streets, speeds, _ends(origins), _ends(destinations), float(stretch),
-            float(margin_s), forward, self._workspace("backward"),
-        )  # fmt: skip
+        forward, backward = self._workspace(), self._workspace("backward")
+        ends = _ends(origins), _ends(destinations)
+        trip_s, count = path_kernels.links_between(
+            self.streets, speeds, *ends, float(stretch), float(margin_s), forward, backward
+        )
         return trip_s, forward.parent[:count].copy()
 
     def times_to_go(
@@ -135,16 +152,14 @@ class Router:
         destinations: Sequence[Position],
         *,
         junctions: Junctions = MEAN_DELAYS,
-        spent_s: Floats | None = None,
-        limit_s: float = 1e30,
+        barred: Floats | None = None,
     ) -> Floats:
-        """The least time from each link's start; infinite where `spent_s` more passes the limit."""
-        to_go_s = np.full(self.n_links, np.inf)
-        search_kernels.times_to_go(
-            self.streets, junctions, speeds, _ends(destinations),
-            self.anywhere if spent_s is None else spent_s, float(limit_s), self._workspace(),
-            to_go_s,
-        )  # fmt: skip
+        """The least time from each link's start, avoiding those whose `barred` is infinite."""
+        to_go_s, ends = np.full(self.n_links, np.inf), _ends(destinations)
+        barred = self.anywhere if barred is None else barred
+        path_kernels.times_to_go(
+            self.streets, junctions, speeds, ends, barred, self._workspace(), to_go_s
+        )
         return to_go_s
 
 

@@ -194,10 +194,9 @@ def follow_route(
 @inline
 def _one_sample(trajectory: Trajectory, shift: int) -> Trajectory:
     t = trajectory
-    return Trajectory(
-        t.speeds, t.block_stride, t.slot_stride, t.lanes, t.first_sample + shift, 1,
-        t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere,
-    )  # fmt: skip
+    layout = t.speeds, t.block_stride, t.slot_stride, t.lanes
+    rest = t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere
+    return Trajectory(*layout, t.first_sample + shift, 1, *rest)  # type: ignore[arg-type]
 
 
 @kernel

@@ -1,16 +1,13 @@
 """Planning a table of trips."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 import psutil
 
-from stochroute.clock import Moment, TimeLike, format_time, parse_moment
-from stochroute.errors import StochrouteWarning
+from stochroute.clock import Moment, TimeLike, parse_moment
 from stochroute.io.files import PathLike, atomic_path, output_format
 from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
 from stochroute.io.tables.write import guard_formulas
@@ -21,9 +18,10 @@ from stochroute.planning.objectives import parse_objective
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.progress import track
 from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
+from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.seeds import choose_seed
-from stochroute.traffic.load import load_model
-from stochroute.traffic.model import Model
+from stochroute.text import Json
+from stochroute.traffic.load import ModelLike, load_model
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}  # the formats that can grow row by row
 _FEW_TRIPS = 60  # planned before other processes have started
@@ -57,7 +55,7 @@ class Batch:
         outcome = f"{counts['planned']:,} planned, {counts['failed']:,} failed"
         return f"<Batch {self.planner}: {outcome}{assumed}>"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The numbers of trips, planned and failed, and how they were planned."""
         failed = int((self.trips["error"] != "").sum())
         return {
@@ -75,7 +73,7 @@ class Batch:
 
 
 def plan_batch(
-    model: Any,
+    model: ModelLike,
     trips: TableLike,
     *,
     depart: TimeLike | None = None,
@@ -138,7 +136,7 @@ def plan_batch(
     model = load_model(model)
     default = default or Moment(model.default_depart_s)
     requests = read_requests(trips, default, day_first=day_first, encoding=encoding)
-    _warn_of_unfitted_times(model, requests)
+    warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
     job = Job(model, chooser, samples, seed, bool(routes))
     tasks = job.tasks(requests)
@@ -157,18 +155,6 @@ def plan_batch(
             if output is not None:
                 write_table(table, output)
     return Batch(trips=table, planner=chooser.name, calibrated=model.calibrated, seed=seed)
-
-
-def _warn_of_unfitted_times(model: Model, requests: Sequence[Request]) -> None:
-    times_s = {request.depart.time_s for request in requests if not request.error}
-    if outside := sorted(time_s for time_s in times_s if not model.usual.covers(time_s)):
-        first, last = (format_time(model.usual.knot_s[i]) for i in (0, -1))
-        warnings.warn(
-            f"The model was fitted from {first} to {last}; trips outside that, such as at "
-            f"{format_time(outside[0])}, get the traffic of the nearer of those times.",
-            StochrouteWarning,
-            stacklevel=3,
-        )
 
 
 def _local_workers(tasks: Sequence[Task]) -> int:

@@ -4,7 +4,7 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.networks.network import Network
-from stochroute.traffic.assumed.kernels import load_tree
+from stochroute.traffic.assumed.kernels import Flows, load_tree
 
 _ORIGINS = 256
 _TYPICAL_TRIP_S = 420.0
@@ -14,7 +14,7 @@ _DISTRICT_S = 150.0
 
 
 def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
-    """Relative flows on links and on turns, from free-flow shortest paths of a gravity demand.
+    """Relative flows on links and on turns, by all-or-nothing assignment of a gravity demand.
 
     Origins are spread evenly over the lane length; destinations attract by their lane length
     and less with distance. The result depends on the network alone.
@@ -27,7 +27,7 @@ def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
     graph = csr_array((seconds, network.turn_to.copy(), network.turn_start.copy()), (size, size))
     lane_m = network.length_m * network.lanes
     spaced = (np.arange(_ORIGINS) + 0.5) / _ORIGINS * lane_m.sum()
-    link_flow, turn_flow = np.zeros(size), np.zeros(network.n_turns)
+    flows = Flows(np.zeros(size), np.zeros(network.n_turns), network.turn_start, network.turn_to)
     origins, repeats = np.unique(np.searchsorted(np.cumsum(lane_m), spaced), return_counts=True)
     for origin, weight in zip(origins, repeats, strict=True):
         time_s, parent = dijkstra(
@@ -37,9 +37,6 @@ def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
         trips = lane_m * np.exp(-time_s / _TYPICAL_TRIP_S)
         # An origin in a dead end must not put a district's trips on its few links.
         trips *= weight / (trips.sum() + 0.01 * lane_m.sum())
-        load_tree(
-            reached[np.argsort(-time_s[reached])], parent, trips,
-            -np.expm1(-(time_s + 10) / _DISTRICT_S),
-            network.turn_start, network.turn_to, link_flow, turn_flow,
-        )  # fmt: skip
-    return link_flow, turn_flow
+        counted = -np.expm1(-(time_s + 10) / _DISTRICT_S)
+        load_tree(reached[np.argsort(-time_s[reached])], parent, trips, counted, flows)
+    return flows.link, flows.turn

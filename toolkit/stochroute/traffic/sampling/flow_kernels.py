@@ -1,4 +1,4 @@
-"""The compiled sampler: 16 samples of one region, frame after frame.
+"""The compiled sampler: Equation 2 on 16 samples of one region, frame after frame.
 
 Arrays are float32 and indexed by the region's own dense link numbers, unless they say otherwise.
 tests/support/numpy_sampler.py holds the same model in plain NumPy.
@@ -66,8 +66,8 @@ class Curves(NamedTuple):
     noise: Floats
 
 
-class Drift(NamedTuple):
-    """`Deviations`, as (components, links)."""
+class Autoregression(NamedTuple):
+    """The coefficients of `Deviations`, a first-order autoregression, as (components, links)."""
 
     keep: Floats
     downstream: Floats
@@ -86,6 +86,16 @@ class Day(NamedTuple):
     before: Ints
     after: Ints
     weight: Floats
+    first_frame: int
+
+
+class Dynamics(NamedTuple):
+    """A region's parameters, and the tables that its Gaussian numbers come from."""
+
+    roads: Roads
+    curves: Curves
+    process: Autoregression
+    tables: Floats
 
 
 class Rules(NamedTuple):
@@ -133,6 +143,7 @@ def _weighted_sum(values: Floats, neighbours: Neighbours, weights: Floats, link:
 
 @inline
 def _exp(value: Lanes) -> Lanes:
+    """The exponential by scaling and squaring, since the vector type has arithmetic only."""
     small = at_most(at_least(value, -MAX_LOG_DELAY), MAX_LOG_DELAY) * (1 / 32)
     power = 1 + small * (1 + small * (1 / 2 + small * (1 / 6 + small * (1 / 24 + small / 120))))
     for _ in range(5):
@@ -142,14 +153,14 @@ def _exp(value: Lanes) -> Lanes:
 
 @inline
 def _mixed_noise(
-    tables: Floats, key: Key, drift: Drift, component: int, local: int, link: int
+    tables: Floats, key: Key, process: Autoregression, component: int, local: int, link: int
 ) -> Lanes:
     """Unit noise, of which a link shares parts with its zone and with the whole network."""
     key = subkey(key, component)
     own = gaussians(tables, subkey(key, link), 0)
-    zone = gaussians(tables, subkey(key, drift.zone[local]), 1)
+    zone = gaussians(tables, subkey(key, process.zone[local]), 1)
     network = gaussians(tables, key, 0)
-    mix = drift.mix
+    mix = process.mix
     return own * mix[component, 0] + zone * mix[component, 1] + network * mix[component, 2]
 
 
@@ -219,19 +230,21 @@ def _set_slowdowns(roads: Roads, day: Day, index: int, block: Block, frame: int)
 
 
 @inline
-def _drift(roads: Roads, drift: Drift, tables: Floats, block: Block, key: Key, frame: int) -> None:
-    for component in range(len(drift.keep)):
+def _step_deviations(
+    roads: Roads, process: Autoregression, tables: Floats, block: Block, key: Key, frame: int
+) -> None:
+    for component in range(len(process.keep)):
         now = block.deviation[frame % 2, component]
         following = block.deviation[1 - frame % 2, component]
         for i in range(len(roads.link)):
-            noise = _mixed_noise(tables, key, drift, component, i, roads.link[i])
-            value = load(now, i) * drift.keep[component, i] + noise * drift.shock[component, i]
-            if drift.downstream[component, i] != 0:
+            noise = _mixed_noise(tables, key, process, component, i, roads.link[i])
+            value = load(now, i) * process.keep[component, i] + noise * process.shock[component, i]
+            if process.downstream[component, i] != 0:
                 ahead = _weighted_sum(now, roads.after, roads.after.weight, i)
-                value = value + ahead * drift.downstream[component, i]
-            if drift.upstream[component, i] != 0:
+                value = value + ahead * process.downstream[component, i]
+            if process.upstream[component, i] != 0:
                 behind = _weighted_sum(now, roads.before, roads.before.weight, i)
-                value = value + behind * drift.upstream[component, i]
+                value = value + behind * process.upstream[component, i]
             store(following, i, value)
 
 
@@ -282,9 +295,7 @@ def _move_vehicles(roads: Roads, tables: Floats, rules: Rules, block: Block, key
 
 @kernel
 def draw_start(
-    roads: Roads,
-    drift: Drift,
-    tables: Floats,
+    dynamics: Dynamics,
     deviation_sd: Floats,
     incident_chance: Floats,
     incident_frames: Floats,
@@ -293,11 +304,12 @@ def draw_start(
     number: int,
 ) -> None:
     """Scatter block `number` around the estimated state, by that state's uncertainty."""
+    roads, _, process, tables = dynamics
     key = subkey(subkey(seed, Stream.START), number)
-    for component in range(len(drift.keep)):
+    for component in range(len(process.keep)):
         deviation = block.deviation[0, component]
         for i in range(len(roads.link)):
-            noise = _mixed_noise(tables, subkey(key, 0), drift, component, i, roads.link[i])
+            noise = _mixed_noise(tables, subkey(key, 0), process, component, i, roads.link[i])
             store(deviation, i, load(deviation, i) + noise * deviation_sd[component, i])
     for i in range(len(roads.link)):
         if incident_chance[i] > 0:
@@ -310,19 +322,10 @@ def draw_start(
 
 @kernel
 def run_frames(
-    roads: Roads,
-    curves: Curves,
-    drift: Drift,
-    day: Day,
-    tables: Floats,
-    rules: Rules,
-    block: Block,
-    seed: int,
-    number: int,
-    first_frame: int,
-    speeds: Floats,
+    dynamics: Dynamics, day: Day, rules: Rules, block: Block, seed: int, number: int, speeds: Floats
 ) -> None:
     """Advance block `number`, and write each slot's mean speeds to `speeds` (slots, links, 16)."""
+    roads, curves, process, tables = dynamics
     flow_key = subkey(subkey(seed, Stream.FLOW), number)
     shock_key = subkey(subkey(seed, Stream.SHOCK), number)
     incident_key = subkey(subkey(seed, Stream.INCIDENT), number)
@@ -331,7 +334,7 @@ def run_frames(
         for i in range(len(roads.link)):
             store(sums, i, repeat(0))
         for index in range(slot * rules.frames_per_slot, (slot + 1) * rules.frames_per_slot):
-            frame = first_frame + index
+            frame = day.first_frame + index
             _follow_usual_day(roads, curves, day, index, rules, block)
             _set_ramps(roads, rules, block)
             _start_incidents(roads, rules, block, subkey(incident_key, frame), frame)
@@ -340,7 +343,7 @@ def run_frames(
                 key = subkey(flow_key, step)
                 _draw_speeds(roads, curves, tables, rules, block, key, sums)
                 _move_vehicles(roads, tables, rules, block, key)
-            _drift(roads, drift, tables, block, subkey(shock_key, frame), frame)
+            _step_deviations(roads, process, tables, block, subkey(shock_key, frame), frame)
         for i in range(len(roads.link)):
             mean = load(sums, i) / (rules.steps_per_frame * rules.frames_per_slot)
             store(sums, i, at_most(mean, roads.top_speed[i]))

@@ -6,7 +6,7 @@ Sixteen samples read neighbouring entries, which makes a draw for all of them tw
 
 from enum import IntEnum
 from functools import cache
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from stochroute.arrays import Floats
 from stochroute.compiled import inline
 from stochroute.traffic.sampling.simd_kernels import WIDTH, Lanes, load
 
-Key = Any  # a uint64
+Key: TypeAlias = int | np.uint64
 
 TABLE_BITS = 13
 TABLE_SIZE = 1 << TABLE_BITS
@@ -47,7 +47,7 @@ def gaussian_tables() -> Floats:
 
 
 @inline
-def subkey(key: Key, index: Any) -> Key:
+def subkey(key: Key, index: int) -> Key:
     """The `index`th output of the SplitMix64 generator seeded with `key`."""
     bits = np.uint64(key) + np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

@@ -4,7 +4,14 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.flow_kernels import Curves, Drift, Neighbours, Roads
+from stochroute.traffic.sampling.flow_kernels import (
+    Autoregression,
+    Curves,
+    Dynamics,
+    Neighbours,
+    Roads,
+)
+from stochroute.traffic.sampling.noise_kernels import gaussian_tables
 
 
 class Region:
@@ -16,9 +23,9 @@ class Region:
         self.links = np.arange(n_links, dtype=np.int32) if links is None else links.astype(np.int32)
         self.local = np.full(n_links, -1, np.int32)  # -1 outside
         self.local[self.links] = np.arange(len(self.links))
-        self.roads = self._roads()
-        self.curves = self._curves()
-        self.drift = self._drift()
+        self.dynamics = Dynamics(
+            self._roads(), self._curves(), self._autoregression(), gaussian_tables()
+        )
 
     def _neighbours(self, starts: Ints, turns: Ints, other_end: Ints) -> tuple[Neighbours, Floats]:
         """Those of `turns` that stay inside, and the share of each link that takes them."""
@@ -71,11 +78,11 @@ class Region:
             noise=diagrams.noise_mps,
         )
 
-    def _drift(self) -> Drift:
+    def _autoregression(self) -> Autoregression:
         deviations = self.model.deviations
         own_share = np.maximum(1 - deviations.zone_share - deviations.network_share, 0)
         shares = np.column_stack([own_share, deviations.zone_share, deviations.network_share])
-        return Drift(
+        return Autoregression(
             keep=self.cut(deviations.keep),
             downstream=self.cut(deviations.downstream),
             upstream=self.cut(deviations.upstream),

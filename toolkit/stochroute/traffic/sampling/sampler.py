@@ -9,7 +9,6 @@ from stochroute.arrays import Floats
 from stochroute.compiled import in_threads
 from stochroute.limits import MAX_SAMPLES, check_count, check_memory
 from stochroute.traffic.sampling.flow_kernels import Block, Day, Rules, draw_start, run_frames
-from stochroute.traffic.sampling.noise_kernels import gaussian_tables
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.sampling.simd_kernels import WIDTH
 from stochroute.traffic.state import TrafficState
@@ -34,7 +33,11 @@ class Sampler:
         self.region, self.start, self.seed = region, state, seed
         self.block_numbers = range(first // WIDTH, math.ceil((first + samples) / WIDTH))
         self.frame = 0
-        rows = len(self.block_numbers) * len(region.links) * (5 + 2 * len(region.drift.keep))
+        rows = (
+            len(self.block_numbers)
+            * len(region.links)
+            * (5 + 2 * len(region.model.deviations.keep))
+        )
         check_memory(rows * WIDTH * 4, f"{samples:,} samples", FEWER_SAMPLES)
         self.blocks = self._start_blocks()
 
@@ -74,16 +77,14 @@ class Sampler:
                 first, done[index] = done[index], done[index] + count
                 skipped = first * frames_per_slot
                 later = before[skipped:], after[skipped:], weight[skipped:]
-                day = Day(usual.volume, usual.speed_mps, usual.spread, *later)
-                run_frames(
-                    region.roads, region.curves, region.drift, day, gaussian_tables(), rules,
-                    self.blocks[index], self.seed, self.block_numbers[index],
-                    self.frame + skipped, speeds[index, first : done[index]],
-                )  # fmt: skip
+                day = Day(usual.volume, usual.speed_mps, usual.spread, *later, self.frame + skipped)
+                block, number = self.blocks[index], self.block_numbers[index]
+                written = speeds[index, first : done[index]]
+                run_frames(region.dynamics, day, rules, block, self.seed, number, written)
 
         work, indices = frames * flow.steps_per_frame * len(region.links), range(len(self.blocks))
         if work > _THREADED_WORK:
-            # In halves, three blocks keep two cores busy.
+            # An odd number of blocks would leave a core idle, so each is then run in two halves.
             halves = (slots - slots // 2, slots // 2) if len(indices) in (3, 5, 7) else (slots,)
             in_threads(lambda part: run(*part), [(i, n) for n in halves if n for i in indices])
         else:
@@ -124,7 +125,7 @@ class Sampler:
 
     def _start_blocks(self) -> list[Block]:
         region, state, model = self.region, self.start, self.region.model
-        size, components = len(region.links), len(region.drift.keep)
+        size, components = len(region.links), len(region.model.deviations.keep)
 
         def known(values: Floats | None, default: float | Floats) -> Floats:
             return np.zeros(size, np.float32) + default if values is None else region.cut(values)
@@ -150,8 +151,7 @@ class Sampler:
             block.usual_volume[:] = usual_volume
             block.blocked_until[:] = 0
             block.deviation[0] = known(state.deviation, 0)[..., None]
-            tables = gaussian_tables()
-            draw_start(region.roads, region.drift, tables, *uncertainty, block, self.seed, number)
+            draw_start(region.dynamics, *uncertainty, block, self.seed, number)
             blocks.append(block)
         return blocks
 
