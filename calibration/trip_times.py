@@ -8,8 +8,8 @@ from cities import SEED, City, parser, print_table
 
 from stochroute import Model
 from stochroute.calibration.sumo import whole_trips as trip_fit
-from stochroute.calibration.sumo.replayed_cars import choose_issues, live_states, sampled_times
-from stochroute.estimation.vehicles.tracker import TABLE
+from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
+from stochroute.estimation.vehicles.estimator import TABLE
 from stochroute.forecasting.scores import sumo_trips as trip_scores
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
@@ -54,10 +54,10 @@ def errors(runs: list[Recording], estimating: Model, sampling: Model, change: Ch
     """The error of p50, the bias of the mean and the coverage, on half of the scored cars."""
     times, actual = [], []
     for number, run in enumerate(runs):
-        issues = choose_issues(run, trip_scores.ISSUES_PER_RUN)[::2]
-        states = [change(state) for state in live_states(estimating, run.observations, issues)]
-        times.append(sampled_times(sampling, issues, states, samples=32, seed=number))
-        actual += [issue.actual_s for issue in issues]
+        cohorts = choose_cohorts(run, trip_scores.COHORTS_PER_RUN)[::2]
+        states = [change(state) for state in live_states(estimating, run.observations, cohorts)]
+        times.append(sampled_times(sampling, cohorts, states, samples=32, seed=number))
+        actual += [cohort.actual_s for cohort in cohorts]
     times_s, actual_s = np.vstack(times), np.concatenate(actual)
     low, middle, high = (quantile(times_s, level) for level in (0.1, 0.5, 0.9))
     return (

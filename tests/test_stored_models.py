@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.estimation.vehicles.tracker import StateTracker
+from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.io.archive import VERSION
 from stochroute.microsim.observe.observer import one_interval
 from support.survey import leaves
@@ -52,16 +52,16 @@ def test_a_sumo_model_of_version_1_plans_and_estimates_as_it_did():
     plan = sr.plan(model, "link:in", "link:out", samples=400, seed=1)
     assert plan.travel_time.quantile(0.5) == pytest.approx(232.7, rel=0.03)
     queue = np.array([link == "main2" for link in model.network.link_ids])
-    tracker = StateTracker(model)
+    estimator = LiveEstimator(model)
     for start_s in range(600, 780, 15):
         volume, speed_mps = 1 + 15.0 * queue, 13 - 11.0 * queue
-        tracker.update(one_interval(start_s, volume=volume, speed_mps=speed_mps, flow_vps=volume))
-    assert tracker.state(780.0).turn_extra_s[:, 0].max() == pytest.approx(4.5, rel=0.01)
+        estimator.update(one_interval(start_s, volume=volume, speed_mps=speed_mps, flow_vps=volume))
+    assert estimator.state(780.0).turn_extra_s[:, 0].max() == pytest.approx(4.5, rel=0.01)
 
 
 def state_after_a_standstill(model):
     """From readings that differ on every link and turn, so that no two features are alike."""
-    network, tracker = model.network, StateTracker(model)
+    network, estimator = model.network, LiveEstimator(model)
     blocked = np.array([link in ("main2", "approach") for link in network.link_ids])
 
     def varied(size, step, phase):
@@ -81,8 +81,8 @@ def state_after_a_standstill(model):
             turn_speed_mps=3 + 5 * turns[1],
             turn_standing_s=10 * turns[2],
         )
-        tracker.update(seen)
-    state = tracker.state(840.0)
+        estimator.update(seen)
+    state = estimator.state(840.0)
     return np.concatenate([state.turn_extra_s.ravel(), state.deviation[-1], state.volume])
 
 

@@ -7,10 +7,10 @@ import pytest
 from stochroute import InputError, StochrouteWarning
 from stochroute.calibration.detectors.rollout import outlook, roll_out
 from stochroute.estimation import perceptron
-from stochroute.estimation.detectors.kriging import Estimator
+from stochroute.estimation.detectors.kriging import Kriging
 from stochroute.estimation.deviations import READING_NOISE
 from stochroute.estimation.now import estimate_state
-from stochroute.forecasting.forecast import SpeedSampler
+from stochroute.forecasting.speed_sampler import SpeedSampler
 from stochroute.traffic.delay import log_delay, standardised
 from stochroute.traffic.state import TrafficState
 from support.histories import SPREAD, TOP_MPS, USUAL_MPS, known_model, road, sampled_history
@@ -26,7 +26,7 @@ def readings(*rows):
 def test_the_mean_is_the_dense_gaussian_regression():
     model = known_model(3, network_share=0.5)
     speed = np.array([[12.0, NAN, 25], [NAN, NAN, 22], [9, NAN, NAN]])
-    state = Estimator(model).state(speed, end_s=900, interval_s=300)
+    state = Kriging(model).state(speed, end_s=900, interval_s=300)
     time, link = np.nonzero(np.isfinite(speed))
     middle_s = 300 * time + 150
 
@@ -45,7 +45,7 @@ def test_the_mean_is_the_dense_gaussian_regression():
 def test_ranges_hold_in_the_models_own_world_also_without_a_loop():
     model = known_model(network_share=0.6)
     history, loops = sampled_history(model, days=96, times=15), np.arange(0, 12, 2)
-    estimator, sampler = Estimator(model), SpeedSampler(model, history.links, samples=96, seed=2)
+    estimator, sampler = Kriging(model), SpeedSampler(model, history.links, samples=96, seed=2)
     inside, errors = [], []
     for day, speed in enumerate(history.speed_mps):
         state = estimator.state(speed[:12, loops], end_s=1440, interval_s=120, links=loops)
@@ -57,8 +57,8 @@ def test_ranges_hold_in_the_models_own_world_also_without_a_loop():
     assert with_loop < without < history.speed_mps[:, 13].var()
 
 
-def test_a_stale_reading_counts_for_less_and_leaves_more_doubt():
-    estimator = Estimator(known_model(1))
+def test_a_stale_reading_counts_for_less_and_leaves_more_uncertainty():
+    estimator = Kriging(known_model(1))
     fresh, stale = (
         estimator.state(np.array(speeds)[:, None], end_s=900, interval_s=300)
         for speeds in ([NAN, NAN, 8], [8, NAN, NAN])

@@ -8,8 +8,8 @@ import pytest
 
 import stochroute as sr
 from stochroute.calibration.sumo.fit import fit_recordings
-from stochroute.calibration.sumo.replayed_cars import choose_issues, live_states, sampled_times
-from stochroute.estimation.vehicles.tracker import StateTracker
+from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
+from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.forecasting.scores.sumo_trips import score_recordings
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.record import record_runs
@@ -69,25 +69,25 @@ def test_forecasts_of_unseen_runs_are_unbiased_and_covered(model, unseen):
 
 
 def test_no_forecast_sees_later_observations(model, unseen):
-    seen, issue = unseen[0].observations, choose_issues(unseen[0], 3)[1]
+    seen, cohort = unseen[0].observations, choose_cohorts(unseen[0], 3)[1]
     arrays = {name: value for name, value in vars(seen).items() if isinstance(value, np.ndarray)}
-    cut = replace(seen, **{name: value[: issue.rows_seen] for name, value in arrays.items()})
+    cut = replace(seen, **{name: value[: cohort.rows_seen] for name, value in arrays.items()})
     whole, early = (
-        sampled_times(model, [issue], [*live_states(model, source, [issue])], samples=8, seed=1)
+        sampled_times(model, [cohort], [*live_states(model, source, [cohort])], samples=8, seed=1)
         for source in (seen, cut)
     )
-    assert issue.time_s <= issue.routes.depart_s.min()
+    assert cohort.time_s <= cohort.routes.depart_s.min()
     assert np.array_equal(whole, early)
 
 
 def test_a_model_that_never_saw_an_incident_expects_a_long_wait_at_one(model, tmp_path):
     config = write_fork(tmp_path, DEMAND + blockage(600), additional=SIGNAL, options={"end": 780})
     (run,) = record(config, "score", 1, demand=1.0)
-    tracker, turn = StateTracker(model), model.network.turn_between(*links("main2 join"))
-    tracker.update(run.observations, range(36))
-    before = tracker.state(540.0).turn_extra_s[turn]
-    tracker.update(run.observations, range(36, 48))
-    after = tracker.state(720.0).turn_extra_s[turn]
+    estimator, turn = LiveEstimator(model), model.network.turn_between(*links("main2 join"))
+    estimator.update(run.observations, range(36))
+    before = estimator.state(540.0).turn_extra_s[turn]
+    estimator.update(run.observations, range(36, 48))
+    after = estimator.state(720.0).turn_extra_s[turn]
     assert np.abs(before).max() < 10
     assert after[0] > 200
     assert after[-1] == 0

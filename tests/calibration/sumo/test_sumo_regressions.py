@@ -5,15 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stochroute.calibration.regressions.turn_delays import (
-    Surroundings,
-    TurnEffects,
+from stochroute.calibration.regressions.signals import (
     common_signals,
     fit_signals,
-    fit_turn_effects,
-    prior_link_times_s,
     random_waits_s,
     wait_for_green_s,
+)
+from stochroute.calibration.regressions.turn_delays import (
+    Covariates,
+    TurnEffects,
+    fit_turn_effects,
+    prior_link_times_s,
 )
 from stochroute.observations.vehicles.passes import Passes, collect_passes
 from stochroute.observations.vehicles.recording import Journeys, Recording, SignalTiming
@@ -31,16 +33,13 @@ IN, MID, LEFT, RIGHT = range(4)
 ONTO_MID, TO_LEFT, TO_RIGHT = (
     NETWORK.turn_between(*pair) for pair in ((IN, MID), (MID, LEFT), (MID, RIGHT))
 )
-AROUND = Surroundings(np.array([1, 0.5, 0.5]), np.full(4, 0.1), np.zeros(3))
+COVARIATES = Covariates(np.array([1, 0.5, 0.5]), np.full(4, 0.1), np.zeros(3))
 HALF_GREEN = SignalTiming(TO_LEFT, 60.0, ((10.0, 40.0),))
 
 
 def passes_over_mid(turn_out, start_s, end_s):
     same = np.zeros(len(start_s), int)
-    return Passes(
-        run=same, link=same + MID, turn_in=same + ONTO_MID, turn_out=same + turn_out,
-        start_s=start_s, end_s=end_s,
-    )  # fmt: skip
+    return Passes(same, same + MID, same + ONTO_MID, same + turn_out, start_s, end_s)
 
 
 def test_passes_leave_out_end_links_and_disturbed_cars():
@@ -55,24 +54,22 @@ def test_passes_leave_out_end_links_and_disturbed_cars():
     )
     run = Recording(seed=1, demand=1, observations=None, journeys=journeys)
     passes = collect_passes(NETWORK, [replace(run, journeys=None), run])
-    assert {name: values.tolist() for name, values in vars(passes).items()} == {
-        "run": [1], "link": [MID], "turn_in": [ONTO_MID], "turn_out": [TO_LEFT],
-        "start_s": [10], "end_s": [25],
-    }  # fmt: skip
+    only = {name: values.item() for name, values in vars(passes).items()}
+    assert only == vars(Passes(1, MID, ONTO_MID, TO_LEFT, start_s=10, end_s=25))
 
 
 def test_turn_effects_tell_a_slow_turn_from_a_quick_one():
     turn_out = np.repeat([TO_LEFT, TO_RIGHT], 500)
     taken_s = np.where(turn_out == TO_LEFT, 32.0, 12.0)
     passes = passes_over_mid(turn_out, np.zeros(1000), taken_s)
-    effects = fit_turn_effects(NETWORK, passes, np.full(1000, 20.0), AROUND)
+    effects = fit_turn_effects(NETWORK, passes, np.full(1000, 20.0), COVARIATES)
     assert effects.waiting_s[TO_LEFT] - effects.waiting_s[TO_RIGHT] == pytest.approx(20, abs=0.3)
     assert effects.link_time_s(passes) == pytest.approx(20, abs=0.2)
 
 
 def test_a_link_that_nobody_drove_is_given_its_red_light():
-    around = AROUND._replace(waits_s=np.array([15.0, 0, 0]))
-    times_s = prior_link_times_s(NETWORK, np.full(4, 10.0), np.array([0, 99, 99, 99]), around)
+    covariates = COVARIATES._replace(waits_s=np.array([15.0, 0, 0]))
+    times_s = prior_link_times_s(NETWORK, np.full(4, 10.0), np.array([0, 99, 99, 99]), covariates)
     assert times_s[IN] == pytest.approx(25, abs=1.5)
     assert times_s[LEFT] == pytest.approx(10, abs=1.5)
 
@@ -95,10 +92,9 @@ def test_a_signal_is_kept_if_it_explains_the_waits(obeyed):
     start_s = np.arange(0.5, 600)
     waits_s = wait_for_green_s(HALF_GREEN, start_s + 10) if obeyed else np.full(600, 7.5)
     passes = passes_over_mid(TO_LEFT, start_s, start_s + 10 + waits_s)
-    turns, surplus_s = fit_signals(
-        NETWORK, [HALF_GREEN], passes, TurnEffects(np.zeros(3), np.zeros(3)),
-        link_time_s=np.full(600, 17.5), least_s=np.full(4, 10.0),
-    )  # fmt: skip
+    effects = TurnEffects(np.zeros(3), np.zeros(3))
+    link_time_s, least_s = np.full(600, 17.5), np.full(4, 10.0)
+    turns, surplus_s = fit_signals(NETWORK, [HALF_GREEN], passes, effects, link_time_s, least_s)
     assert turns.cycle_s[TO_LEFT] == 60 * obeyed
     assert turns.mean_wait_s[TO_LEFT] == pytest.approx(7.5 * obeyed)
     assert surplus_s == pytest.approx(waits_s - 7.5)
@@ -114,6 +110,6 @@ def test_an_untried_u_turn_on_a_link_shorter_than_a_car_is_avoided(length_m, car
     turn = network.turn_between(1, 2)
     network = replace(network, turn_angle_deg=180.0 * (np.arange(network.n_turns) == turn))
     passes = passes_over_mid(turn, np.zeros(cars), np.full(cars, 5.0))
-    around = Surroundings(np.ones(network.n_turns), np.zeros(3), np.zeros(network.n_turns))
-    effects = fit_turn_effects(network, passes, np.full(cars, 5.0), around)
+    covariates = Covariates(np.ones(network.n_turns), np.zeros(3), np.zeros(network.n_turns))
+    effects = fit_turn_effects(network, passes, np.full(cars, 5.0), covariates)
     assert (effects.waiting_s[turn] > 100) == avoided

@@ -1,23 +1,23 @@
 """Fitting a model, from detectors or from SUMO."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from stochroute.calibration.options import DEMAND, RunOptions, refuse_unused
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
-from stochroute.limits import MAX_WORKERS, check_count
+from stochroute.io.tables import TableLike
 from stochroute.seeds import choose_seed
+from stochroute.traffic.load import ModelLike
 from stochroute.traffic.model import Model
 
 RUNS = 8
-DEMAND: tuple[float, float] = (0.75, 1.0)
 
 
 def calibrate(
-    source: Any = None,
-    readings: Any = None,
+    source: ModelLike | None = None,
+    readings: TableLike | Sequence[TableLike] | None = None,
     *,
-    stations: Any = None,
+    stations: TableLike | None = None,
     sumo: PathLike | None = None,
     recordings: Sequence[PathLike] | None = None,
     runs: int = RUNS,
@@ -63,31 +63,20 @@ def calibrate(
     Model
         Its `fit` says what was used, and which parameters the data could not determine.
     """
-    if workers is not None:
-        check_count(workers, "workers", most=MAX_WORKERS)
-    simulated = sumo is not None or bool(recordings)
-    if simulated == (readings is not None):
+    options = RunOptions(runs, incidents, demand, loops, workers, scheduler)
+    if (sumo is not None or bool(recordings)) == (readings is not None):
         raise InputError(
             "Calibrate from one kind of data: detector readings (--detectors FILE --stations FILE) "
             "or SUMO (--sumo CFG, or --recording FILE)."
         )
-    if simulated:
+    if readings is None:
         refuse_unused("detector readings", stations=stations is not None)
         if recordings:
-            refuse_unused(
-                "new SUMO runs", runs=runs != RUNS, incidents=incidents != 0,
-                demand=demand != DEMAND, loops=loops is not None,
-            )  # fmt: skip
+            refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
         from stochroute.calibration.sumo.fit import calibrate_from_sumo
 
-        return calibrate_from_sumo(
-            source, sumo, recordings=recordings, runs=runs, incidents=incidents, demand=demand,
-            loops=loops, seed=seed, workers=workers, scheduler=scheduler, progress=progress,
-        )  # fmt: skip
-    refuse_unused(
-        "SUMO", runs=runs != RUNS, incidents=incidents != 0, demand=demand != DEMAND,
-        loops=loops is not None, scheduler=scheduler is not None,
-    )  # fmt: skip
+        return calibrate_from_sumo(source, sumo, recordings, options, seed=seed, progress=progress)
+    refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
     if stations is None:
         raise InputError(
             "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
@@ -97,10 +86,3 @@ def calibrate(
 
     seed = choose_seed(0 if seed is None else seed)
     return calibrate_from_detectors(source, readings, stations, seed=seed, progress=progress)
-
-
-def refuse_unused(applies_to: str, **given: bool) -> None:
-    """Refuse options that would be silently ignored."""
-    for name, is_given in given.items():
-        if is_given:
-            raise InputError(f"--{name} applies to {applies_to} only. Leave it out.")

@@ -1,7 +1,7 @@
 """The one way in for recent measurements, whatever their kind."""
 
 from stochroute.clock import TimeLike
-from stochroute.estimation.detectors.tracker import Tracker
+from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.io.tables import TableLike
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -26,7 +26,7 @@ def estimate_state(
     stations
         Where the detectors are, if the model does not know.
     """
-    tracker = Tracker(model, readings, stations)
-    at_s = tracker.moment(at)
-    tracker.warn_of_gaps(at_s)
-    return tracker.state(at_s)
+    estimator = DetectorEstimator(model, readings, stations)
+    at_s = estimator.moment(at)
+    estimator.warn_of_gaps(at_s)
+    return estimator.state(at_s)

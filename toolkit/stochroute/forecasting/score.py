@@ -1,12 +1,13 @@
 """Scoring a model on data that it was not fitted on."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-from stochroute.calibration.calibrate import DEMAND, refuse_unused
+from stochroute.calibration.options import DEMAND, RunOptions, refuse_unused
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
-from stochroute.limits import MAX_WORKERS, check_count
-from stochroute.traffic.load import load_model
+from stochroute.io.tables import TableLike
+from stochroute.traffic.load import ModelLike, load_model
 
 if TYPE_CHECKING:
     from stochroute.forecasting.scores.readings import ReadingScores
@@ -16,10 +17,10 @@ RUNS = 4
 
 
 def score(
-    model: Any,
-    readings: Any = None,
+    model: ModelLike,
+    readings: TableLike | Sequence[TableLike] | None = None,
     *,
-    stations: Any = None,
+    stations: TableLike | None = None,
     sumo: PathLike | None = None,
     runs: int = RUNS,
     incidents: int = 0,
@@ -54,26 +55,17 @@ def score(
     ReadingScores or TripScores
         Both have a `summary` frame, `to_dict()`, `save(path)` and `plot()`.
     """
-    if workers is not None:
-        check_count(workers, "workers", most=MAX_WORKERS)
-    if (sumo is None) == (readings is None):
-        raise InputError(
-            "Score on one kind of data: detector readings (--detectors FILE) or SUMO (--sumo CFG)."
-        )
-    if sumo is not None:
+    options = RunOptions(runs, incidents, demand, workers=workers, scheduler=scheduler)
+    if sumo is not None and readings is None:
         refuse_unused("detector readings", stations=stations is not None)
         from stochroute.forecasting.scores.sumo_trips import score_trips
 
-        return score_trips(
-            load_model(model), sumo, runs=runs, incidents=incidents, demand=demand, seed=seed,
-            workers=workers, scheduler=scheduler, progress=progress,
-        )  # fmt: skip
-    refuse_unused(
-        "SUMO", runs=runs != RUNS, incidents=incidents != 0, demand=demand != DEMAND,
-        scheduler=scheduler is not None,
-    )  # fmt: skip
-    from stochroute.forecasting.scores.readings import score_readings
+        return score_trips(load_model(model), sumo, options, seed=seed, progress=progress)
+    if readings is not None and sumo is None:
+        refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
+        from stochroute.forecasting.scores.readings import score_readings
 
-    return score_readings(
-        load_model(model), readings, stations=stations, seed=seed, progress=progress
+        return score_readings(load_model(model), readings, stations, seed=seed, progress=progress)
+    raise InputError(
+        "Score on one kind of data: detector readings (--detectors FILE) or SUMO (--sumo CFG)."
     )

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
+from stochroute.calibration.regressions.signals import fit_signals, random_waits_s
 from stochroute.calibration.regressions.turn_delays import (
-    Surroundings,
-    fit_signals,
+    Covariates,
     fit_turn_effects,
     prior_link_times_s,
-    random_waits_s,
+    shrunk_means,
     with_spreads,
 )
 from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.observations.history import History
-from stochroute.observations.vehicles.passes import Passes, group_means
+from stochroute.observations.vehicles.passes import Passes
 from stochroute.observations.vehicles.recording import SignalTiming
 from stochroute.traffic.delay import LEAST_DELAY
 from stochroute.traffic.model import Model
@@ -44,14 +44,14 @@ def separate_turns(
     usual = ~tables.blocked(passes)
     clear = passes.where(usual)
     driven = np.bincount(clear.link, minlength=network.n_links)
-    around = Surroundings(
+    covariates = Covariates(
         share=model.flow.share + 0.02,
         flow_vps=np.maximum(tables.cars, driven / len(tables.runs)) / tables.busy_s,
         waits_s=random_waits_s(network, signals),
     )
     mean_s, sensed = _mean_times(tables, clear)
-    effects = fit_turn_effects(network, clear, mean_s[clear.link], around)
-    prior_s = prior_link_times_s(network, mean_s, np.maximum(driven, sensed), around)
+    effects = fit_turn_effects(network, clear, mean_s[clear.link], covariates)
+    prior_s = prior_link_times_s(network, mean_s, np.maximum(driven, sensed), covariates)
 
     entry_s, time_s = effects.entry_s(passes), effects.link_time_s(passes)
     cell = (clear.run * tables.bins + tables.bin_of(entry_s[usual])) * network.n_links + clear.link
@@ -62,17 +62,13 @@ def separate_turns(
         total = np.bincount(cell, values)[cell] - values + mean_s[clear.link]
         return total / np.bincount(cell)[cell]
 
-    turns, waited_s = fit_signals(
-        network, signals, clear, effects,
-        link_time_s=of_others(time_s[usual]), least_s=model.least_s,
-    )  # fmt: skip
+    link_time_s = of_others(time_s[usual])
+    turns, waited_s = fit_signals(network, signals, clear, effects, link_time_s, model.least_s)
     time_s[usual] -= waited_s
     error_s = time_s[usual] - of_others(time_s[usual])
-    model = replace(
-        model,
-        turns=with_spreads(turns, clear.turn_out, error_s, around.waits_s),
-        usual=UsualDay.constant(around.flow_vps * prior_s + 0.01, network.length_m / prior_s, 0.4),
-    )
+    turns = with_spreads(turns, clear.turn_out, error_s, covariates.waits_s)
+    volume, speed_mps = covariates.flow_vps * prior_s + 0.01, network.length_m / prior_s
+    model = replace(model, turns=turns, usual=UsualDay.constant(volume, speed_mps, spread=0.4))
     return model, LinkTimes(passes=passes, entry_s=entry_s, time_s=time_s, usual=usual)
 
 
@@ -84,7 +80,7 @@ def _mean_times(tables: RunTables, passes: Passes) -> tuple[Floats, Floats]:
     whole = all(np.isfinite(run.volume).all() for run in tables.runs)
     cars *= (cars >= 1) & (whole or not len(passes))
     sensed_s = np.nansum(tables.volume, axis=(0, 1)) * tables.bin_s / np.maximum(cars, 1)
-    timed_s = group_means(passes.link, passes.end_s - passes.start_s, network.n_links, 0, 1e-9)
+    timed_s = shrunk_means(passes.link, passes.end_s - passes.start_s, network.n_links, 0, 1e-9)
     timed_s = np.maximum(timed_s - _JUNCTION_S, network.length_m / network.free_speed_mps)
     return np.where(cars > 0, sensed_s, timed_s), cars
 

@@ -8,7 +8,7 @@ import numpy as np
 from stochroute.arrays import Bools, Floats
 from stochroute.calibration.regressions.deviations import fit_deviations
 from stochroute.calibration.regressions.diagrams import fit_diagrams
-from stochroute.calibration.regressions.turn_delays import common_signals
+from stochroute.calibration.regressions.signals import common_signals
 from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
 from stochroute.calibration.regressions.turning_shares.from_turns import (
     ShareFit,
@@ -25,7 +25,7 @@ from stochroute.calibration.sumo.link_times import (
 )
 from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.errors import InputError
-from stochroute.estimation.vehicles import tracker as live
+from stochroute.estimation.vehicles import estimator as live
 from stochroute.networks.network import Network
 from stochroute.observations.history import History
 from stochroute.observations.vehicles.passes import collect_passes

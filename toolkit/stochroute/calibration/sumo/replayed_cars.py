@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.estimation.vehicles.tracker import StateTracker
+from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.observations.vehicles.recording import Observations, Recording
 from stochroute.planning.future import (
     Future,
@@ -28,22 +28,22 @@ from stochroute.traffic.state import TrafficState
 
 _WARM_UP_S = 300.0
 _FEWEST_LINKS = 3
-_CARS_PER_ISSUE = 25
+_CARS_PER_COHORT = 25
 
 
-class Issue(NamedTuple):
-    """The cars that left right after one observation interval."""
+class Cohort(NamedTuple):
+    """The cars that left during one observation interval, and so get their forecast together."""
 
-    rows_seen: int
-    time_s: float
+    rows_seen: int  # the intervals that had ended by then
+    time_s: float  # when the last of those ended
     routes: RouteSet
     actual_s: Floats
 
 
-def choose_issues(recording: Recording, most: int) -> list[Issue]:
-    """Up to `most` evenly spaced intervals' cars, by a rule that does not look at their times.
+def choose_cohorts(recording: Recording, most: int) -> list[Cohort]:
+    """Up to `most` evenly spaced cohorts, chosen without a look at their trip times.
 
-    Cars that were teleported, stopped on purpose or never arrived have no fair time.
+    Cars that were teleported, stopped on purpose or never arrived are left out.
     """
     seen, journeys = recording.observations, recording.journeys
     if seen is None or journeys is None:
@@ -54,34 +54,33 @@ def choose_issues(recording: Recording, most: int) -> list[Issue]:
     fair &= (since_s >= min(_WARM_UP_S, since_s.max(initial=0) / 4)) & (rows <= len(seen.volume))
     cars = np.flatnonzero(fair)[np.argsort(journeys.depart_s[fair], kind="stable")]
     groups = [(row, np.array(list(group))) for row, group in groupby(cars, lambda c: int(rows[c]))]
-    issues = []
+    cohorts = []
     # An odd stride keeps out of step with signal cycles and with flows of a fixed period.
     stride = math.ceil(len(groups) / most) | 1 if groups else 1
     for row, group in groups[stride // 2 :: stride]:
-        own = group[:: math.ceil(len(group) / _CARS_PER_ISSUE)]
-        routes = RouteSet.of(
-            [journeys.link[journeys.start[car] : journeys.start[car + 1]] for car in own],
-            journeys.depart_offset_m[own], journeys.arrival_offset_m[own], journeys.depart_s[own],
-        )  # fmt: skip
+        own = group[:: math.ceil(len(group) / _CARS_PER_COHORT)]
+        links = [journeys.link[journeys.start[car] : journeys.start[car + 1]] for car in own]
+        offsets_m = journeys.depart_offset_m[own], journeys.arrival_offset_m[own]
+        routes = RouteSet.of(links, *offsets_m, journeys.depart_s[own])
         actual_s = journeys.exit_s[journeys.start[own + 1] - 1] - journeys.depart_s[own]
-        issues.append(Issue(row, seen.start_s + row * seen.interval_s, routes, actual_s))
-    return issues
+        cohorts.append(Cohort(row, seen.start_s + row * seen.interval_s, routes, actual_s))
+    return cohorts
 
 
 def live_states(
-    model: Model, seen: Observations, issues: Sequence[Issue]
+    model: Model, seen: Observations, cohorts: Sequence[Cohort]
 ) -> Iterator[TrafficState]:
-    """The state at each issue, from the intervals that had ended by then."""
-    tracker, done = StateTracker(model), 0
-    for issue in issues:
-        tracker.update(seen, range(done, issue.rows_seen))
-        done = issue.rows_seen
-        yield tracker.state(issue.time_s)
+    """The state at which each cohort left, from the intervals that had ended by then."""
+    estimator, done = LiveEstimator(model), 0
+    for cohort in cohorts:
+        estimator.update(seen, range(done, cohort.rows_seen))
+        done = cohort.rows_seen
+        yield estimator.state(cohort.time_s)
 
 
 def sampled_times(
     model: Model,
-    issues: Sequence[Issue],
+    cohorts: Sequence[Cohort],
     states: Sequence[TrafficState],
     *,
     samples: int,
@@ -90,9 +89,9 @@ def sampled_times(
     """Each car's time in each future, as (cars, samples)."""
     region = Region(model)
     times: list[Floats] = [np.zeros((0, samples))]
-    for number, (issue, state) in enumerate(zip(issues, states, strict=True)):
+    for number, (cohort, state) in enumerate(zip(cohorts, states, strict=True)):
         outlook = Outlook(model, state, derive_seed(seed, number))
-        times.append(_durations(issue.routes, outlook, outlook.sample(region, "score", samples)))
+        times.append(_durations(cohort.routes, outlook, outlook.sample(region, "score", samples)))
     return np.vstack(times)
 
 

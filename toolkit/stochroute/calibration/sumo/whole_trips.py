@@ -8,8 +8,8 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.calibration.sumo.links_and_turns import noting
 from stochroute.calibration.sumo.replayed_cars import (
-    Issue,
-    choose_issues,
+    Cohort,
+    choose_cohorts,
     live_states,
     sampled_times,
 )
@@ -18,7 +18,7 @@ from stochroute.planning.objectives import quantile
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
-_ISSUES = 96  # over all runs
+_COHORTS = 96  # over all runs
 _SAMPLES = 32
 _FEWEST_TRIPS = 100
 _PROBE_RATE = 4.0  # incidents an hour
@@ -35,19 +35,19 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     variance that a whole trip shares for the right coverage. The incidents under way are set for
     the right mean with no live readings.
     """
-    issues: list[Issue] = []
+    cohorts: list[Cohort] = []
     states: list[TrafficState] = []
     for recording in recordings:
-        own = choose_issues(recording, max(1, _ISSUES // len(recordings)))
+        own = choose_cohorts(recording, max(1, _COHORTS // len(recordings)))
         if own and recording.observations is not None:
-            issues += own
+            cohorts += own
             states += live_states(model, recording.observations, own)
-    actual_s = np.concatenate([[], *(issue.actual_s for issue in issues)])
+    actual_s = np.concatenate([[], *(cohort.actual_s for cohort in cohorts)])
     if len(actual_s) < _FEWEST_TRIPS:
         return noting(model, ["incident rate", "the spread of whole trips"])
 
     def times_s(candidate: Model, starts: Sequence[TrafficState] = states) -> Floats:
-        return sampled_times(candidate, issues, starts, samples=_SAMPLES, seed=0)
+        return sampled_times(candidate, cohorts, starts, samples=_SAMPLES, seed=0)
 
     def error_s(times: Floats) -> float:
         return float(np.abs(np.median(times, axis=1) - actual_s).mean())

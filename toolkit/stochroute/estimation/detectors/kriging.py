@@ -19,7 +19,7 @@ _VOLUME_FADE_S = 600.0
 _POOL_LINKS = 5.0  # with this many counted links, others take half of their surplus
 
 
-class Estimator:
+class Kriging:
     """The mean and uncertainty of a model's state, given readings. Build once, use many times.
 
     Deviations are Gaussian, so their mean is a regression on the readings, with the covariance

@@ -1,22 +1,24 @@
 """Simple trip-time forecasts to compare the model with, each at its best settings.
 
-All have the model's turn delays, with or without its signal timings, whichever suits them.
+`snapshot` freezes the recent speeds, `history` follows the usual day, and `blend` fades from the
+one into the other. All have the model's turn delays, with or without its signal timings.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.calibration.sumo.replayed_cars import Issue
+from stochroute.calibration.sumo.replayed_cars import Cohort
 from stochroute.observations.vehicles.recording import Observations
 from stochroute.planning.search.router import MEAN_DELAYS, router_for
+from stochroute.text import Json
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.futures import frozen
+from stochroute.traffic.sampling.futures import Trajectory, frozen
 
 _SLOT_S = 60.0
 _SLOTS = 20
+# The values that each setting may take. The search starts from the first.
 _SIGNALS = {"signal_timings": (False, True)}
 _SNAPSHOT = {
     "window_s": (180.0, 60.0, 120.0, 300.0, 600.0),
@@ -24,72 +26,66 @@ _SNAPSHOT = {
     "empty_link": ("usual speed", "speed limit"),
     **_SIGNALS,
 }
-SETTINGS: dict[str, dict[str, tuple[Any, ...]]] = {
+_BLEND = {
+    "fade_s": (300.0, 60.0, 150.0, 600.0, 1500.0),
+    "mixes": ("times", "speeds"),
+    "start_weight": (1.0, 0.75, 0.5),
+    **_SNAPSHOT,
+}
+BASELINES: dict[str, Mapping[str, Sequence[object]]] = {
     "snapshot": _SNAPSHOT,
     "history": _SIGNALS,
-    "blend": {
-        "fade_s": (300.0, 60.0, 150.0, 600.0, 1500.0),
-        "mixes": ("times", "speeds"),
-        "start_weight": (1.0, 0.75, 0.5),
-        **_SNAPSHOT,
-    },
+    "blend": _BLEND,
 }
 
 
 class Baselines:
-    """Snapshot, history and blend on the issues of some runs."""
+    """Snapshot, history and blend for the cars of some runs."""
 
-    def __init__(self, model: Model, runs: Sequence[tuple[Observations, Sequence[Issue]]]) -> None:
+    def __init__(self, model: Model, runs: Sequence[tuple[Observations, Sequence[Cohort]]]) -> None:
         self._model, self._runs = model, runs
-        self._actual_s = np.concatenate([i.actual_s for _, issues in runs for i in issues])
-        links = self._links = np.arange(model.network.n_links, dtype=np.int32)
+        self._actual_s = np.concatenate([c.actual_s for _, cohorts in runs for c in cohorts])
+        links = np.arange(model.network.n_links)
         self._ahead_s = (np.arange(_SLOTS) + 0.5) * _SLOT_S
         self._usual = {
             time_s: model.usual.over(model.usual.speed_mps, time_s + self._ahead_s, 0, links)
-            for time_s in {issue.time_s for _, issues in runs for issue in issues}
+            for time_s in {cohort.time_s for _, cohorts in runs for cohort in cohorts}
         }
 
-    def best(self, name: str) -> tuple[Floats, dict[str, Any]]:
+    def best(self, name: str) -> tuple[Floats, Json]:
         """The predictions and settings of least error on these very trips, by coordinate search."""
-        tried: dict[tuple[Any, ...], Floats] = {}
+        tried: dict[tuple[object, ...], Floats] = {}
 
-        def error(settings: dict[str, Any]) -> float:
+        def error(settings: Json) -> float:
             if (key := tuple(settings.values())) not in tried:
                 tried[key] = self._predict(name, settings)
             return float(np.abs(tried[key] - self._actual_s).mean())
 
-        best, before = {option: values[0] for option, values in SETTINGS[name].items()}, None
+        best, before = {option: values[0] for option, values in BASELINES[name].items()}, None
         while best != before:
             before = best
-            for option, values in SETTINGS[name].items():
+            for option, values in BASELINES[name].items():
                 best = min([best, *({**best, option: value} for value in values)], key=error)
         return tried[tuple(best.values())], best
 
-    def _predict(self, name: str, settings: dict[str, Any]) -> Floats:
+    def _predict(self, name: str, settings: Json) -> Floats:
         streets = router_for(self._model).streets
         junctions = MEAN_DELAYS._replace(signals=settings["signal_timings"])
         predicted = []
-        for seen, issues in self._runs:
-            for issue in issues:
-                speeds = self._speeds(name, settings, seen, issue)
-                trajectory = frozen(speeds[0])._replace(
-                    speeds=speeds.astype(np.float32).ravel(), slot_stride=len(self._links),
-                    slots=len(speeds), start_s=float(issue.time_s), slot_s=_SLOT_S,
-                    local=self._links,
-                )  # fmt: skip
-                arrivals_s = issue.routes.arrivals(streets, junctions, trajectory)[:, 0]
-                predicted.append(arrivals_s - issue.routes.depart_s)
+        for seen, cohorts in self._runs:
+            for cohort in cohorts:
+                trajectory = _trajectory(self._speeds(name, settings, seen, cohort), cohort.time_s)
+                arrivals_s = cohort.routes.arrivals(streets, junctions, trajectory)[:, 0]
+                predicted.append(arrivals_s - cohort.routes.depart_s)
         return np.concatenate(predicted)
 
-    def _speeds(
-        self, name: str, settings: dict[str, Any], seen: Observations, issue: Issue
-    ) -> Floats:
+    def _speeds(self, name: str, settings: Json, seen: Observations, cohort: Cohort) -> Floats:
         """Link speeds as (slots, links)."""
-        usual = self._usual[issue.time_s]
+        usual = self._usual[cohort.time_s]
         if name == "history":
             return usual
         rows = max(1, round(settings["window_s"] / seen.interval_s))
-        window = slice(max(issue.rows_seen - rows, 0), issue.rows_seen)
+        window = slice(max(cohort.rows_seen - rows, 0), cohort.rows_seen)
         volume = np.nansum(seen.volume[window], axis=0)
         movement = np.nansum(seen.volume[window] * seen.speed_mps[window], axis=0)
         limit = self._model.network.free_speed_mps
@@ -102,3 +98,16 @@ class Baselines:
         if settings["mixes"] == "speeds":
             return weight * now + (1 - weight) * usual
         return 1 / (weight / now + (1 - weight) / usual)
+
+
+def _trajectory(speeds: Floats, start_s: float) -> Trajectory:
+    """Speeds of shape (slots, links) in the form that the travel kernels read."""
+    slots, links = speeds.shape
+    return frozen(speeds[0])._replace(
+        speeds=speeds.astype(np.float32).ravel(),
+        slot_stride=links,
+        slots=slots,
+        start_s=float(start_s),
+        slot_s=_SLOT_S,
+        local=np.arange(links, dtype=np.int32),
+    )

@@ -1,8 +1,9 @@
 """Rolling forecasts on readings that the model has not seen, beside simple baselines."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,21 @@ from stochroute.arrays import Floats, Ints
 from stochroute.calibration.detectors.account import MEAN_SPEED_TABLE
 from stochroute.clock import DAY_S
 from stochroute.errors import StochrouteWarning
-from stochroute.estimation.detectors.tracker import Tracker
-from stochroute.forecasting.forecast import SAMPLES, SpeedSampler
+from stochroute.estimation.detectors.estimator import DetectorEstimator
+from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
 from stochroute.io.files import PathLike, output_format
-from stochroute.io.tables import TABLE_FORMATS, write_table
+from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
 from stochroute.observations.detectors.on_links import KPH, seconds, weekday_of
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.progress import track
+from stochroute.text import Json
 from stochroute.traffic.model import Model
 
 HORIZONS_S = (300, 900, 1800, 3600)
 CONGESTED_KPH = 45 * 1.609344
 METHODS = ("model", "last_value", "usual", "decaying")
-_WRITTEN = ["station", "issued", "horizon_s", "speed_kph", "p10_kph", "p90_kph"]
+_FORECAST = ["speed_kph", "p10_kph", "p90_kph"]
+_WRITTEN = ["station", "issued", "horizon_s", *_FORECAST]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +58,7 @@ class ReadingScores(Plottable):
         minutes = " / ".join(f"{horizon / 60:g}" for horizon in self.summary.index)
         return f"<ReadingScores: RMSE {errors} km/h at {minutes} min>"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The errors per horizon, ready for JSON."""
         others = ("mae_kph", "bias_kph", "coverage_80", "coverage_80_congested")
         horizons = [
@@ -79,23 +82,23 @@ class ReadingScores(Plottable):
 
 def score_readings(
     model: Model,
-    readings: Any,
+    readings: TableLike | Sequence[TableLike],
+    stations: TableLike | None,
     *,
-    stations: Any = None,
-    seed: int | None = None,
-    progress: bool = False,
+    seed: int | None,
+    progress: bool,
 ) -> ReadingScores:
     """Forecast after every reading, from it and earlier ones alone."""
-    tracker = Tracker(model, readings, stations)
-    known, horizons_s = tracker.readings, np.array(HORIZONS_S, float)
-    rows = tracker.table.iloc[known.rows]
+    estimator = DetectorEstimator(model, readings, stations)
+    known, horizons_s = estimator.readings, np.array(HORIZONS_S, float)
+    rows = estimator.table.iloc[known.rows]
     _warn_if_seen(model, rows.time)
-    sampler = SpeedSampler(model, tracker.stations.link, samples=SAMPLES, seed=seed)
+    sampler = SpeedSampler(model, estimator.stations.link, samples=SAMPLES, seed=seed)
     ends_s, firsts = np.unique(known.end_s, return_index=True)
-    issues = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
+    by_end = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
     speeds = np.empty((3, len(horizons_s), len(rows)))
-    for at_s, issued in track(issues, "Forecasting", total=len(ends_s), show=progress):
-        state = tracker.state(at_s)
+    for at_s, issued in track(by_end, "Forecasting", total=len(ends_s), show=progress):
+        state = estimator.state(at_s)
         for interval_s in np.unique(known.interval_s[issued]):
             alike = issued[known.interval_s[issued] == interval_s]
             drawn = sampler.speeds(state, at_s, horizons_s, interval_s)
@@ -106,15 +109,17 @@ def score_readings(
     observed = pd.Series(now, pd.MultiIndex.from_arrays([known.station, start_s]))
     usual_now = KPH * _mean_speed(model, known.link, middle_s)
     parts = []
-    for horizon_s, mean, low, high in zip(HORIZONS_S, *speeds, strict=True):
+    for horizon_s, forecast in zip(HORIZONS_S, speeds.swapaxes(0, 1), strict=True):
         later = pd.MultiIndex.from_arrays([known.station, start_s + horizon_s])
         truth = observed.reindex(later).to_numpy()
         usual = KPH * _mean_speed(model, known.link, middle_s + horizon_s)
         columns = {
-            "speed_kph": mean, "p10_kph": low, "p90_kph": high, "observed_kph": truth,
-            "last_value_kph": now, "usual_kph": usual,
+            **dict(zip(_FORECAST, forecast, strict=True)),
+            "observed_kph": truth,
+            "last_value_kph": now,
+            "usual_kph": usual,
             "decaying_kph": usual + _best_decay(now - usual_now, truth - usual),
-        }  # fmt: skip
+        }
         keys = {"station": rows.station.to_numpy(), "issued": rows.time.to_numpy()}
         rounded = {name: values.round(2) for name, values in columns.items()}
         parts.append(pd.DataFrame({**keys, "horizon_s": horizon_s, **rounded}))
@@ -152,7 +157,11 @@ def summarise(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _mean_speed(model: Model, links: Ints, wall_s: Floats) -> Floats:
-    """The usual speed: the calibration's plain mean, which suits a squared error, if it has one."""
+    """The usual speed, for the baselines.
+
+    The usual day holds harmonic means. An arithmetic mean has the lower squared error, so that is
+    used on the links for which the calibration stored one.
+    """
     usual, time_s, weekday = model.usual, wall_s % DAY_S, weekday_of(wall_s)
     speed = np.empty(len(links))
     for day in np.unique(weekday):
@@ -168,7 +177,7 @@ def _mean_speed(model: Model, links: Ints, wall_s: Floats) -> Floats:
 
 
 def _best_decay(now: Floats, later: Floats) -> Floats:
-    """`now` times the factor that fits `later` best: hindsight that favours the baseline."""
+    """An AR(1) forecast of `later` from `now`, fitted with hindsight, which favours it."""
     both = np.isfinite(now + later)
     return now * (now[both] @ later[both]) / (now[both] @ now[both] + 1e-9)
 

@@ -1,15 +1,16 @@
 """Scoring a model's trip times on SUMO runs that it has not seen."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import asdict, dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from stochroute.calibration.sumo.replayed_cars import choose_issues, live_states, sampled_times
+from stochroute.calibration.options import RunOptions
+from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
 from stochroute.errors import InputError
-from stochroute.forecasting.scores.baselines import SETTINGS, Baselines
+from stochroute.forecasting.scores.baselines import BASELINES, Baselines
 from stochroute.io.files import PathLike, output_format
 from stochroute.io.tables import TABLE_FORMATS, write_table
 from stochroute.microsim.record import record_runs
@@ -18,9 +19,10 @@ from stochroute.planning.objectives import quantile
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
+from stochroute.text import Json
 from stochroute.traffic.model import Model
 
-ISSUES_PER_RUN = 64
+COHORTS_PER_RUN = 64
 SAMPLES = 96
 
 
@@ -40,7 +42,7 @@ class TripScores(Plottable):
     FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
     table: pd.DataFrame
-    settings: dict[str, Any]
+    settings: Json
 
     def __repr__(self) -> str:
         errors = self.summary["mae_s"]
@@ -53,22 +55,22 @@ class TripScores(Plottable):
     def summary(self) -> pd.DataFrame:
         """Each forecast's mean absolute error and bias, and the model's 80% coverage.
 
-        The model's error is that of its p50, and its bias that of its mean: each measure is met by
-        the statistic that it asks for.
+        The model's error is that of its p50, because the median minimises an absolute error. Its
+        bias is that of its mean.
         """
         table, actual = self.table, self.table["actual_s"]
-        columns = {"model": ("p50_s", "mean_s")} | {n: (f"{n}_s", f"{n}_s") for n in SETTINGS}
+        columns = {"model": ("p50_s", "mean_s")} | {n: (f"{n}_s", f"{n}_s") for n in BASELINES}
         rows = {
             name: {
-                "mae_s": (table[typical] - actual).abs().mean(),
+                "mae_s": (table[median] - actual).abs().mean(),
                 "bias_s": (table[mean] - actual).mean(),
             }
-            for name, (typical, mean) in columns.items()
+            for name, (median, mean) in columns.items()
         }
         rows["model"]["coverage_80"] = actual.between(table["p10_s"], table["p90_s"]).mean()
         return pd.DataFrame(rows).T.rename_axis("forecast")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `stochroute score --sumo --json` prints."""
         summary, table = self.summary, self.table
         return {
@@ -91,24 +93,13 @@ class TripScores(Plottable):
 
 
 def score_trips(
-    model: Model,
-    sumo: PathLike,
-    *,
-    runs: int,
-    incidents: int,
-    demand: tuple[float, float],
-    seed: int | None,
-    workers: int | None,
-    scheduler: str | None,
-    progress: bool,
+    model: Model, sumo: PathLike, options: RunOptions, *, seed: int | None, progress: bool
 ) -> TripScores:
-    """See `score`. Its runs are never those of a calibration, whatever the seeds."""
-    seed = choose_seed(seed)
+    """Record new runs and score them. They are never those of a calibration, whatever the seeds."""
+    seed, options = choose_seed(seed), replace(options, loops=model.fit.get("loops"))
     recordings = record_runs(
-        sumo, model.network, runs=runs, seed=seed, purpose="score", incidents=incidents,
-        demand=demand, loops=model.fit.get("loops"), workers=workers,
-        scheduler=scheduler, progress=progress,
-    )  # fmt: skip
+        sumo, model.network, seed=seed, purpose="score", progress=progress, **asdict(options)
+    )
     return score_recordings(model, recordings, seed=seed, progress=progress)
 
 
@@ -117,20 +108,20 @@ def score_recordings(
 ) -> TripScores:
     """Forecast the cars of recorded runs from what could be seen when they left."""
     runs, tables = [], []
-    for number, run in enumerate(
-        track(recordings, "Scoring", total=len(recordings), show=progress)
+    for number, run in track(
+        enumerate(recordings), "Scoring", total=len(recordings), show=progress
     ):
-        issues = choose_issues(run, ISSUES_PER_RUN)
-        if not issues or run.observations is None:
+        cohorts = choose_cohorts(run, COHORTS_PER_RUN)
+        if not cohorts or run.observations is None:
             continue
-        runs.append((run.observations, issues))
-        states = list(live_states(model, run.observations, issues))
+        runs.append((run.observations, cohorts))
+        states = list(live_states(model, run.observations, cohorts))
         own_seed = derive_seed(seed, "forecast", number)
-        times_s = sampled_times(model, issues, states, samples=SAMPLES, seed=own_seed)
+        times_s = sampled_times(model, cohorts, states, samples=SAMPLES, seed=own_seed)
         columns = {
             "run": number,
-            "depart_s": np.concatenate([issue.routes.depart_s for issue in issues]),
-            "actual_s": np.concatenate([issue.actual_s for issue in issues]),
+            "depart_s": np.concatenate([cohort.routes.depart_s for cohort in cohorts]),
+            "actual_s": np.concatenate([cohort.actual_s for cohort in cohorts]),
             "mean_s": times_s.mean(axis=1),
             **{f"p{level}_s": quantile(times_s, level / 100) for level in (10, 50, 90)},
         }
@@ -142,7 +133,7 @@ def score_recordings(
         )
     table, baselines = pd.concat(tables, ignore_index=True), Baselines(model, runs)
     demand = [run.demand for run in recordings]
-    settings: dict[str, Any] = {"calibrated": model.calibrated, "seed": seed, "demand": demand}
-    for name in SETTINGS:
+    settings: Json = {"calibrated": model.calibrated, "seed": seed, "demand": demand}
+    for name in BASELINES:
         table[f"{name}_s"], settings[name] = baselines.best(name)
     return TripScores(table=table, settings=settings)

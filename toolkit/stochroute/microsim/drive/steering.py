@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.estimation.vehicles.tracker import StateTracker
+from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.observer import INTERVAL_S, Sensor
 from stochroute.microsim.process.session import Sumo, is_refusal
@@ -28,20 +28,20 @@ class LiveTraffic:
     """The traffic state, estimated at most once per observed interval and shared by all cars."""
 
     def __init__(self, model: Model, sensor: Sensor, start_s: float) -> None:
-        self._sensor, self._tracker = sensor, StateTracker(model)
+        self._sensor, self._estimator = sensor, LiveEstimator(model)
         self.known_s = start_s  # the end of the last interval observed
         self._state: TrafficState | None = None
 
     def look(self) -> None:
         """Take in whatever the sensor has completed."""
         for observations in self._sensor.look():
-            self._tracker.update(observations)
+            self._estimator.update(observations)
             self.known_s, self._state = observations.start_s + INTERVAL_S, None
 
     def state(self) -> TrafficState:
         """The same object until more is known."""
         if self._state is None:
-            self._state = self._tracker.state(self.known_s)
+            self._state = self._estimator.state(self.known_s)
         return self._state
 
 

@@ -10,16 +10,16 @@ from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Recording
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Passes:
     """One entry for each link that a car drove from end to end, junction before it included."""
 
-    run: Ints
+    run: Ints  # which of the recordings it is from
     link: Ints
-    turn_in: Ints
-    turn_out: Ints
-    start_s: Floats
-    end_s: Floats
+    turn_in: Ints  # the turn onto the link
+    turn_out: Ints  # the turn by which the car left it
+    start_s: Floats  # when the car left the link before
+    end_s: Floats  # when it left this link
 
     def __len__(self) -> int:
         return len(self.link)
@@ -30,34 +30,24 @@ class Passes:
 
 
 def collect_passes(network: Network, recordings: Sequence[Recording]) -> Passes:
-    """The passes of all undisturbed journeys."""
-    pair = network.turn_from.astype(np.int64) * network.n_links + network.turn_to
-    order = np.argsort(pair)
-    columns = [np.zeros((6, 0))]
+    """The passes of all undisturbed journeys. A journey's first and last links make none."""
+    indices, times_s = [np.zeros((4, 0), np.int64)], [np.zeros((2, 0))]
     for run, recording in enumerate(recordings):
         if (journeys := recording.journeys) is None or not network.n_turns:
             continue
-        link, counts = journeys.link.astype(np.int64), np.diff(journeys.start)
-        wanted = link[:-1] * network.n_links + link[1:]
-        turn = order[np.minimum(np.searchsorted(pair, wanted, sorter=order), len(pair) - 1)]
+        link, counts = journeys.link, np.diff(journeys.start)
         journey = np.repeat(np.arange(len(counts)), counts)
-        legal = (pair[turn] == wanted) & (journey[:-1] == journey[1:])
-        at = 1 + np.flatnonzero(legal[:-1] & legal[1:] & ~journeys.disturbed[journey[1:-1]])
-        exit_s = journeys.exit_s
-        columns.append(
-            np.array([0 * at + run, link[at], turn[at - 1], turn[at], exit_s[at - 1], exit_s[at]])
-        )
-    *indices, start_s, end_s = np.hstack(columns)
-    run_of, link, turn_in, turn_out = np.array(indices, np.int64)
-    return Passes(
-        run=run_of, link=link, turn_in=turn_in, turn_out=turn_out, start_s=start_s, end_s=end_s
-    )
+        turn = _turns_between(network, link[:-1], link[1:])
+        driven = (turn >= 0) & (journey[:-1] == journey[1:])
+        at = 1 + np.flatnonzero(driven[:-1] & driven[1:] & ~journeys.disturbed[journey[1:-1]])
+        indices.append(np.array([np.full(len(at), run), link[at], turn[at - 1], turn[at]]))
+        times_s.append(journeys.exit_s[np.array([at - 1, at])])
+    return Passes(*np.hstack(indices), *np.hstack(times_s))
 
 
-def group_means(
-    group: Ints, values: Floats, size: int, prior: Floats | float, weight: float
-) -> Floats:
-    """The mean in each group, with `weight` further values at `prior`."""
-    return (np.bincount(group, values, size) + weight * prior) / (
-        np.bincount(group, minlength=size) + weight
-    )
+def _turns_between(network: Network, first: Ints, second: Ints) -> Ints:
+    """The turn that joins each pair of links, or -1 where none does."""
+    keys = network.turn_from.astype(np.int64) * network.n_links + network.turn_to
+    wanted, order = first.astype(np.int64) * network.n_links + second, np.argsort(keys)
+    turn = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+    return np.where(keys[turn] == wanted, turn, -1)

@@ -27,10 +27,10 @@ class Observations:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Journeys:
-    """The whole trips of SUMO's own cars; journey `i` owns entries `start[i]` to `start[i + 1]`."""
+    """Cars' whole trips, link by link, as compressed sparse rows."""
 
-    start: Ints
-    link: Ints
+    start: Ints  # (journeys + 1,); journey `i` owns the entries `start[i]` to `start[i + 1]`
+    link: Ints  # per entry
     exit_s: Floats  # when the car left that link; the last entry is its arrival
     depart_s: Floats  # per journey, as are the rest
     depart_offset_m: Floats

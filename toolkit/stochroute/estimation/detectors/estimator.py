@@ -3,17 +3,18 @@
 import datetime as dt
 import math
 import warnings
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stochroute.clock import DAY_S, format_time, parse_moment
+from stochroute.clock import DAY_S, TimeLike, format_time, parse_moment
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.estimation.detectors import learnt
 from stochroute.estimation.detectors.features import MEMORY_S
-from stochroute.estimation.detectors.kriging import Estimator
+from stochroute.estimation.detectors.kriging import Kriging
+from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import (
     LinkReadings,
     stations_of,
@@ -26,18 +27,23 @@ from stochroute.traffic.state import TrafficState
 _SHORTEST_INTERVAL_S = 60.0
 
 
-class Tracker:
+class DetectorEstimator:
     """The state of a model at any moment, from the readings that had ended by then."""
 
-    def __init__(self, model: Model, readings: Any, stations: Any = None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        readings: TableLike | Sequence[TableLike],
+        stations: TableLike | None = None,
+    ) -> None:
         self.model, self.table = model, tidy_readings(readings, stations)
         self.stations = stations_of(model, self.table, stations)
         self.readings = LinkReadings(self.table, self.stations, model.network.lanes)
-        self._links, self._estimator = np.unique(self.stations.link), Estimator(model)
+        self._links, self._kriging = np.unique(self.stations.link), Kriging(model)
         table = model.tables.get(learnt.TABLE)
         self._learnt = None if table is None else learnt.Learnt(**table)
 
-    def moment(self, at: Any) -> float:
+    def moment(self, at: TimeLike | None) -> float:
         """`at` in seconds since 1970; by default the end of the last reading.
 
         A time of day is the last such time within a day of that end, up to 3 hours after it.
@@ -82,7 +88,7 @@ class Tracker:
         if fitted:
             seen = self.readings.binned(rows, interval, count, fitted.links)
             refine = partial(fitted.refine, self.model, seen, time_s, weekday)
-        return self._estimator.state(
+        return self._kriging.state(
             speed, flow, end_s=time_s, interval_s=interval_s, weekday=weekday, links=self._links,
             refine=refine,
         )  # fmt: skip

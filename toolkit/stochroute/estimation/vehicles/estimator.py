@@ -60,7 +60,7 @@ def _from_table(model: Model) -> tuple[Norms, Standstills, Perceptrons | None]:
         ) from None
 
 
-class StateTracker:
+class LiveEstimator:
     """Feed it every interval of `microsim.recording.Observations` once, in order."""
 
     def __init__(self, model: Model) -> None:

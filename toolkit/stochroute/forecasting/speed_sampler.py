@@ -1,0 +1,55 @@
+"""Sampling the speeds that detectors would read, from the futures that the planners use."""
+
+import math
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.limits import MAX_SAMPLES, check_count
+from stochroute.seeds import choose_seed, derive_seed
+from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.state import TrafficState
+
+SAMPLES = 256
+_MARGIN_TURNS = 6  # links within this many turns of a forecast link are simulated too
+
+
+class SpeedSampler:
+    """Draws the speeds that detectors on some links would read."""
+
+    def __init__(self, model: Model, links: Ints, *, samples: int, seed: int | None) -> None:
+        network, near = model.network, np.zeros(model.network.n_links, bool)
+        near[links] = True
+        for _ in range(_MARGIN_TURNS):
+            touched = near[network.turn_from] | near[network.turn_to]
+            near[network.turn_from[touched]] = near[network.turn_to[touched]] = True
+        self._region = Region(model, np.flatnonzero(near))
+        self._columns, self._frame_s = self._region.local[links], model.flow.frame_s
+        self._samples = check_count(samples, "samples", least=10, most=MAX_SAMPLES)
+        self._seed = choose_seed(0 if seed is None else seed)
+
+    def speeds(
+        self, state: TrafficState, at_s: float, horizons_s: Floats, interval_s: float
+    ) -> Floats:
+        """Mean, p10 and p90 over the interval that ends at each horizon: (3, horizons, links).
+
+        The random numbers depend on `at_s` and the seed alone.
+        """
+        seed = derive_seed(self._seed, "forecast", round(at_s * 1000))
+        sampler = Sampler(self._region, state, samples=self._samples, seed=seed)
+        ends = np.maximum(np.round(horizons_s / self._frame_s), 1).astype(int)
+        starts = np.maximum(ends - max(round(interval_s / self._frame_s), 1), 0)
+        frames = math.gcd(*starts, *ends)
+        slots = sampler.advance(ends.max() // frames, frames_per_slot=frames)
+        means = [
+            slots[:, start:end].mean(axis=1)[:, self._columns]
+            for start, end in zip(starts // frames, ends // frames, strict=True)
+        ]
+        # The sampler works in blocks of samples, which become one axis here.
+        drawn = np.swapaxes(means, 1, 2).reshape(len(ends), len(self._columns), -1)
+        drawn = np.sort(drawn[..., : self._samples])  # np.quantile is quicker on sorted rows
+        # Weibull's plotting position, (n + 1) p, keeps few samples from narrowing the range.
+        low, high = np.quantile(drawn, (0.1, 0.9), axis=-1, method="weibull")
+        return np.array([drawn.mean(axis=-1), low, high], float)
