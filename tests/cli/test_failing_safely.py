@@ -19,7 +19,8 @@ import typer
 
 from stochroute import load_network
 from stochroute.cli import main
-from stochroute.cli.options.readings import with_reading_options
+from stochroute.cli.options.groups import with_option_groups
+from stochroute.cli.options.readings import Reading, stations_in
 from stochroute.microsim import record
 from stochroute.observations.detectors.stations.placement import place_stations
 from support.osm import TOWN, osm_text, way
@@ -114,10 +115,10 @@ def test_a_name_that_the_terminal_cannot_show(run, tmp_path, monkeypatch):
 
 
 def test_the_encoding_holds_for_stations_too(tmp_path):
-    @with_reading_options
-    def command(stations: str, *, reading: dict):
+    @with_option_groups
+    def command(*, reading: Reading):
         assert reading["encoding"] == "cp1250"
-        placed.append(place_stations(stations).network)
+        placed.append(place_stations(stations_in(reading)).network)
 
     placed, file = [], tmp_path / "stations.csv"
     file.write_bytes("station,position_km\nWrocław,0\nŁódź,2\n".encode("cp1250"))

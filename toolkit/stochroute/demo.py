@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from stochroute.calibration.calibrate import calibrate
 from stochroute.errors import InputError
@@ -23,7 +22,7 @@ from stochroute.report.route import route_report
 from stochroute.report.validation import validation_report
 from stochroute.routing.plan import plan
 from stochroute.seeds import choose_seed
-from stochroute.text import printable
+from stochroute.text import Json, printable
 from stochroute.traffic.load import load_model
 from stochroute.traffic.model import Model
 
@@ -46,7 +45,7 @@ class _Setting:
 _SETTING = _Setting()
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Demo:
     """What `run_demo` made.
 
@@ -72,7 +71,7 @@ class Demo:
     def __repr__(self) -> str:
         return f"<Demo with seed {self.seed}: {self.report}>"
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `stochroute demo --json` prints."""
         return {
             "report": str(self.report),
@@ -117,18 +116,18 @@ def run_demo(
             sys.stderr.write(printable(f"[{len(commands)}/4] {title}\n$ {commands[-1]}\n"))
 
     ends = {"from": setting.origin, "to": setting.destination}
-    with _compiling_meanwhile(setting):
+    with _compiling_in_background(setting):
         scenario = home / Path(setting.source).stem
         step("Making a scenario", "scenario", setting.source, duration=setting.duration, o=scenario)
         config = make_scenario(setting.source, scenario, duration=setting.duration, seed=seed)
 
-        runs: dict[str, Any] = {"sumo": config, "incidents": setting.incidents}
-        fitting: dict[str, Any] = runs | {"runs": setting.calibration_runs}
+        runs: Json = {"sumo": config, "incidents": setting.incidents}
+        fitting: Json = runs | {"runs": setting.calibration_runs}
         step("Calibrating a model from SUMO", "calibrate", **fitting, o=model_file)
         calibrate(**fitting, seed=seed, progress=progress).save(model_file)
 
     model = load_model(model_file)
-    futures: dict[str, Any] = {"m": setting.futures, "samples": setting.futures}
+    futures: Json = {"m": setting.futures, "samples": setting.futures}
     step("Planning a trip", "route", model_file, **ends, **futures)
     trip = plan(model, setting.origin, setting.destination, **futures, seed=seed)
 
@@ -148,14 +147,11 @@ def run_demo(
     )
     reports = [opening, route_report(trip), validation_report(validation), model_report(model)]
     write_text(page, report_page(reports))
-    return Demo(
-        report=page, model=model, plan=trip, validation=validation, commands=tuple(commands),
-        seed=seed,
-    )  # fmt: skip
+    return Demo(page, model, trip, validation, tuple(commands), seed)
 
 
 @contextmanager
-def _compiling_meanwhile(setting: _Setting) -> Iterator[None]:
+def _compiling_in_background(setting: _Setting) -> Iterator[None]:
     """Plan a throwaway trip in another process, which fills numba's cache while SUMO runs."""
     trip = ["route", setting.source, "--from", setting.origin, "--to", setting.destination]
     quiet = subprocess.DEVNULL

@@ -1,5 +1,6 @@
 """Text that leaves the program: JSON, and names from files kept as plain text."""
 
+import math
 import re
 from typing import Any, TypeAlias
 
@@ -26,3 +27,13 @@ def spreadsheet_cell(text: str) -> str:
     ):
         return "'" + text
     return text
+
+
+def counted(count: int, noun: str) -> str:
+    """As in "1 run" and "1,200 trips"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def format_figure(value: float, form: str, missing: str = "-") -> str:
+    """`value` in the format `form`, or `missing` for NaN."""
+    return missing if math.isnan(value) else format(value, form)

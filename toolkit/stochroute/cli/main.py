@@ -18,34 +18,37 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from stochroute import __version__
-from stochroute.cli.options.common import note
+from stochroute.cli.options.groups import with_option_groups
+from stochroute.cli.output import note
 from stochroute.errors import InputError, StochrouteError
 from stochroute.io.files import user_path
 
-# Each names a module in commands/ and its function, which imports what it needs only when run.
-_COMMANDS = (
-    "demo", "network", "route", "batch", "paper", "detectors", "scenario", "calibrate",
-    "forecast", "score", "validate",
-)  # fmt: skip
-_MENDABLE = (
-    errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS, errno.EACCES, errno.ENAMETOOLONG,
-    errno.ENOENT,  # also what tempfile raises when no folder has room
-)  # fmt: skip
+# Each names a module in commands/ and its function. `--help` imports them all, so they reach the
+# heavy modules through the lazy names of `stochroute`, or import them only when they run.
+_PLANNING_COMMANDS = ("demo", "network", "route", "batch", "paper")
+_MEASURING_COMMANDS = ("detectors", "scenario", "calibrate", "forecast", "score", "validate")
+# tempfile raises ENOENT when no folder has room.
+_DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOENT}
+_PATH_REFUSED = {errno.EROFS, errno.EACCES, errno.ENAMETOOLONG}
+# The parameters of commands that name files.
 _OUTPUTS = ("output", "report")
 _INPUTS = {
-    "source": "the source", "model": "the model", "trips": "the trips", "stations": "the stations",
-    "files": "the readings", "detectors": "the readings", "now": "the readings",
-}  # fmt: skip
+    "the source": ("source",),
+    "the model": ("model",),
+    "the trips": ("trips",),
+    "the stations": ("stations",),
+    "the readings": ("files", "detectors", "now"),
+}
 
 
-def _sparing_inputs(command: Callable[..., None]) -> Callable[..., None]:
+def _protecting_inputs(command: Callable[..., None]) -> Callable[..., None]:
     """`command`, which now refuses to write over a file that it reads."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
         for output in _files(arguments, _OUTPUTS):
-            for name, role in _INPUTS.items():
-                if any(map(output.samefile, _files(arguments, [name]))):
+            for role, names in _INPUTS.items():
+                if any(map(output.samefile, _files(arguments, names))):
                     raise InputError(f"Writing {output} would replace {role}. Give another name.")
         command(**arguments)
 
@@ -65,9 +68,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name in _COMMANDS:
+for _name in (*_PLANNING_COMMANDS, *_MEASURING_COMMANDS):
     _command = getattr(import_module(f"stochroute.cli.commands.{_name}"), _name)
-    app.command(_name)(_sparing_inputs(_command))
+    app.command(_name)(_protecting_inputs(with_option_groups(_command)))
 
 
 def _print_version(asked: bool) -> None:
@@ -86,7 +89,7 @@ def _options(
     """Plan car routes through traffic that has not happened yet."""
 
 
-def _show_warning(message: Warning | str, *_details: Any, **_more: Any) -> None:
+def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:
     note(f"Warning: {message}")
 
 
@@ -120,7 +123,7 @@ def main() -> None:
     except MemoryError:
         _fail("Out of memory. Use fewer samples or workers, or a smaller input.", 1)
     except OSError as error:
-        if error.errno not in _MENDABLE:
+        if error.errno not in _DISK_FULL | _PATH_REFUSED:
             raise
         _fail(
             f"{error.strerror}{f' ({error.filename})' * bool(error.filename)}. Check the free "

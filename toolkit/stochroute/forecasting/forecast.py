@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,11 @@ from stochroute.clock import DurationLike, TimeLike, parse_duration
 from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
-from stochroute.io.files import PathLike, output_format
-from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
+from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
 from stochroute.limits import MAX_HORIZON_S, check_limit
 from stochroute.observations.detectors.on_links import KPH
-from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.plottable import TabularResult
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
@@ -25,7 +23,7 @@ _SHORTEST_STEP_S = 300.0  # between the horizons of a forecast
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Plottable):
+class Forecast(TabularResult):
     """Speeds ahead.
 
     Attributes
@@ -39,8 +37,6 @@ class Forecast(Plottable):
     model
         The model that was sampled.
     """
-
-    FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
     table: pd.DataFrame
     recent: pd.DataFrame
@@ -59,12 +55,8 @@ class Forecast(Plottable):
             "forecasts": rows.to_dict("records"),
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write `table`, or a picture, by the extension."""
-        if output_format(path, self.FORMATS) in PICTURE_FORMATS:
-            self.plot(path)
-        else:
-            write_table(self.table, path)
+    def _saved_rows(self) -> pd.DataFrame:
+        return self.table
 
 
 def forecast(

@@ -19,6 +19,7 @@ from stochroute.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+TABLE_FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet", ".xlsx", ".json")
 _FULL_BYTES = 1 << 20  # a disk with less room than this counts as full
 
 

@@ -1,76 +1,55 @@
 """`stochroute batch`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypedDict
 
-import typer
+from typer import Argument, Option
 
+import stochroute as sr
 from stochroute.cli.options.common import (
     AsJson,
-    Scheduler,
-    Seed,
+    DayFirst,
+    Encoding,
+    Execution,
     Source,
-    Workers,
-    note,
-    say,
-    say_json,
+    output_option,
 )
+from stochroute.cli.options.planning import Planning, Traffic
+from stochroute.cli.output import check_output, note, say, say_json
+from stochroute.io.files import TABLE_FORMATS, existing_file
+
+
+class _Rows(TypedDict, total=False):
+    depart: Annotated[str, Option(metavar="TIME", help="For rows with none: 08:00 or 'sat 08:00'.")]
+    day_first: DayFirst
+    encoding: Encoding
+    routes: Annotated[bool, Option("--routes", help="Add each route's link ids.")]
 
 
 def batch(
     source: Source,
     trips: Annotated[
         Path,
-        typer.Argument(
+        Argument(
             metavar="TRIPS",
             help="A table of id,from_lat,from_lon,to_lat,to_lon and perhaps depart.",
         ),
     ],
-    output: Annotated[
-        Path, typer.Option("-o", "--output", help=".csv, .csv.gz, .tsv, .parquet, .xlsx or .json")
-    ],
-    depart: Annotated[
-        str | None, typer.Option(metavar="TIME", help="For rows with none: 08:00 or 'sat 08:00'.")
-    ] = None,
-    day_first: Annotated[
-        bool | None,
-        typer.Option("--day-first/--month-first", help="How to read a date such as 02/03/2026."),
-    ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The text encoding, such as cp1250.")
-    ] = None,
-    traffic: Annotated[
-        str | None, typer.Option(help="Assumed traffic on a map: light, typical or heavy.")
-    ] = None,
-    planner: Annotated[str, typer.Option(help="Any that `route` takes.")] = "best-of-k",
-    objective: Annotated[
-        str | None, typer.Option(help="mean, a quantile (p90) or the mean beyond one (tail90).")
-    ] = None,
-    k: Annotated[int | None, typer.Option("-k", "--k", help="Futures that propose routes.")] = None,
-    m: Annotated[int | None, typer.Option("-m", "--m", help="Futures that score them.")] = None,
-    samples: Annotated[int, typer.Option(help="Further futures for the reported range.")] = 40,
-    routes: Annotated[bool, typer.Option("--routes", help="Add each route's link ids.")] = False,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    *,
+    output: Annotated[Path, output_option(".csv, .csv.gz, .tsv, .parquet, .xlsx or .json")],
+    rows: _Rows,
+    traffic: Traffic = None,
+    planning: Planning,
+    execution: Execution,
     as_json: AsJson = False,
 ) -> None:
     """Plan a table of trips. A bad row gets its error, and the rest go on."""
-    from stochroute.errors import InputError
-    from stochroute.io.files import existing_file, output_format, user_path
-    from stochroute.io.tables import TABLE_FORMATS
-    from stochroute.routing.batch.plan import plan_batch
-    from stochroute.traffic.load import load_model
-
-    output_format(output, TABLE_FORMATS)
-    if existing_file(trips, "trips file").resolve() == user_path(output).resolve():
-        raise InputError(f"Writing {output} would replace the trips. Give another name.")
-    result = plan_batch(
-        load_model(source, traffic=traffic),  # type: ignore[arg-type]
-        trips, depart=depart, day_first=day_first, encoding=encoding, planner=planner,
-        objective=objective, k=k, m=m, samples=samples, routes=routes, output=output, seed=seed,
-        workers=workers, scheduler=scheduler, progress=True,
-    )  # fmt: skip
+    check_output(output, TABLE_FORMATS)
+    existing_file(trips, "trips file")
+    model = sr.load_model(source, traffic=traffic)  # type: ignore[arg-type]
+    result = sr.plan_batch(
+        model, trips, output=output, progress=True, **rows, **planning, **execution
+    )
     note(f"Wrote {output}")
     summary = result.to_dict()
     if summary["failed"]:

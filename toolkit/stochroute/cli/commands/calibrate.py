@@ -1,72 +1,60 @@
 """`stochroute calibrate`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import typer
+from typer import Argument, Option
 
-from stochroute.cli.options.common import AsJson, Scheduler, Seed, Workers, note, say, say_json
-from stochroute.cli.options.readings import Reading, with_reading_options
-from stochroute.cli.options.sumo import (
-    Demand,
-    Incidents,
-    Loops,
-    Runs,
-    Sumo,
-    parse_demand,
-    parse_loops,
-)
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, Execution, output_option
+from stochroute.cli.options.readings import Reading, readings_in, stations_in
+from stochroute.cli.options.sumo import Loops, SumoRuns
+from stochroute.cli.output import check_output, note, say, say_json
+from stochroute.plottable import PICTURE_FORMATS
+from stochroute.text import Json
+
+_LISTED_APART = ("undetermined", "notes", "hours_observed")
 
 
-@with_reading_options
+class _SumoData(SumoRuns, total=False):
+    loops: Loops
+    recordings: Annotated[
+        list[Path],
+        Option(
+            "--recording",
+            metavar="PATH",
+            help="SUMO output to use instead of running it. Repeatable.",
+        ),
+    ]
+
+
 def calibrate(
     source: Annotated[
         str | None,
-        typer.Argument(
+        Argument(
             metavar="[SOURCE]", help="The roads. Default: a corridor, or the scenario's network."
         ),
     ] = None,
     *,
-    output: Annotated[Path, typer.Option("-o", "--output", help="The .model file to write.")],
+    output: Annotated[Path, output_option("The .model file to write.")],
     detectors: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Detector readings. Repeatable.")
+        list[Path] | None, Option(metavar="FILE", help="Detector readings. Repeatable.")
     ] = None,
-    stations: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Where the detectors are.")
-    ] = None,
-    sumo: Sumo = None,
-    recording: Annotated[
-        list[Path] | None,
-        typer.Option(metavar="PATH", help="SUMO output to use instead of running it. Repeatable."),
-    ] = None,
-    runs: Runs = 8,
-    incidents: Incidents = 0,
-    demand: Demand = "0.75,1.0",
-    loops: Loops = None,
+    sumo_data: _SumoData,
     report: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the fit: .html, .png, .svg or .pdf.")
+        Path | None, Option(metavar="FILE", help="Draw the fit: .html, .png, .svg or .pdf.")
     ] = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    execution: Execution,
     as_json: AsJson = False,
     reading: Reading,
 ) -> None:
     """Fit the traffic model to detector readings, or to SUMO runs."""
-    from stochroute.calibration.calibrate import calibrate as fit_model
-    from stochroute.io.files import output_format
-    from stochroute.observations.detectors.read import read_detectors
-    from stochroute.plottable import PICTURE_FORMATS
-
-    output_format(output, (".model",))
-    if report:
-        output_format(report, PICTURE_FORMATS)
-    model = fit_model(
-        source, read_detectors(*detectors, **reading) if detectors else None, stations=stations,
-        sumo=sumo, recordings=recording, runs=runs, incidents=incidents,
-        demand=parse_demand(demand), loops=parse_loops(loops), seed=seed,
-        workers=workers, scheduler=scheduler, progress=True,
-    )  # fmt: skip
+    check_output(output, (".model",))
+    check_output(report, PICTURE_FORMATS)
+    readings, stations = readings_in(detectors, reading), stations_in(reading)
+    model = sr.calibrate(
+        source, readings, stations=stations, progress=True, **sumo_data, **execution
+    )
     model.save(output)
     if report:
         model.plot(report)
@@ -78,8 +66,8 @@ def calibrate(
     note(f"Wrote {output}" + f" and {report}" * bool(report))
 
 
-def _say_fit(fit: dict[str, Any]) -> None:
-    shown = {key: _brief(value) for key, value in fit.items() if key not in _TOLD_APART}
+def _say_fit(fit: Json) -> None:
+    shown = {key: _brief(value) for key, value in fit.items() if key not in _LISTED_APART}
     width = max(map(len, shown), default=0)
     for key, text in shown.items():
         if text:
@@ -93,10 +81,7 @@ def _say_fit(fit: dict[str, Any]) -> None:
         say(line)
 
 
-_TOLD_APART = ("undetermined", "notes", "hours_observed")
-
-
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{key} {text}" for key, item in value.items() if (text := _brief(item)))
     if isinstance(value, list | tuple):

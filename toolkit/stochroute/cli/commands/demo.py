@@ -1,26 +1,18 @@
 """`stochroute demo`."""
 
 from pathlib import Path
-from typing import Annotated
 
-import typer
-
+import stochroute as sr
 from stochroute.cli.commands.validate import say_validation
-from stochroute.cli.options.common import AsJson, Seed, say, say_json
+from stochroute.cli.options.common import AsJson, Folder, Seed
+from stochroute.cli.output import say, say_json
 
 
-def demo(
-    output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")
-    ] = Path("demo-output"),
-    seed: Seed = None,
-    as_json: AsJson = False,
-) -> None:
+def demo(output: Folder = Path("demo-output"), seed: Seed = None, as_json: AsJson = False) -> None:
     """Do the whole job on a part of Berlin, and write a report."""
-    from stochroute.demo import run_demo
     from stochroute.report.validation import headline_pair, verdict
 
-    result = run_demo(output, seed=seed, progress=True)
+    result = sr.run_demo(output, seed=seed, progress=True)
     if as_json:
         say_json(result.to_dict())
         return

@@ -1,76 +1,70 @@
 """`stochroute detectors`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Argument
 
-from stochroute.cli.options.common import AsJson, UnusedSeed, say, say_json
-from stochroute.cli.options.readings import Reading, with_reading_options
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, UnusedSeed, output_option
+from stochroute.cli.options.readings import Reading
+from stochroute.cli.output import check_output, say, say_json
+from stochroute.io.files import TABLE_FORMATS
+from stochroute.text import Json, counted
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
-@with_reading_options
 def detectors(
     files: Annotated[
         list[Path],
-        typer.Argument(metavar="FILE...", help="Tables, or PeMS, WebTRIS, E1 or dfrouter files."),
+        Argument(metavar="FILE...", help="Tables, or PeMS, WebTRIS, E1 or dfrouter files."),
     ],
+    *,
     output: Annotated[
-        Path | None,
-        typer.Option("-o", "--output", help="A .csv, .csv.gz, .tsv, .parquet, .xlsx or .json."),
+        Path | None, output_option("A .csv, .csv.gz, .tsv, .parquet, .xlsx or .json.")
     ] = None,
     _seed: UnusedSeed = None,
     as_json: AsJson = False,
-    *,
     reading: Reading,
 ) -> None:
     """Read sensor files, say how they were read, and write one tidy table."""
-    from stochroute.io.files import output_format
-    from stochroute.io.tables import TABLE_FORMATS, write_table
-    from stochroute.observations.detectors.read import read_detectors
+    from stochroute.io.tables import write_table
     from stochroute.observations.detectors.sources import OnlyStationsError
-    from stochroute.observations.detectors.summary import summarise
+    from stochroute.observations.detectors.summary import summarise, tidy_stations
 
-    if output:
-        output_format(output, TABLE_FORMATS)
+    check_output(output, TABLE_FORMATS)
     try:
-        readings = read_detectors(*files, **reading)
+        table, listed = sr.read_detectors(*files, **reading), None
+        summary = summarise(table)
     except OnlyStationsError as error:
-        _report_stations(error.stations, output, as_json)
-        return
+        table, listed = tidy_stations(error.stations), error.stations
+        summary = {"stations": len(table), "rows": 0, "dropped": 0, "columns": list(table)}
     if output:
-        write_table(readings, output)
-    summary = summarise(readings)
+        write_table(table, output)
     if as_json:
         say_json(summary)
         return
-    for file in summary["files"]:
-        _say_file(file)
-    _say_totals(summary)
+    if listed is None:
+        for file in summary["files"]:
+            _say_file(file)
+        _say_totals(summary)
+    else:
+        _say_stations(listed, summary["columns"])
     if output:
         say(f"Wrote {output}")
 
 
-def _report_stations(listed: Any, output: Path | None, as_json: bool) -> None:
-    from stochroute.io.tables import write_table
-    from stochroute.observations.detectors.summary import tidy_stations
-
-    stations = tidy_stations(listed)
-    if output:
-        write_table(stations, output)
-    if as_json:
-        say_json({"stations": len(stations), "rows": 0, "dropped": 0, "columns": list(stations)})
-        return
-    say(f"A list of {_counted(len(stations), 'station')} and no readings. Use it as --stations.")
-    say(f"  {'columns':<10} {', '.join(stations)}")
-    if aside := (listed.aside != "").sum():
+def _say_stations(stations: "DataFrame", columns: list[str]) -> None:
+    say(f"A list of {counted(len(stations), 'station')} and no readings. Use it as --stations.")
+    say(f"  {'columns':<10} {', '.join(columns)}")
+    if aside := (stations.aside != "").sum():
         say(f"  {'aside':<10} {aside:,} on ramps, connectors or carpool lanes")
-    if output:
-        say(f"Wrote {output}")
 
 
-def _say_file(file: dict[str, Any]) -> None:
-    say(f"{file['file']}: {file['format']}, {_counted(file['rows'], 'row')}")
+def _say_file(file: Json) -> None:
+    say(f"{file['file']}: {file['format']}, {counted(file['rows'], 'row')}")
     lines = {"station": file.get("station")}
     for role, column in file["columns"].items():
         detail = file["units"].get(role) or (file["time"] if role in ("time", "end") else "")
@@ -82,9 +76,9 @@ def _say_file(file: dict[str, Any]) -> None:
     say()
 
 
-def _say_totals(summary: dict[str, Any]) -> None:
+def _say_totals(summary: Json) -> None:
     say(
-        f"{_counted(summary['rows'], 'reading')} from {_counted(summary['stations'], 'station')}, "
+        f"{counted(summary['rows'], 'reading')} from {counted(summary['stations'], 'station')}, "
         f"{summary['first']} to {summary['last']}"
     )
     for name, mean in summary["means"].items():
@@ -94,7 +88,3 @@ def _say_totals(summary: dict[str, Any]) -> None:
     say(f"Masked or removed: {reasons or 'none'}")
     if silent := summary["stations_without_data"]:
         say(f"No usable reading from: {', '.join(silent[:20])}" + ", ..." * (len(silent) > 20))
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

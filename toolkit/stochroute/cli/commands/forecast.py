@@ -1,63 +1,47 @@
 """`stochroute forecast`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
-import typer
+from typer import Option
 
-from stochroute.cli.options.common import AsJson, ModelFile, Seed, note, say, say_json, say_table
-from stochroute.cli.options.readings import Reading, with_reading_options
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, ModelFile, Seed, output_option
+from stochroute.cli.options.readings import Reading, stations_in
+from stochroute.cli.output import check_output, save_and_print, say, say_table
+from stochroute.plottable import RESULT_FORMATS
+
+if TYPE_CHECKING:
+    from stochroute.forecasting.forecast import Forecast
 
 _MOST_ROWS = 60
 
 
-@with_reading_options
+class _Forecasting(TypedDict, total=False):
+    horizon: Annotated[str, Option(metavar="DURATION", help="How far ahead. Default: 1h.")]
+    at: Annotated[str, Option(metavar="TIME", help="Start here, not at the last reading's end.")]
+    all_links: Annotated[bool, Option("--all-links", help="Forecast links without a station too.")]
+    samples: Annotated[int, Option(help="Futures to draw. Default: 256.")]
+    seed: Seed
+
+
 def forecast(
     model: ModelFile,
-    now: Annotated[
-        list[Path], typer.Option(metavar="READINGS", help="The latest readings. Repeatable.")
-    ],
-    horizon: Annotated[str, typer.Option(metavar="DURATION", help="How far ahead.")] = "1h",
-    at: Annotated[
-        str | None, typer.Option(metavar="TIME", help="Start here, not at the last reading's end.")
-    ] = None,
-    stations: Annotated[
-        Path | None, typer.Option(help="Where the detectors are, if the model does not know.")
-    ] = None,
-    all_links: Annotated[
-        bool, typer.Option("--all-links", help="Forecast links without a station too.")
-    ] = False,
-    samples: Annotated[int, typer.Option(help="Futures to draw.")] = 256,
-    seed: Seed = None,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", help="A table (.csv, ...) or a picture.")
-    ] = None,
-    as_json: AsJson = False,
     *,
+    now: Annotated[list[Path], Option(metavar="READINGS", help="The latest readings. Repeatable.")],
+    forecasting: _Forecasting,
+    output: Annotated[Path | None, output_option("A table (.csv, ...) or a picture.")] = None,
+    as_json: AsJson = False,
     reading: Reading,
 ) -> None:
     """Forecast speeds, with ranges, from the latest readings."""
-    from stochroute.forecasting.forecast import Forecast
-    from stochroute.forecasting.forecast import forecast as forecast_speeds
-    from stochroute.io.files import output_format
-    from stochroute.observations.detectors.read import read_detectors
-
-    if output:
-        output_format(output, Forecast.FORMATS)
-    result = forecast_speeds(
-        model, read_detectors(*now, **reading), horizon=horizon, at=at, stations=stations,
-        all_links=all_links, samples=samples, seed=seed,
-    )  # fmt: skip
-    if output:
-        result.save(output)
-        note(f"Wrote {output}")
-    if as_json:
-        say_json(result.to_dict())
-    else:
-        _say_forecast(result)
+    check_output(output, RESULT_FORMATS)
+    readings = sr.read_detectors(*now, **reading)
+    result = sr.forecast(model, readings, stations=stations_in(reading), **forecasting)
+    save_and_print(result, output, as_json, _say_forecast)
 
 
-def _say_forecast(result: Any) -> None:
+def _say_forecast(result: "Forecast") -> None:
     table = result.table
     horizons = table.horizon_s.unique()
     count = len(horizons)

@@ -1,66 +1,62 @@
 """`stochroute network`."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal, TypedDict
 
-import typer
+from typer import Option
 
-from stochroute.cli.options.common import AsJson, Source, UnusedSeed, say, say_json
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, Source, UnusedSeed, output_option
+from stochroute.cli.output import say, say_json
+from stochroute.clock import parse_duration
+from stochroute.errors import InputError
+from stochroute.io.files import output_format
+from stochroute.text import Json
 
 _SECTIONS = ("read", "dropped", "defaulted", "not_understood", "restrictions")
 
 
+class _Loading(TypedDict, total=False):
+    refresh: Annotated[bool, Option("--refresh", help="Parse or download again, even if cached.")]
+    overpass_url: Annotated[str, Option(help="Another Overpass server.")]
+    nominatim_url: Annotated[str, Option(help="Another Nominatim server.")]
+
+
 def network(
     source: Source,
+    *,
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "-o", help="Write a .geojson, .gpkg, .graphml or .model file."),
+        Path | None, output_option("Write a .geojson, .gpkg, .graphml or .model file.")
     ] = None,
     traffic: Annotated[
         Literal["light", "typical", "heavy"] | None,
-        typer.Option(help="The traffic that a .model file assumes. Default: typical."),
+        Option(help="The traffic that a .model file assumes. Default: typical."),
     ] = None,
-    refresh: Annotated[
-        bool, typer.Option("--refresh", help="Parse or download again, even if it is cached.")
-    ] = False,
-    timeout: Annotated[str, typer.Option(help="The longest that a download may take.")] = "180s",
-    overpass_url: Annotated[str | None, typer.Option(help="Another Overpass server.")] = None,
-    nominatim_url: Annotated[str | None, typer.Option(help="Another Nominatim server.")] = None,
+    timeout: Annotated[str, Option(help="The longest that a download may take.")] = "180s",
+    loading: _Loading,
     _seed: UnusedSeed = None,
     as_json: AsJson = False,
 ) -> None:
     """Load a road network, report what was dropped or assumed, and convert it."""
-    from stochroute.clock import parse_duration
-    from stochroute.errors import InputError
-    from stochroute.io.files import output_format
     from stochroute.networks.export import NETWORK_FORMATS
-    from stochroute.networks.load import load_network
 
     as_model = output is not None and output_format(output, NETWORK_FORMATS) == ".model"
     if traffic and not as_model:
         raise InputError("--traffic applies only to a model file. Add -o NAME.model.")
-    roads = load_network(
-        source,
-        refresh=refresh,
-        timeout_s=parse_duration(timeout, "timeout"),
-        overpass_url=overpass_url,
-        nominatim_url=nominatim_url,
-    )
+    roads = sr.load_network(source, timeout_s=parse_duration(timeout, "timeout"), **loading)
     if output and as_model:
-        from stochroute.traffic.load import load_model
-
-        load_model(roads, traffic=traffic or "typical").save(output)
+        sr.load_model(roads, traffic=traffic).save(output)
     elif output:
         roads.save(output)
     if as_json:
         say_json(roads.to_dict())
         return
-    _print_summary(roads.to_dict())
+    _say_summary(roads.to_dict())
     if output:
         say(f"Wrote {output}" + (f", with assumed {traffic or 'typical'} traffic" * as_model))
 
 
-def _print_summary(summary: dict[str, Any]) -> None:
+def _say_summary(summary: Json) -> None:
     say(
         f"{summary['name']}: {summary['nodes']:,} nodes, {summary['links']:,} links "
         f"({summary['length_km']:,.1f} km), {summary['turns']:,} turns, "

@@ -3,9 +3,12 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
-from stochroute.cli.options.common import AsJson, Seed, Workers, note, say, say_json, say_table
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, Seed, Workers, output_option
+from stochroute.cli.options.planning import K, M
+from stochroute.cli.output import check_output, save_and_print, say, say_table
 
 if TYPE_CHECKING:
     from stochroute.experiments.paper.result import PaperResult
@@ -14,41 +17,34 @@ _BASELINES = ("max-speed", "best-of-k")
 
 
 def paper(
-    rounds: Annotated[int, typer.Option(help="Initial traffic states.")] = 20,
-    trajectories: Annotated[int, typer.Option(help="Test trajectories from each state.")] = 5,
-    k: Annotated[int, typer.Option("-k", "--k", help="Futures that propose routes.")] = 10,
-    m: Annotated[int, typer.Option("-m", "--m", help="Futures that score them.")] = 20,
+    rounds: Annotated[int, Option(help="Initial traffic states.")] = 20,
+    trajectories: Annotated[int, Option(help="Test trajectories from each state.")] = 5,
+    k: K = 10,
+    m: M = 20,
     output: Annotated[
-        Path | None,
-        typer.Option("-o", "--output", help="Figures (.png, .svg, .html), trips (.csv) or .json"),
+        Path | None, output_option("Figures (.png, .svg, .html), trips (.csv) or .json")
     ] = None,
     workers: Workers = None,
     seed: Seed = None,
     as_json: AsJson = False,
 ) -> None:
     """Reproduce Table 1 and Figure 1 of Šingliar and Hauskrecht."""
-    from stochroute.experiments.paper.reproduce import reproduce_paper
     from stochroute.experiments.paper.result import FORMATS
-    from stochroute.io.files import output_format
 
-    if output:
-        output_format(output, FORMATS)
-    result = reproduce_paper(
-        rounds=rounds, trajectories=trajectories, k=k, m=m, seed=seed, workers=workers,
+    check_output(output, FORMATS)
+    result = sr.reproduce_paper(
+        rounds=rounds,
+        trajectories=trajectories,
+        k=k,
+        m=m,
+        seed=seed,
+        workers=workers,
         progress=True,
-    )  # fmt: skip
-    if as_json:
-        say_json(result.to_dict())
-    else:
-        _print(result)
-        say(f"{rounds} states × {trajectories} trajectories, k = {k}, M = {m}, seed {result.seed}.")
-        say("Costs are minutes ± their spread; differences are paired, ± a 95% interval.")
-    if output:
-        result.save(output)
-        note(f"Wrote {output}")
+    )
+    save_and_print(result, output, as_json, _say_tables)
 
 
-def _print(result: "PaperResult") -> None:
+def _say_tables(result: "PaperResult") -> None:
     differences = {
         (row.equation, row.method, row.baseline): (
             f"{row.difference_min:+.2f} ± {row.high_min - row.difference_min:.2f}"
@@ -74,3 +70,9 @@ def _print(result: "PaperResult") -> None:
         ]
         say_table([*header, "Decision ms", "Published"], rows)
         say()
+    rounds, trajectories = result.trips[["round", "trajectory"]].nunique()
+    say(
+        f"{rounds} states × {trajectories} trajectories, k = {result.k}, M = {result.m}, "
+        f"seed {result.seed}."
+    )
+    say("Costs are minutes ± their spread; differences are paired, ± a 95% interval.")

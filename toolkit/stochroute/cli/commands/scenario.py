@@ -1,47 +1,43 @@
 """`stochroute scenario`."""
 
 import shlex
-from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypedDict
 
-import typer
+from typer import Option
 
-from stochroute.cli.options.common import AsJson, Seed, Source, say, say_json
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, Folder, Seed, Source
+from stochroute.cli.output import say, say_json
 from stochroute.clock import format_time
+
+
+class _Demand(TypedDict, total=False):
+    demand: Annotated[
+        float,
+        Option(help="Scales the cars. At 1, the default, the peak fills the busiest junctions."),
+    ]
+    start: Annotated[str, Option(metavar="TIME", help="When cars start. Default: 07:30.")]
+    duration: Annotated[
+        str, Option(metavar="SPAN", help="How long they keep coming (1h). The peak is halfway.")
+    ]
 
 
 def scenario(
     source: Source,
-    output: Annotated[
-        Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")
-    ],
-    demand: Annotated[
-        float, typer.Option(help="Scales the cars. At 1 the peak fills the busiest junctions.")
-    ] = 1.0,
-    start: Annotated[str, typer.Option(metavar="TIME", help="When cars start.")] = "07:30",
-    duration: Annotated[
-        str, typer.Option(metavar="SPAN", help="How long they keep coming. The peak is halfway.")
-    ] = "1h",
+    *,
+    output: Folder,
+    cars: _Demand,
     left_hand: Annotated[
         bool | None,
-        typer.Option("--left-hand/--right-hand", help="The side to drive on. Default: the map's."),
+        Option("--left-hand/--right-hand", help="The side to drive on. Default: the map's."),
     ] = None,
     seed: Seed = None,
     as_json: AsJson = False,
 ) -> None:
     """Make a SUMO scenario with a synthetic peak-hour demand."""
     from stochroute.microsim.scenario.folder import read_summary
-    from stochroute.microsim.scenario.make import make_scenario
 
-    config = make_scenario(
-        source,
-        output,
-        demand=demand,
-        start=start,
-        duration=duration,
-        left_hand=left_hand,
-        seed=seed,
-    )
+    config = sr.make_scenario(source, output, left_hand=left_hand, seed=seed, **cars)
     made = read_summary(config.parent)
     if as_json:
         say_json({"config": str(config), **made})

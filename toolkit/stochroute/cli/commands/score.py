@@ -1,23 +1,21 @@
 """`stochroute score`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
-import typer
+from typer import Option
 
-from stochroute.cli.options.common import (
-    AsJson,
-    ModelFile,
-    Scheduler,
-    Seed,
-    Workers,
-    note,
-    say,
-    say_json,
-    say_table,
-)
-from stochroute.cli.options.readings import Reading, with_reading_options
-from stochroute.cli.options.sumo import Demand, Incidents, Runs, Sumo, parse_demand
+import stochroute as sr
+from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
+from stochroute.cli.options.readings import Reading, readings_in, stations_in
+from stochroute.cli.options.sumo import SumoRuns
+from stochroute.cli.output import check_output, save_and_print, say, say_table
+from stochroute.plottable import RESULT_FORMATS
+from stochroute.text import format_figure
+
+if TYPE_CHECKING:
+    from stochroute.forecasting.scores.readings import ReadingScores
+    from stochroute.forecasting.scores.sumo_trips import TripScores
 
 _ROWS = {
     "rmse_model_kph": ("  model", ".2f"),
@@ -31,61 +29,34 @@ _ROWS = {
 }
 
 
-@with_reading_options
 def score(
     model: ModelFile,
+    *,
     detectors: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Unseen readings. Repeatable.")
+        list[Path] | None, Option(metavar="FILE", help="Unseen readings. Repeatable.")
     ] = None,
-    stations: Annotated[
-        Path | None, typer.Option(help="Where the detectors are, if the model does not know.")
-    ] = None,
-    sumo: Sumo = None,
-    runs: Runs = 4,
-    incidents: Incidents = 0,
-    demand: Demand = "0.75,1.0",
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    sumo_runs: SumoRuns,
+    execution: Execution,
     output: Annotated[
-        Path | None,
-        typer.Option("-o", "--output", help="Every forecast (.csv, ...), or a picture."),
+        Path | None, output_option("Every forecast (.csv, ...), or a picture.")
     ] = None,
     as_json: AsJson = False,
-    *,
     reading: Reading,
 ) -> None:
     """Measure a model's forecasts on unseen readings or SUMO runs, beside baselines."""
-    from stochroute.forecasting.score import score as score_model
-    from stochroute.forecasting.scores.readings import ReadingScores
-    from stochroute.io.files import output_format
-    from stochroute.observations.detectors.read import read_detectors
-
-    if output and sumo:
-        from stochroute.forecasting.scores.sumo_trips import TripScores
-
-        output_format(output, TripScores.FORMATS)
-    elif output:
-        output_format(output, ReadingScores.FORMATS)
-    result = score_model(
-        model, read_detectors(*detectors, **reading) if detectors else None, stations=stations,
-        sumo=sumo, runs=runs, incidents=incidents, demand=parse_demand(demand), seed=seed,
-        workers=workers, scheduler=scheduler, progress=True,
-    )  # fmt: skip
-    if output:
-        result.save(output)
-        note(f"Wrote {output}")
-    if as_json:
-        say_json(result.to_dict())
-    elif sumo:
-        say(result.summary.round(2).to_string())
-    else:
-        _say_errors(result.summary)
+    check_output(output, RESULT_FORMATS)
+    readings, stations = readings_in(detectors, reading), stations_in(reading)
+    result = sr.score(model, readings, stations=stations, progress=True, **sumo_runs, **execution)
+    save_and_print(result, output, as_json, _say_errors)
 
 
-def _say_errors(summary: Any) -> None:
+def _say_errors(scores: "ReadingScores | TripScores") -> None:
+    summary = scores.summary
+    if summary.index.name != "horizon_s":  # trip times, with a row for each forecast
+        say(summary.round(2).to_string())
+        return
     rows = [
-        [label, *(f"{value:{form}}" if value == value else "-" for value in summary[column])]
+        [label, *(format_figure(value, form) for value in summary[column])]
         for column, (label, form) in _ROWS.items()
     ]
     say_table(["Speed RMSE in km/h", *(f"{s / 60:g} min" for s in summary.index)], rows)

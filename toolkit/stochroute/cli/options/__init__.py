@@ -1,1 +1,1 @@
-"""The options and printing that commands share."""
+"""The options that commands share."""

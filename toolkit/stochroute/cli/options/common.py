@@ -1,64 +1,39 @@
-"""Options and printing that the commands share."""
+"""The arguments and options that say what to work on, and how to run."""
 
-import json
-import math
-from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, TypedDict
 
-import typer
-
-from stochroute.text import printable
+from typer import Argument, Option
 
 Source = Annotated[
     str,
-    typer.Argument(
+    Argument(
         metavar="SOURCE",
         help="grid61, berlin, 'place:NAME', bbox:W,S,E,N, a map, a SUMO network or a model file.",
     ),
 ]
-ModelFile = Annotated[Path, typer.Argument(metavar="MODEL", help="A .model file.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON document and nothing else.")]
-Seed = Annotated[int | None, typer.Option(help="Makes the result repeatable.")]
+ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A .model file.")]
+Folder = Annotated[Path, Option("-o", "--output", metavar="DIR", help="The folder to write.")]
+AsJson = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
 UnusedSeed = Annotated[
-    int | None,
-    typer.Option("--seed", help="Changes nothing: nothing here is random."),
+    int | None, Option("--seed", help="Changes nothing: nothing here is random.")
 ]
-Workers = Annotated[int | None, typer.Option(help="Parallel workers. Default: one per core.")]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
-]
+Workers = Annotated[int | None, Option(help="Parallel workers. Default: one per core.")]
+Encoding = Annotated[str, Option(metavar="NAME", help="A table's text encoding, such as cp1250.")]
+DayFirst = Annotated[bool, Option("--day-first/--month-first", help="How to read 02/03/2026.")]
 
 
-def say(text: str = "") -> None:
-    """Print a result on stdout."""
-    typer.echo(printable(text))
+class Execution(TypedDict, total=False):
+    """The seed of a job that runs in parallel, and where it runs."""
+
+    seed: Seed
+    workers: Workers
+    scheduler: Annotated[
+        str, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+    ]
 
 
-def note(text: str) -> None:
-    """Print progress or a warning on stderr."""
-    typer.echo(printable(text), err=True)
-
-
-def say_json(document: dict[str, Any]) -> None:
-    """Print strict JSON, in which a figure that does not exist is null."""
-    typer.echo(json.dumps(_plain(document), indent=2, allow_nan=False))
-
-
-def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print aligned columns: the first to the left, the rest to the right."""
-    lines = [[str(cell) for cell in row] for row in (header, *rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *rest in lines:
-        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
-        say("  ".join([first.ljust(widths[0]), *cells]).rstrip())
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def output_option(description: str) -> object:
+    """`-o FILE`, for a command that writes what `description` says."""
+    return Option("-o", "--output", help=description)

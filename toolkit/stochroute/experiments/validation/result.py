@@ -7,14 +7,12 @@ from typing import Any
 import pandas as pd
 
 from stochroute.experiments.validation.statistics import compare_all, paired_difference, summarise
-from stochroute.io.files import PathLike
-from stochroute.io.tables import write_table
 from stochroute.networks.network import Network
-from stochroute.plottable import Plottable
+from stochroute.plottable import TabularResult
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Validation(Plottable):
+class Validation(TabularResult):
     """Planners' times on the same trips in the same SUMO traffic. Get one from `validate`.
 
     Attributes
@@ -68,6 +66,5 @@ class Validation(Plottable):
             "comparisons": self.comparisons.to_dict("records"),
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write `trips` as CSV, or in another table format that the extension names."""
-        write_table(self.trips, path)
+    def _saved_rows(self) -> pd.DataFrame:
+        return self.trips

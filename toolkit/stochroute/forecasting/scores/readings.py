@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,9 @@ from stochroute.clock import DAY_S
 from stochroute.errors import StochrouteWarning
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
-from stochroute.io.files import PathLike, output_format
-from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
+from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import KPH, seconds, weekday_of
-from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.plottable import TabularResult
 from stochroute.progress import track
 from stochroute.text import Json
 from stochroute.traffic.model import Model
@@ -30,7 +28,7 @@ _WRITTEN = ["station", "issued", "horizon_s", *_FORECAST]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ReadingScores(Plottable):
+class ReadingScores(TabularResult):
     """How well a model forecast some readings.
 
     Attributes
@@ -46,8 +44,6 @@ class ReadingScores(Plottable):
     model
         The model that was scored.
     """
-
-    FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
     summary: pd.DataFrame
     table: pd.DataFrame
@@ -72,12 +68,8 @@ class ReadingScores(Plottable):
         ]
         return {"stations": self.table.station.nunique(), "horizons": horizons}
 
-    def save(self, path: PathLike) -> None:
-        """Write the forecasts, or a picture, by the extension."""
-        if output_format(path, self.FORMATS) in PICTURE_FORMATS:
-            self.plot(path)
-        else:
-            write_table(self.table[_WRITTEN], path)
+    def _saved_rows(self) -> pd.DataFrame:
+        return self.table[_WRITTEN]
 
 
 def score_readings(

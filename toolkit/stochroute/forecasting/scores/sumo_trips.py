@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,11 @@ from stochroute.calibration.options import RunOptions
 from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
 from stochroute.errors import InputError
 from stochroute.forecasting.scores.baselines import BASELINES, Baselines
-from stochroute.io.files import PathLike, output_format
-from stochroute.io.tables import TABLE_FORMATS, write_table
+from stochroute.io.files import PathLike
 from stochroute.microsim.record import record_runs
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
-from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.plottable import TabularResult
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json
@@ -27,7 +25,7 @@ SAMPLES = 96
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TripScores(Plottable):
+class TripScores(TabularResult):
     """How well a model predicts the trip times of SUMO's own cars. Get one from `score`.
 
     Attributes
@@ -38,8 +36,6 @@ class TripScores(Plottable):
     settings
         The seed, the runs' demand, and the settings at which each baseline did best.
     """
-
-    FORMATS: ClassVar = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
     table: pd.DataFrame
     settings: Json
@@ -84,12 +80,8 @@ class TripScores(Plottable):
             "settings": self.settings,
         }
 
-    def save(self, path: PathLike) -> None:
-        """Write the table, or a picture, by the extension."""
-        if output_format(path, self.FORMATS) in PICTURE_FORMATS:
-            self.plot(path)
-        else:
-            write_table(self.table, path)
+    def _saved_rows(self) -> pd.DataFrame:
+        return self.table
 
 
 def score_trips(

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from stochroute import limits
-from stochroute.io.files import PathLike, atomic_path, output_format
+from stochroute.io.files import TABLE_FORMATS, PathLike, atomic_path, output_format
 from stochroute.text import printable, spreadsheet_cell
 
-TABLE_FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet", ".xlsx", ".json")
 _SHEET_ROWS = 1_048_575
 
 

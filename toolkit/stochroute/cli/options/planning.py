@@ -1,0 +1,27 @@
+"""The options that choose a planner, and the traffic that it plans in."""
+
+from typing import Annotated, TypedDict
+
+from typer import Option
+
+_PLANNERS = (
+    "max-speed, snapshot, mean-speed, best-of-k (the default), greedy-snapshot, "
+    "greedy-mean-speed, k-beam-greedy or module:Class."
+)
+_OBJECTIVES = "mean, a quantile (p90), the mean beyond one (tail90), or on-time for a deadline."
+
+Traffic = Annotated[str | None, Option(help="Assumed traffic on a map: light, typical or heavy.")]
+K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
+M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
+
+
+class Planning(TypedDict, total=False):
+    """The arguments that `plan` and `plan_batch` share."""
+
+    planner: Annotated[str, Option(help=_PLANNERS)]
+    objective: Annotated[str, Option(help=_OBJECTIVES)]
+    k: K
+    m: M
+    samples: Annotated[
+        int, Option(help="Further futures for the reported range. Default: 40; 400 for a chance.")
+    ]
