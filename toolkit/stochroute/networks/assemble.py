@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from stochroute.arrays import row_starts
 from stochroute.networks.network import Network, RoadClass
+from stochroute.text import Json
 
 XY = tuple[float, float]
 
@@ -34,7 +35,7 @@ def assemble(
     name: str,
     kind: Literal["grid", "osm", "sumo", "corridor"],
     geographic: bool = False,
-    report: dict[str, Any] | None = None,
+    report: Json | None = None,
 ) -> Network:
     """The links as arrays, with the nodes that they use."""
     used = dict.fromkeys(chain.from_iterable((link.from_node, link.to_node) for link in links))
@@ -42,7 +43,6 @@ def assemble(
     index = {node: position for position, node in enumerate(node_ids)}
     shapes = [link.shape or (nodes[link.from_node], nodes[link.to_node]) for link in links]
     coordinates = chain.from_iterable(chain.from_iterable(shapes))
-    no_turns: Any = np.empty(0)
     return Network(
         name=name,
         kind=kind,
@@ -64,9 +64,9 @@ def assemble(
         shape_start=row_starts(np.array([len(shape) for shape in shapes])),
         shape_xy=np.fromiter(coordinates, np.float64).reshape(-1, 2),
         turn_start=np.zeros(len(links) + 1, np.int32),
-        turn_to=no_turns,
-        turn_angle_deg=no_turns,
-        turn_signalled=no_turns,
-        turn_yields=no_turns,
-        turn_delay_s=no_turns,
+        turn_to=np.empty(0, int),
+        turn_angle_deg=np.empty(0),
+        turn_signalled=np.empty(0, bool),
+        turn_yields=np.empty(0, bool),
+        turn_delay_s=np.empty(0),
     )

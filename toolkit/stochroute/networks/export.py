@@ -1,14 +1,15 @@
 """A network as a GeoDataFrame, a networkx graph or a file."""
 
 import json
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, atomic_path, output_format, write_text
 from stochroute.networks.network import Network, RoadClass
-from stochroute.text import printable
+from stochroute.text import Json, printable
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -18,7 +19,7 @@ NETWORK_FORMATS = (".geojson", ".gpkg", ".graphml", ".model")
 OSM_CREDIT = "© OpenStreetMap contributors, ODbL"
 
 
-def _rows(network: Network) -> list[dict[str, Any]]:
+def _rows(network: Network) -> list[Json]:
     """The properties of each link. Copies come last, and are left out."""
     return [
         {
@@ -36,7 +37,7 @@ def _rows(network: Network) -> list[dict[str, Any]]:
     ]
 
 
-def _lines(network: Network, count: int) -> Any:
+def _lines(network: Network, count: int) -> NDArray[np.object_]:
     import shapely
 
     owner = np.repeat(np.arange(network.n_links), np.diff(network.shape_start))
@@ -59,7 +60,7 @@ def link_graph(network: Network) -> "MultiDiGraph":
     graph = networkx.MultiDiGraph(name=network.name, simplified=True)
     if network.geographic:
         graph.graph["crs"] = "epsg:4326"
-    label: Any = int if network.kind == "osm" and all(map(_is_number, network.node_ids)) else str
+    label = int if network.kind == "osm" and all(map(_is_number, network.node_ids)) else str
     for node, (x, y) in zip(network.node_ids, network.node_xy.tolist(), strict=True):
         graph.add_node(label(node), x=x, y=y)
     rows = _rows(network)

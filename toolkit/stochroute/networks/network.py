@@ -4,7 +4,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from stochroute.arrays import Bools, Floats, Ints, row_starts
 from stochroute.io.files import PathLike
 from stochroute.networks.consistency import check_network
 from stochroute.plottable import Plottable
+from stochroute.text import Json
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -47,7 +48,7 @@ class Network(Plottable):
     name: str
     kind: Literal["grid", "osm", "sumo", "corridor"]
     geographic: bool  # coordinates are (lon, lat) if so, and else (x, y) in metres
-    report: dict[str, Any] = field(default_factory=dict)  # what loading dropped or defaulted
+    report: Json = field(default_factory=dict)  # what loading dropped or defaulted
 
     node_ids: tuple[str, ...]
     node_xy: Floats  # (nodes, 2)
@@ -135,7 +136,7 @@ class Network(Plottable):
         """The OSM ways of a link, in driving order."""
         return self.way_ids[self.way_start[link] : self.way_start[link + 1]]
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The counts of nodes, links and turns, the length in km, and the load report."""
         real = self.original == np.arange(self.n_links)
         return {

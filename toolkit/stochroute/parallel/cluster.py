@@ -5,16 +5,20 @@ pool serve one caller per process, and so that SUMO ends when a Dask worker is k
 """
 
 import queue
-import threading
 import time
-from collections.abc import Generator, Iterable
-from concurrent.futures import CancelledError, Future
+from collections.abc import Iterable
+from concurrent.futures import CancelledError
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stochroute import __version__
 from stochroute.errors import InputError, StochrouteError
-from stochroute.parallel.pool import Pool, pack, unpack_reply
+from stochroute.parallel.deadline import call_within
+from stochroute.parallel.pool import Pool, Replies, pack
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 CONNECT_TIMEOUT_S = 10.0
 WORKER_TIMEOUT_S = 60.0  # how long the cluster may have no worker, at the start or later
@@ -22,9 +26,9 @@ _POLL_S = 1.0
 
 
 def run_on_cluster(
-    job: bytes, tasks: Iterable[Any], address: str, workers: int | None
-) -> Generator[tuple[int, Any], None, None]:
-    """Yield (index, result) of each task. Those of a lost worker run again on another."""
+    job: bytes, tasks: Iterable[object], address: str, workers: int | None
+) -> Replies:
+    """Yield each task's index and reply. Those of a lost worker run again on another."""
     client = _connect(address)
     from distributed import KilledWorker
 
@@ -49,7 +53,7 @@ class _LostSchedulerError(Exception):
     pass
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -58,18 +62,10 @@ def _connect(address: str) -> Any:
         ) from None
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"Give the scheduler's address as tcp://HOST:8786, not {address!r}.")
-    connection: Future[Any] = Future()
-
-    def connect() -> None:
-        try:
-            connection.set_result(Client(address, timeout=CONNECT_TIMEOUT_S, set_as_default=False))
-        except Exception as error:  # noqa: BLE001 - raised again below
-            connection.set_exception(error)
-
-    # Dask's own time-out does not cover a server that accepts and then says nothing.
-    threading.Thread(target=connect, daemon=True).start()
+    connect = partial(Client, address, timeout=CONNECT_TIMEOUT_S, set_as_default=False)
     try:
-        return connection.result(timeout=CONNECT_TIMEOUT_S * 1.5)
+        # Dask's own time-out does not cover a server that accepts and then says nothing.
+        return call_within(CONNECT_TIMEOUT_S * 1.5, connect)
     except Exception as error:  # noqa: BLE001 - whatever answered, it was no scheduler
         cause = str(error) or "no answer"
         raise InputError(
@@ -78,7 +74,7 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _wait_for_threads(client: Any, address: str) -> int:
+def _wait_for_threads(client: "Client", address: str) -> int:
     deadline = time.monotonic() + WORKER_TIMEOUT_S
     while True:
         if client.status != "running":
@@ -97,7 +93,7 @@ def _wait_for_threads(client: Any, address: str) -> int:
         time.sleep(_POLL_S / 5)
 
 
-def _check_installations(client: Any) -> None:
+def _check_installations(client: "Client") -> None:
     def installed_version() -> str:  # nested, so that it travels as code
         import stochroute
 
@@ -112,16 +108,16 @@ def _check_installations(client: Any) -> None:
 
 
 def _results(
-    client: Any, job: bytes, tasks: Iterable[Any], address: str, workers: int | None
-) -> Generator[tuple[int, Any], None, None]:
+    client: "Client", job: bytes, tasks: Iterable[object], address: str, workers: int | None
+) -> Replies:
     import dask
 
     # Submitted rather than scattered, so that the scheduler can rebuild it after losing a worker.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
         pool = client.submit(Pool, job, pure=False)
     waiting = enumerate(tasks)
-    running: dict[Any, int] = {}
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    running: dict[Future, int] = {}
+    finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
     while True:
         room = (workers or 2 * _wait_for_threads(client, address)) - len(running)
         for index, task in islice(waiting, max(room, 0)):
@@ -141,4 +137,4 @@ def _results(
         except (CancelledError, OSError):
             raise _LostSchedulerError from None
         else:
-            yield running.pop(future), unpack_reply(reply)
+            yield running.pop(future), reply

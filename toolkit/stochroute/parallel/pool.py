@@ -1,8 +1,8 @@
 """Worker processes: both ends of the pipe.
 
-`multiprocessing` would run the user's script again in each worker, and would leave a crashed
-worker's SUMO running. These workers are plain interpreters, each the head of a process group,
-and each ends its group when its input closes.
+`multiprocessing` would run the user's script again in each worker. With it or with loky, a busy
+worker and its SUMO run on when the parent is killed. These workers are plain interpreters, each
+the head of a process group, and each ends its group when its input closes.
 """
 
 import os
@@ -17,15 +17,17 @@ import threading
 import traceback
 import warnings
 import weakref
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
 from functools import cache
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import cloudpickle
 import psutil
 
 from stochroute.errors import StochrouteError, StochrouteWarning
+
+Replies: TypeAlias = Generator[tuple[int, bytes], None, None]  # by the index of the task
 
 _START = (
     "import sys; sys.path[:] = sys.argv[2:]; "
@@ -40,14 +42,16 @@ def pack(value: object) -> bytes:
     return cloudpickle.dumps(value)
 
 
-def unpack_reply(reply: bytes) -> Any:
-    """A task's result, after raising its warnings and its error in this process."""
-    result, error, cautions = pickle.loads(reply)
-    for caution in cautions:
-        warnings.warn(caution, StochrouteWarning, stacklevel=2)
-    if error is not None:
-        raise error
-    return result
+def unpacked(replies: Replies) -> Generator[tuple[int, Any], None, None]:
+    """Each task's index and result. Its warnings and its error are raised in this process."""
+    with closing(replies):
+        for index, reply in replies:
+            result, error, messages = pickle.loads(reply)
+            for message in messages:
+                warnings.warn(message, StochrouteWarning, stacklevel=2)
+            if error is not None:
+                raise error
+            yield index, result
 
 
 class Pool:
@@ -60,11 +64,11 @@ class Pool:
         self._lock = threading.Lock()
         self._stop = weakref.finalize(self, _stop_all, self._workers)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Pool"], tuple[bytes, int]]:
         return Pool, (self._job, self._threads)
 
     def run(self, task: bytes) -> bytes:
-        """The reply to one packed task, for `unpack_reply`. Failures are replies too."""
+        """The reply to one packed task, for `unpacked`. Failures are replies too."""
         try:
             with self._lock:
                 if not self._stop.alive:
@@ -191,7 +195,7 @@ def serve(scratch: str) -> None:
             _send(replies, _answer(load_job, inbox.get()))
 
 
-def _answer(load_job: Callable[[], Any], task: bytes) -> bytes:
+def _answer(load_job: Callable[[], tuple[Callable[..., object], object]], task: bytes) -> bytes:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", StochrouteWarning)

@@ -7,21 +7,22 @@ import threading
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing, redirect_stdout
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from stochroute.errors import InputError
 from stochroute.limits import MAX_WORKERS, check_count
-from stochroute.parallel.pool import Pool, pack, unpack_reply
+from stochroute.parallel.pool import Pool, Replies, pack, unpacked
 
+Shared = TypeVar("Shared")
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
 
 def run_tasks(
-    function: Callable[[Any, Task], Result],
+    function: Callable[[Shared, Task], Result],
     tasks: Iterable[Task],
     *,
-    shared: Any = None,
+    shared: Shared = None,  # type: ignore[assignment]
     workers: int | None = None,
     scheduler: str | None = None,
 ) -> Generator[tuple[int, Result], None, None]:
@@ -57,8 +58,8 @@ def run_tasks(
     if scheduler is not None:
         from stochroute.parallel.cluster import run_on_cluster
 
-        return run_on_cluster(job, tasks, scheduler, workers)
-    return _run_in_processes(job, tasks, workers or count_cores())
+        return unpacked(run_on_cluster(job, tasks, scheduler, workers))
+    return unpacked(_run_in_processes(job, tasks, workers or count_cores()))
 
 
 def count_cores() -> int:
@@ -69,7 +70,7 @@ def count_cores() -> int:
 
 
 def _run_here(
-    function: Callable[[Any, Task], Result], shared: Any, tasks: Iterable[Task]
+    function: Callable[[Shared, Task], Result], shared: Shared, tasks: Iterable[Task]
 ) -> Generator[tuple[int, Result], None, None]:
     for index, task in enumerate(tasks):
         with redirect_stdout(sys.stderr):
@@ -77,9 +78,7 @@ def _run_here(
         yield index, result
 
 
-def _run_in_processes(
-    job: bytes, tasks: Iterable[Any], workers: int
-) -> Generator[tuple[int, Any], None, None]:
+def _run_in_processes(job: bytes, tasks: Iterable[object], workers: int) -> Replies:
     waiting = enumerate(tasks)
     replies: queue.SimpleQueue[tuple[int, bytes]] = queue.SimpleQueue()
 
@@ -96,7 +95,6 @@ def _run_in_processes(
     with closing(Pool(job, threads=max(1, count_cores() // workers))) as pool:
         running = start(workers)
         while running:
-            index, reply = replies.get()
-            result = unpack_reply(reply)
+            reply = replies.get()
             running += start(1) - 1
-            yield index, result
+            yield reply

@@ -8,17 +8,16 @@ import re
 import sys
 import time
 from collections.abc import Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from threading import Thread
-from typing import Any
 
 from stochroute import __version__, limits
 from stochroute.errors import InputError
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.osm.tags import HIGHWAYS
+from stochroute.parallel.deadline import call_within
+from stochroute.text import Json
 
 MAX_AREA_KM2 = 25_000
 MAX_REPLY_BYTES = limits.GIB
@@ -68,7 +67,7 @@ class Download:
             "(.roads;way(r.rules);)->.ways;(.ways;node(w.ways);.rules;);out body;"
         )
         url = self.overpass_url.removesuffix("/interpreter") + "/interpreter"
-        reply = _request("POST", url, deadline, data={"data": query})
+        reply = _request(url, deadline, form={"data": query})
         if remark := _REMARK.search(reply[-4096:]):
             words = _words(remark[1] or remark[2] or b"")
             raise InputError(f"Overpass gave up on {self.source} ({words}). {_INSTEAD}")
@@ -92,7 +91,7 @@ class Download:
         options |= {"dedupe": 0, "limit": 40, "key": _osmnx_key(self.nominatim_url)}
         if self.nominatim_url == _PUBLIC_SERVERS["nominatim"]:
             time.sleep(_NOMINATIM_GAP_S)
-        reply = _request("GET", url, deadline, params=options)
+        reply = _request(url, deadline, query=options)
         try:
             outlines = (m for m in json.loads(reply) if "Polygon" in str(m.get("geojson")))
             if match := next(outlines, None):
@@ -122,7 +121,7 @@ def _words(markup: bytes) -> str:
     return " ".join(html.unescape(markup.decode(errors="replace")).split())[:300]
 
 
-def _outline_km2(outline: dict[str, Any]) -> float:
+def _outline_km2(outline: Json) -> float:
     """The area within the outer rings of a GeoJSON polygon or multipolygon."""
     parts = outline.get("coordinates", [])
     polygons = [parts] if outline["type"] == "Polygon" and parts else parts
@@ -164,16 +163,11 @@ def _box_filter(text: str) -> str:
 
 
 def _request(
-    method: str,
-    url: str,
-    deadline: float,
-    *,
-    params: dict[str, Any] | None = None,
-    data: dict[str, str] | None = None,
+    url: str, deadline: float, *, query: Json | None = None, form: Json | None = None
 ) -> bytes:
     """The body of the reply. A busy server is asked again a few times, as long as time allows."""
     for attempt in range(1, _ATTEMPTS + 1):
-        status, retry_after, body = _by_deadline(method, url, deadline, params, data)
+        status, retry_after, body = _by_deadline(url, deadline, query, form)
         page = _ERROR_ON_PAGE.search(body[:4096])
         if status == 200 and not page:
             return body
@@ -188,16 +182,17 @@ def _request(
 
 
 def _by_deadline(
-    method: str, url: str, deadline: float, params: Any, data: Any
+    url: str, deadline: float, query: Json | None, form: Json | None
 ) -> tuple[int, str, bytes]:
-    """One exchange, on a thread: socket timeouts cover neither name look-ups nor a trickle."""
+    """One request. A socket's timeout covers neither a name look-up nor a slow reply."""
     import requests
 
     def exchange() -> tuple[int, str, bytes]:
         headers = {"User-Agent": f"stochroute/{__version__}"}
         wait_s = max(deadline - time.monotonic(), 0) + 1
+        method = "POST" if form else "GET"
         with requests.request(
-            method, url, params=params, data=data, headers=headers, timeout=wait_s, stream=True
+            method, url, params=query, data=form, headers=headers, timeout=wait_s, stream=True
         ) as reply:
             body = bytearray()
             for chunk in reply.iter_content(1 << 16):
@@ -207,17 +202,8 @@ def _by_deadline(
                     raise TimeoutError
             return reply.status_code, reply.headers.get("Retry-After", ""), bytes(body)
 
-    outcome: Future[tuple[int, str, bytes]] = Future()
-
-    def run() -> None:
-        try:
-            outcome.set_result(exchange())
-        except Exception as error:  # noqa: BLE001 - raised again by the caller's thread
-            outcome.set_exception(error)
-
-    Thread(target=run, daemon=True).start()
     try:
-        return outcome.result(max(deadline - time.monotonic(), 0))
+        return call_within(deadline - time.monotonic(), exchange)
     except (TimeoutError, requests.Timeout):
         raise InputError(f"The download from {url} timed out. {_INSTEAD}") from None
     except InputError:

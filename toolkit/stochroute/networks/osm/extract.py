@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,6 +17,11 @@ from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
 from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import HIGHWAYS, Tags, blocks_cars
+
+if TYPE_CHECKING:
+    import osmium
+
+Member: TypeAlias = tuple[str, int, str]  # of a relation: its type's initial, its id, its role
 
 CONTROLS = ("traffic_signals", "stop", "give_way")
 
@@ -29,10 +34,10 @@ class Way(NamedTuple):
 
 
 class Relation(NamedTuple):
-    """A relation's tags, and its members as (type's initial, id, role)."""
+    """A relation's tags and members."""
 
     tags: Tags
-    members: list[tuple[str, int, str]]
+    members: list[Member]
 
 
 @dataclass
@@ -63,7 +68,7 @@ class Extract:
         elif "highway" in tags:
             self.other_highways.add(way)
 
-    def add_relation(self, relation: int, tags: Tags, members: Iterable[Any]) -> None:
+    def add_relation(self, relation: int, tags: Tags, members: Iterable[Member]) -> None:
         """Keep a relation if it is a turn restriction."""
         if tags.get("type", "").startswith("restriction"):
             self.restrictions[relation] = Relation(tags, list(members))
@@ -74,27 +79,28 @@ class Extract:
 
 
 class _ElementReader:
-    """Parsed here, since osmium refuses much that editors save, and keeps what they delete."""
+    """Reads XML and JSON. osmium refuses much that editors save, and keeps what they delete."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.extract = path, Extract()
         self.node_ids, self.node_xy = array("q"), array("d")
         self.element: dict[str, str] = {}
         self.tags: dict[str, str] = {}
-        self.parts: list[Any] = []
+        self.nodes: list[int] = []
+        self.members: list[Member] = []
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
         if name == "nd":
-            self.parts.append(int(attributes["ref"]))
+            self.nodes.append(int(attributes["ref"]))
             if "lat" in attributes:  # Overpass's `out geom`
-                self.place(self.parts[-1], attributes)
+                self.place(self.nodes[-1], attributes)
         elif name == "tag":
             self.tags[attributes["k"]] = attributes.get("v", "")
         elif name in ("node", "way", "relation"):
-            self.element, self.tags, self.parts = attributes, {}, []
+            self.element, self.tags, self.nodes, self.members = attributes, {}, [], []
         elif name == "member":
             kind, role = attributes["type"][:1], attributes.get("role", "")
-            self.parts.append((kind, int(attributes["ref"]), role))
+            self.members.append((kind, int(attributes["ref"]), role))
         elif name == "remark":
             raise InputError(
                 f"{self.path} ends in a remark from Overpass, which means that the query did not "
@@ -116,9 +122,9 @@ class _ElementReader:
             if self.tags:
                 self.extract.add_node(number, self.tags)
         elif name == "way":
-            self.extract.add_way(number, self.tags, self.parts)
+            self.extract.add_way(number, self.tags, self.nodes)
         else:
-            self.extract.add_relation(number, self.tags, self.parts)
+            self.extract.add_relation(number, self.tags, self.members)
 
     def place(self, node: int, attributes: dict[str, str]) -> None:
         lon, lat = float(attributes["lon"]), float(attributes["lat"])
@@ -175,10 +181,10 @@ def _with_positions(reader: _ElementReader) -> Extract:
 
 def read_osm_pbf(path: Path) -> Extract:
     """Read a PBF file, with its elements in any order."""
-    size = path.stat().st_size
-    limits.check_limit(size, limits.MAX_FILE_BYTES, f"bytes in {path}", "Cut the map down.")
     # osmium's index holds 16 bytes for every node, which takes about 8 in the file.
-    limits.check_memory(2 * size, f"Reading {path}", "Cut the map down with `osmium extract`.")
+    limits.check_memory(
+        2 * path.stat().st_size, f"Reading {path}", "Cut the map down with `osmium extract`."
+    )
     try:
         return _read_pbf(path)
     except (RuntimeError, UnicodeError, IndexError, OverflowError) as error:
@@ -198,7 +204,7 @@ def _read_pbf(path: Path) -> Extract:
     locator = osmium.NodeLocationsForWays(store)
     locator.ignore_errors()
 
-    def read(kind: Any, *keys: str) -> Any:
+    def read(kind: "osmium.osm.osm_entity_bits", *keys: str) -> "osmium.FileProcessor":
         stream = osmium.FileProcessor(file, kind).with_filter(locator)
         return stream.with_filter(KeyFilter(*keys))
 
@@ -220,13 +226,13 @@ def _read_pbf(path: Path) -> Extract:
     return extract
 
 
-def _tags(element: Any) -> Tags:
+def _tags(element: "osmium.osm.OSMObject") -> Tags:
     # Taking exactly as many as there are spares osmium a slow C++ exception at the end.
     tags = iter(element.tags)
     return dict(next(tags) for _ in range(len(element.tags)))
 
 
-def _placed(way: Any, positions: dict[int, XY]) -> Iterable[int]:
+def _placed(way: "osmium.osm.Way", positions: dict[int, XY]) -> Iterable[int]:
     nodes = way.nodes
     for index in range(len(nodes)):
         node = nodes[index]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +26,12 @@ from stochroute.networks.osm.junctions import (
 )
 from stochroute.networks.osm.report import Report
 
+if TYPE_CHECKING:
+    from networkx import MultiDiGraph
+
+Attributes: TypeAlias = Mapping[str, Any]  # whatever the user's graph holds
+Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
+
 _TAG_KEYS = ("highway", "junction", "name", "ref", "maxspeed", "lanes", "access", *osm.CAR_KEYS)
 _LONGEST_LIST = 100_000  # characters
 
@@ -34,12 +40,12 @@ class Graph(NamedTuple):
     """What a networkx graph and a GraphML file have in common."""
 
     directed: bool
-    crs: Any
-    nodes: dict[str, Mapping[str, Any]]
-    edges: Iterable[tuple[Any, Any, Any, Mapping[str, Any]]]
+    crs: object
+    nodes: Mapping[str, Attributes]
+    edges: Iterable[Edge]
 
 
-def graph_in_memory(graph: Any) -> Graph:
+def graph_in_memory(graph: "MultiDiGraph") -> Graph:
     """A view of a networkx graph, which is left as it is."""
     if graph.is_multigraph():
         edges = graph.edges(keys=True, data=True)
@@ -53,8 +59,8 @@ def read_graphml(path: Path) -> Graph:
     """Read GraphML as any version of OSMnx wrote it. Values stay text."""
     names: dict[str, str] = {}
     header: dict[str, str] = {}
-    nodes: dict[str, Any] = {}
-    edges: list[Any] = []
+    nodes: dict[str, dict[str, str]] = {}
+    edges: list[Edge] = []
     tables, key, text = [header], [""], list[str]()
 
     def on_start(name: str, attributes: dict[str, str]) -> None:
@@ -112,7 +118,7 @@ def network_from_graph(graph: Graph, name: str) -> Network:
     return replace(network, report=report.to_dict() | network.report | note)
 
 
-def _values(value: Any) -> list[str]:
+def _values(value: object) -> list[str]:
     """An attribute's values as text: simplification makes lists, which GraphML spells out."""
     if isinstance(value, str) and value.startswith("[") and len(value) < _LONGEST_LIST:
         try:
@@ -123,13 +129,13 @@ def _values(value: Any) -> list[str]:
     return [text for item in items if (text := str(item)) not in ("None", "nan", "")]
 
 
-def _is_true(value: Any) -> bool:
+def _is_true(value: object) -> bool:
     return bool(values := _values(value)) and set(values) <= {"True", "true", "yes", "1", "-1"}
 
 
-def _road(edge: Any, graph: Graph, nodes: Mapping[str, XY], report: Report) -> Road | None:
-    start, end, key, data = edge
-    start, end = str(start), str(end)
+def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> Road | None:
+    start, end, key = map(str, edge[:3])
+    data = edge[3]
     lists = {k: _values(v) for k, v in data.items() if str(k).split(":")[0] in _TAG_KEYS}
     if not (carriageway := _carriageway(data, lists, report)):
         return None
@@ -153,7 +159,7 @@ def _road(edge: Any, graph: Graph, nodes: Mapping[str, XY], report: Report) -> R
 
 
 def _carriageway(
-    data: Mapping[str, Any], lists: dict[str, list[str]], report: Report
+    data: Attributes, lists: dict[str, list[str]], report: Report
 ) -> osm.Carriageway | None:
     highways = lists.get("highway", [])
     if not highways or not osm.HIGHWAYS.keys() >= set(highways):
@@ -184,7 +190,7 @@ def _carriageway(
     return osm.carriageway(tags, direction, report, oneway=oneway)
 
 
-def _shape(geometry: Any, start: XY, end: XY) -> list[XY]:
+def _shape(geometry: object, start: XY, end: XY) -> list[XY]:
     if isinstance(geometry, str):
         pairs = [point.split() for point in re.findall(r"[-\d][^,()]*", geometry)]
     else:
@@ -195,7 +201,7 @@ def _shape(geometry: Any, start: XY, end: XY) -> list[XY]:
     return points[::-1] if math.dist(points[0], end) < math.dist(points[0], start) else points
 
 
-def _in_degrees(network: Network, crs: Any) -> Network:
+def _in_degrees(network: Network, crs: object) -> Network:
     """`network` in longitude and latitude, unless its coordinates are metres from nowhere."""
     if crs is None:
         return replace(network, geographic=bool((np.abs(network.node_xy) <= (180, 90)).all()))

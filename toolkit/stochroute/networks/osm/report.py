@@ -1,7 +1,9 @@
 """The load report: what a map lost, and what was assumed, on its way to a network."""
 
 from collections import Counter, defaultdict
-from typing import Any, Literal
+from typing import Literal, get_args
+
+from stochroute.text import Json
 
 Section = Literal["read", "dropped", "defaulted", "not_understood", "restrictions"]
 
@@ -26,8 +28,7 @@ class Report:
         if len(examples) < _EXAMPLES and value[:40] not in examples:
             examples.append(value[:40])
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The report as JSON values; a figure of zero is left out."""
-        sections = ("read", "dropped", "defaulted", "not_understood", "restrictions")
-        counts = {name: dict(sorted((+self._counts[name]).items())) for name in sections}
+        counts = {name: dict(sorted((+self._counts[name]).items())) for name in get_args(Section)}
         return {**counts, "examples": dict(self._examples)}

@@ -54,15 +54,11 @@ _ZONE = re.compile(r"([a-z]{2})(?:-\w+)?:(?:zone:?)?(\w+)")
 _PLAUSIBLE_KPH = (3, 200)
 _WORDS_KPH = {"none": 130, "walk": 7}
 # Typical of the countries that use these words, not the law of any one.
-_ZONES_KPH = {
-    "urban": 50, "rural": 90, "trunk": 100, "motorway": 130, "living_street": 10,
-    "bicycle_road": 30, "walk": 7,
-}  # fmt: skip
+_ZONES_KPH = {"urban": 50, "rural": 90, "trunk": 100, "motorway": 130}
+_ZONES_KPH |= {"living_street": 10, "bicycle_road": 30, "walk": 7}
 _COUNTRY_ZONES_KPH = {"de:rural": 100, "at:rural": 100, "ch:rural": 80, "fr:rural": 80}
-_BRITISH_ZONES_MPH = {
-    "nsl_single": 60, "nsl_dual": 70, "nsl_restricted": 30, "motorway": 70, "urban": 30,
-    "rural": 60,
-}  # fmt: skip
+_NATIONAL_LIMITS_MPH = {"nsl_single": 60, "nsl_dual": 70, "nsl_restricted": 30}
+_BRITISH_ZONES_MPH = {**_NATIONAL_LIMITS_MPH, "motorway": 70, "urban": 30, "rural": 60}
 _MAX_LANES = 24
 
 

@@ -4,10 +4,12 @@ import re
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import sumolib.net
+from sumolib.net import Net, NetReader
+from sumolib.net.connection import Connection
+from sumolib.net.edge import Edge
+from sumolib.net.lane import Lane
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
@@ -32,7 +34,7 @@ _CLASS_BY_SPEED_KPH = (
 def read_sumo_network(path: PathLike) -> Network:
     """Read a `.net.xml` or `.net.xml.gz` file. Link ids are its edge ids."""
     file = existing_file(path, "SUMO network")
-    reader = sumolib.net.NetReader(withInternal=True, withFoes=False)
+    reader = NetReader(withInternal=True, withFoes=False)
     root: dict[str, str] = {}
 
     def on_start(name: str, attributes: dict[str, str]) -> None:
@@ -52,7 +54,7 @@ def read_sumo_network(path: PathLike) -> Network:
         ) from None
 
 
-def _convert(net: Any, file: Path, *, left_hand: bool) -> Network:
+def _convert(net: Net, file: Path, *, left_hand: bool) -> Network:
     roads = [edge for edge in net.getEdges() if not edge.getFunction()]
     edges = [edge for edge in roads if _car_lanes(edge)]
     if not edges:
@@ -81,11 +83,11 @@ def _convert(net: Any, file: Path, *, left_hand: bool) -> Network:
     )
 
 
-def _car_lanes(edge: Any) -> list[Any]:
+def _car_lanes(edge: Edge) -> list[Lane]:
     return [lane for lane in edge.getLanes() if lane.allows(_CAR)]
 
 
-def _link(edge: Any) -> Link:
+def _link(edge: Edge) -> Link:
     lanes = _car_lanes(edge)
     speed_mps = max(lane.getSpeed() for lane in lanes)
     shape = edge.getShape()
@@ -110,7 +112,7 @@ def _road_class(edge_type: str, speed_mps: float) -> RoadClass:
 
 
 def _connect(
-    network: Network, net: Any, edges: list[Any], dropped: Counter[str], *, left_hand: bool
+    network: Network, net: Net, edges: list[Edge], dropped: Counter[str], *, left_hand: bool
 ) -> Network:
     index = {edge: position for position, edge in enumerate(edges)}
     rows = []
@@ -144,9 +146,9 @@ def _connect(
     )
 
 
-def _internal_lanes(net: Any, connection: Any) -> list[Any]:
+def _internal_lanes(net: Net, connection: Connection) -> list[Lane]:
     """The lanes inside the junction; a turn that waits in the middle has two."""
-    lanes: list[Any] = []
+    lanes: list[Lane] = []
     via = connection.getViaLaneID()
     while via and (lane := net.getLane(via)) not in lanes:
         lanes.append(lane)
@@ -154,16 +156,16 @@ def _internal_lanes(net: Any, connection: Any) -> list[Any]:
     return lanes
 
 
-def _open_to_cars(net: Any, connection: Any) -> bool:
+def _open_to_cars(net: Net, connection: Connection) -> bool:
     lanes = [connection.getFromLane(), connection.getToLane(), *_internal_lanes(net, connection)]
     return connection.allows(_CAR) and all(lane.allows(_CAR) for lane in lanes)
 
 
-def _crossing_time_s(net: Any, connection: Any) -> float:
+def _crossing_time_s(net: Net, connection: Connection) -> float:
     lanes = _internal_lanes(net, connection)
     return sum(lane.getLength() / max(lane.getSpeed(), 1.0) for lane in lanes)
 
 
-def _lon_lat(net: Any, points: Floats) -> Floats:
+def _lon_lat(net: Net, points: Floats) -> Floats:
     x, y = (points - net.getLocationOffset()[:2]).T
     return np.column_stack(net.getGeoProj()(x, y, inverse=True))

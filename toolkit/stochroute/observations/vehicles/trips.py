@@ -118,7 +118,7 @@ def _departures(
     if plain_seconds:
         seconds = parse_numbers(np.array([t.replace(",", ".") for t in texts], object), ".")[0]
         moments = [m if np.isnan(s) else Moment(s) for m, s in zip(moments, seconds, strict=True)]
-    # Dates in other spellings are read together: one row may check_array whether days come first.
+    # Dates in other spellings are read together: one row may settle whether days come first.
     dated = [
         n for n, text in enumerate(texts) if ":" in text and isinstance(moments[n], InputError)
     ]

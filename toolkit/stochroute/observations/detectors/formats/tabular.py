@@ -62,7 +62,7 @@ def read_rows(
         warnings.warn(
             f"{table.name} does not state the unit of its occupancy, which is read as "
             f"{'percent' if _INFERRED_PERCENT in units.values() else 'a fraction'}, going by the "
-            "values. Pass --occupancy-unit to check it.",
+            "values. Pass --occupancy-unit to settle it.",
             StochrouteWarning,
             stacklevel=5,
         )
