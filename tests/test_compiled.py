@@ -86,3 +86,9 @@ def test_a_full_disk_or_a_damaged_cache_only_costs_time(package):
     (index,) = package.rglob("*.nbi")
     index.write_bytes(index.read_bytes()[:40])
     assert [run(package), run(package)] == [{COMPILED}, {LOADED}]
+
+
+def test_a_numba_without_the_private_interfaces_still_compiles_and_caches(package):
+    # numba takes the name for its own use when it first compiles.
+    first = "import numba; numba.njit(lambda: 0)(); del numba.core.caching.FunctionCache; "
+    assert [run(package, first=first), run(package, first=first)] == [{COMPILED}, {LOADED}]

@@ -87,7 +87,7 @@ def test_every_cell_of_a_trips_file(tmp_path):
             changed = [*cells[:cell], odd, *cells[cell + 1 :]]
             (tmp_path / "trips.csv").write_text(f"{','.join(changed[:4])}\n{','.join(changed[4:])}")
             with suppress(InputError):
-                (errand,) = read_trips(tmp_path / "trips.csv", traffic, fork_network())
-                assert 0 <= errand.depart_s <= traffic.end_s
+                (trip,) = read_trips(tmp_path / "trips.csv", traffic, fork_network())
+                assert 0 <= trip.depart_s <= traffic.end_s
                 read += 1
     assert 0 < read < len(cells) * len(ODD)

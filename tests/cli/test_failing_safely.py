@@ -156,13 +156,13 @@ def test_no_room_for_a_temporary_folder(run, tmp_path, monkeypatch):
 
 @pytest.mark.sumo
 def test_a_temporary_folder_that_fills_up_under_sumo(run, tmp_path, monkeypatch):
-    def read_cut_off(folder, *arguments, **options):
-        os.truncate(folder / "driven.xml", 100)
+    def read_cut_off(path, *arguments, **options):
+        os.truncate(path, 100)
         monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
-        return read_driven(folder, *arguments, **options)
+        return read_routes(path, *arguments, **options)
 
-    read_driven, usage = record.read_driven, shutil.disk_usage(tmp_path)
-    monkeypatch.setattr(record, "read_driven", read_cut_off)
+    read_routes, usage = record.RouteOutput, shutil.disk_usage(tmp_path)
+    monkeypatch.setattr(record, "RouteOutput", read_cut_off)
     (tmp_path / "a.model").write_text("earlier")
     config = write_fork(tmp_path, options={"end": 60})
     code, _, err = run("calibrate", "--sumo", config, "--workers", 1, "-o", "a.model")

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Texts: TypeAlias = NDArray[np.object_]  # of str
+Datetimes: TypeAlias = NDArray[np.datetime64]
 
 
 def row_starts(counts: Ints) -> Ints:
@@ -20,3 +22,11 @@ def row_entries(starts: Ints, rows: Ints) -> Ints:
     counts = starts[rows + 1] - starts[rows]
     shifts = starts[rows] - row_starts(counts)[:-1]
     return np.repeat(shifts, counts) + np.arange(counts.sum())
+
+
+def path_to(end: int, predecessors: Ints) -> tuple[int, ...]:
+    """The path from the root of one of SciPy's shortest-path trees to `end`."""
+    path = [end]
+    while predecessors[path[-1]] >= 0:
+        path.append(int(predecessors[path[-1]]))
+    return tuple(reversed(path))

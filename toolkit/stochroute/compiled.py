@@ -1,4 +1,8 @@
-"""Compiling kernels with numba, caching them on disk, and running them on every core."""
+"""Compiling kernels with numba, caching them on disk, and running them on every core.
+
+This is the one module that uses numba's private interfaces. With a numba that lacks them, kernels
+use its public options and cache, and are only slower.
+"""
 
 import hashlib
 import os
@@ -7,21 +11,30 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 from stochroute.io.files import cache_folder, writable_folder
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Kernels allocate nothing, so they can do without reference counting, which would otherwise cost
-# an atomic operation for every array in a named tuple at every call.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS = {"nogil": True, "error_model": "numpy"}
+
+try:
+    from numba.core.caching import FunctionCache
+    from numba.core.cpu import CPUTargetOptions
+    from numba.core.runtime import rtsys
+
+    _HAS_INTERNALS = hasattr(FunctionCache, "_load_overload") and hasattr(CPUTargetOptions, "_nrt")
+except ImportError:
+    FunctionCache, _HAS_INTERNALS = object, False
+if _HAS_INTERNALS:
+    # Kernels allocate nothing, so they can do without reference counting, which would otherwise
+    # cost an atomic operation for every array in a named tuple at every call.
+    _OPTIONS["_nrt"] = False
 
 
 @cache
@@ -37,7 +50,7 @@ def _kernel_folder() -> Path | None:
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """With a full disk or a damaged entry, compile again rather than fail."""
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def load_overload(self, signature: object, context: object) -> object:
         try:
             # numba would first import its whole compiler, and SciPy, which takes 0.4 s.
             rtsys.initialize(context)
@@ -47,7 +60,7 @@ class _ForgivingCache(FunctionCache):  # type: ignore[misc]
                 self.flush()
             return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
+    def save_overload(self, signature: object, compiled: object) -> None:
         with suppress(Exception):
             super().save_overload(signature, compiled)
 
@@ -59,6 +72,8 @@ def kernel(function: Function) -> Function:
         users_folder = numba.config.CACHE_DIR
         numba.config.CACHE_DIR = str(Path(users_folder, folder.name) if users_folder else folder)
         try:
+            if not _HAS_INTERNALS:
+                return numba.njit(cache=True, **_OPTIONS)(function)
             compiled._cache = _ForgivingCache(function)
         finally:
             numba.config.CACHE_DIR = users_folder

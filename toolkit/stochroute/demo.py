@@ -16,13 +16,13 @@ from stochroute.io.files import PathLike, output_format, user_path, writable_fol
 from stochroute.microsim.scenario.make import make_scenario
 from stochroute.planning.plan import Plan
 from stochroute.report.model import model_report
-from stochroute.report.render.charts import Report, counted
+from stochroute.report.render.charts import Report
 from stochroute.report.render.pages import report_page
 from stochroute.report.route import route_report
 from stochroute.report.validation import validation_report
 from stochroute.routing.plan import plan
 from stochroute.seeds import choose_seed
-from stochroute.text import Json, printable
+from stochroute.text import Json, counted, printable
 from stochroute.traffic.load import load_model
 from stochroute.traffic.model import Model
 

@@ -31,17 +31,17 @@ def test_drawn_trips_follow_the_rule():
     )
     runs = design_runs(runs=3, seed=1, purpose="validate", incidents=0, demand=1)
     by_run = draw_trips(background, network, runs, 122)
-    assert [len(errands) for errands in by_run] == [41, 41, 40]
+    assert [len(trips) for trips in by_run] == [41, 41, 40]
     assert by_run == draw_trips(background, network, runs, 122)
     assert by_run[0][0].route != by_run[1][0].route
-    slices = np.array([errand.depart_s - 29_000 for errand in by_run[2]]) - 50 * np.arange(40)
+    slices = np.array([trip.depart_s - 29_000 for trip in by_run[2]]) - 50 * np.arange(40)
     assert ((slices >= 0) & (slices <= 50)).all()
     barred = {0, *busy_links(background, network).tolist()}
-    for errand in (errand for errands in by_run for errand in errands):
-        assert not barred & {errand.origin.link, errand.destination.link}
-        assert (errand.route[0], errand.route[-1]) == (errand.origin.link, errand.destination.link)
-        assert all(network.turn_between(*pair) is not None for pair in pairwise(errand.route))
-        assert len(errand.route) >= 5
+    for trip in (trip for trips in by_run for trip in trips):
+        assert not barred & {trip.origin.link, trip.destination.link}
+        assert (trip.route[0], trip.route[-1]) == (trip.origin.link, trip.destination.link)
+        assert all(network.turn_between(*pair) is not None for pair in pairwise(trip.route))
+        assert len(trip.route) >= 5
 
 
 def test_a_network_with_nowhere_to_go_is_refused():
@@ -65,8 +65,8 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path):
         "My trips\r\n\r\nTo;ID;From ;Depart\r\n-8;01;007;08:10\r\n;;;\r\nnode:c;02;link:007;\r\n",
         encoding="utf-16",
     )
-    first, second = errands = read_trips(clean, background_of(), ROAD)
-    assert errands == read_trips(messy, background_of(), ROAD)
+    first, second = trips = read_trips(clean, background_of(), ROAD)
+    assert trips == read_trips(messy, background_of(), ROAD)
     assert (first.id, first.depart_s, first.route) == ("01", 29_400, (0, 1))
     assert (first.origin, first.destination) == ((0, 0), (1, 700))
     assert second.depart_s == 30_500
@@ -74,9 +74,9 @@ def test_an_ordinary_file_reads_like_a_clean_one(tmp_path):
 
 def test_trips_by_coordinates_start_and_end_along_links():
     table = pd.DataFrame({"from_lat": [50], "from_lon": 8.005, "to_lat": 50, "to_lon": 8.0175})
-    (errand,) = read_trips(table, background_of(), ROAD)
-    assert errand.origin.offset_m == pytest.approx(350, abs=1)
-    assert errand.destination.offset_m == pytest.approx(525, abs=1)
+    (trip,) = read_trips(table, background_of(), ROAD)
+    assert trip.origin.offset_m == pytest.approx(350, abs=1)
+    assert trip.destination.offset_m == pytest.approx(525, abs=1)
 
 
 @pytest.mark.parametrize(

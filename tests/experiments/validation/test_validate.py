@@ -28,13 +28,13 @@ def _own_cache(tmp_path, monkeypatch):
 @pytest.fixture
 def simulated(monkeypatch):
     """The (planner, run) of each simulation that is really run."""
-    calls, real = [], validation_runs._drive
+    calls, real = [], validation_runs._simulate
 
-    def counting(study, heat):
-        calls.append((heat.name, heat.run.number))
-        return real(study, heat)
+    def counting(study, simulation):
+        calls.append((simulation.name, simulation.run.number))
+        return real(study, simulation)
 
-    monkeypatch.setattr(validation_runs, "_drive", counting)
+    monkeypatch.setattr(validation_runs, "_simulate", counting)
     return calls
 
 
@@ -152,15 +152,15 @@ def test_finished_runs_are_reused_only_while_their_inputs_stand(tmp_path, simula
 
 
 def test_an_interrupted_study_resumes_even_without_a_seed(tmp_path, simulated, monkeypatch):
-    config, counting = write_fork(tmp_path), validation_runs._drive
+    config, counting = write_fork(tmp_path), validation_runs._simulate
 
-    def interrupted(study, heat):
-        if heat.run.number == 1:
+    def interrupted(study, simulation):
+        if simulation.run.number == 1:
             raise KeyboardInterrupt
-        return counting(study, heat)
+        return counting(study, simulation)
 
     with monkeypatch.context() as patch:
-        patch.setattr(validation_runs, "_drive", interrupted)
+        patch.setattr(validation_runs, "_simulate", interrupted)
         for planner in (Shun(), Shun("side1")):
             with pytest.raises(KeyboardInterrupt):
                 validate(config, [planner], runs=2, seed=None)
@@ -170,7 +170,7 @@ def test_an_interrupted_study_resumes_even_without_a_seed(tmp_path, simulated, m
 
 def test_tuning_picks_the_faster_setting_on_runs_of_its_own(tmp_path, monkeypatch):
     background = load_background(write_fork(tmp_path, STEADY + blockage(100)))
-    study = Study(model=model(), background=background, seed=1, limit_s=400)
+    study = Study(model=model(), background=background, seed=1, limit_s=400, workers=1)
     seeds = []
 
     def one_trip(_background, network, runs, _trips):
@@ -179,7 +179,7 @@ def test_tuning_picks_the_faster_setting_on_runs_of_its_own(tmp_path, monkeypatc
 
     monkeypatch.setattr(validation_tuning, "draw_trips", one_trip)
     grid = [Device(adaptation_steps=3600), Device(adaptation_steps=60)]
-    best, table = validation_tuning.tune_device(study, runs=1, trips=1, grid=grid, workers=1)
+    best, table = validation_tuning.tune_device(study, runs=1, trips=1, grid=grid)
     assert best == grid[1]
     assert table.mean_s[1] < table.mean_s[0] == 400
     assert seeds == [derive_seed(1, "tune", 0)]

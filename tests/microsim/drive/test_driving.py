@@ -8,7 +8,7 @@ import pytest
 
 from stochroute import InputError, Pilot, Planner, load_model
 from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
-from stochroute.microsim.drive.world import Errand, SumoWorld
+from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.observe.observer import Observer
 from stochroute.networks.network import Position
 from stochroute.planning.driving import Driver, drive
@@ -40,9 +40,11 @@ class Fickle(Planner):
         return situation.fastest_route(speeds)
 
 
-def errand(depart_s):
+def trip(depart_s):
     route = links(MAIN)
-    return Errand("trip", depart_s, Position(route[0], 20.0), Position(route[-1], 100.0), route)
+    return ScheduledTrip(
+        "trip", depart_s, Position(route[0], 20.0), Position(route[-1], 100.0), route
+    )
 
 
 def drive_one(config, planner, depart_s, limit_s=1500):
@@ -50,7 +52,7 @@ def drive_one(config, planner, depart_s, limit_s=1500):
     with running(config) as on:
         traffic = LiveTraffic(model(), Observer(on.sumo, fork_network(), on.lanes), 0)
         world = SumoWorld(
-            on.sumo, fork_network(), on.lanes, [errand(depart_s)], limit_s=limit_s,
+            on.sumo, fork_network(), on.lanes, [trip(depart_s)], limit_s=limit_s,
             traffic=traffic, online=planner.online,
         )  # fmt: skip
         drive(world, Driver(model(), planner, seed=1))
@@ -113,9 +115,9 @@ def test_inside_a_junction_the_new_route_keeps_the_exit(backend, tmp_path):
         while not on.sumo.vehicle.getRoadID("v").startswith(":"):
             on.sumo.simulationStep()
         steering, car = Steering(on.sumo, fork_network(), on.lanes), Steered("v", planned=True)
-        question = steering.question(car, now_s=0, known_s=0)
-        assert question.origins == (Position(*links("approach"), 0),)
-        assert (question.route, question.driven) == (links(MAIN)[1:], links("in"))
+        request = steering.request(car, now_s=0, known_s=0)
+        assert request.origins == (Position(*links("approach"), 0),)
+        assert (request.route, request.driven) == (links(MAIN)[1:], links("in"))
         assert steering.follow(car, links(SIDE)[1:])
         assert on.sumo.vehicle.getRoute("v") == tuple(SIDE.split())
 

@@ -1,10 +1,10 @@
 import pytest
 
 from stochroute.errors import SumoError
+from stochroute.io.safe_xml import xml_tree
 from stochroute.microsim.drive.peers import Device
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.scenario.background import CAR_TYPE, load_background
-from stochroute.microsim.scenario.config import parse_xml
 from support.sumo import MAIN, SIDE, blockage, running, write_fork
 
 pytestmark = pytest.mark.sumo
@@ -36,7 +36,7 @@ def test_loose_vehicles_keep_the_routes_of_the_scenario_as_it_is(tmp_path):
     fixed = routes_driven(load_background(config))
     arguments = ["-c", config, "--vehroute-output", "own.xml", "--vehroute-output.last-route"]
     run_tool("sumo", arguments, cwd=tmp_path)
-    root = parse_xml((tmp_path / "own.xml").read_bytes(), "")
+    root = xml_tree((tmp_path / "own.xml").read_bytes(), "")
     own = {v.get("id"): v.find("route").get("edges") for v in root.iter("vehicle")}
     assert {name: route for name, (route, _) in fixed.items()} == own
     assert {own[f"f.{i}"] for i in range(40)} == {MAIN, SIDE}

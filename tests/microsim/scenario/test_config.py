@@ -4,10 +4,11 @@ import pickle
 import pytest
 
 from stochroute.errors import InputError, SumoError
+from stochroute.io.sumo_values import sumo_time
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario import config as reader
 from stochroute.microsim.scenario.background import load_background
-from stochroute.microsim.scenario.config import read_scenario, sumo_time
+from stochroute.microsim.scenario.config import read_scenario
 from support.sumo import ALWAYS_GREEN, STEADY, fork_network, running, write_fork
 
 pytestmark = pytest.mark.sumo
@@ -136,14 +137,15 @@ def test_routes_in_a_declared_code_page_below_a_blank_line(tmp_path):
 
 def test_every_file_option_of_this_sumo_is_copied_redirected_or_dropped(tmp_path):
     reader.run_tool("sumo", ["--save-template", "all.xml"], cwd=tmp_path)
-    template = reader.parse_xml((tmp_path / "all.xml").read_bytes(), "")
+    template = reader.xml_tree((tmp_path / "all.xml").read_bytes(), "")
     others = [
         option.tag
         for section in template
         for option in section.iterfind("*[@type='FILE']")
         if not reader._DROPPED.fullmatch(f"{section.tag}/{option.tag}")
         and not reader._OUTPUT_FILE.fullmatch(option.tag)
-        and option.tag not in reader._XML_INPUTS + reader._OTHER_INPUTS
+        and option.tag not in reader._XML_INPUTS
+        and not reader._OTHER_INPUT.fullmatch(option.tag)
     ]
     assert others == ["phemlight-path"]
     options = {"phemlight-path": "emissions/", "output-suffix": "TIME"}

@@ -71,7 +71,7 @@ def test_dfrouter_files_use_semicolons_minutes_and_kph(write):
         (e1(("a", 0, 60, 1, 1, 1))[:-5], "only when it closes"),
         (e1(("a", 0, "soon", 1, 1, 1)), "line 1"),
         ("<net/>", "neither E1"),
-        ('<!DOCTYPE d [<!ENTITY a "b">]><detector>&a;</detector>', "entities"),
+        ('<!DOCTYPE d [<!ENTITY a "b">]><detector>&a;</detector>', "entity"),
     ],
 )
 def test_broken_xml_is_refused(write, text, cause):

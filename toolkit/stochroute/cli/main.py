@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -45,7 +45,7 @@ def _protecting_inputs(command: Callable[..., None]) -> Callable[..., None]:
     """`command`, which now refuses to write over a file that it reads."""
 
     @functools.wraps(command)
-    def run(**arguments: Any) -> None:
+    def run(**arguments: object) -> None:
         for output in _files(arguments, _OUTPUTS):
             for role, names in _INPUTS.items():
                 if any(map(output.samefile, _files(arguments, names))):
@@ -55,10 +55,10 @@ def _protecting_inputs(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _files(arguments: dict[str, Any], names: Iterable[str]) -> list[Path]:
+def _files(arguments: dict[str, object], names: Iterable[str]) -> list[Path]:
     values = (arguments.get(name) or () for name in names)
     paths = (p for value in values for p in (value if isinstance(value, list | tuple) else [value]))
-    return [file for file in map(user_path, paths) if os.path.isfile(file)]  # noqa: PTH113
+    return [file for file in map(user_path, map(str, paths)) if os.path.isfile(file)]  # noqa: PTH113
 
 
 app = typer.Typer(

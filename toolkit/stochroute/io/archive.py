@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochroute import __version__, limits
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, atomic_path, existing_file
+from stochroute.text import Json
 
 FORMAT = "stochroute-model"
 VERSION = 1
@@ -30,9 +32,9 @@ _CHUNK_BYTES = 1 << 18
 Part = TypeVar("Part")
 
 
-def write_archive(path: PathLike, parts: Mapping[str, Any]) -> None:
+def write_archive(path: PathLike, parts: Mapping[str, object]) -> None:
     """Write dataclasses and JSON values under their names. Equal parts give equal bytes."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, NDArray[np.generic]] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -47,7 +49,7 @@ def write_archive(path: PathLike, parts: Mapping[str, Any]) -> None:
                 np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
 
 
-def _encode(value: Any, name: str, arrays: dict[str, Any]) -> Any:
+def _encode(value: object, name: str, arrays: dict[str, NDArray[np.generic]]) -> object:
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in _NUMBERS:
             raise TypeError(f"{name} is an array of {value.dtype}, which could not be read back")
@@ -69,7 +71,7 @@ class Archive:
     """A model file whose header has been read and checked."""
 
     path: Path
-    parts: dict[str, Any]
+    parts: Json
 
     def __contains__(self, name: str) -> bool:
         return name in self.parts
@@ -130,7 +132,7 @@ class _Arrays:
         self._file = file
         self._unread = {member.filename: member for member in file.infolist()}
 
-    def take(self, name: str) -> Any:
+    def take(self, name: str) -> NDArray[np.generic]:
         stored = self._unread.pop(name)
         with self._file.open(stored) as member:
             np.lib.format.read_magic(member)
@@ -149,6 +151,7 @@ class _Arrays:
 
 
 def _decode(value: Any, kind: Any, arrays: _Arrays) -> Any:
+    """JSON as the type hint `kind`, which is known only at run time."""
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         return None if value is None else _decode(value, arguments[0], arrays)
@@ -166,7 +169,7 @@ def _decode(value: Any, kind: Any, arrays: _Arrays) -> Any:
     return value
 
 
-def _with_arrays(value: Any, arrays: _Arrays) -> Any:
+def _with_arrays(value: object, arrays: _Arrays) -> object:
     if isinstance(value, list):
         return [_with_arrays(item, arrays) for item in value]
     if not isinstance(value, dict):
@@ -176,8 +179,8 @@ def _with_arrays(value: Any, arrays: _Arrays) -> Any:
     return {key: _with_arrays(item, arrays) for key, item in value.items()}
 
 
-def _is_a(value: Any, kind: Any, arguments: tuple[Any, ...]) -> bool:
-    if kind is typing.Literal:
+def _is_a(value: object, kind: type, arguments: tuple[object, ...]) -> bool:
+    if kind is typing.Literal:  # type: ignore[comparison-overlap]
         return value in arguments
     if kind is float:
         return isinstance(value, int | float) and math.isfinite(value)

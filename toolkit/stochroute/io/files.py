@@ -8,14 +8,16 @@ import secrets
 import shutil
 import stat
 import tempfile
-import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from stochroute import limits
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
+
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -51,19 +53,15 @@ def existing_file(path: PathLike, what: str) -> Path:
 class _LimitedReader(io.RawIOBase):
     """Counts decompressed bytes, and turns a broken archive into our own error."""
 
-    def __init__(self, stream: Any, path: Path, limit: int) -> None:
+    def __init__(self, stream: io.BufferedIOBase, path: Path, limit: int) -> None:
         self._stream, self._path, self._limit, self._count = stream, path, limit, 0
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
-        try:
-            size: int = self._stream.readinto(buffer)
-        except (EOFError, OSError, zlib.error) as error:
-            raise InputError(
-                f"{self._path} is truncated or damaged ({error}). Copy or download it again."
-            ) from None
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        with refusing(f"{self._path} is truncated or damaged", "Copy or download it again."):
+            size = self._stream.readinto(buffer)
         self._count += size
         _check_size(self._count, self._limit, self._path)
         return size
@@ -74,14 +72,14 @@ def _check_size(size: int, limit: int, path: Path) -> None:
 
 
 @contextmanager
-def open_decompressed(path: Path, *, limit: int | None = None) -> Iterator[IO[bytes]]:
+def open_decompressed(path: Path, *, limit: int | None = None) -> Iterator[io.BufferedReader]:
     """Read a plain, gzip or bzip2 file, told apart by content, up to `limit` bytes."""
     limit = limit or limits.MAX_FILE_BYTES
     _check_size(path.stat().st_size, limit, path)
     with path.open("rb") as raw:
         magic = raw.read(3)
         raw.seek(0)
-        stream: Any = raw
+        stream: io.BufferedIOBase = raw
         if magic[:2] == b"\x1f\x8b":
             stream = gzip.GzipFile(fileobj=raw)
         elif magic == b"BZh":

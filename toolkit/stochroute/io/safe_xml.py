@@ -1,18 +1,24 @@
 """Reading XML that other people wrote: within the size limit, and with no entity expanded."""
 
 import codecs
+import gzip
 import io
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
+from xml.etree.ElementTree import Element, ParseError
 from xml.parsers import expat
+
+from defusedxml import DefusedXmlException, ElementTree
 
 from stochroute.errors import InputError
 from stochroute.io.files import open_decompressed
 
 OnStart: TypeAlias = Callable[[str, dict[str, str]], None]
 
+_EXPORT_AGAIN = "Export or download it again, in UTF-8 or the encoding that it declares."
 _CHUNK_SIZE = 1 << 16
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
@@ -24,10 +30,12 @@ def parse_xml(
     on_text: Callable[[str], None] | None = None,
     *,
     until: Callable[[], bool] = lambda: False,
+    if_broken: str = _EXPORT_AGAIN,
 ) -> None:
     """Stream a plain or compressed XML file through callbacks, stopping early once `until()`.
 
     A missing attribute or a bad number that trips a callback is reported with its line.
+    `if_broken` is the advice for a file that is not well-formed.
     """
 
     def refuse_entity(*_declaration: object) -> None:
@@ -41,7 +49,7 @@ def parse_xml(
     parser.CharacterDataHandler = on_text
     with open_decompressed(path) as stream:
         try:
-            text = decoded(stream)
+            text = _decoded(stream)
             # Editors leave blank lines above the XML declaration, where XML forbids them.
             chunk = text.read(_CHUNK_SIZE).lstrip()
             while chunk and not until():
@@ -52,12 +60,25 @@ def parse_xml(
         except InputError:
             raise
         except (expat.ExpatError, UnicodeError) as error:
-            raise not_well_formed(path, error) from None
+            raise _not_well_formed(path, error, if_broken) from None
         except (LookupError, ValueError, AttributeError, TypeError, OverflowError) as error:
             raise InputError(
                 f"{path} has a missing or unreadable value on line {parser.CurrentLineNumber} "
                 f"({error}). Mend that line, or export the file again."
             ) from None
+
+
+def xml_tree(content: bytes, name: object) -> Element:
+    """The root of a plain or gzipped XML document that declares no entities."""
+    try:
+        plain = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+        text = _decoded(io.BufferedReader(io.BytesIO(plain))).read()
+        root: Element = ElementTree.fromstring(text.lstrip())
+    except DefusedXmlException:
+        raise entities_refused(name) from None
+    except (ParseError, LookupError, ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
+        raise _not_well_formed(name, error) from None
+    return root
 
 
 def entities_refused(name: object) -> InputError:
@@ -68,15 +89,11 @@ def entities_refused(name: object) -> InputError:
     )
 
 
-def not_well_formed(name: object, error: Exception) -> InputError:
-    """The error for a document that cannot be decoded or parsed."""
-    return InputError(
-        f"{name} is truncated or is not well-formed XML ({error}). Export or download it again, "
-        "in UTF-8 or the encoding that its first line declares."
-    )
+def _not_well_formed(name: object, error: Exception, advice: str = _EXPORT_AGAIN) -> InputError:
+    return InputError(f"{name} is truncated or is not well-formed XML ({error}). {advice}")
 
 
-def decoded(stream: Any) -> io.TextIOWrapper:
+def _decoded(stream: io.BufferedReader) -> io.TextIOWrapper:
     """The text of XML, since expat knows few encodings. A byte-order mark outranks all else."""
     head = stream.peek(256)[:256]
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

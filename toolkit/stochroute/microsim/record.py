@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
 
 from stochroute import limits
 from stochroute.io.files import PathLike, scratch_folder
@@ -10,7 +9,7 @@ from stochroute.microsim.incidents import breakdown_name
 from stochroute.microsim.observe.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
 from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor, join_intervals
 from stochroute.microsim.observe.signals import read_signals
-from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, read_driven
+from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, RouteOutput
 from stochroute.microsim.process.session import Sumo
 from stochroute.microsim.runs import Run, design_runs, start_run
 from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link, load_background
@@ -19,12 +18,6 @@ from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Observations, Recording
 from stochroute.parallel.tasks import run_tasks
 from stochroute.progress import track
-
-
-class _Study(NamedTuple):
-    background: Background
-    network: Network
-    through_loops: bool
 
 
 def record_runs(
@@ -72,7 +65,7 @@ def record_runs(
         f"Recording {runs} runs",
         "Use fewer runs, or a shorter time between the configuration's begin and end.",
     )
-    study = _Study(background, network, loops is not None)
+    study = background, network, loops is not None
     results = run_tasks(_record, design, shared=study, workers=workers, scheduler=scheduler)
     done = dict(track(results, "Recording SUMO runs", total=runs, show=progress))
     return [done[i] for i in range(runs)]
@@ -92,7 +85,7 @@ def _intervals(background: Background) -> int:
     return max(1, math.floor((background.end_s - background.scenario.begin_s) / INTERVAL_S))
 
 
-def _record(study: _Study, run: Run) -> Recording:
+def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
     background, network, through_loops = study
     with scratch_folder() as folder:
         with start_run(background, network, run, folder, options=ROUTE_OUTPUT) as running:
@@ -103,13 +96,14 @@ def _record(study: _Study, run: Run) -> Recording:
             # A scenario may switch programs on the way; such a signal has no one timing.
             unchanged = set(read_signals(sumo, network, lanes))
             car_lengths_m = _passenger_types(sumo)
-        driven = read_driven(folder, network, car_lengths_m=car_lengths_m, teleported={*teleported})
+        routes_file = folder / str(ROUTE_OUTPUT["vehroute-output"])
+        driven = RouteOutput(routes_file, network, car_lengths_m.get, {*teleported})
     starts_s = (driven.departures_s.get(breakdown_name(i)) for i in range(len(incidents)))
     return Recording(
         seed=run.seed,
         demand=run.demand,
         observations=observations,
-        journeys=driven.journeys,
+        journeys=driven.journeys(),
         turn_counts=driven.turn_counts,
         incidents=tuple(
             dataclasses.replace(incident, start_s=start_s)

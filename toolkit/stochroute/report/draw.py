@@ -3,16 +3,19 @@
 from functools import partial
 from importlib import import_module
 from io import BytesIO
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from stochroute.io.files import PathLike, atomic_path, output_format, write_text
-from stochroute.plottable import PICTURE_FORMATS
+from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.report.render.charts import Report
 from stochroute.report.render.figures import report_figure
 from stochroute.report.render.pages import report_page
+
+if TYPE_CHECKING:
+    from stochroute.experiments.paper.result import PaperResult
 
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
@@ -27,16 +30,24 @@ _REPORTS = {
 _PRINT_DPI, _SCREEN_DPI = 200, 110
 
 
-def draw(result: Any, path: PathLike | None = None) -> Figure:
+def draw(result: Plottable, path: PathLike | None = None) -> Figure:
     """See `Plottable.plot`."""
     ending = None if path is None else output_format(path, PICTURE_FORMATS)
-    report, figure = _report_and_figure(result)
+    if type(result).__name__ == "PaperResult":
+        from stochroute.report.paper import paper_figure
+
+        paper = cast("PaperResult", result)
+        report, figure = None, paper_figure(paper)
+    else:
+        module, function = _REPORTS[type(result).__name__]
+        report = getattr(import_module(f"stochroute.report.{module}"), function)(result)
+        figure = report_figure(report)
     # A notebook shows a figure that pyplot does not know only if it can render itself.
     figure._repr_png_ = partial(_png, figure)  # type: ignore[attr-defined]
     if path is None:
         return figure
     if ending == ".html":
-        write_text(path, report_page([report or _paper_report(result, figure)]))
+        write_text(path, report_page([report or _paper_report(paper, figure)]))
     else:
         # Journals refuse Matplotlib's default Type 3 fonts.
         with atomic_path(path) as scratch, matplotlib.rc_context({"pdf.fonttype": 42}):
@@ -44,17 +55,7 @@ def draw(result: Any, path: PathLike | None = None) -> Figure:
     return figure
 
 
-def _report_and_figure(result: Any) -> tuple[Report | None, Figure]:
-    if type(result).__name__ == "PaperResult":
-        from stochroute.report.paper import paper_figure
-
-        return None, paper_figure(result)
-    module, function = _REPORTS[type(result).__name__]
-    report = getattr(import_module(f"stochroute.report.{module}"), function)(result)
-    return report, report_figure(report)
-
-
-def _paper_report(result: Any, figure: Figure) -> Report:
+def _paper_report(result: "PaperResult", figure: Figure) -> Report:
     columns = ["mean_min", "sd_min", "published_mean_min", "published_sd_min"]
     rows = result.methods[columns].iterrows()
     return Report(

@@ -1,11 +1,11 @@
 """Forecasts of speeds and trip times, against what happened."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Datetimes
 from stochroute.forecasting.forecast import Forecast
 from stochroute.forecasting.scores.readings import ReadingScores
 from stochroute.forecasting.scores.sumo_trips import TripScores
@@ -14,12 +14,6 @@ from stochroute.report.maps import Atlas
 from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
 from stochroute.report.render.charts import (
     ASSUMED,
-    BLUE,
-    GREEN,
-    GREY,
-    INK,
-    ORANGE,
-    PINK,
     Band,
     Chart,
     Dots,
@@ -28,8 +22,9 @@ from stochroute.report.render.charts import (
     Mark,
     Report,
     brief,
-    counted,
 )
+from stochroute.report.render.colours import BLUE, GREEN, GREY, INK, ORANGE, PINK
+from stochroute.text import counted
 from stochroute.traffic.model import Model
 
 _MOST_STATIONS = 100
@@ -123,7 +118,7 @@ def reading_scores_report(scores: ReadingScores) -> Report:
 def trip_scores_report(scores: TripScores) -> Report:
     """Predicted against actual trip times, and each forecast's error."""
     table, errors = scores.table, scores.summary["mae_s"]
-    rival, places = errors.drop("model").idxmin(), -np.arange(len(errors))
+    rival, places = errors.drop("model").idxmin(), range(0, -len(errors), -1)
     marks: list[Mark] = []
     for place, (name, error) in zip(places, errors.items(), strict=True):
         colour = BLUE if name == "model" else GREY
@@ -153,7 +148,9 @@ def trip_scores_report(scores: TripScores) -> Report:
     )
 
 
-def prediction_chart(groups: Sequence[tuple[str, str, Any, Any]], statistic: str) -> Chart:
+def prediction_chart(
+    groups: Sequence[tuple[str, str, pd.Series, pd.Series]], statistic: str
+) -> Chart:
     """Trips as dots, from groups of (label, colour, predicted seconds, actual seconds)."""
     longest_min = max(max(predicted.max(), actual.max()) for *_, predicted, actual in groups) / 60
     marks: list[Mark] = [Line([0, longest_min], [0, longest_min], GREY, width=1, dashed=True)]
@@ -174,7 +171,7 @@ def _subject(model: Model) -> str:
     return f"Model: {brief(model.network.name)}." + f" {ASSUMED}" * (not model.calibrated)
 
 
-def _forecast_marks(times: Any, rows: pd.DataFrame) -> list[Mark]:
+def _forecast_marks(times: Datetimes, rows: pd.DataFrame) -> list[Mark]:
     if len(rows) == 1:
         # One point makes no line, so hold it for a minute.
         times, rows = times[0] + np.array([0, 60], "timedelta64[s]"), rows.iloc[[0, 0]]

@@ -1,27 +1,16 @@
 """A network on a flat map in kilometres, and the charts of the roads alone."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochroute.arrays import Bools, Floats, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
-from stochroute.report.render.charts import (
-    BLUE,
-    INK,
-    ROAD,
-    SKY,
-    SPEED_SCALE,
-    Chart,
-    Dots,
-    Mark,
-    Report,
-    Roads,
-    Shapes,
-    brief,
-)
+from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
+from stochroute.report.render.colours import BLUE, INK, ROAD, SKY, SPEED_SCALE
 
 _OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
 _LEAST_MARGIN_KM = 0.1
@@ -30,8 +19,17 @@ _MOST_STREETS = 16_000  # more would make a page slow to pan
 _TOLERANCE_KM = 0.004
 _CONGESTION_COLOURS = SPEED_SCALE[3:0:-1]
 # The limits of the three classes, as shares of the free speed, from light traffic to heavy.
-_LADDERS = ((0.9, 0.7, 0.5), (0.8, 0.6, 0.4), (0.7, 0.5, 0.3), (0.6, 0.4, 0.2), (0.5, 0.35, 0.2))
+_CLASSES = ((0.9, 0.7, 0.5), (0.8, 0.6, 0.4), (0.7, 0.5, 0.3), (0.6, 0.4, 0.2), (0.5, 0.35, 0.2))
 _MOST_COLOURED = 0.4
+
+
+class ChartOptions(TypedDict, total=False):
+    """The fields of a `Chart` that a map leaves to its caller."""
+
+    large: bool
+    note: str
+    frames: Sequence[Frame]
+    shown: Sequence[int]
 
 
 class Atlas:
@@ -84,7 +82,7 @@ class Atlas:
         counts = shapely.get_num_coordinates(lines)
         self.shapes = Shapes(shapely.get_coordinates(lines), row_starts(counts))
 
-    def place(self, points: Any) -> Floats:
+    def place(self, points: ArrayLike) -> Floats:
         """From the network's coordinates to the map's; both are (points, 2)."""
         points = np.asarray(points, float).reshape(-1, 2)
         if not self.network.geographic:
@@ -104,7 +102,12 @@ class Atlas:
         return Roads(chosen, colour, label, width=width)
 
     def chart(
-        self, title: str, marks: Sequence[Mark], *, around: Floats | None = None, **more: Any
+        self,
+        title: str,
+        marks: Sequence[Mark],
+        *,
+        around: Floats | None = None,
+        **more: Unpack[ChartOptions],
     ) -> Chart:
         """`marks` over the roads, seen `around` some points or whole. `more` goes to `Chart`."""
         points = self.shapes.xy if around is None else around
@@ -114,9 +117,15 @@ class Atlas:
         main = self.network.road_class <= RoadClass.SECONDARY
         roads = [self.roads(~main, ROAD, width=0.7), self.roads(main, ROAD, width=1.3)]
         return Chart(
-            title=title, x_label="East (km)", y_label="North (km)", marks=[*roads, *marks],
-            x_range=x_range, y_range=y_range, shapes=self.shapes, **more,
-        )  # fmt: skip
+            title=title,
+            x_label="East (km)",
+            y_label="North (km)",
+            marks=[*roads, *marks],
+            x_range=x_range,
+            y_range=y_range,
+            shapes=self.shapes,
+            **more,
+        )
 
     def congestion(self, speed_mps: Floats) -> list[list[Mark]]:
         """For each row of (times, links), the slow links by class. NaN is left unmarked.
@@ -126,22 +135,19 @@ class Atlas:
         shares = speed_mps / self.network.free_speed_mps
         known = np.isfinite(shares[0]).sum()
         fitting = (
-            ladder
-            for ladder in _LADDERS
-            if (shares < ladder[0]).sum(axis=1).max() <= _MOST_COLOURED * known
+            limits
+            for limits in _CLASSES
+            if (shares < limits[0]).sum(axis=1).max() <= _MOST_COLOURED * known
         )
-        limits = next(fitting, _LADDERS[-1])
-        classes = list(zip(limits, (*limits[1:], -np.inf), _CONGESTION_COLOURS, strict=True))
+        limits = next(fitting, _CLASSES[-1])
+        labels = [f"Under {limit:.0%} of free speed" for limit in limits]
+        classes = list(
+            zip(limits, (*limits[1:], -np.inf), _CONGESTION_COLOURS, labels, strict=True)
+        )
         return [
-            [
-                self.roads(
-                    (share >= floor) & (share < limit), colour, f"Under {limit:.0%} of free speed",
-                    width=1.5,
-                )
-                for limit, floor, colour in classes
-            ]
-            for share in shares
-        ]  # fmt: skip
+            [self.roads((s >= low) & (s < high), *look, width=1.5) for high, low, *look in classes]
+            for s in shares
+        ]
 
 
 def network_report(network: Network) -> Report:

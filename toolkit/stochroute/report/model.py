@@ -1,22 +1,17 @@
 """A model: its diagrams over their data, its usual day, and where it had sensors."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Datetimes, Floats, Ints
 from stochroute.clock import DAY_S, WEEKDAYS, format_time
 from stochroute.networks.geometry import route_shape
 from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
     ASSUMED,
-    BLUE,
-    GREY,
-    INK,
     KPH,
-    ORANGE,
     Band,
     Chart,
     Dots,
@@ -26,8 +21,9 @@ from stochroute.report.render.charts import (
     Report,
     SpeedField,
     brief,
-    counted,
 )
+from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE
+from stochroute.text import Json, counted
 from stochroute.traffic.model import Model
 
 _MOST_DIAGRAMS = 60
@@ -67,7 +63,7 @@ def model_report(model: Model) -> Report:
     )
 
 
-def on_clock(time_s: Floats) -> Any:
+def on_clock(time_s: Floats) -> Datetimes:
     """Seconds after midnight as datetimes, which charts show as times of day."""
     return np.datetime64("2001-01-01") + np.round(time_s).astype("timedelta64[s]")
 
@@ -108,7 +104,7 @@ def _usual_field(model: Model) -> Chart:
     return space_time_chart(title, model, on_clock(edges_s), speeds)
 
 
-def space_time_chart(title: str, model: Model, time_edges: Any, speed_kph: Floats) -> Chart:
+def space_time_chart(title: str, model: Model, time_edges: Datetimes, speed_kph: Floats) -> Chart:
     """Speeds along a corridor, given as (links, times)."""
     network = model.network
     edges_km = np.append(0, np.cumsum(network.length_m)) / 1000
@@ -190,13 +186,18 @@ def diagram_chart(model: Model, *, shown: int) -> Chart:
     )
 
 
-def _diagram(model: Model, link: int, points: dict[str, Any] | None) -> Frame:
-    diagrams, network = model.diagrams, model.network
+def diagram_curve(model: Model, link: int) -> tuple[Floats, Floats, Floats]:
+    """A link's densities in vehicles per metre, and the mean and noise of its speed in km/h."""
+    diagrams = model.diagrams
     row, scale = diagrams.row[link], KPH * diagrams.scale[link]
     # Each piece has a noise of its own, so every inner knot is drawn twice.
-    density = np.repeat(1000 * diagrams.density[row], 2)[1:-1]
-    mean = np.repeat(scale * diagrams.speed_mps[row], 2)[1:-1]
-    noise = np.repeat(scale * diagrams.noise_mps[row], 2)
+    density, mean = np.repeat([diagrams.density[row], diagrams.speed_mps[row]], 2, axis=1)[:, 1:-1]
+    return density, scale * mean, scale * np.repeat(diagrams.noise_mps[row], 2)
+
+
+def _diagram(model: Model, link: int, points: Json | None) -> Frame:
+    network, (per_m, mean, noise) = model.network, diagram_curve(model, link)
+    density = 1000 * per_m
     marks: list[Mark] = [
         Band(density, np.maximum(mean - noise, 0), mean + noise, BLUE, "± 1 SD"),
         Line(density, mean, BLUE, "Mean speed"),

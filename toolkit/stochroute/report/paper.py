@@ -6,10 +6,11 @@ from matplotlib.figure import Figure
 
 from stochroute.experiments.paper.model import Setting, paper_model, speeds_before_and_after
 from stochroute.experiments.paper.result import PaperResult
+from stochroute.report.model import diagram_curve
+from stochroute.report.render.charts import KPH
+from stochroute.report.render.colours import BLUE, ORANGE
 from stochroute.traffic.model import Model
 
-_BLUE, _ORANGE = "#0072B2", "#E69F00"
-_KPH = 3.6
 _FEWEST_IN_A_CELL = 30
 
 
@@ -32,17 +33,13 @@ def draw_diagram(axes: Axes, model: Model) -> None:
     diagrams, length_m = model.diagrams, model.network.length_m
     by_room = np.argsort(diagrams.density[diagrams.row, -1])
     for link, label in ((by_room[0], "Narrowest and widest links"), (by_room[-1], None)):
-        row = diagrams.row[link]
-        speeds = _KPH * diagrams.scale[link] * diagrams.speed_mps[row]
-        axes.plot(diagrams.density[row] * length_m[link], speeds, ":", color="grey", label=label)
+        density, mean, _ = diagram_curve(model, link)
+        axes.plot(density * length_m[link], mean, ":", color="grey", label=label)
     link = by_room[len(by_room) // 2]
-    row, scale = diagrams.row[link], _KPH * diagrams.scale[link]
-    # Each piece has a noise of its own, so every inner knot is drawn twice.
-    volume = np.repeat(diagrams.density[row] * length_m[link], 2)[1:-1]
-    mean = np.repeat(scale * diagrams.speed_mps[row], 2)[1:-1]
-    sd = np.repeat(scale * diagrams.noise_mps[row], 2)
-    axes.plot(volume, mean, color=_BLUE, label="Median link")
-    axes.fill_between(volume, mean - sd, mean + sd, color=_BLUE, alpha=0.2, lw=0, label="± 1 SD")
+    density, mean, sd = diagram_curve(model, link)
+    volume = density * length_m[link]
+    axes.plot(volume, mean, color=BLUE, label="Median link")
+    axes.fill_between(volume, mean - sd, mean + sd, color=BLUE, alpha=0.2, lw=0, label="± 1 SD")
     axes.set(xlabel="Volume (vehicles on the link)", ylabel="Speed (km/h)", xlim=0, ylim=0)
     axes.set_title("Figure 1a: fundamental diagram")
     axes.legend(frameon=False)
@@ -50,7 +47,7 @@ def draw_diagram(axes: Axes, model: Model) -> None:
 
 def draw_lagged_speeds(axes: Axes, model: Model, seed: int) -> None:
     """Figure 1b: a link's mean speed 5 minutes on, by its own and a successor's speed now."""
-    now, later = (_KPH * speeds for speeds in speeds_before_and_after(model, 300, seed))
+    now, later = (KPH * speeds for speeds in speeds_before_and_after(model, 300, seed))
     link, successor = model.network.turn_from, model.network.turn_to
     edges = np.arange(0, 71, 7)
     pairs = now[:, link].ravel(), now[:, successor].ravel()
@@ -67,8 +64,8 @@ def draw_costs(axes: Axes, result: PaperResult) -> None:
     """Each method's mean cost under both equations, and as published."""
     ours = result.methods
     for costs, marker, colour, label in (
-        (ours["mean_min"], "o", _BLUE, "Conserving"),
-        (result.methods_as_printed["mean_min"], "s", _ORANGE, "As printed"),
+        (ours["mean_min"], "o", BLUE, "Conserving"),
+        (result.methods_as_printed["mean_min"], "s", ORANGE, "As printed"),
         (ours["published_mean_min"], "x", "black", "Published"),
     ):
         axes.plot(costs.to_numpy(), list(costs.index), marker, color=colour, label=label)
@@ -82,8 +79,8 @@ def draw_sweep(axes: Axes, result: PaperResult, varied: str) -> None:
     """Best-of-k's cost against "k" or "m", with 95% intervals."""
     points = result.sweep.query("varied == @varied")
     counts = points[varied].to_numpy()
-    axes.plot(counts, points["mean_min"], "o-", color=_BLUE)
-    axes.fill_between(counts, points["low_min"], points["high_min"], color=_BLUE, alpha=0.2, lw=0)
+    axes.plot(counts, points["mean_min"], "o-", color=BLUE)
+    axes.fill_between(counts, points["low_min"], points["high_min"], color=BLUE, alpha=0.2, lw=0)
     axes.set_xscale("log")
     axes.set_xticks(counts, labels=map(str, counts))
     axes.minorticks_off()

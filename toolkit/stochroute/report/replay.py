@@ -9,21 +9,9 @@ from stochroute.arrays import Floats
 from stochroute.clock import format_time
 from stochroute.experiments.validation.result import Validation
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import (
-    BLUE,
-    GREY,
-    INK,
-    ORANGE,
-    RED,
-    SKY,
-    Chart,
-    Dots,
-    Frame,
-    Line,
-    Mark,
-    brief,
-    counted,
-)
+from stochroute.report.render.charts import Chart, Dots, Frame, Line, Mark, brief
+from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE, RED, SKY
+from stochroute.text import counted
 
 _STEPS = 30
 

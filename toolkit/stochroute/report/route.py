@@ -10,8 +10,6 @@ from stochroute.planning.plan import Plan
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
     ASSUMED,
-    INK,
-    SERIES,
     Band,
     Chart,
     Dots,
@@ -20,9 +18,10 @@ from stochroute.report.render.charts import (
     Mark,
     Report,
     brief,
-    counted,
 )
+from stochroute.report.render.colours import INK, SERIES
 from stochroute.seeds import derive_seed
+from stochroute.text import counted
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.sampling.sampler import Sampler
 
@@ -165,13 +164,10 @@ def _density(samples: Floats, grid: Floats) -> Floats:
 def _chances(plans: dict[str, Plan]) -> Chart:
     chosen = next(iter(plans.values()))
     grid_s = 60 * np.linspace(*_span_min(plans), 300)
-    marks = [
-        Line(
-            grid_s / 60, 100 * (plan.travel_time.samples <= grid_s[:, None]).mean(axis=1),
-            SERIES[rank], name,
-        )
-        for rank, (name, plan) in enumerate(plans.items())
-    ]  # fmt: skip
+    marks = []
+    for rank, (name, plan) in enumerate(plans.items()):
+        arrived = (plan.travel_time.samples <= grid_s[:, None]).mean(axis=1)
+        marks.append(Line(grid_s / 60, 100 * arrived, SERIES[rank], name))
     late = format_time(chosen.depart_s + chosen.travel_time.quantile(0.9))
     return Chart(
         title=f"Nine times in ten, the car is there by {late}",

@@ -2,7 +2,6 @@
 
 import math
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,20 +10,10 @@ from stochroute.experiments.validation.result import Validation
 from stochroute.microsim.drive.peers import PEERS
 from stochroute.report.forecasts import prediction_chart
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import (
-    ASSUMED,
-    BLUE,
-    GREY,
-    SERIES,
-    Chart,
-    Dots,
-    Line,
-    Mark,
-    Report,
-    brief,
-    counted,
-)
+from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
+from stochroute.report.render.colours import BLUE, GREY, SERIES
 from stochroute.report.replay import replay_charts
+from stochroute.text import Json, counted, format_figure
 
 _COLUMNS = {
     "mean_s": ("Mean (s)", ".1f"),
@@ -53,7 +42,7 @@ def validation_report(validation: Validation) -> Report:
     if predictions := _predictions(validation.trips):
         charts.insert(2, prediction_chart(predictions, "mean"))
     rows = [
-        [brief(name), *(_shown(row[key], form) for key, (_, form) in _COLUMNS.items())]
+        [brief(name), *(format_figure(row[key], form, "–") for key, (_, form) in _COLUMNS.items())]
         for name, row in validation.planners.iterrows()
     ]
     study = (
@@ -86,7 +75,7 @@ def headline_pair(validation: Validation) -> tuple[str, str | None]:
     return next(name for name in ours if name != baseline), baseline
 
 
-def verdict(pair: dict[str, Any]) -> tuple[str, str]:
+def verdict(pair: Json) -> tuple[str, str]:
     """A headline and a sentence that claim no more than a paired difference's interval allows."""
     planner, baseline = brief(pair["planner"]), brief(pair["baseline"])
     percent, low, high = (pair[f"{part}_percent"] for part in ("difference", "low", "high"))
@@ -100,10 +89,6 @@ def verdict(pair: dict[str, Any]) -> tuple[str, str]:
         return title, f"{interval} The interval includes zero."
     way = "less" if percent < 0 else "more"
     return f"{planner} took {abs(percent):.1f}% {way} time than {baseline}", interval
-
-
-def _shown(value: float, form: str) -> str:
-    return "–" if math.isnan(value) else format(value, form)
 
 
 def _differences(baseline: str, rows: pd.DataFrame) -> Chart:
@@ -131,7 +116,7 @@ def _differences(baseline: str, rows: pd.DataFrame) -> Chart:
     )
 
 
-def _predictions(trips: pd.DataFrame) -> list[tuple[str, str, Any, Any]]:
+def _predictions(trips: pd.DataFrame) -> list[tuple[str, str, pd.Series, pd.Series]]:
     # A forecast is of the drive itself, and says nothing of a teleport.
     fair = trips[trips.arrived & (trips.teleports == 0) & trips.predicted_s.notna()]
     return [

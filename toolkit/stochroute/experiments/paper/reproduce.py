@@ -3,7 +3,7 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -34,7 +34,7 @@ from stochroute.traffic.parameters import Equation
 from stochroute.traffic.sampling.futures import Futures
 from stochroute.traffic.sampling.region import Region
 
-Row = dict[str, Any]
+Row = dict[str, object]
 
 _SWEEP = {"k": (1, 2, 5, 10, 20), "m": (1, 2, 5, 10, 20, 50)}
 _SWEEP_REPEATS = 3  # plans for each round and setting
@@ -121,11 +121,11 @@ class Protocol:
 def run_round(protocol: Protocol, task: tuple[Setting, int]) -> tuple[list[Row], list[Row]]:
     """One initial state: a row for each trip, and one for each point of the sweep."""
     setting, number = task
-    played = _Round(setting, derive_seed(protocol.seed, "round", number))
+    this = _Round(setting, derive_seed(protocol.seed, "round", number))
     labels = {"equation": setting.equation, "round": number}
-    trips = played.trips(protocol.planners, protocol.trajectories)
+    trips = this.trips(protocol.planners, protocol.trajectories)
     sweep = protocol.sweep if setting.equation == "conserving" else None
-    points = played.sweep(sweep) if sweep else []
+    points = this.sweep(sweep) if sweep else []
     return [labels | row for row in trips], [labels | row for row in points]
 
 

@@ -3,12 +3,13 @@
 import json
 from dataclasses import dataclass
 from itertools import permutations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochroute.io.files import PathLike, output_format, write_text
 from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.text import Json
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -99,7 +100,7 @@ class PaperResult(Plottable):
         table[_PUBLISHED_COLUMNS] = [PUBLISHED[name] for name in table.index]
         return table
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """What `stochroute paper --json` prints."""
         return {
             "rounds": self.trips["round"].nunique(),

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import pandas as pd
 
 from stochroute.experiments.validation.statistics import compare_all, paired_difference, summarise
 from stochroute.networks.network import Network
 from stochroute.plottable import TabularResult
+from stochroute.text import Json
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,7 +35,7 @@ class Validation(TabularResult):
     drives: pd.DataFrame
     routes: pd.DataFrame
     incidents: pd.DataFrame
-    settings: dict[str, Any]
+    settings: Json
     _network: Network
 
     def __repr__(self) -> str:
@@ -54,11 +54,11 @@ class Validation(TabularResult):
         """Paired differences from SUMO's routers and max-speed. Negative is faster."""
         return compare_all(self.trips)
 
-    def compare(self, planner: str, baseline: str) -> dict[str, Any]:
+    def compare(self, planner: str, baseline: str) -> Json:
         """The row of `comparisons` for any two of the planners."""
         return paired_difference(self.trips, planner, baseline)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The settings and both summaries, as `stochroute validate --json` prints them."""
         return {
             **self.settings,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy.stats import t as student
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
+from stochroute.text import Json
 
 _BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")
 _PAIR = ["scenario", "run", "trip"]
@@ -57,7 +57,7 @@ def compare_all(trips: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def paired_difference(trips: pd.DataFrame, planner: str, baseline: str) -> dict[str, Any]:
+def paired_difference(trips: pd.DataFrame, planner: str, baseline: str) -> Json:
     """The mean of `planner`'s time less `baseline`'s on the same trip, with a 95% interval.
 
     The trips of one run share its traffic, so the run is the unit of chance: the variance is

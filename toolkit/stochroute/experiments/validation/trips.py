@@ -7,11 +7,11 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats, Ints, path_to
 from stochroute.clock import DAY_S, Moment, format_time
 from stochroute.errors import InputError, NoRouteError
 from stochroute.io.tables import TableLike
-from stochroute.microsim.drive.world import Errand
+from stochroute.microsim.drive.world import ScheduledTrip
 from stochroute.microsim.incidents import busy_links
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import Background, by_link
@@ -29,39 +29,24 @@ _LONGEST_TRIP_S = 1200.0  # on empty roads
 _ATTEMPTS = 200
 
 
-class _EmptyRoads:
-    """Fastest routes at the speed limits. They depend on the network alone, not on the model."""
-
-    def __init__(self, network: Network) -> None:
-        link_s = network.length_m / network.free_speed_mps + 1e-3
-        self._graph = csr_array(
-            (link_s[network.turn_to], network.turn_to, network.turn_start),
-            shape=(network.n_links, network.n_links),
-        )
-
-    def search(self, origin: int) -> tuple[Floats, Ints]:
-        times_s, before = dijkstra(self._graph, indices=origin, return_predecessors=True)
-        return times_s, before
-
-
-def _route_to(link: int, before: Ints) -> Route:
-    route = [link]
-    while before[route[-1]] >= 0:
-        route.append(int(before[route[-1]]))
-    return tuple(reversed(route))
+def _empty_roads(network: Network) -> csr_array:
+    """The turns, weighted by times at the speed limits. These do not depend on the model."""
+    link_s = network.length_m / network.free_speed_mps + 1e-3
+    weights = link_s[network.turn_to], network.turn_to, network.turn_start
+    return csr_array(weights, shape=(network.n_links, network.n_links))
 
 
 def draw_trips(
-    background: Background, network: Network, runs: Sequence[Run], trips: int
-) -> list[list[Errand]]:
-    """`trips` errands in all, dealt evenly over the runs.
+    background: Background, network: Network, runs: Sequence[Run], total: int
+) -> list[list[ScheduledTrip]]:
+    """`total` trips in all, dealt evenly over the runs.
 
     Each run cuts the busy period into equal slices, and one car leaves at a random time in each.
     Its origin is a random quiet link, and its destination a random one among those that it can
     reach within 20 minutes on empty roads and that lie far away: at least the median distance
     between quiet links, or 2 km if that is less. Both ends are halfway along their link.
     """
-    ends, roads = _quiet_links(background, network), _EmptyRoads(network)
+    ends, roads = _quiet_links(background, network), _empty_roads(network)
     xy = (network.node_xy[network.link_from[ends]] + network.node_xy[network.link_to[ends]]) / 2
 
     def distances_m(end: int) -> Floats:
@@ -73,26 +58,26 @@ def draw_trips(
 
     def draw_route(random: np.random.Generator) -> Route:
         for start in random.integers(len(ends), size=_ATTEMPTS).tolist():
-            times_s, before = roads.search(int(ends[start]))
+            times_s, before = dijkstra(roads, indices=int(ends[start]), return_predecessors=True)
             reached = (times_s[ends] > 0) & (times_s[ends] <= _LONGEST_TRIP_S)
             if len(options := ends[reached & (distances_m(start) >= far_m)]):
-                return _route_to(int(random.choice(options)), before)
+                return path_to(int(random.choice(options)), before)
         raise InputError(
             f"Cannot draw trips on {network.name!r}: too few links lead to distant ones. "
             "Give the trips in a file."
         )
 
-    def errands(run: Run) -> Iterator[Errand]:
+    def trips(run: Run) -> Iterator[ScheduledTrip]:
         random = np.random.default_rng(derive_seed(run.seed, "trips"))
-        count = len(range(run.number, trips, len(runs)))
+        count = len(range(run.number, total, len(runs)))
         for i, depart_s in enumerate(_spread(background, random.random(count))):
             route = draw_route(random)
             origin, destination = (
                 Position(link, float(network.length_m[link]) / 2) for link in (route[0], route[-1])
             )
-            yield Errand(f"{run.number}-{i}", depart_s, origin, destination, route)
+            yield ScheduledTrip(f"{run.number}-{i}", depart_s, origin, destination, route)
 
-    return [list(errands(run)) for run in runs]
+    return [list(trips(run)) for run in runs]
 
 
 def _spread(background: Background, within_slice: Floats) -> list[float]:
@@ -114,15 +99,15 @@ def _quiet_links(background: Background, network: Network) -> Ints:
 
 def read_trips(
     source: TableLike, background: Background, network: Network, encoding: str | None = None
-) -> list[Errand]:
+) -> list[ScheduledTrip]:
     """The trips of a table. Unlike a batch, a study stops at the first row that it cannot drive."""
     requests = read_requests(source, Moment(math.nan), encoding=encoding, in_sumo=True)
-    defaults_s, roads = _spread(background, np.full(len(requests), 0.5)), _EmptyRoads(network)
-    errands: dict[str, Errand] = {}
+    defaults_s, roads = _spread(background, np.full(len(requests), 0.5)), _empty_roads(network)
+    trips: dict[str, ScheduledTrip] = {}
     for row, request in enumerate(requests):
         name = request.id or str(row + 1)
         try:
-            if request.error or name in errands:
+            if request.error or name in trips:
                 twice = f"The id {name!r} occurs twice. Give each trip its own."
                 raise InputError(request.error or twice)
             time_s = request.depart.time_s
@@ -130,8 +115,8 @@ def read_trips(
             ends = _connect(roads, network, request.origin, request.destination)
         except InputError as error:
             raise type(error)(f"The trips file, row {request.line}: {error}") from None
-        errands[name] = Errand(name, depart_s, *ends)
-    return list(errands.values())
+        trips[name] = ScheduledTrip(name, depart_s, *ends)
+    return list(trips.values())
 
 
 def _departure(time_s: float, background: Background) -> float:
@@ -147,7 +132,7 @@ def _departure(time_s: float, background: Background) -> float:
 
 
 def _connect(
-    roads: _EmptyRoads, network: Network, origin: PointLike, destination: PointLike
+    roads: csr_array, network: Network, origin: PointLike, destination: PointLike
 ) -> tuple[Position, Position, Route]:
     """Where a point could be on either side of a street, every planner gets the same side."""
     origin, destination = (
@@ -156,9 +141,9 @@ def _connect(
     options = []
     destinations = locate(network, destination, "destination")
     for start in locate(network, origin, "origin"):
-        times_s, before = roads.search(start.link)
+        times_s, before = dijkstra(roads, indices=start.link, return_predecessors=True)
         options += [
-            (times_s[end.link], start, end, _route_to(end.link, before))
+            (times_s[end.link], start, end, path_to(end.link, before))
             for end in destinations
             if times_s[end.link] < np.inf and (end.link != start.link or end > start)
         ]

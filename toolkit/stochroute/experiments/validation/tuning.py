@@ -2,15 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
 
-from stochroute.experiments.validation.runs import Study, run_heats
+from stochroute.experiments.validation.runs import Study, run_simulations
 from stochroute.experiments.validation.tables import tabulate
 from stochroute.experiments.validation.trips import draw_trips
 from stochroute.microsim.drive.peers import Device
-from stochroute.microsim.runs import design_runs
 
 # Separate turns can do great harm, so half of the grid goes without.
 GRID = (
@@ -23,37 +21,22 @@ GRID = (
 )
 
 
-def device_settings(device: Device) -> dict[str, Any]:
+def device_settings(device: Device) -> dict[str, float]:
     """What `validate` takes as `device`."""
     return {key: value for key, value in dataclasses.asdict(device).items() if key != "name"}
 
 
 def tune_device(
-    study: Study,
-    *,
-    runs: int,
-    trips: int,
-    incidents: int = 0,
-    demand: float | tuple[float, float] = (0.75, 1.0),
-    grid: Sequence[Device] = GRID,
-    resume: bool = True,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    progress: bool = False,
+    study: Study, *, runs: int, trips: int, grid: Sequence[Device] = GRID
 ) -> tuple[Device, pd.DataFrame]:
     """The device of `grid` with the least mean trip time, and each one's settings and mean."""
-    design = design_runs(
-        runs=runs, seed=study.seed, purpose="tune", incidents=incidents, demand=demand
-    )
-    errands = draw_trips(study.background, study.model.network, design, trips)
-    results = run_heats(
+    design = study.design(runs, "tune")
+    drawn = draw_trips(study.background, study.model.network, design, trips)
+    results = run_simulations(
         dataclasses.replace(study, gui=False, outputs=None),
         {str(i): device for i, device in enumerate(grid)},
-        list(zip(design, errands, strict=True)),
-        resume=resume,
-        workers=workers,
-        scheduler=scheduler,
-        progress="Tuning SUMO's device" if progress else None,
+        list(zip(design, drawn, strict=True)),
+        "Tuning SUMO's device",
     )
     means_s = tabulate(study, results)["trips"].groupby("planner", sort=False).time_s.mean()
     table = pd.DataFrame(map(device_settings, grid)).assign(mean_s=means_s.to_numpy())

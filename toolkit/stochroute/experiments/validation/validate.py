@@ -6,28 +6,30 @@ import warnings
 from collections.abc import Iterable, Mapping
 from numbers import Number
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from stochroute import limits
 from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
+from stochroute.experiments.validation.keys import digest, versions
 from stochroute.experiments.validation.result import Validation
-from stochroute.experiments.validation.runs import Entrant, Study, run_heats
-from stochroute.experiments.validation.store import Store, digest, versions
+from stochroute.experiments.validation.runs import Method, Schedule, Study, run_simulations
 from stochroute.experiments.validation.tables import tabulate
 from stochroute.experiments.validation.trips import draw_trips, read_trips
 from stochroute.experiments.validation.tuning import device_settings, tune_device
 from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
+from stochroute.io.store import Store
 from stochroute.io.tables import TableLike
 from stochroute.microsim.drive.peers import PEERS, Device, Duarouter
-from stochroute.microsim.drive.world import Errand
 from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
-from stochroute.microsim.runs import Run, design_runs
+from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.networks.network import Network
 from stochroute.planning.planners.catalogue import PLANNERS, PlannerLike, make_planner
 from stochroute.seeds import choose_seed
-from stochroute.traffic.load import load_model
+from stochroute.traffic.load import ModelLike, load_model
+
+_Planners: TypeAlias = Iterable[PlannerLike] | Mapping[str, PlannerLike] | None
 
 _TUNED = "sumo-device-tuned"
 _FEWEST_RUNS = 4
@@ -37,10 +39,10 @@ _CROWDING_SHARE = 0.05
 
 
 def validate(
-    model: Any,
+    model: ModelLike,
     *,
     sumo: PathLike,
-    planners: Iterable[PlannerLike] | Mapping[str, PlannerLike] | None = None,
+    planners: _Planners = None,
     trips: int | TableLike = 100,
     encoding: str | None = None,
     runs: int | None = None,
@@ -102,7 +104,7 @@ def validate(
     progress
         Show a bar on stderr.
     """
-    entrants = _entrants(planners, device, tuning_runs)
+    methods = _methods(planners, device, tuning_runs)
     limit_s = parse_duration(limit, "limit")
     if not 1 <= limit_s <= limits.MAX_HORIZON_S:
         raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
@@ -123,27 +125,32 @@ def validate(
     background = load_background(sumo)
 
     # Without a seed, an interrupted study must still find its runs again.
-    store = Store()
-    unfinished = digest("seed", background.scenario.digest, [*entrants], runs, incidents, demand)
+    store = Store("validation")
+    unfinished = digest("seed", background.scenario.digest, [*methods], runs, incidents, demand)
     if seed is None:
-        seed = choose_seed(store.get(unfinished) if resume else None)
-        store.put(unfinished, seed)
+        seed = choose_seed((store.get(unfinished) if resume else {}).get("seed"))
+        store.put(unfinished, {"seed": seed})
     study = Study(
-        model=model, background=background, seed=choose_seed(seed), limit_s=limit_s, loops=loops,
-        gui=gui, outputs=folder,
-    )  # fmt: skip
-    schedule = _schedule(study, trips, runs, incidents, demand, encoding)
-    cars = [len(errands) for _, errands in schedule]
+        model=model,
+        background=background,
+        seed=choose_seed(seed),
+        limit_s=limit_s,
+        incidents=incidents,
+        demand=demand,
+        loops=loops,
+        gui=gui,
+        outputs=folder,
+        resume=resume,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    schedule = _schedule(study, trips, runs, encoding)
+    cars = [len(per_run) for _, per_run in schedule]
     if tuning_runs:
-        entrants[_TUNED], _ = tune_device(
-            study, runs=tuning_runs, trips=tuning_runs * _cars_per_run(background),
-            incidents=incidents, demand=demand, resume=resume, workers=workers,
-            scheduler=scheduler, progress=progress,
-        )  # fmt: skip
-    results = run_heats(
-        study, entrants, schedule, resume=resume, workers=1 if gui else workers,
-        scheduler=scheduler, progress="Driving in SUMO" if progress else None,
-    )  # fmt: skip
+        tuning_trips = tuning_runs * _cars_per_run(background)
+        methods[_TUNED], _ = tune_device(study, runs=tuning_runs, trips=tuning_trips)
+    results = run_simulations(study, methods, schedule, "Driving in SUMO")
     store.remove([unfinished])
     settings = {
         "scenario": background.scenario.name,
@@ -155,15 +162,15 @@ def validate(
         "demand": [run.demand for run, _ in schedule],
         "limit_s": limit_s,
         "loops": loops,
-        "devices": {n: device_settings(e) for n, e in entrants.items() if isinstance(e, Device)},
+        "devices": {n: device_settings(e) for n, e in methods.items() if isinstance(e, Device)},
         "versions": versions(),
     }
     return Validation(**tabulate(study, results), settings=settings, _network=network)
 
 
-def _entrants(
-    planners: Any, device: Mapping[str, float] | None, tuning_runs: int
-) -> dict[str, Entrant]:
+def _methods(
+    planners: _Planners, device: Mapping[str, float] | None, tuning_runs: int
+) -> dict[str, Method]:
     if planners is None:
         planners = [*PLANNERS, *PEERS]
     elif isinstance(planners, str):
@@ -171,18 +178,18 @@ def _entrants(
     elif not isinstance(planners, Iterable):
         planners = [planners]
     labelled = planners.items() if isinstance(planners, Mapping) else ((None, p) for p in planners)
-    entrants: dict[str, Entrant] = {}
+    methods: dict[str, Method] = {}
     for label, planner in labelled:
-        entrant = _entrant(planner)
-        name = str(label or entrant.name)
-        if name in entrants:
+        method = _method(planner)
+        name = str(label or method.name)
+        if name in methods:
             raise InputError(f"Two planners are called {name!r}. Leave one out, or rename it.")
-        entrants[name] = entrant
-    if not entrants:
+        methods[name] = method
+    if not methods:
         raise InputError("No planner is named. Name at least one, such as k-beam-greedy.")
 
     limits.check_count(tuning_runs, "tuning_runs", least=0, most=limits.MAX_RUNS)
-    tuned = entrants.get(_TUNED)
+    tuned = methods.get(_TUNED)
     if (device or tuning_runs) and not isinstance(tuned, Device):
         raise InputError(f"Device settings and tuning are for {_TUNED}. Add it to the planners.")
     if device and isinstance(tuned, Device):
@@ -190,11 +197,11 @@ def _entrants(
             raise InputError("Give the device's settings or tune them, not both.")
         if unknown := set(device) - set(known := device_settings(tuned)):
             raise InputError(f"The device has no setting {min(unknown)!r}. Use {', '.join(known)}.")
-        entrants[_TUNED] = dataclasses.replace(tuned, **device)  # type: ignore[arg-type]
-    return entrants
+        methods[_TUNED] = dataclasses.replace(tuned, **device)  # type: ignore[arg-type]
+    return methods
 
 
-def _entrant(planner: Any) -> Entrant:
+def _method(planner: PlannerLike | Method) -> Method:
     if isinstance(planner, Device | Duarouter):
         return planner
     if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
@@ -228,34 +235,25 @@ def _cars_per_run(background: Background) -> int:
 
 
 def _schedule(
-    study: Study,
-    trips: Any,
-    runs: int | None,
-    incidents: int,
-    demand: float | tuple[float, float],
-    encoding: str | None,
-) -> list[tuple[Run, list[Errand]]]:
-    background, network, drawn = study.background, study.model.network, isinstance(trips, int)
-    if runs is None:
-        runs = _FEWEST_RUNS
-        if drawn:
-            runs = min(trips, max(runs, math.ceil(trips / _cars_per_run(background))))
-    if drawn and trips < runs:
-        raise InputError(
-            f"{trips} trips cannot fill {runs} runs. Ask for more trips or fewer runs."
-        )
-    design = design_runs(
-        runs=runs, seed=study.seed, purpose="validate", incidents=incidents, demand=demand
-    )
-    if drawn:
-        errands = draw_trips(background, network, design, trips)
+    study: Study, trips: int | TableLike, runs: int | None, encoding: str | None
+) -> Schedule:
+    background, network = study.background, study.model.network
+    if isinstance(trips, int):
+        runs = runs or min(trips, max(_FEWEST_RUNS, math.ceil(trips / _cars_per_run(background))))
+        if trips < runs:
+            raise InputError(
+                f"{trips} trips cannot fill {runs} runs. Ask for more trips or fewer runs."
+            )
+    design = study.design(runs or _FEWEST_RUNS, "validate")
+    if isinstance(trips, int):
+        per_run = draw_trips(background, network, design, trips)
     else:
-        errands = [read_trips(trips, background, network, encoding)] * runs
-    if len(errands[0]) > max(_cars_per_run(background), _CROWDING_SHARE * background.vehicles):
+        per_run = [read_trips(trips, background, network, encoding)] * len(design)
+    if len(per_run[0]) > max(_cars_per_run(background), _CROWDING_SHARE * background.vehicles):
         warnings.warn(
-            f"{len(errands[0])} test cars in a run of {background.vehicles} vehicles are traffic "
+            f"{len(per_run[0])} test cars in a run of {background.vehicles} vehicles are traffic "
             "themselves, and slow each other. Use more runs, or fewer trips.",
             StochrouteWarning,
             stacklevel=3,
         )
-    return list(zip(design, errands, strict=True))
+    return list(zip(design, per_run, strict=True))

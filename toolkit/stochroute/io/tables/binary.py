@@ -4,26 +4,23 @@ import io
 import json
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from stochroute import limits
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
 from stochroute.io.tables.delimited import check_cells
 from stochroute.io.tables.table import cell_text
 
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
-@contextmanager
-def _refusing_damage(name: str, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # noqa: BLE001 - these libraries raise a dozen unrelated types
-        raise InputError(f"{name} is not a readable {kind} ({error}). Export it again.") from None
+
+def _refusing_damage(name: str, kind: str) -> AbstractContextManager[None]:
+    return refusing(f"{name} is not a readable {kind}", "Export it again.")
 
 
 def _check_unpacked(size: int, name: str) -> None:
@@ -58,7 +55,7 @@ def read_sheets(data: bytes, name: str) -> dict[str, pd.DataFrame]:
     return sheets
 
 
-def _sheet_rows(sheet: Any, name: str) -> list[list[str]]:
+def _sheet_rows(sheet: "Worksheet", name: str) -> list[list[str]]:
     sheet.reset_dimensions()  # exporters often state a wrong size
     rows: list[list[str]] = []
     width = 1
@@ -69,7 +66,7 @@ def _sheet_rows(sheet: Any, name: str) -> list[list[str]]:
     return rows
 
 
-def _shown(cell: Any) -> str:
+def _shown(cell: "Cell") -> str:
     if cell.data_type == "n" and cell.value is not None and (style := cell.number_format):
         if style.endswith("0%"):
             return f"{cell.value * 100:.12g}%"

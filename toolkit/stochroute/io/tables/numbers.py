@@ -1,29 +1,25 @@
 """Numbers with either decimal mark, with or without thousands marks."""
 
-from typing import Any
-
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from stochroute.arrays import Bools, Floats
+from stochroute.arrays import Bools, Floats, Texts
 
 _BLANK = r"(?i)^(|na|n/a|n\.a\.|#n/a|#[a-z/0]+[!?]|<na>|nan|null|none|missing|-+|–|—|\.|\?|\\N)$"
 _PLAIN = r"(?i)^[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)$"
 _SPACERS = " '’\u00a0\u202f\u2009"  # noqa: RUF001
 
 
-def _matches(texts: Any, pattern: str) -> Bools:
+def _matches(texts: Texts, pattern: str) -> Bools:
     matched = pc.match_substring_regex(pa.array(texts, pa.string()), pattern)
     return matched.to_numpy(zero_copy_only=False)
 
 
-def _either_way(texts: Any, marks: str) -> Bools:
+def _either_way(texts: Texts, marks: str) -> Bools:
     return _matches(texts, rf"^[-+]?[1-9]\d{{0,2}}[{marks}]\d{{3}}$")
 
 
-def decimal_mark(texts: NDArray[np.object_]) -> str | None:
+def decimal_mark(texts: Texts) -> str | None:
     """The mark that most of the telling cells use; None if no cell tells."""
     telling = texts[~_either_way(texts, ".,")]
     commas, points = (
@@ -35,13 +31,13 @@ def decimal_mark(texts: NDArray[np.object_]) -> str | None:
     return "," if commas.sum() > points.sum() else "."
 
 
-def is_ambiguous(texts: NDArray[np.object_], semicolons: bool) -> Bools:
+def is_ambiguous(texts: Texts, semicolons: bool) -> Bools:
     """Cells like `1,234`; with semicolons, also `1.234` beside whole numbers below 1,000."""
     doubt_points = semicolons and _matches(texts, r"^[1-9]\d\d$").any()
     return _either_way(texts, ".," if doubt_points else ",")
 
 
-def parse_numbers(texts: NDArray[np.object_], mark: str) -> tuple[Floats, Bools]:
+def parse_numbers(texts: Texts, mark: str) -> tuple[Floats, Bools]:
     """The values, and which cells are neither a number nor blank."""
     thousands = f"[{',' if mark == '.' else '.'}{_SPACERS}]"
     cells = pc.replace_substring(pa.array(texts, pa.string()), "−", "-")

@@ -4,13 +4,12 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from stochroute.arrays import Bools, Floats, Ints
+from stochroute.arrays import Bools, Floats, Ints, Texts
 from stochroute.errors import InputError
 from stochroute.io.tables.headers import header_key
 from stochroute.io.tables.numbers import decimal_mark, is_ambiguous, parse_numbers
@@ -23,7 +22,7 @@ def unguard(text: str) -> str:
     return text[1:] if _GUARDED.match(text) else text
 
 
-def cell_text(value: Any) -> str:
+def cell_text(value: object) -> str:
     """A cell as trimmed text: 7.0 is `7`, and a missing value is ""."""
     if isinstance(value, str):
         text = value.strip()
@@ -89,7 +88,7 @@ class Table:
             f"{self.name}, row {self.cells.index[row]}, column {header}: {value!r} {problem}"
         )
 
-    def distinct(self, column: int) -> tuple[Ints, NDArray[np.object_]]:
+    def distinct(self, column: int) -> tuple[Ints, Texts]:
         """Each row's index into the column's distinct texts, so that each is parsed once."""
         series = self.cells.iloc[:, column]
         try:
@@ -101,7 +100,7 @@ class Table:
             texts = list(map(unguard, texts))
         return np.where(codes < 0, len(texts) - 1, codes), np.array(texts, dtype=object)
 
-    def text(self, column: int) -> NDArray[np.object_]:
+    def text(self, column: int) -> Texts:
         """Trimmed strings with their leading zeros; "" where a cell is blank."""
         codes, texts = self.distinct(column)
         return texts[codes]

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Bools, Datetimes, Floats
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError
 from stochroute.io.tables.table import Table
@@ -20,10 +20,7 @@ TIME_UNITS = {"s": 1, "min": 60, "h": 3600, "excel": DAY_S}
 _EPOCH = dt.date(1970, 1, 1)
 _EXCEL_EPOCH_S = (dt.date(1899, 12, 30) - _EPOCH).days * DAY_S
 _SPAN_S = (-2e9, 7e9)  # the years 1906 to 2191
-_MONTHS = (
-    "january", "february", "march", "april", "may", "june", "july", "august", "september",
-    "october", "november", "december",
-)  # fmt: skip
+_MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _STAMP = (
     r"(?s)^(?P<date>.*?)(?:(?:^|t|[\s,_]+(?:at )?)(?P<hour>\d\d?):(?P<minute>[0-5]\d)"
@@ -62,7 +59,7 @@ def find_zone(name: str) -> ZoneInfo:
         raise InputError(f"There is no time zone {name!r}. Name one like Europe/Berlin.") from None
 
 
-def to_datetimes(wall_s: Floats) -> Any:
+def to_datetimes(wall_s: Floats) -> Datetimes:
     """Seconds since 1970 as datetime64, to the millisecond."""
     return np.round(wall_s * 1000).astype("datetime64[ms]").astype("datetime64[ns]")
 
@@ -117,8 +114,8 @@ def _from_text(table: Table, column: int, day_first: bool | None, unit: str | No
     return Times(day * DAY_S + np.where(blank, np.nan, clock_s)[codes], offset_s[codes], spelling)
 
 
-def _clock(parts: Any) -> tuple[Floats, Floats]:
-    def has(name: str, text: str) -> Any:
+def _clock(parts: pa.StructArray) -> tuple[Floats, Floats]:
+    def has(name: str, text: str) -> Bools:
         return pc.equal(parts.field(name), text).to_numpy(zero_copy_only=False)
 
     def number(name: str) -> Floats:
@@ -151,7 +148,8 @@ def _day(text: str, day_first: bool) -> float:
         day, month, year = words
     else:
         month, day, year = words
-    named = [i for i, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
+    names = enumerate(_MONTHS.split(), 1)
+    named = [i for i, name in names if len(month) > 2 and name.startswith(month)]
     try:
         century = 0 if len(year) != 2 else 1900 if int(year) >= 70 else 2000
         date = dt.date(century + int(year), named[0] if named else int(month), int(day))

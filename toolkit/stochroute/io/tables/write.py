@@ -1,7 +1,7 @@
 """Writing a table whole or not at all, with its text kept as text."""
 
+from datetime import datetime, time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def guard_formulas(frame: pd.DataFrame) -> pd.DataFrame:
     return guarded
 
 
-def _guard(value: Any) -> Any:
+def _guard(value: object) -> object:
     if not isinstance(value, str):
         return value
     # Text that already looks guarded needs a guard of its own to read back unchanged.
@@ -69,8 +69,8 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("table")
 
-    def cell(value: Any) -> Any:
-        if getattr(value, "tzinfo", None):
+    def cell(value: object) -> object:
+        if isinstance(value, datetime | time) and value.tzinfo:
             value = value.isoformat()
         if not isinstance(value, str):
             return None if pd.isna(value) else value

@@ -4,20 +4,29 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
 from stochroute.errors import InputError
 from stochroute.io.files import scratch_folder
-from stochroute.microsim.drive.world import Errand
+from stochroute.io.safe_xml import xml_tree
+from stochroute.microsim.drive.world import ScheduledTrip
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.scenario.background import CAR_TYPE, CAR_TYPE_FILE, Background
-from stochroute.microsim.scenario.config import parse_xml
 from stochroute.traffic.model import Model
 
 _WEIGHT_INTERVAL_S = 300.0
+_DEVICE_RANGES = {
+    **dict.fromkeys(("period_s", "adaptation_steps"), (1, 3600)),
+    **dict.fromkeys(("separate_turns", "probes"), (0, 1)),
+    "tls_penalty": (0, 100),
+}
+_DUAROUTER_OPTIONS = (
+    f"--additional-files {CAR_TYPE_FILE} --route-files trips.xml --weight-files times.xml "
+    "--weights.expand --output-file routed.xml --alternatives-output NUL --xml-validation never "
+    "--no-step-log --no-warnings"
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,11 +41,7 @@ class Device:
     probes: bool = False  # every vehicle reports its turn times, and not the test cars alone
 
     def __post_init__(self) -> None:
-        ranges = {
-            "period_s": (1, 3600), "separate_turns": (0, 1), "tls_penalty": (0, 100),
-            "adaptation_steps": (1, 3600), "probes": (0, 1),
-        }  # fmt: skip
-        for setting, (least, most) in ranges.items():
+        for setting, (least, most) in _DEVICE_RANGES.items():
             value = getattr(self, setting)
             if not isinstance(value, int | float) or not least <= value <= most:
                 raise InputError(f"{setting} must be from {least} to {most}, not {value!r}.")
@@ -44,7 +49,7 @@ class Device:
     def equip(self, background: Background) -> Background:
         """The background with this device in the test cars, and its options set."""
         scenario = background.scenario
-        root = parse_xml(scenario.files[CAR_TYPE_FILE], CAR_TYPE_FILE)
+        root = xml_tree(scenario.files[CAR_TYPE_FILE], CAR_TYPE_FILE)
         for key, value in {
             "has.rerouting.device": "true",
             "device.rerouting.period": self.period_s,
@@ -79,38 +84,35 @@ class Duarouter:
     name: str = "duarouter"
 
     def route(
-        self, background: Background, model: Model, errands: Sequence[Errand], *, limit_s: float
-    ) -> list[Errand]:
-        """The errands with duarouter's routes."""
+        self,
+        background: Background,
+        model: Model,
+        trips: Sequence[ScheduledTrip],
+        *,
+        limit_s: float,
+    ) -> list[ScheduledTrip]:
+        """The trips with duarouter's routes."""
         network = model.network
-        departures = [errand.depart_s for errand in errands]
-        trips = Element("routes")
-        for number, errand in sorted(enumerate(errands), key=lambda item: item[1].depart_s):
-            ends = {"from": errand.origin.link, "to": errand.destination.link}
+        departures = [trip.depart_s for trip in trips]
+        root = Element("routes")
+        for number, trip in sorted(enumerate(trips), key=lambda item: item[1].depart_s):
+            ends = {"from": trip.origin.link, "to": trip.destination.link}
             SubElement(
-                trips,
+                root,
                 "trip",
                 {end: network.link_ids[link] for end, link in ends.items()},
                 id=str(number),
                 type=CAR_TYPE,
-                depart=str(errand.depart_s),
+                depart=str(trip.depart_s),
             )
         with scratch_folder() as folder:
             background.scenario.unpack(folder, {})
-            _write(folder / "trips.xml", trips)
-            _write(
-                folder / "times.xml",
-                _usual_times(model, min(departures), max(departures) + limit_s),
-            )
-            arguments = [
-                "--net-file", background.scenario.options["net-file"],
-                "--additional-files", CAR_TYPE_FILE, "--route-files", "trips.xml",
-                "--weight-files", "times.xml", "--weights.expand",
-                "--output-file", "routed.xml", "--alternatives-output", "NUL",
-                "--xml-validation", "never", "--no-step-log", "--no-warnings",
-            ]  # fmt: skip
-            run_tool("duarouter", arguments, cwd=folder)
-            routed = parse_xml((folder / "routed.xml").read_bytes(), "duarouter's output")
+            times = _usual_times(model, min(departures), max(departures) + limit_s)
+            (folder / "trips.xml").write_bytes(tostring(root, encoding="utf-8"))
+            (folder / "times.xml").write_bytes(tostring(times, encoding="utf-8"))
+            net_file = background.scenario.options["net-file"]
+            run_tool("duarouter", ["--net-file", net_file, *_DUAROUTER_OPTIONS.split()], cwd=folder)
+            routed = xml_tree((folder / "routed.xml").read_bytes(), "duarouter's output")
         routes = {
             int(vehicle.attrib["id"]): tuple(
                 network.link_index[edge] for edge in route.attrib["edges"].split()
@@ -118,7 +120,7 @@ class Duarouter:
             for vehicle in routed.iter("vehicle")
             for route in vehicle.iter("route")
         }
-        return [dataclasses.replace(errand, route=routes[i]) for i, errand in enumerate(errands)]
+        return [dataclasses.replace(trip, route=routes[i]) for i, trip in enumerate(trips)]
 
 
 PEERS: dict[str, Device | Duarouter] = {
@@ -145,7 +147,3 @@ def _usual_times(model: Model, first_s: float, last_s: float) -> Element:
         for edge, time_s in zip(network.link_ids, times_s, strict=True):
             SubElement(interval, "edge", id=edge, traveltime=f"{time_s:.3f}")
     return root
-
-
-def _write(path: Path, root: Element) -> None:
-    path.write_bytes(tostring(root, encoding="utf-8"))

@@ -1,16 +1,15 @@
 """Planners for vehicles in the user's own TraCI script."""
 
-from typing import Any
-
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
 from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
 from stochroute.microsim.observe.lanes import read_lanes
 from stochroute.microsim.observe.observer import Observer
+from stochroute.microsim.process.session import Sumo
 from stochroute.planning.driving import Driver
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.planning.search.router import Route
 from stochroute.seeds import choose_seed, derive_seed
-from stochroute.traffic.load import load_model
+from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.state import TrafficState
 
 
@@ -39,16 +38,12 @@ class Pilot:
     ...     pilot.step()
     """
 
-    def __init__(self, model: Any, sumo: Any, *, seed: int | None = None) -> None:
+    def __init__(self, model: ModelLike, sumo: Sumo, *, seed: int | None = None) -> None:
         self._model, self._sumo = load_model(model), sumo
         self._seed = derive_seed(choose_seed(seed), "pilot")
-        try:
+        remedy = "Start SUMO first, then pass the traci or libsumo module, or a TraCI connection."
+        with refusing("Cannot reach a simulation", remedy):
             start_s = sumo.simulation.getTime()
-        except Exception as error:  # noqa: BLE001 - each backend has its own classes
-            raise InputError(
-                f"Cannot reach a simulation ({error}). Start SUMO first, then pass the traci or "
-                "libsumo module, or a TraCI connection."
-            ) from None
         network = self._model.network
         lanes = read_lanes(sumo, network)
         self._traffic = LiveTraffic(self._model, Observer(sumo, network, lanes), start_s)
@@ -102,19 +97,19 @@ class Pilot:
         for name in sumo.simulation.getArrivedIDList():
             self.detach(name)
         now_s, running = sumo.simulation.getTime(), set(sumo.vehicle.getIDList())
-        moment = _Moment(self._traffic, self._steering)
+        world = _UserWorld(self._traffic, self._steering)
         for name, (car, driver) in self._attached.items():
             wanted = driver.planner.online or not car.planned
             if wanted and name in running and not sumo.vehicle.getStops(name, 1):
-                question = self._steering.question(car, now_s=now_s, known_s=self._traffic.known_s)
-                if question:
-                    moment.cars[name], car.refused = car, 0
-                    driver.answer(moment, question)
+                request = self._steering.request(car, now_s=now_s, known_s=self._traffic.known_s)
+                if request:
+                    world.cars[name], car.refused = car, 0
+                    driver.answer(world, request)
                     self._refused += car.refused
-        return moment.changed
+        return world.changed
 
 
-class _Moment:
+class _UserWorld:
     """One step of the user's simulation, as a world for a driver. The user does the advancing."""
 
     def __init__(self, traffic: LiveTraffic, steering: Steering) -> None:

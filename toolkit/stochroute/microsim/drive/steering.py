@@ -53,7 +53,7 @@ class Steered:
     arrival_m: float | None = None  # on its last link; None for the end
     planned: bool = False  # it has had its first route from the planner
     refused: int = 0
-    lead_in: tuple[str, ...] = ()  # SUMO's route from the car up to the last question's origin
+    lead_in: tuple[str, ...] = ()  # SUMO's route from the car up to the last request's origin
     asked: set[tuple[float, int]] = field(default_factory=set)  # (state's time, junction)
 
 
@@ -66,15 +66,15 @@ class Choice(NamedTuple):
 
 
 class Steering:
-    """Asks about each junction with a choice, on each new state, until it is too late."""
+    """Requests a route before each junction with a choice, whenever the state is new."""
 
     def __init__(self, sumo: Sumo, network: Network, lanes: Lanes) -> None:
         self._sumo, self._network, self._lanes = sumo, network, lanes
         self._step_s = max(1.0, sumo.simulation.getDeltaT())
         self._turns_out = np.diff(network.turn_start).tolist()
 
-    def question(self, car: Steered, *, now_s: float, known_s: float) -> RouteRequest | None:
-        """What to ask the planner about a running car now, if anything."""
+    def request(self, car: Steered, *, now_s: float, known_s: float) -> RouteRequest | None:
+        """The route request that is due for a running car now, if any."""
         vehicle, network = self._sumo.vehicle, self._network
         road = vehicle.getRoadID(car.name)
         if not road:  # being teleported
@@ -100,11 +100,11 @@ class Steering:
         # Junctions that close before the next look are decided by this answer too.
         closing_m = choice.slack_m + (speed_mps + _BRAKING_MPS2) * self._step_s
         bound_m = [c.distance_m - choice.distance_m for c in ahead if c.slack_m <= closing_m]
-        # A first question has no route to be committed to, so it starts where the choice is.
+        # A first request has no route to be committed to, so it starts where the choice is.
         skipped = 0 if car.planned else choice.place
         car.lead_in = tuple(edges[here : first + skipped])
         end_m = network.length_m[route[-1]] if car.arrival_m is None else car.arrival_m
-        question = RouteRequest(
+        request = RouteRequest(
             car=car.name,
             time_s=now_s,
             origins=(Position(route[skipped], 0.0 if skipped else float(offset_m)),),
@@ -115,7 +115,7 @@ class Steering:
             driven=tuple(network.link_index.get(edge, -1) for edge in edges[:first]),
         )
         car.planned = True
-        return question
+        return request
 
     def choices(
         self, route: Sequence[int], offset_m: float, lane: int | None, speed_mps: float
@@ -145,7 +145,7 @@ class Steering:
         )
 
     def follow(self, car: Steered, route: Sequence[int]) -> bool:
-        """Answer the car's last question. If SUMO refuses, count that and keep the old route."""
+        """Answer the car's last request. If SUMO refuses, count that and keep the old route."""
         vehicle = self._sumo.vehicle
         before = vehicle.getRoute(car.name)[max(0, vehicle.getRouteIndex(car.name)) :]
         edges = (*car.lead_in, *(self._network.link_ids[link] for link in route))

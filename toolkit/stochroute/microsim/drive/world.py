@@ -1,5 +1,6 @@
 """SUMO as a world for the driving loop: test cars among a scenario's own traffic."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -17,7 +18,7 @@ _ARRIVING_MPS = 50.0  # no car reaches its destination faster
 
 
 @dataclass(frozen=True)
-class Errand:
+class ScheduledTrip:
     """A trip for a test car. `route` is any legal one: the car starts out with it."""
 
     id: str
@@ -39,17 +40,19 @@ class Drive:
     entered_s: list[float] = field(default_factory=list)  # for each of them
     # The route at departure and after each change: when, and the links from the car's own on.
     routes: list[tuple[float, list[str]]] = field(default_factory=list)
+    decision_s: list[float] = field(default_factory=list)  # computing time of each route
+    predicted_s: Sequence[float] = (math.nan,) * 3  # at departure: mean, p10 and p90
 
 
 def car_name(number: int) -> str:
-    """SUMO's id for the test car of an errand. Users' trip ids may hold anything."""
+    """SUMO's id for the test car of a trip. Users' trip ids may hold anything."""
     return f"stochroute.car.{number}"
 
 
 class SumoWorld:
-    """Runs a simulation until each errand is done or has lasted `limit_s`.
+    """Runs a simulation until each trip is done or has lasted `limit_s`.
 
-    Without `traffic` it asks no questions: the cars keep their routes, or SUMO reroutes them.
+    Without `traffic` it requests no routes: the cars keep their routes, or SUMO reroutes them.
     """
 
     def __init__(
@@ -57,7 +60,7 @@ class SumoWorld:
         sumo: Sumo,
         network: Network,
         lanes: Lanes,
-        errands: Sequence[Errand],
+        trips: Sequence[ScheduledTrip],
         *,
         limit_s: float,
         traffic: LiveTraffic | None = None,
@@ -67,13 +70,13 @@ class SumoWorld:
         self._sumo, self._traffic, self._limit_s = sumo, traffic, limit_s
         self._online, self._gui = online, gui
         self._steering = Steering(sumo, network, lanes)
-        self._errands = {car_name(i): errand for i, errand in enumerate(errands)}
+        self._trips = {car_name(i): trip for i, trip in enumerate(trips)}
         self._cars = {
-            name: Steered(name, errand.destination.offset_m, planned=True)
-            for name, errand in self._errands.items()
+            name: Steered(name, trip.destination.offset_m, planned=True)
+            for name, trip in self._trips.items()
         }
-        self.drives = {name: Drive() for name in self._errands}
-        self._upcoming = sorted(self._errands, key=lambda name: self._errands[name].depart_s)
+        self.drives = {name: Drive() for name in self._trips}
+        self._upcoming = sorted(self._trips, key=lambda name: self._trips[name].depart_s)
         self._open = dict.fromkeys(self._upcoming)  # neither arrived nor given up on
         self._routes: dict[str, Sequence[str]] = {}  # whole, as last seen
         self._tracked: str | None = None
@@ -88,27 +91,27 @@ class SumoWorld:
         self._begun = False
         # All are added now, for every planner alike: SUMO thins the demand by counting the
         # vehicles that it loads, and its router measures the traffic only once a car needs it.
-        for name, errand in self._errands.items():
-            sumo.route.add(name, [network.link_ids[link] for link in errand.route])
+        for name, trip in self._trips.items():
+            sumo.route.add(name, [network.link_ids[link] for link in trip.route])
             sumo.vehicle.add(
                 name,
                 name,
                 CAR_TYPE,
-                depart=str(errand.depart_s),
+                depart=str(trip.depart_s),
                 departLane="best",
-                departPos=str(errand.origin.offset_m),
+                departPos=str(trip.origin.offset_m),
                 departSpeed="0",
-                arrivalPos=str(errand.destination.offset_m),
+                arrivalPos=str(trip.destination.offset_m),
             )
 
     def advance(self) -> list[RouteRequest] | None:
-        """Run until some cars need a route; None once all errands are over."""
+        """Run until some cars need a route; None once all trips are over."""
         while self._open:
             if self._begun:
                 self._step()
             self._begun = True
-            if questions := self._questions():
-                return questions
+            if requests := self._requests():
+                return requests
         return None
 
     def state(self) -> TrafficState:
@@ -143,7 +146,7 @@ class SumoWorld:
                 self.drives[name].arrived_s = self._stamp_s
                 self._enter(name, self._routes.get(name, ()))
         for name in list(self._open):
-            if self._stamp_s >= self._errands[name].depart_s + self._limit_s:
+            if self._stamp_s >= self._trips[name].depart_s + self._limit_s:
                 del self._open[name]
             elif self.drives[name].departed_s is not None:
                 self._watch(name)
@@ -161,7 +164,7 @@ class SumoWorld:
             self.drives[name].routes.append((self._stamp_s, list(route[here:])))
         self._enter(name, route[: here + 1])
         if self._removes:
-            end_m = self._errands[name].destination.offset_m
+            end_m = self._trips[name].destination.offset_m
             self._to_go_m[name] = vehicle.getDrivingDistance(name, route[-1], end_m)
         if self._gui and self._tracked not in self._open:
             self._tracked = name
@@ -174,25 +177,25 @@ class SumoWorld:
         drive.links += fresh
         drive.entered_s += [self._stamp_s] * len(fresh)
 
-    def _questions(self) -> list[RouteRequest]:
+    def _requests(self) -> list[RouteRequest]:
         if self._traffic is None:
             return []
-        questions: list[RouteRequest | None] = []
+        requests: list[RouteRequest | None] = []
         next_s = self._now_s + self._stride_s
-        while self._upcoming and (errand := self._errands[self._upcoming[0]]).depart_s < next_s:
-            questions.append(
+        while self._upcoming and (trip := self._trips[self._upcoming[0]]).depart_s < next_s:
+            requests.append(
                 RouteRequest(
                     car=self._upcoming.pop(0),
-                    time_s=errand.depart_s,
-                    origins=(errand.origin,),
-                    destinations=(errand.destination,),
+                    time_s=trip.depart_s,
+                    origins=(trip.origin,),
+                    destinations=(trip.destination,),
                 )
             )
         if self._online:
             known_s = self._traffic.known_s
-            questions += [
-                self._steering.question(self._cars[name], now_s=self._now_s, known_s=known_s)
+            requests += [
+                self._steering.request(self._cars[name], now_s=self._now_s, known_s=known_s)
                 for name in self._open
                 if self.drives[name].departed_s is not None
             ]
-        return [question for question in questions if question]
+        return [request for request in requests if request]

@@ -3,24 +3,27 @@
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, TypeAlias
+from operator import attrgetter
+from typing import TypeAlias
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError
+from stochroute.io.safe_xml import xml_tree
+from stochroute.io.sumo_values import CAR_LENGTH_M
 from stochroute.microsim.observe.lanes import Lanes, edge_of
 from stochroute.microsim.observe.observer import INTERVAL_S, one_interval
 from stochroute.microsim.process.session import Sumo
-from stochroute.microsim.scenario.config import Scenario, parse_xml
+from stochroute.microsim.scenario.config import Scenario
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Observations
 
 LoopsLike: TypeAlias = float | Sequence[str]
 
+_FIELDS = attrgetter("length", "entryTime", "leaveTime")
 _PREFIX = "stochroute.loop."
-_CAR_LENGTH_M = 5.0
 _SHORTEST_LINK_M = 20.0
 _FASTEST = 1.5  # times the limit; a car that straddles two intervals can seem faster
 
@@ -53,7 +56,7 @@ def with_loops(scenario: Scenario, network: Network, links: Ints) -> Scenario:
             file="NUL",
         )
         for name in scenario.options["net-file"].split(",")
-        for lane in parse_xml(scenario.files[name], scenario.network_path).iterfind("edge/lane")
+        for lane in xml_tree(scenario.files[name], scenario.network_path).iterfind("edge/lane")
         if edge_of(lane.attrib["id"]) in wanted
     ]
     return scenario.with_additional("loops.add.xml", loops)
@@ -100,16 +103,12 @@ class LoopObserver:
         loop, vehicle = self._sumo.inductionloop, self._sumo.vehicle
         density = 0.0
         if passed := loop.getLastIntervalVehicleIDs(name):
-            lengths = [vehicle.getLength(v) if v in running else _CAR_LENGTH_M for v in passed]
+            lengths = [vehicle.getLength(v) if v in running else CAR_LENGTH_M for v in passed]
             density = loop.getLastIntervalOccupancy(name) / 100 / float(np.mean(lengths))
         # SUMO's interval figures leave out a vehicle that is still over the loop.
         for data in loop.getVehicleData(name):
-            _, length_m, entered_s, left_s, _ = data if isinstance(data, tuple) else _unpacked(data)
+            # TraCI gives a tuple, and libsumo an object.
+            length_m, entered_s, left_s = data[1:4] if isinstance(data, tuple) else _FIELDS(data)
             if left_s < 0:
                 density += (self.next_look_s - max(entered_s, start_s)) / INTERVAL_S / length_m
         return density, len(passed)
-
-
-def _unpacked(data: Any) -> tuple[str, float, float, float, str]:
-    """Libsumo's record, as TraCI gives it."""
-    return data.id, data.length, data.entryTime, data.leaveTime, data.typeID

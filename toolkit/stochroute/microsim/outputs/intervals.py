@@ -12,12 +12,11 @@ from stochroute import limits
 from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.safe_xml import parse_xml
-from stochroute.microsim.outputs.kinds import amount
+from stochroute.io.sumo_values import CAR_LENGTH_M, amount
 from stochroute.networks.network import Network
 from stochroute.observations.detectors.formats.loops import name_stations, read_loop_file
 from stochroute.observations.vehicles.recording import Observations
 
-_CAR_LENGTH_M = 5.0
 _MOST_INTERVALS = 1_000_000
 
 
@@ -93,7 +92,7 @@ def read_loops(paths: list[Path], definition_files: list[Path], network: Network
     links = rows.link.to_numpy(int)
     flow_vps = flow_vph / 3600
     # When nothing passes, only the occupancy tells a standing queue from an empty road.
-    density = np.nan_to_num(occupancy) / _CAR_LENGTH_M
+    density = np.nan_to_num(occupancy) / CAR_LENGTH_M
     np.divide(flow_vps, speed_kph / 3.6, out=density, where=(flow_vps > 0) & (speed_kph > 0))
     if not ((flow_vps >= 0) & (flow_vps < 1e3) & (density >= 0) & (density < 1e3)).all():
         raise InputError(f"{paths[0]} holds impossible counts or speeds. Run SUMO again.")

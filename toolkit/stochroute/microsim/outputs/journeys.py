@@ -1,17 +1,15 @@
 """Trips and turn counts from SUMO's route output."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
-from xml.etree.ElementTree import Element
 
 import numpy as np
-from defusedxml.ElementTree import iterparse
 
-from stochroute.arrays import Floats, row_starts
-from stochroute.microsim.scenario.config import sumo_time
+from stochroute.arrays import row_starts
+from stochroute.io.safe_xml import parse_xml
+from stochroute.io.sumo_values import amount, sumo_time
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Journeys
 
@@ -24,59 +22,73 @@ ROUTE_OUTPUT: Mapping[str, object] = {
 }
 
 
-class Driven(NamedTuple):
-    """What the route output tells."""
+class RouteOutput:
+    """The turn counts of all vehicles in a vehroute file, and the journeys of its cars.
 
-    journeys: Journeys
-    turn_counts: Floats
-    departures_s: dict[str, float]  # of every vehicle, by id
+    `car_length_m` gives the length of a vehicle type, or None if it is no passenger car.
+    """
 
-
-class Tally:
-    """Gathers turn counts and journeys, one vehicle at a time."""
-
-    def __init__(self, network: Network) -> None:
-        pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
+    def __init__(
+        self,
+        path: Path,
+        network: Network,
+        car_length_m: Callable[[str], float | None],
+        teleported: Collection[str] = (),
+    ) -> None:
         self.turn_counts = np.zeros(network.n_turns)
-        self._network = network
+        self.departures_s: dict[str, float] = {}  # by the vehicle's id
+        self._network, self._car_length_m, self._teleported = network, car_length_m, teleported
+        pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
         self._turn_index = {pair: turn for turn, pair in enumerate(pairs)}
         self._links: list[int] = []
         self._exits_s: list[float] = []
         self._rows: list[tuple[float, ...]] = []
+        self._elements: dict[str, dict[str, str]] = {}  # the vehicle, and its last of each child
+        parse_xml(path, self._on_start, self._on_end)
 
-    def add(
-        self,
-        vehicle: Mapping[str, str],
-        edges: Sequence[str],
-        exits_s: Sequence[float],
-        *,
-        car_length_m: float | None,
-        disturbed: bool,
-    ) -> None:
-        """Count the turns of a `<vehicle>` that has left the first of `edges` at `exits_s`.
+    def _on_start(self, tag: str, attributes: dict[str, str]) -> None:
+        if tag == "vehicle":
+            self._elements = {}
+        self._elements[tag] = attributes
 
-        It is a journey too if it is a car, which `car_length_m` says, and kept to the network.
-        """
-        links = [self._network.link_index.get(edge, -1) for edge in edges]
+    def _on_end(self, tag: str) -> None:
+        if tag != "vehicle" or "route" not in self._elements:
+            return
+        vehicle, route = self._elements["vehicle"], self._elements["route"]
+        self.departures_s[vehicle.get("id", "")] = depart_s = sumo_time(vehicle["depart"])
+        edges = route["edges"].split()[int(amount(vehicle.get("departEdge", "0"))) :]
+        if "exitTimes" in route:
+            exits_s = [amount(time) for time in route["exitTimes"].split() if time[0] != "-"]
+        else:
+            exits_s = [amount(vehicle["arrival"])] * len(edges) if "arrival" in vehicle else []
+        # Someone who waited for a passenger has no departure time, and no fair trip time.
+        is_timed = "exitTimes" in route and "line" not in vehicle and depart_s >= 0
+        times_s = [amount(vehicle["depart"]), *exits_s] if is_timed else exits_s
+        if times_s != sorted(times_s):
+            raise ValueError("a vehicle's exit times must rise from its departure")
+        # The ids of edges inside junctions start with a colon.
+        exits_s = [time_s for edge, time_s in zip(edges, exits_s, strict=False) if edge[0] != ":"]
+        links = [self._network.link_index.get(edge, -1) for edge in edges if edge[0] != ":"]
         turns = [self._turn_index.get(pair, -1) for pair in pairwise(links[: len(exits_s) + 1])]
         np.add.at(self.turn_counts, [turn for turn in turns if turn >= 0], 1)
-        if car_length_m is None or not exits_s or -1 in links or -1 in turns:
-            return
-        links = links[: len(exits_s)]
+        length_m = self._car_length_m(vehicle.get("type", "DEFAULT_VEHTYPE").partition("@")[0])
+        if is_timed and length_m is not None and exits_s and -1 not in (*links, *turns):
+            self._add_journey(vehicle, links[: len(exits_s)], exits_s, length_m)
+
+    def _add_journey(
+        self, vehicle: Mapping[str, str], links: list[int], exits_s: list[float], length_m: float
+    ) -> None:
         arrived = "arrival" in vehicle
         first_m, last_m = self._network.length_m[[links[0], links[-1]]]
         self._links += links
-        self._exits_s += exits_s[: len(links)]
-        self._rows.append((
-            len(links),
-            sumo_time(vehicle["depart"]),
-            _offset_m(vehicle.get("departPos"), first_m, default_m=car_length_m),
-            _offset_m(vehicle.get("arrivalPos") if arrived else None, last_m, default_m=last_m),
-            disturbed or not arrived,
-        ))  # fmt: skip
+        self._exits_s += exits_s
+        depart_m = _offset_m(vehicle.get("departPos"), first_m, default_m=length_m)
+        end_m = _offset_m(vehicle.get("arrivalPos") if arrived else None, last_m, default_m=last_m)
+        disturbed = not arrived or "stop" in self._elements or vehicle.get("id") in self._teleported
+        self._rows.append((len(links), sumo_time(vehicle["depart"]), depart_m, end_m, disturbed))
 
     def journeys(self) -> Journeys:
-        """Those added so far."""
+        """In the order of the file."""
         counts, depart_s, depart_m, arrival_m, disturbed = np.array(self._rows).reshape(-1, 5).T
         return Journeys(
             start=row_starts(counts.astype(int)),
@@ -87,36 +99,6 @@ class Tally:
             arrival_offset_m=arrival_m,
             disturbed=disturbed.astype(bool),
         )
-
-
-def read_driven(
-    folder: Path,
-    network: Network,
-    *,
-    car_lengths_m: Mapping[str, float],
-    teleported: Collection[str],
-) -> Driven:
-    """Read the run's `ROUTE_OUTPUT`. Journeys are those of the types in `car_lengths_m`."""
-    tally, departures_s = Tally(network), {}
-    for vehicle, route in _vehicles(folder / str(ROUTE_OUTPUT["vehroute-output"])):
-        name, kind = vehicle.attrib["id"], vehicle.get("type", "DEFAULT_VEHTYPE")
-        departures_s[name] = sumo_time(vehicle.attrib["depart"])
-        tally.add(
-            vehicle.attrib,
-            route.attrib["edges"].split()[int(vehicle.get("departEdge", 0)) :],
-            [t for t in map(float, route.get("exitTimes", "").split()) if t >= 0],
-            car_length_m=car_lengths_m.get(kind.partition("@")[0]),
-            disturbed=name in teleported or vehicle.find("stop") is not None,
-        )
-    return Driven(tally.journeys(), tally.turn_counts, departures_s)
-
-
-def _vehicles(path: Path) -> Iterator[tuple[Element, Element]]:
-    for _, element in iterparse(path):
-        if element.tag == "vehicle":
-            if (route := element.find("route")) is not None:
-                yield element, route
-            element.clear()
 
 
 def _offset_m(text: str | None, length_m: float, *, default_m: float) -> float:

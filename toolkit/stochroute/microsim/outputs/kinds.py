@@ -8,12 +8,11 @@ from typing import TypeAlias
 from stochroute.errors import InputError
 from stochroute.io.files import existing_file
 from stochroute.io.safe_xml import parse_xml
-from stochroute.microsim.scenario.config import sumo_time
+from stochroute.io.sumo_values import amount, sumo_time
 from stochroute.observations.detectors.formats.loops import is_xml
 
 RunFiles: TypeAlias = dict[str, list[Path]]  # by kind; only E1 can take several files
 
-_LARGEST = 4e9
 _LOOP_TAGS = ("inductionLoop", "e1Detector")
 _OUTPUT_ROOTS = ("meandata", "data", "edgeRelations", "turns", "detector", "routes")
 _DEFINING_ROOTS = ("additional", "additionals", "add", "detectors", "routes", "vTypes")
@@ -43,14 +42,6 @@ class _Survey:
     loops: set[str] = field(default_factory=set)
     defines: bool = False
     finished: bool = False
-
-
-def amount(text: str) -> float:
-    """A count, speed or time from an output file. Inside `parse_xml`, a bad one gets its line."""
-    value = sumo_time(text)
-    if not 0 <= value < _LARGEST:
-        raise ValueError(f"{text[:40]!r} is not a number from 0 to {_LARGEST:g}")
-    return value
 
 
 def sort_into_runs(paths: list[Path]) -> tuple[list[RunFiles], Definitions]:

@@ -7,19 +7,18 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.io.safe_xml import parse_xml
+from stochroute.io.sumo_values import CAR_LENGTH_M, amount
 from stochroute.microsim.outputs.intervals import (
     check_grid,
     observations_from_totals,
     wrong_network,
 )
-from stochroute.microsim.outputs.journeys import Tally
-from stochroute.microsim.outputs.kinds import amount
+from stochroute.microsim.outputs.journeys import RouteOutput
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Journeys, Observations
 
 # Exit times show only a car's mean speed over a link, so shorter intervals would add no detail.
 _JOURNEY_INTERVAL_S = 60.0
-_CAR_LENGTH_M = 5.0
 
 
 def read_turn_counts(path: Path, network: Network) -> Floats:
@@ -45,56 +44,12 @@ def read_vehicle_routes(
     path: Path, network: Network, other_types: Collection[str]
 ) -> tuple[Journeys | None, Floats]:
     """The cars' journeys, if the file has exit times, and the turn counts of all vehicles."""
-    tally = Tally(network)
-    reader = _RouteReader(tally, other_types)
-    parse_xml(path, reader.on_start, reader.on_end)
-    journeys = tally.journeys()
+    output = RouteOutput(path, network, lambda kind: None if kind in other_types else CAR_LENGTH_M)
+    journeys = output.journeys()
     has_journeys = len(journeys.depart_s) > 0
-    if not (has_journeys or tally.turn_counts.any()):
+    if not (has_journeys or output.turn_counts.any()):
         raise wrong_network(path, network)
-    return journeys if has_journeys else None, tally.turn_counts
-
-
-class _RouteReader:
-    """Checks each vehicle, and passes on its last route without the edges inside junctions."""
-
-    def __init__(self, tally: Tally, other_types: Collection[str]) -> None:
-        self._tally, self._other_types = tally, other_types
-        self._vehicle: dict[str, str] = {}
-        self._route: dict[str, str] = {}
-        self._stopped = False
-
-    def on_start(self, tag: str, at: dict[str, str]) -> None:
-        if tag == "vehicle":
-            self._vehicle, self._route, self._stopped = at, {}, False
-        elif tag == "route":
-            self._route = at  # the last is the one driven
-        elif tag == "stop":
-            self._stopped = True
-
-    def on_end(self, tag: str) -> None:
-        vehicle, route = self._vehicle, self._route
-        if tag != "vehicle" or not route or not ("exitTimes" in route or "arrival" in vehicle):
-            return
-        edges = route["edges"].split()[int(amount(vehicle.get("departEdge", "0"))) :]
-        is_car = "exitTimes" in route and "line" not in vehicle
-        is_car &= vehicle.get("type", "").partition("@")[0] not in self._other_types
-        times = (
-            route["exitTimes"].split()
-            if "exitTimes" in route
-            else [vehicle["arrival"]] * len(edges)
-        )
-        exits_s = [amount(time) for time in times if not time.startswith("-")]
-        # Someone who waited for a passenger has no departure time, and no fair trip time.
-        is_car &= vehicle["depart"][:1].isdigit()
-        depart_s = amount(vehicle["depart"]) if is_car else 0.0
-        if [depart_s, *exits_s] != sorted([depart_s, *exits_s]):
-            raise ValueError("a vehicle's exit times must rise from its departure")
-        roads = [edge for edge in edges if not edge.startswith(":")]
-        exits_s = [s for edge, s in zip(edges, exits_s, strict=False) if not edge.startswith(":")]
-        if roads:
-            length_m = _CAR_LENGTH_M if is_car else None
-            self._tally.add(vehicle, roads, exits_s, car_length_m=length_m, disturbed=self._stopped)
+    return journeys if has_journeys else None, output.turn_counts
 
 
 def observe_journeys(journeys: Journeys, network: Network) -> Observations:

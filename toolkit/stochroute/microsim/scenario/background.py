@@ -13,7 +13,9 @@ from stochroute.arrays import Floats
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
-from stochroute.microsim.scenario.config import Scenario, parse_xml, read_scenario, sumo_time
+from stochroute.io.safe_xml import xml_tree
+from stochroute.io.sumo_values import sumo_time
+from stochroute.microsim.scenario.config import Scenario, read_scenario
 from stochroute.microsim.scenario.prerouting import VEHICLE_TAGS, fix_routes
 from stochroute.networks.network import Network
 
@@ -46,7 +48,7 @@ def load_background(config: "PathLike | Scenario | Background") -> Background:
     if isinstance(config, Background):
         return config
     scenario = config if isinstance(config, Scenario) else read_scenario(config)
-    roots = {name: parse_xml(scenario.files[name], name) for name in scenario.parsed_files}
+    roots = {name: xml_tree(scenario.files[name], name) for name in scenario.parsed_files}
     stated_end_s = math.inf if scenario.end_s is None else scenario.end_s
     times = [t for _, t in _departures(roots, scenario.begin_s, stated_end_s)]
     if not times:

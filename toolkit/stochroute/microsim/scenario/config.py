@@ -3,19 +3,14 @@
 import dataclasses
 import gzip
 import hashlib
-import io
-import math
 import os
 import re
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
-from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
-
-from defusedxml import DefusedXmlException, ElementTree
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 from stochroute import limits
 from stochroute.errors import InputError
@@ -26,7 +21,8 @@ from stochroute.io.files import (
     scratch_folder,
     user_path,
 )
-from stochroute.io.safe_xml import decoded, entities_refused, not_well_formed
+from stochroute.io.safe_xml import entities_refused, xml_tree
+from stochroute.io.sumo_values import sumo_time
 from stochroute.microsim.process.installation import run_tool
 
 OUTPUT_FOLDER = "outputs"
@@ -38,20 +34,20 @@ _SMALLER = "Cut the scenario down to the area and the hours that you need."
 _PARSED_ENDING = ".copy.xml.gz"
 _OTHER_DOCUMENTS = ("net", "routes", "additional", "osm", "html")
 _XML_INPUTS = ("route-files", "additional-files")
-_OTHER_INPUTS = (
-    "net-file", "weight-files", "load-state", "astar.all-distances", "astar.landmark-distances",
-    "device.fcd-replay.files", "fcd-output.filter-edges.input-file",
-    "device.ssm.filter-edges.input-file",
-)  # fmt: skip
+_OTHER_INPUT = re.compile(
+    r"net-file|weight-files|load-state|astar\.(all|landmark)-distances|device\.fcd-replay\.files"
+    r"|.*\.filter-edges\.input-file"
+)
 # Sections and options of a configuration that would fight with our control of the run.
 _DROPPED = re.compile(
     r"(report|gui_only|traci_server|configuration)/.*|.*/(random|output-(prefix|suffix))"
 )
 _OUTPUT_FILE = re.compile(r".*([-.](output|dump)|\.file|save-state\.(prefix|files)|\.wkt|\.py)")
 _INPUT_ATTRIBUTES = {
-    "include": "href", "rerouter": "file", "variableSpeedSign": "file", "calibrator": "file",
-    "edgeData": "edgesFile", "laneData": "edgesFile",
-}  # fmt: skip
+    "include": "href",
+    **dict.fromkeys(("rerouter", "variableSpeedSign", "calibrator"), "file"),
+    **dict.fromkeys(("edgeData", "laneData"), "edgesFile"),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -118,31 +114,9 @@ class Scenario:
         return config
 
 
-def sumo_time(text: str) -> float:
-    """Seconds from SUMO's `54000` or `[D:]HH:MM:SS`; NaN for words such as `triggered`."""
-    try:
-        parts = [float(part) for part in reversed(text.split(":"))]
-    except ValueError:
-        return math.nan
-    return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
-
-
 def is_on(text: str) -> bool:
     """Whether SUMO reads this option's value as true."""
     return text.lower() in ("true", "t", "1", "yes", "on", "x")
-
-
-def parse_xml(content: bytes, name: object) -> Element:
-    """The root of a plain or gzipped XML document that declares no entities."""
-    try:
-        plain = gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
-        text = decoded(io.BufferedReader(io.BytesIO(plain))).read()
-        root: Element = ElementTree.fromstring(text.lstrip())
-    except DefusedXmlException:
-        raise entities_refused(name) from None
-    except (ParseError, LookupError, ValueError, EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise not_well_formed(name, error) from None
-    return root
 
 
 def packed_xml(root: Element) -> bytes:
@@ -160,7 +134,7 @@ def read_scenario(config: PathLike) -> Scenario:
     for section, name, value in _canonical_options(path):
         if _DROPPED.fullmatch(f"{section}/{name}") or not value:
             continue
-        if name in _XML_INPUTS + _OTHER_INPUTS:
+        if name in _XML_INPUTS or _OTHER_INPUT.fullmatch(name):
             paths = [_resolve(part, path) for part in value.split(",") if part.strip()]
             network_path = paths[0] if name == "net-file" else network_path
             options[name] = ",".join(bundle.add(file, parse=name in _XML_INPUTS) for file in paths)
@@ -187,12 +161,12 @@ def _canonical_options(path: Path) -> list[tuple[str, str, str]]:
     """Section, name and value of each option. SUMO reads them: it knows its own synonyms."""
     with open_decompressed(path) as stream:
         content = stream.read(_MAX_CONFIG_BYTES)
-    if len(content) == _MAX_CONFIG_BYTES or parse_xml(content, path).tag in _OTHER_DOCUMENTS:
+    if len(content) == _MAX_CONFIG_BYTES or xml_tree(content, path).tag in _OTHER_DOCUMENTS:
         raise InputError(f"{path} is not a SUMO configuration. Give the scenario's .sumocfg.")
     with scratch_folder() as folder:
         (folder / "given.sumocfg").write_bytes(content)
         run_tool("sumo", ["-c", "given.sumocfg", "-C", "read.sumocfg"], cwd=folder)
-        root = parse_xml((folder / "read.sumocfg").read_bytes(), path)
+        root = xml_tree((folder / "read.sumocfg").read_bytes(), path)
     return [(part.tag, item.tag, item.get("value", "")) for part in root for item in part]
 
 
@@ -246,7 +220,7 @@ class _Bundle:
         with open_decompressed(path, limit=limits.MAX_TABLE_BYTES) as stream:
             content = stream.read()
         limits.check_memory(_TREE_BYTES_PER_BYTE * len(content), f"Reading {path}", _SMALLER)
-        root = parse_xml(content, path)
+        root = xml_tree(content, path)
         for element in root.iter():
             source = _INPUT_ATTRIBUTES.get(element.tag)
             for key, value in element.items():

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from stochroute.arrays import Floats, Ints, row_entries
+from stochroute.arrays import Floats, Ints, path_to, row_entries
 from stochroute.errors import InputError
 from stochroute.networks.network import Network, RoadClass
 from stochroute.networks.turns import U_TURN_DEG
@@ -156,10 +156,7 @@ def _draw_trips(
 
 
 def _trace(network: Network, previous: Ints, target: int) -> tuple[Ints, Ints]:
-    backwards = [target]
-    while (link := previous[backwards[-1]]) >= 0:
-        backwards.append(link)
-    links = np.array(backwards[::-1])
+    links = np.array(path_to(target, previous))
     candidates = row_entries(network.turn_start, links[:-1])
     wanted = np.repeat(
         links[1:], network.turn_start[links[:-1] + 1] - network.turn_start[links[:-1]]

@@ -7,9 +7,9 @@ import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from stochroute.errors import InputError
+from stochroute.text import Json
 
 MANIFEST = "scenario.json"
 
@@ -46,14 +46,14 @@ def staged_folder(folder: Path, names: Iterable[str]) -> Iterator[Path]:
         ) from None
 
 
-def write_manifest(folder: Path, summary: dict[str, Any]) -> None:
+def write_manifest(folder: Path, summary: Json) -> None:
     """Record how the scenario was made, and a checksum of each of its files."""
     checksums = {file.name: _checksum(file) for file in sorted(folder.iterdir())}
     text = json.dumps({**summary, "sha256": checksums}, indent=2)
     (folder / MANIFEST).write_text(text + "\n", encoding="utf-8")
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def read_summary(folder: Path) -> Json:
     """What `write_manifest` was told."""
     manifest = json.loads((folder / MANIFEST).read_text(encoding="utf-8"))
     return {key: value for key, value in manifest.items() if key != "sha256"}

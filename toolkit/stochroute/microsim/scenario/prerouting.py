@@ -17,9 +17,11 @@ from xml.etree.ElementTree import Element
 
 from stochroute.errors import InputError
 from stochroute.io.files import atomic_path, cache_folder, scratch_folder
+from stochroute.io.safe_xml import xml_tree
+from stochroute.io.sumo_values import sumo_time
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.process.session import QUIET
-from stochroute.microsim.scenario.config import Scenario, is_on, packed_xml, parse_xml, sumo_time
+from stochroute.microsim.scenario.config import Scenario, is_on, packed_xml
 
 VEHICLE_TAGS = ("vehicle", "trip", "flow")
 
@@ -142,7 +144,7 @@ def _reference_run(scenario: Scenario, end_s: float) -> Element:
     cached = folder / f"{scenario.digest}.xml.gz" if folder else None
     if cached:
         with suppress(OSError, InputError):
-            return parse_xml(cached.read_bytes(), cached)
+            return xml_tree(cached.read_bytes(), cached)
     options = {
         **QUIET,
         "end": end_s,
@@ -154,7 +156,7 @@ def _reference_run(scenario: Scenario, end_s: float) -> Element:
     with scratch_folder() as scratch:
         config = scenario.unpack(scratch, options)
         run_tool("sumo", ["-c", config.name], cwd=config.parent)
-        root = parse_xml(config.with_name("driven.xml").read_bytes(), "SUMO's route output")
+        root = xml_tree(config.with_name("driven.xml").read_bytes(), "SUMO's route output")
     if cached:
         with suppress(InputError), atomic_path(cached) as path:
             path.write_bytes(packed_xml(root))

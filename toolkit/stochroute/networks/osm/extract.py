@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from stochroute import limits
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
 from stochroute.io.files import open_decompressed
 from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
@@ -185,12 +185,8 @@ def read_osm_pbf(path: Path) -> Extract:
     limits.check_memory(
         2 * path.stat().st_size, f"Reading {path}", "Cut the map down with `osmium extract`."
     )
-    try:
+    with refusing(f"{path} is truncated or damaged", "Copy or download it again."):
         return _read_pbf(path)
-    except (RuntimeError, UnicodeError, IndexError, OverflowError) as error:
-        raise InputError(
-            f"{path} is truncated or damaged ({error}). Copy or download it again."
-        ) from None
 
 
 def _read_pbf(path: Path) -> Extract:

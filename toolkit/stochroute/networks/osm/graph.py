@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
 from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY, Link
 from stochroute.networks.network import Network
@@ -33,6 +33,9 @@ Attributes: TypeAlias = Mapping[str, Any]  # whatever the user's graph holds
 Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
 
 _TAG_KEYS = ("highway", "junction", "name", "ref", "maxspeed", "lanes", "access", *osm.CAR_KEYS)
+_AS_IN_OSMNX = (
+    "As in OSMnx, nodes need `x` and `y`, edges need `highway`, and the graph needs a known `crs`."
+)
 _LONGEST_LIST = 100_000  # characters
 
 
@@ -96,20 +99,13 @@ def network_from_graph(graph: Graph, name: str) -> Network:
             "Give the MultiDiGraph that OSMnx made."
         )
     report = Report()
-    try:
+    with refusing(f"The graph {name} has a missing or unreadable value", _AS_IN_OSMNX):
         nodes = {node: (float(data["x"]), float(data["y"])) for node, data in graph.nodes.items()}
         roads = [road for edge in graph.edges if (road := _road(edge, graph, nodes, report))]
         # A length that the graph does not state is measured, once the units are known.
         stated_m = np.array([road.link.length_m for road in roads])
         roads = [road._replace(link=road.link._replace(length_m=1.0)) for road in roads]
         network = _in_degrees(road_network(nodes, roads, name, geographic=False), graph.crs)
-    except InputError:
-        raise
-    except (LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        raise InputError(
-            f"The graph {name} has a missing or unreadable value ({error}). As in OSMnx, nodes "
-            "need `x` and `y`, edges need `highway`, and the graph needs a known `crs`."
-        ) from None
     length_m = np.where(stated_m > 0, stated_m, with_measured_lengths(network).length_m)
     network = replace(network, length_m=np.maximum(length_m, SHORTEST_LINK_M))
     network = with_priors(network, roads, *open_turns(network))

@@ -12,7 +12,7 @@ from sumolib.net.edge import Edge
 from sumolib.net.lane import Lane
 
 from stochroute.arrays import Floats
-from stochroute.errors import InputError
+from stochroute.errors import InputError, refusing
 from stochroute.io.files import PathLike, existing_file
 from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import Link, assemble
@@ -43,15 +43,9 @@ def read_sumo_network(path: PathLike) -> Network:
         reader.startElement(name, attributes)
 
     parse_xml(file, on_start, reader.endElement)
-    try:
+    problem = f"The SUMO network {file} is incomplete or damaged"
+    with refusing(problem, "Write it again with netconvert."):
         return _convert(reader.getNet(), file, left_hand=root.get("lefthand") in ("true", "1"))
-    except InputError:
-        raise
-    except (LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
-        raise InputError(
-            f"The SUMO network {file} is incomplete or damaged ({error}). "
-            "Write it again with netconvert."
-        ) from None
 
 
 def _convert(net: Net, file: Path, *, left_hand: bool) -> Network:

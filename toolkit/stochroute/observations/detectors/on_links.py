@@ -1,7 +1,8 @@
 """Tidy readings as arrays by link and interval."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pandas as pd
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.read import read_detectors
 from stochroute.observations.detectors.stations.placement import Placement, place_stations
 from stochroute.traffic.model import Model
@@ -30,7 +32,9 @@ class Stations(NamedTuple):
     offset_m: Floats
 
 
-def tidy_readings(source: Any, stations: Any = None) -> pd.DataFrame:
+def tidy_readings(
+    source: TableLike | Sequence[TableLike], stations: TableLike | None = None
+) -> pd.DataFrame:
     """`source` as `read_detectors` gives it. A frame that came from there is taken as it is."""
     if (
         isinstance(source, pd.DataFrame)
@@ -51,7 +55,7 @@ def placed(placement: Placement) -> Stations:
     return Stations(table.station.tolist(), *columns)
 
 
-def stations_of(model: Model, readings: pd.DataFrame, stations: Any) -> Stations:
+def stations_of(model: Model, readings: pd.DataFrame, stations: TableLike | None) -> Stations:
     """Those in the table `stations`; without one, the model's own, or links named in `readings`."""
     names, network = readings.station.unique().tolist(), model.network
     if stations is not None:
@@ -85,7 +89,7 @@ def seconds(times: pd.Series) -> Floats:
     return times.to_numpy().astype("datetime64[ms]").astype(np.int64) / 1000
 
 
-def weekday_of(wall_s: Any) -> Any:
+def weekday_of(wall_s: Floats | float) -> Ints:
     """0 for Monday."""
     return (np.floor_divide(wall_s, DAY_S).astype(int) + _EPOCH_WEEKDAY) % 7
 
@@ -106,7 +110,7 @@ class LinkReadings:
         self.values = np.stack([pace, flow * scale / 3600, occupancy])
 
     def binned(
-        self, rows: Any, interval: Ints, count: int, links: Ints
+        self, rows: Ints | slice, interval: Ints, count: int, links: Ints
     ) -> tuple[Floats, Floats, Floats]:
         """Speed, flow and occupancy as (`count` intervals, `links`), which must be sorted.
 

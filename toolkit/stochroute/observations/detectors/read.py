@@ -104,7 +104,7 @@ def read_detectors(
         min_observed=min_observed,
     )
     flat = [s for item in sources for s in (item if isinstance(item, list | tuple) else [item])]
-    patience = _patience(flat, stuck_after=stuck_after, dead_after=dead_after)
+    freeze_limits = _freeze_limits(flat, stuck_after=stuck_after, dead_after=dead_after)
     rows, files = read_sources(flat, stations, options)
     check_one_clock(rows.offset_s.to_numpy(), options)
 
@@ -115,7 +115,7 @@ def read_detectors(
     rows, removed = merge_rows(rows)
     masks.mask_impossible(rows)
     rows = combine_lanes(rows)
-    masks.mask_frozen(rows, **patience)
+    masks.mask_frozen(rows, **freeze_limits)
     counts |= removed | {masks.REASONS[int(i)]: n for i, n in rows.masked.value_counts().items()}
 
     readings = pd.DataFrame(
@@ -128,12 +128,12 @@ def read_detectors(
         }
     )
     readings.attrs = {"files": files, "masked": {k: int(n) for k, n in sorted(counts.items()) if n}}
-    readings.attrs |= patience
+    readings.attrs |= freeze_limits
     _warn_of_misreading(readings)
     return _with_history(readings, flat)
 
 
-def _patience(sources: list[TableLike], **given: DurationLike | None) -> dict[str, float]:
+def _freeze_limits(sources: list[TableLike], **given: DurationLike | None) -> dict[str, float]:
     """Seconds until a station is stuck or dead. Reading a frame again keeps the first choice."""
     seconds = {"stuck_after_s": 3600.0, "dead_after_s": 6 * 3600.0}
     if len(sources) == 1 and isinstance(sources[0], pd.DataFrame):

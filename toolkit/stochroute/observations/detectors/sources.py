@@ -1,7 +1,6 @@
 """Sorting the given files into readings, station lists and loop definitions, and reading each."""
 
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -16,6 +15,7 @@ from stochroute.observations.detectors.stations.read import (
     read_stations,
     stations_in,
 )
+from stochroute.text import Json
 
 
 class OnlyStationsError(InputError):
@@ -26,7 +26,7 @@ class OnlyStationsError(InputError):
 
 def read_sources(
     sources: list[TableLike], stations: TableLike | None, options: Options
-) -> tuple[pd.DataFrame, list[dict[str, Any]]]:
+) -> tuple[pd.DataFrame, list[Json]]:
     """The rows of all files, as `merging.merge_rows` takes them, and how each file was read."""
     listed, defined, parts = [], [], []
     if stations is not None and loops.is_xml(stations):

@@ -1,14 +1,13 @@
 """An account of what `read_detectors` made of its files."""
 
-from typing import Any
-
 import pandas as pd
 
 from stochroute.observations.detectors.masks import VALUES
 from stochroute.observations.detectors.units import KM_PER_MILE
+from stochroute.text import Json
 
 
-def summarise(readings: pd.DataFrame) -> dict[str, Any]:
+def summarise(readings: pd.DataFrame) -> Json:
     """Counts, the period covered and how each file was read, ready for JSON."""
     values = readings[VALUES]
     has_data = values.notna().any(axis=1).groupby(readings.station).any()

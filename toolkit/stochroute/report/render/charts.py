@@ -5,19 +5,13 @@ Every string here is plain text. Each renderer escapes it in its own way.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from stochroute.arrays import Bools, Floats, Ints
+from stochroute.arrays import Bools, Datetimes, Floats, Ints
 from stochroute.text import printable
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
-BLUE, GREEN, PINK, ORANGE, SKY, RED = (
-    "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#D55E00",
-)  # fmt: skip
-SERIES = (BLUE, GREEN, PINK, ORANGE, SKY, RED)
-INK, GREY, ROAD, GRID = "#1F2933", "#66707A", "#CBD0D6", "#ECEEF0"
-# From slow to quick, ever lighter, so that it also reads in black and white.
-SPEED_SCALE = ("#4A0D18", "#B2321C", "#F08A32", "#FAD77B", "#F2F4EC")
+Values: TypeAlias = Floats | Ints | Datetimes | Sequence[float]
+
 KPH = 3.6
 ASSUMED = "Assumed traffic, not measured."
 
@@ -26,8 +20,8 @@ ASSUMED = "Assumed traffic, not measured."
 class Line:
     """Points joined in order. NaN leaves a gap."""
 
-    x: Any
-    y: Any
+    x: Values
+    y: Values
     colour: str
     label: str = ""
     _: KW_ONLY
@@ -39,8 +33,8 @@ class Line:
 class Dots:
     """Markers, with text under the pointer (`tips`) or beside them (`captions`)."""
 
-    x: Any
-    y: Any
+    x: Values
+    y: Values
     colour: str
     label: str = ""
     _: KW_ONLY
@@ -55,9 +49,9 @@ class Dots:
 class Band:
     """The area between two lines."""
 
-    x: Any
-    low: Any
-    high: Any
+    x: Values
+    low: Values | float
+    high: Values
     colour: str
     label: str = ""
     opacity: float = 0.2
@@ -67,8 +61,8 @@ class Band:
 class SpeedField:
     """Speeds in km/h, as (y, x), in cells with the given edges."""
 
-    x: Any
-    y: Any
+    x: Values
+    y: Values
     speed_kph: Floats
     top_kph: float
 
@@ -138,8 +132,3 @@ def brief(name: object, most: int = 40) -> str:
     """A name from a user's file, on one line and short enough for a label."""
     text = " ".join(printable(str(name)).split())
     return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def counted(count: int, noun: str) -> str:
-    """As in "1 run" and "1,200 trips"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

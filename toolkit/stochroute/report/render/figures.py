@@ -1,21 +1,17 @@
 """Reports as Matplotlib figures, made without pyplot and so without global state."""
 
 import textwrap
-from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.dates import AutoDateLocator, DateFormatter
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.patheffects import withStroke
 
 from stochroute.report.render.charts import (
-    GREY,
-    GRID,
-    INK,
-    ROAD,
-    SPEED_SCALE,
     Band,
     Chart,
     Dots,
@@ -27,6 +23,7 @@ from stochroute.report.render.charts import (
     Shapes,
     SpeedField,
 )
+from stochroute.report.render.colours import GREY, GRID, INK, ROAD, SPEED_SCALE
 from stochroute.text import printable
 
 _WIDTH_IN, _ROW_IN, _FOOT_IN, _MARGIN_IN = 12.0, 3.3, 0.25, 0.15
@@ -48,7 +45,7 @@ def report_figure(report: Report) -> Figure:
     heights = [2] * bool(beside) + [1] * len(rows)
     figure = _headed(report, _ROW_IN * sum(heights) + 0.5 * (sum(heights) == 1))
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    cells: list[tuple[Any, float]] = []
+    cells: list[tuple[SubplotSpec, float]] = []
     if beside == 1:
         cells.append((grid[0], 1))
     elif beside:
@@ -116,35 +113,32 @@ def _panel(axes: Axes, chart: Chart, frame: Frame, width_in: float) -> None:
         legend.set_in_layout(False)
 
 
-def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Any:
+def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Artist:
     """Draw one mark, and return what stands for it in the legend."""
     match mark:
         case Line():
-            return axes.plot(
-                mark.x, mark.y, "--" if mark.dashed else "-", color=mark.colour, lw=mark.width,
-                solid_capstyle="round", zorder=2,
-            )[0]  # fmt: skip
+            style = "--" if mark.dashed else "-"
+            (line,) = axes.plot(mark.x, mark.y, style, color=mark.colour, lw=mark.width)
+            line.set(solid_capstyle="round", zorder=2)
+            return line
         case Dots():
+            halo = [withStroke(linewidth=2, foreground="white")] if shapes else []
+            above, solid = (0, mark.size / 2 + 2), mark.opacity == 1
             for x, y, caption in zip(mark.x, mark.y, mark.captions, strict=False):
-                axes.annotate(
-                    _plain(caption), (x, y), (0, mark.size / 2 + 2), textcoords="offset points",
-                    ha="center", va="bottom", size=8.5, color=INK, zorder=5,
-                    path_effects=[withStroke(linewidth=2, foreground="white")] if shapes else [],
-                ).set_in_layout(False)  # fmt: skip
-            return axes.plot(
-                mark.x, mark.y, _MARKERS[mark.symbol], color=mark.colour, ms=mark.size,
-                alpha=mark.opacity, mec="white", mew=0.8 * (mark.opacity == 1),
-                zorder=4 if mark.opacity == 1 else 1.5,
-            )[0]  # fmt: skip
+                text = axes.annotate(_plain(caption), (x, y), above, textcoords="offset points")
+                text.set(ha="center", va="bottom", size=8.5, color=INK, zorder=5)
+                text.set(path_effects=halo, in_layout=False)
+            (dots,) = axes.plot(mark.x, mark.y, _MARKERS[mark.symbol], color=mark.colour)
+            dots.set(ms=mark.size, alpha=mark.opacity, mec="white", mew=0.8 * solid)
+            dots.set_zorder(4 if solid else 1.5)
+            return dots
         case Band():
             return axes.fill_between(
                 mark.x, mark.low, mark.high, color=mark.colour, alpha=mark.opacity, lw=0
             )
         case SpeedField():
-            mesh = axes.pcolormesh(
-                mark.x, mark.y, mark.speed_kph, vmin=0, vmax=mark.top_kph, rasterized=True,
-                cmap=_SPEED_COLOURS,
-            )  # fmt: skip
+            mesh = axes.pcolormesh(mark.x, mark.y, mark.speed_kph, vmin=0, vmax=mark.top_kph)
+            mesh.set(cmap=_SPEED_COLOURS, rasterized=True)
             bar = axes.figure.colorbar(mesh, ax=axes)
             bar.set_label("Speed (km/h)", size=9, color=GREY)
             bar.ax.tick_params(labelsize=8.5, color=ROAD, labelcolor=GREY)
@@ -153,8 +147,7 @@ def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Any:
             assert shapes is not None
             counts = np.diff(shapes.start)
             points = shapes.xy[np.repeat(mark.chosen, counts)]
-            broken = np.insert(points, np.cumsum(counts[mark.chosen]), np.nan, axis=0)
-            return axes.plot(
-                *broken.T, color=mark.colour, lw=mark.width, solid_capstyle="round",
-                zorder=1,
-            )[0]  # fmt: skip
+            x, y = np.insert(points, np.cumsum(counts[mark.chosen]), np.nan, axis=0).T
+            roads = _draw(axes, Line(x, y, mark.colour, width=mark.width), None)
+            roads.set_zorder(1)
+            return roads

@@ -2,30 +2,18 @@
 
 import base64
 import html
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochroute.report.render.charts import (
-    GREY,
-    GRID,
-    INK,
-    ROAD,
-    SPEED_SCALE,
-    Band,
-    Chart,
-    Dots,
-    Line,
-    Mark,
-    Roads,
-    SpeedField,
-)
-from stochroute.text import printable
+from stochroute.report.render.charts import Band, Chart, Dots, Line, Mark, Roads, SpeedField
+from stochroute.report.render.colours import GREY, GRID, INK, ROAD, SPEED_SCALE
+from stochroute.text import Json, printable
 
 _PX_PER_PT = 1.3
 
 
-def chart_json(chart: Chart) -> dict[str, Any]:
+def chart_json(chart: Chart) -> Json:
     """The layout, the traces that stay, and those of each frame."""
     marks = [*chart.marks, *(mark for frame in chart.frames[:1] for mark in frame.marks)]
     is_map = chart.shapes is not None
@@ -72,7 +60,7 @@ def _plain(text: str) -> str:
     return html.escape(printable(text), quote=False).replace("\n", "<br>")
 
 
-def _values(values: Any) -> list[Any]:
+def _values(values: ArrayLike) -> list[object]:
     array = np.asarray(values)
     if array.dtype.kind == "M":
         return np.datetime_as_string(array, "s").tolist()
@@ -80,7 +68,7 @@ def _values(values: Any) -> list[Any]:
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
 
-def _axis(label: str, limits: tuple[float, float] | None, is_map: bool) -> dict[str, Any]:
+def _axis(label: str, limits: tuple[float, float] | None, is_map: bool) -> Json:
     return {
         "title": {"text": _plain(label), "standoff": 8},
         "showgrid": not is_map,
@@ -94,7 +82,7 @@ def _axis(label: str, limits: tuple[float, float] | None, is_map: bool) -> dict[
     }
 
 
-def _trace(mark: Mark) -> dict[str, Any]:
+def _trace(mark: Mark) -> Json:
     if isinstance(mark, SpeedField):
         return {
             "type": "heatmap",
@@ -110,7 +98,7 @@ def _trace(mark: Mark) -> dict[str, Any]:
     return {"name": _plain(mark.label), "showlegend": bool(mark.label), **_scatter(mark)}
 
 
-def _scatter(mark: Line | Dots | Band | Roads) -> dict[str, Any]:
+def _scatter(mark: Line | Dots | Band | Roads) -> Json:
     match mark:
         case Line():
             dash = "dot" if mark.dashed else "solid"

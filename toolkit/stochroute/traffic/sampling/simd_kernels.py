@@ -3,25 +3,27 @@
 
 numba vectorises a loop over samples only when it can rule out aliasing, which a graph's indirect
 indices prevent. With this type a kernel reads like scalar code and always compiles to vector
-instructions. Numbers mix freely with it, and are rounded to float32.
+instructions. Numbers mix freely with it, and are rounded to float32. It is built on
+numba's public extension API.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numba.types import Type
 
 WIDTH = 16
+_INT = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
-Lanes = Any  # for annotations
+Lanes = float  # in annotations: a kernel treats it as it would a number
 
 
-class _LanesType(types.Type):
+class _LanesType(Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")
 
@@ -31,94 +33,100 @@ _LANES = _LanesType()
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
+    def __init__(self, manager: object, kind: Type) -> None:
         super().__init__(manager, kind, _VECTOR)
 
 
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments as vectors, with numbers repeated in every lane."""
-    vectors = []
-    for value, kind in zip(values, signature.args, strict=True):
-        if kind != _LANES:
-            number = context.cast(builder, value, kind, types.float32)
-            first = builder.insert_element(_VECTOR(ir.Undefined), number, ir.IntType(32)(0))
-            value = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
-        vectors.append(value)
-    return vectors
+class _Call(NamedTuple):
+    """The call of an intrinsic that numba is compiling to LLVM."""
+
+    context: object
+    builder: ir.IRBuilder
+    signature: object
+    values: list[ir.Value]
+
+    def vectors(self) -> list[ir.Value]:
+        """The arguments as vectors, with numbers repeated in every lane."""
+        vectors = []
+        for value, kind in zip(self.values, self.signature.args, strict=True):
+            if kind != _LANES:
+                number = self.context.cast(self.builder, value, kind, types.float32)
+                first = self.builder.insert_element(_VECTOR(ir.Undefined), number, _INT(0))
+                value = self.builder.shuffle_vector(first, first, ir.VectorType(_INT, WIDTH)(None))
+            vectors.append(value)
+        return vectors
+
+    def address(self) -> ir.Value:
+        """Where the first two arguments, a packed float32 array and an index, point."""
+        context, builder, signature, values = self
+        data = context.make_array(signature.args[0])(context, builder, values[0]).data
+        index = context.cast(builder, values[1], signature.args[1], types.intp)
+        if signature.args[0].ndim > 1:
+            index = builder.mul(index, index.type(WIDTH))
+        return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    if signature.args[0].ndim > 1:
-        index = builder.mul(index, index.type(WIDTH))
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+_Typed = tuple[object, Callable[..., ir.Value | None]] | None  # a signature, and its code generator
 
 
-def _is_packed(array: Any) -> bool:
-    return array.dtype == types.float32 and array.layout == "C"
+def _typed(signature: object, generate: Callable[[_Call], ir.Value | None]) -> _Typed:
+    """What an intrinsic returns to numba; None if an array argument is not packed float32."""
+    arrays = [kind for kind in signature.args if isinstance(kind, types.Array)]
+    if any(array.dtype != types.float32 or array.layout != "C" for array in arrays):
+        return None
+    return signature, lambda *arguments: generate(_Call(*arguments))
 
 
 @intrinsic
-def load(_typing: Any, array: Any, index: Any) -> Any:
+def load(_typing: object, array: Type, index: Type) -> _Typed:
     """Row `index` of an (n, WIDTH) array, or the WIDTH values from `index` of a flat one."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
-
-    return (_LANES(array, index), generate) if _is_packed(array) else None
+    return _typed(_LANES(array, index), lambda call: call.builder.load(call.address(), align=4))
 
 
 @intrinsic
-def store(_typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+def store(_typing: object, array: Type, index: Type, lanes: Type) -> _Typed:
     """Write row `index` of an (n, WIDTH) array."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
-        return context.get_dummy_value()
+    def generate(call: _Call) -> None:
+        call.builder.store(call.values[2], call.address(), align=4)
 
-    return (types.none(array, index, lanes), generate) if _is_packed(array) else None
+    return _typed(types.none(array, index, lanes), generate)
 
 
 @intrinsic
-def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+def prefetch(_typing: object, array: Type, index: Type) -> _Typed:
     """Start fetching row `index` of an (n, WIDTH) array into the cache."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
-        number = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, number(0), number(3), number(1)])
-        return context.get_dummy_value()
+    def generate(call: _Call) -> None:
+        address = call.builder.bitcast(call.address(), ir.IntType(8).as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        function = call.builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)
+        call.builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
 
-    return (types.none(array, index), generate) if _is_packed(array) else None
+    return _typed(types.none(array, index), generate)
 
 
 @intrinsic
-def repeat(_typing: Any, number: Any) -> Any:
+def repeat(_typing: object, number: Type) -> _Typed:
     """`number` in every lane."""
-    return _LANES(number), lambda *arguments: _vectors(*arguments)[0]
+    return _typed(_LANES(number), lambda call: call.vectors()[0])
 
 
 @intrinsic
-def where_above(_typing: Any, value: Any, threshold: Any, above: Any, otherwise: Any) -> Any:
-    """`above` in the lanes where `value > threshold`, and `otherwise` in the rest."""
+def where_above(_typing: object, value: Type, limit: Type, above: Type, otherwise: Type) -> _Typed:
+    """`above` in the lanes where `value > limit`, and `otherwise` in the rest."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        left, right, *choices = _vectors(context, builder, signature, values)
-        return builder.select(builder.fcmp_ordered(">", left, right), *choices)
+    def generate(call: _Call) -> ir.Value:
+        left, right, *choices = call.vectors()
+        return call.builder.select(call.builder.fcmp_ordered(">", left, right), *choices)
 
-    return _LANES(value, threshold, above, otherwise), generate
+    return _typed(_LANES(value, limit, above, otherwise), generate)
 
 
-def _overload(function: Callable[..., Any], build: Callable[..., Any]) -> None:
+def _overload(function: Callable[..., object], build: Callable[..., ir.Value]) -> None:
     @intrinsic
-    def instruction(_typing: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return build(builder, *_vectors(context, builder, signature, values))
-
-        return _LANES(left, right), generate
+    def instruction(_typing: object, left: Type, right: Type) -> _Typed:
+        return _typed(_LANES(left, right), lambda call: build(call.builder, *call.vectors()))
 
     @overload(function, jit_options={"forceinline": True})
     def choose(left, right):  # noqa: ANN001, ANN202 (numba compares this signature with the lambda's)

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, header_key
+from stochroute.observations.detectors.formats.names import ALL_NAMES, NAMES
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.units import (
     QUANTITIES,
@@ -19,43 +20,13 @@ from stochroute.observations.detectors.units import (
     parse_wide_measure,
 )
 
-STATION_NAMES = (
-    *(
-        word + suffix
-        for word in ("station", "vds", "site", "detector", "sensor", "loop", "counter", "det")
-        for suffix in ("", "id", "no", "number", "code")
-    ),
-    "detid", "id", "stationname", "sitename",
-)  # fmt: skip
-LINK_NAMES = ("linkid", "link", "edgeid", "edge")
-LANES_NAMES = ("lanes", "nlanes", "numlanes", "numberoflanes", "lanecount")
-_TIME_NAMES = (
-    "timestamp", "datetime", "time", "localtime", "starttime", "intervalstart", "periodstart",
-    "start", "begin", "timeofday", "measurementtime", "5minutes", "15minutes", "30seconds",
-    "hour", "ts", "t",
-)  # fmt: skip
-_END_NAMES = ("end", "endtime", "intervalend", "periodend", "timeend", "timeperiodending")
-_TIME_SUFFIXES = ("", "utc", "local", "s", "sec", "min")
-_NAMES = {
-    "station": (*STATION_NAMES, *LINK_NAMES),
-    "time": tuple(name + suffix for suffix in _TIME_SUFFIXES for name in _TIME_NAMES),
-    "end": tuple(name + suffix for suffix in _TIME_SUFFIXES for name in _END_NAMES),
-    "date": ("date", "localdate", "reportdate", "day"),
-    "lane": ("lane", "laneid", "laneno", "lanenumber", "laneindex"),
-    "lanes": LANES_NAMES,
-    "direction": ("direction", "dir", "directionoftravel"),
-    "observed": ("pctobserved", "observedpct", "percentobserved", "pctobs"),
-    "interval": ("intervals", "durations", "periods", "intervalsec", "intervalmin", "durationmin"),
-}
-_ALL_NAMES = frozenset(name for names in _NAMES.values() for name in names)
-
 
 @dataclass(frozen=True)
 class Layout:
     """Where a table keeps what, and what its format fixes that its headers do not say."""
 
     kind: str
-    roles: dict[str, int]  # from a key of _NAMES to its column
+    roles: dict[str, int]  # from a key of NAMES to its column
     measures: dict[int, Measure]
     station: str = ""  # for a table of one station that does not list it
     stamp: str | None = None
@@ -69,14 +40,14 @@ def is_known(header: str, options: Options) -> bool:
     """Whether a cell could be the header of a column of readings."""
     key = header_key(header)
     named = map(header_key, options.columns.values())
-    return key in _ALL_NAMES or key in named or parse_measure(header) is not None
+    return key in ALL_NAMES or key in named or parse_measure(header) is not None
 
 
 def find_roles(table: Table, options: Options) -> dict[str, int]:
     """The columns that say where and when, as the user named them or else by their headers."""
     named = {role: table.require(str(name)) for role, name in options.columns.items()}
     roles = {role: column for role, column in named.items() if role not in QUANTITIES}
-    for role, names in _NAMES.items():
+    for role, names in NAMES.items():
         column = None if role in roles else table.find(*(n for n in names if n in table.keys))
         if column is not None and column not in named.values():
             roles[role] = column

@@ -5,21 +5,20 @@ import os
 import re
 import warnings
 from array import array
-from collections.abc import Callable
-from pathlib import Path
-from typing import Any, NamedTuple
-from xml.parsers import expat
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.io.files import existing_file, open_decompressed, user_path
+from stochroute.io.files import PathLike, existing_file, open_decompressed, user_path
+from stochroute.io.safe_xml import parse_xml
+from stochroute.io.sumo_values import amount
+from stochroute.text import Json
 
 _DEFINITIONS = ("inductionLoop", "e1Detector", "detectorDefinition")
 _ABREAST_M = 10  # loops on one edge that are closer than this form one station
 _GENERATED_ID = re.compile(r"e1det_(.+)_\d+")  # as SUMO's generateTLSE1Detectors.py names them
-_MAX_TIME_S = 4e9
 
 
 class LoopFile(NamedTuple):
@@ -27,10 +26,10 @@ class LoopFile(NamedTuple):
 
     rows: pd.DataFrame  # as `merging.merge_rows` takes them
     definitions: pd.DataFrame  # loop, edge, lane, position_m
-    how: dict[str, Any]
+    how: Json
 
 
-def is_xml(source: object) -> bool:
+def is_xml(source: object) -> TypeGuard[PathLike]:
     """Whether `source` is a file that starts with a tag."""
     if not isinstance(source, str | os.PathLike) or not os.path.isfile(user_path(source)):  # noqa: PTH113
         return False
@@ -39,7 +38,7 @@ def is_xml(source: object) -> bool:
     return bool(re.match(rb"<[?!a-zA-Z]", head.lstrip(codecs.BOM_UTF8 + b"\xff\xfe \t\r\n")))
 
 
-def read_loop_file(source: Any) -> LoopFile:
+def read_loop_file(source: PathLike) -> LoopFile:
     """Read E1 output or loop definitions."""
     path = existing_file(source, "detector file")
     ids: list[str] = []
@@ -54,7 +53,7 @@ def read_loop_file(source: Any) -> LoopFile:
             edge = at["lane"].rpartition("_")[0] or at["lane"]
             defined.append((at["id"], edge, at["lane"], float(at.get("pos", 0))))
 
-    _parse(path, start)
+    parse_xml(path, start, if_broken="SUMO finishes its files only when it closes.")
     if not ids and not defined:
         raise InputError(
             f"{path} holds neither E1 intervals nor inductionLoop definitions. "
@@ -82,8 +81,8 @@ def read_loop_file(source: Any) -> LoopFile:
 
 
 def _interval(at: dict[str, str]) -> tuple[float, ...]:
-    begin_s = _seconds(at["begin"])
-    length_s = round(_seconds(at["end"]) - begin_s, 3)
+    begin_s = amount(at["begin"])
+    length_s = round(amount(at["end"]) - begin_s, 3)
     speed_mps = float(at.get("harmonicMeanSpeed", at.get("speed", -1)))
     return (
         begin_s,
@@ -93,38 +92,6 @@ def _interval(at: dict[str, str]) -> tuple[float, ...]:
         float(at.get("occupancy", "nan")) / 100,
         "harmonicMeanSpeed" in at,
     )
-
-
-def _seconds(text: str) -> float:
-    """Seconds, or [D:]HH:MM:SS as --human-readable-time writes them."""
-    parts = reversed(text.split(":"))
-    seconds = sum(float(n) * unit for n, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
-    if not 0 <= seconds < _MAX_TIME_S:
-        raise ValueError(f"{text!r} is not a time")
-    return seconds
-
-
-def _parse(path: Path, start: Callable[[str, dict[str, str]], None]) -> None:
-    def refuse_entity(*_details: object) -> None:
-        raise InputError(f"{path} declares XML entities, which are not read. Remove its DOCTYPE.")
-
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = start
-    parser.EntityDeclHandler = refuse_entity
-    try:
-        with open_decompressed(path) as stream:
-            parser.ParseFile(stream)
-    except InputError:
-        raise
-    except expat.ExpatError as error:
-        raise InputError(
-            f"{path} is not complete XML ({error}). SUMO finishes its files only when it closes."
-        ) from None
-    except (LookupError, ValueError) as error:
-        raise InputError(
-            f"{path}, line {parser.CurrentLineNumber}: a value is missing or unreadable ({error}). "
-            "Correct it, or run SUMO again."
-        ) from None
 
 
 def name_stations(definitions: pd.DataFrame) -> pd.DataFrame:

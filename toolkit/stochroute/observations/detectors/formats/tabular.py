@@ -5,12 +5,11 @@ import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Texts
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table, header_key
 from stochroute.observations.detectors.formats.agencies import find_layout
@@ -32,6 +31,7 @@ from stochroute.observations.detectors.units import (
     parse_unit,
     unit_choices,
 )
+from stochroute.text import Json
 
 TIDY_COLUMNS = ("station", "time", "interval_s", *QUANTITIES.values())
 _INFERRED_PERCENT = PERCENT._replace(name="percent, going by the values")
@@ -41,7 +41,7 @@ _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?\b|(sum|average|mean)\b")
 
 def read_rows(
     table: Table, options: Options, lanes_of: Mapping[str, float]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
+) -> tuple[pd.DataFrame, Json]:
     """Rows as `merging.merge_rows` takes them, and how the table was read."""
     if not len(table):
         raise InputError(f"{table.name} has no rows of readings. Export it again.")
@@ -75,12 +75,18 @@ def read_rows(
         interval_s, origin = np.full(len(table), USUAL_INTERVAL_S), "assumed"
     starts = interval_starts(times, interval_s, stamp, options)
 
-    def optional(role: str) -> Any:
-        return table.numbers(layout.roles[role]) if role in layout.roles else np.nan
+    def optional(role: str) -> Floats:
+        return (
+            table.numbers(layout.roles[role])
+            if role in layout.roles
+            else np.full(len(table), np.nan)
+        )
 
-    shared = {
+    shared: dict[str, Floats | Texts] = {
         "station": stations,
-        "lane": _lanes(table, layout.roles["lane"]) if "lane" in layout.roles else "",
+        "lane": _lanes(table, layout.roles["lane"])
+        if "lane" in layout.roles
+        else np.array("", object),
         "time_s": starts.wall_s,
         "offset_s": starts.offset_s,
         "interval_s": interval_s,
@@ -93,7 +99,7 @@ def read_rows(
         values = table.numbers(column) * (unit.factor or 3600 / interval_s)
         if unit.per_lane and not measure.lane and "lane" not in layout.roles:
             owners = np.full(len(table), measure.station) if measure.station else stations
-            values *= _lane_counts(table, owners, shared["lanes"], lanes_of)
+            values *= _lane_counts(table, owners, optional("lanes"), lanes_of)
         series[measure.station, measure.lane][QUANTITIES[measure.quantity]] = values
 
     how = _describe(table, layout, units)
@@ -129,7 +135,7 @@ def _has_time(table: Table, layout: Layout, row: int) -> bool:
     return ":" in str(table.cells.iloc[row, column]).rstrip(":")
 
 
-def _stations(table: Table, layout: Layout, options: Options) -> Any:
+def _stations(table: Table, layout: Layout, options: Options) -> Texts:
     if "station" not in layout.roles:
         name = str(options.station or layout.station or "station")
         return np.full(len(table), name, dtype=object)
@@ -143,7 +149,7 @@ def _stations(table: Table, layout: Layout, options: Options) -> Any:
     return stations
 
 
-def _lanes(table: Table, column: int) -> Any:
+def _lanes(table: Table, column: int) -> Texts:
     codes, texts = table.distinct(column)
     texts[[header_key(text) in ("all", "alllanes", "total", "sum") for text in texts]] = ""
     return texts[codes]
@@ -189,7 +195,9 @@ def _occupancy_unit(table: Table, measures: dict[int, Measure]) -> Unit | None:
     return _INFERRED_FRACTION if plainly_fraction else None
 
 
-def _lane_counts(table: Table, stations: Any, stated: Any, lanes_of: Mapping[str, float]) -> Floats:
+def _lane_counts(
+    table: Table, stations: Texts, stated: Floats, lanes_of: Mapping[str, float]
+) -> Floats:
     listed = pd.Series(stations).map(lanes_of).to_numpy(dtype=float)
     lanes = np.where(np.greater(stated, 0), stated, listed)
     if (unknown := ~(lanes > 0) & (stations != "")).any():
@@ -201,7 +209,7 @@ def _lane_counts(table: Table, stations: Any, stated: Any, lanes_of: Mapping[str
 
 
 def _stack(
-    shared: dict[str, Any], series: dict[tuple[str, str], dict[str, Floats]]
+    shared: dict[str, Floats | Texts], series: dict[tuple[str, str], dict[str, Floats]]
 ) -> pd.DataFrame:
     """One block of rows for each station or lane that has columns of its own."""
     size = len(shared["time_s"])
@@ -220,7 +228,7 @@ def _stack(
     return pd.DataFrame(columns)
 
 
-def _describe(table: Table, layout: Layout, units: dict[int, Unit]) -> dict[str, Any]:
+def _describe(table: Table, layout: Layout, units: dict[int, Unit]) -> Json:
     def label(column: int) -> str:
         return table.headers[column] or f"column {column + 1}"
 

@@ -1,8 +1,9 @@
 """Finding a station's link from its coordinates and direction."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from stochroute.arrays import Floats
 from stochroute.networks.geometry import displacement_m, distances_along_m
@@ -30,8 +31,8 @@ class Match(NamedTuple):
     why: str = ""
 
 
-def match_station(network: Network, station: Any) -> Match:
-    """The best link for one row of `station_file.read_stations`."""
+def match_station(network: Network, station: pd.Series) -> Match:
+    """The best link for one row of `read_stations`."""
     xy = np.array([station.lon, station.lat] if network.geographic else [station.x, station.y])
     if np.isnan(xy).any():
         wanted = "lat and lon" if network.geographic else "x and y, as this network needs"

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from stochroute.networks.network import Network
 from stochroute.observations.detectors.stations.corridors import build_corridor
 from stochroute.observations.detectors.stations.matching import Match, match_station
 from stochroute.observations.detectors.stations.read import read_stations
+from stochroute.text import Json
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,7 +41,7 @@ class Placement:
             f"{len(self.unplaced):,} unplaced>"
         )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """The number of stations placed, and the reasons for doubtful and unplaced ones."""
         doubtful = self.table[self.table.doubtful]
         return {
@@ -78,14 +78,14 @@ def place_stations(
     if only is not None:
         listed, unplaced = _restrict(listed, list(dict.fromkeys(map(str, only))))
     if network is None:
-        reasons = [_off_corridor(station) for station in listed.itertuples()]
+        reasons = [_off_corridor(station) for _, station in listed.iterrows()]
         unplaced |= {s: why for s, why in zip(listed.station, reasons, strict=True) if why}
         listed = listed[[not why for why in reasons]]
         _check_some(listed, unplaced)
         network, listed = build_corridor(listed)
         matches = listed[["offset_m", "why"]].assign(link=listed.index, distance_m=0.0)
     else:
-        found = [_locate(network, station) for station in listed.itertuples()]
+        found = [_locate(network, station) for _, station in listed.iterrows()]
         matches = pd.DataFrame(found, index=listed.index)
         lost = matches.link < 0
         unplaced |= dict(zip(listed.station[lost], matches.why[lost], strict=True))
@@ -130,7 +130,7 @@ def _restrict(listed: pd.DataFrame, wanted: list[str]) -> tuple[pd.DataFrame, di
     return kept, {name: "is not in the stations file" for name in wanted if name not in known}
 
 
-def _off_corridor(station: Any) -> str:
+def _off_corridor(station: pd.Series) -> str:
     if station.aside:
         return f"measures {station.aside}"
     if np.isnan([station.position_m, station.lat + station.lon, station.x + station.y]).all():
@@ -140,7 +140,7 @@ def _off_corridor(station: Any) -> str:
     return ""
 
 
-def _locate(network: Network, station: Any) -> Match:
+def _locate(network: Network, station: pd.Series) -> Match:
     link_id = station.link_id
     has_coordinates = not np.isnan([station.lat, station.x]).all()
     if not link_id and (network.kind == "corridor" or not has_coordinates):

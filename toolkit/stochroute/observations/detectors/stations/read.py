@@ -8,9 +8,15 @@ import pandas as pd
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
+from stochroute.io.files import PathLike
 from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.observations.detectors.formats import loops
-from stochroute.observations.detectors.formats.layout import LANES_NAMES, LINK_NAMES, STATION_NAMES
+from stochroute.observations.detectors.formats.names import (
+    DIRECTION_NAMES,
+    LANES_NAMES,
+    LINK_NAMES,
+    STATION_NAMES,
+)
 from stochroute.observations.detectors.units import KM_PER_MILE, parse_measure
 
 _MILE_M = 1000 * KM_PER_MILE
@@ -25,10 +31,9 @@ _METRES_PER = {
 _TEXTS = {
     "link_id": LINK_NAMES,
     "road": ("fwy", "freeway", "road", "highway", "route"),
-    "direction": ("direction", "dir", "directionoftravel", "bearing", "heading", "bearingdeg",
-                  "headingdeg", "azimuth"),
+    "direction": (*DIRECTION_NAMES, "bearing", "heading", "bearingdeg", "headingdeg", "azimuth"),
     "kind": ("type", "lanetype", "stationtype"),
-}  # fmt: skip
+}
 _NUMBERS = {
     "lanes": (LANES_NAMES, 0, 30),
     "lat": (("lat", "latitude"), -90, 90),
@@ -150,7 +155,7 @@ def _each_once(stations: pd.DataFrame, table: Table, id_column: int) -> pd.DataF
     return stations.assign(station=names).reset_index(drop=True)
 
 
-def _from_definitions(source: TableLike) -> pd.DataFrame:
+def _from_definitions(source: PathLike) -> pd.DataFrame:
     definitions = loops.read_loop_file(source).definitions
     if definitions.empty:
         raise InputError(f"{source} defines no loops. Give the additional file that does.")

@@ -1,21 +1,14 @@
-"""Finished simulations on disk, so that an interrupted study resumes."""
+"""The keys under which finished simulations are stored, so that an interrupted study resumes."""
 
-import gzip
 import hashlib
 import inspect
-import json
 import pickle
 import sys
-import zlib
-from collections.abc import Iterable
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import stochroute
-from stochroute.errors import InputError
-from stochroute.io.files import atomic_path, cache_folder, scratch_folder
+from stochroute.io.files import scratch_folder
 from stochroute.microsim.process.installation import run_tool
 from stochroute.planning.planner import Planner
 from stochroute.traffic.model import Model
@@ -70,30 +63,3 @@ def planner_digest(planner: Planner) -> str | None:
         return digest(pickle.dumps(planner), *sources)
     except (OSError, TypeError, KeyError, AttributeError, pickle.PicklingError):
         return None
-
-
-class Store:
-    """JSON documents by key. A missing or damaged one is simply not there."""
-
-    def __init__(self) -> None:
-        self._folder = cache_folder("validation")
-
-    def get(self, key: str | None) -> Any:
-        """The document, or None."""
-        if self._folder and key:
-            with suppress(OSError, EOFError, ValueError, zlib.error):
-                return json.loads(gzip.decompress((self._folder / f"{key}.json.gz").read_bytes()))
-        return None
-
-    def put(self, key: str | None, document: Any) -> None:
-        """Keep the document if there is room; a study does not fail for want of a cache."""
-        if self._folder and key:
-            with suppress(InputError), atomic_path(self._folder / f"{key}.json.gz") as path:
-                path.write_bytes(gzip.compress(json.dumps(document).encode()))
-
-    def remove(self, keys: Iterable[str | None]) -> None:
-        """Forget these documents."""
-        for key in keys:
-            if self._folder and key:
-                with suppress(OSError):
-                    (self._folder / f"{key}.json.gz").unlink()
