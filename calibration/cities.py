@@ -33,9 +33,15 @@ class City:
         path = self.folder / f"{purpose}-{count}-{loops}.pickle"
         if not path.exists():
             recorded = record_runs(
-                self.config, self.network, runs=count, seed=SEED, purpose=purpose,
-                incidents=INCIDENTS, loops=loops, progress=True,
-            )  # fmt: skip
+                self.config,
+                self.network,
+                runs=count,
+                seed=SEED,
+                purpose=purpose,
+                incidents=INCIDENTS,
+                loops=loops,
+                progress=True,
+            )
             path.write_bytes(pickle.dumps(recorded))
         return pickle.loads(path.read_bytes())
 

@@ -26,9 +26,16 @@ GRID = {
 def tuned(city: City, workers: int | None) -> Device:
     """The device of the grid with the least mean trip time."""
     means_s = sr.validate(
-        city.model(), sumo=city.config, planners=GRID, runs=3, incidents=INCIDENTS, limit="25min",
-        trips=240 if city.name == "bologna_joined" else 180, seed=TUNING_SEED, workers=workers,
-    ).planners["mean_s"]  # fmt: skip
+        city.model(),
+        sumo=city.config,
+        planners=GRID,
+        runs=3,
+        incidents=INCIDENTS,
+        limit="25min",
+        trips=240 if city.name == "bologna_joined" else 180,
+        seed=TUNING_SEED,
+        workers=workers,
+    ).planners["mean_s"]
     print_table([f"Tuning in {city.name}", "Mean"], [[k, f"{s:.0f} s"] for k, s in means_s.items()])
     return GRID[means_s.idxmin()]
 
@@ -42,9 +49,17 @@ def against(trips: pd.DataFrame, planner: str, baseline: str) -> str:
 
 def print_city(name: str, trips: pd.DataFrame) -> None:
     header = [
-        name, "Mean", "p90", "Against `sumo-device`", "Against `sumo-device-tuned`", "Teleported",
-        "Unfinished", "Refused", "Error of forecast", "Decision",
-    ]  # fmt: skip
+        name,
+        "Mean",
+        "p90",
+        "Against `sumo-device`",
+        "Against `sumo-device-tuned`",
+        "Teleported",
+        "Unfinished",
+        "Refused",
+        "Error of forecast",
+        "Decision",
+    ]
     rows = [
         [
             f"`{row.Index}`",
@@ -71,10 +86,17 @@ def main() -> None:
     for name in options.cities:
         city = City(name, options.data, options.work)
         result = sr.validate(
-            city.model(), sumo=city.config, planners=options.planners, trips=options.trips,
-            runs=options.runs, incidents=INCIDENTS, seed=SEED, progress=True,
-            device=device_settings(tuned(city, options.workers)), workers=options.workers,
-        )  # fmt: skip
+            city.model(),
+            sumo=city.config,
+            planners=options.planners,
+            trips=options.trips,
+            runs=options.runs,
+            incidents=INCIDENTS,
+            seed=SEED,
+            progress=True,
+            device=device_settings(tuned(city, options.workers)),
+            workers=options.workers,
+        )
         result.save(city.folder / "trips.csv")
         by_city[name] = result.trips.assign(scenario=name)
         print_city(name, by_city[name])

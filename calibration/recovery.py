@@ -10,15 +10,16 @@ import argparse
 from dataclasses import replace
 
 import numpy as np
+from step_regression import noise_from_steps, shares_from_volumes
 
 from stochroute.calibration.regressions.diagrams import fit_diagrams
-from stochroute.calibration.regressions.turning_shares.from_links import shares_from_volumes
 from stochroute.calibration.regressions.turning_shares.from_turns import (
     link_sums,
     shares_from_turn_counts,
 )
-from stochroute.calibration.regressions.volume_noise import noise_from_averages, noise_from_steps
+from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.networks.sources.grid import grid61
+from stochroute.observations.history import History
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
@@ -115,12 +116,18 @@ def errors(model: Model, runs: int, rng: np.random.Generator) -> dict[str, np.nd
     }
 
 
+def averaged(volume: np.ndarray, links: np.ndarray) -> History:
+    """One-minute means of the volumes on `links`, with no speeds."""
+    means = volume[..., links].reshape(len(volume), -1, STEPS_PER_READING, len(links)).mean(axis=2)
+    interval_s, unknown = STEPS_PER_READING * STEP_S, np.full_like(means, np.nan)
+    return History(start_s=0.0, interval_s=interval_s, links=links, speed_mps=unknown, volume=means)
+
+
 def averaged_noise_errors(model: Model, runs: int, rng: np.random.Generator) -> np.ndarray:
     """The relative error of σ from one-minute averages, given the other parameters."""
     volume, _ = sample(model, runs, rng, settled=True)
-    readings = volume.reshape(runs, -1, STEPS_PER_READING, model.network.n_links).mean(axis=2)
     blind = replace(model, flow=replace(model.flow, volume_noise=0.0))
-    fit = noise_from_averages(blind, readings, start_s=0.0, interval_s=STEPS_PER_READING * STEP_S)
+    fit = noise_from_averages(blind, averaged(volume, np.arange(model.network.n_links)))
     return np.abs(fit.noise / model.flow.volume_noise - 1)
 
 

@@ -66,26 +66,20 @@ def errors(runs: list[Recording], estimating: Model, sampling: Model, change: Ch
     )
 
 
-def headline(city: City) -> list[str]:
+def headline(city: City) -> dict[str, str]:
     scores = trip_scores.score_recordings(city.model(), city.runs("score", 4), seed=SEED).to_dict()
     error, trip_s = scores["trip_mae_s"], scores["mean_trip_s"]
-    return [
-        f"{scores['trips']:,}",
-        f"{trip_s:.0f} s",
-        *(f"{error[name]:.1f} s" for name in ("snapshot", "history", "blend", "model")),
-        f"{error['model'] / error['snapshot'] - 1:+.1%}",
-        f"{scores['bias_s'] / trip_s:+.1%}",
-        f"{scores['coverage_80']:.1%}",
-        f"{scores['mean_mae_s']:.1f} s",
-        f"{scores['p50_bias_s'] / trip_s:+.1%}",
-    ]
-
-
-LABELS = (
-    "Trips scored", "Mean trip", "Error of snapshot", "Error of history", "Error of blend",
-    "**Error of the model's p50**", "against snapshot", "Bias of the model's mean",
-    "Inside the 80% range", "Error of the model's mean", "Bias of the model's p50",
-)  # fmt: skip
+    return {
+        "Trips scored": f"{scores['trips']:,}",
+        "Mean trip": f"{trip_s:.0f} s",
+        **{f"Error of {name}": f"{error[name]:.1f} s" for name in ("snapshot", "history", "blend")},
+        "**Error of the model's p50**": f"{error['model']:.1f} s",
+        "against snapshot": f"{error['model'] / error['snapshot'] - 1:+.1%}",
+        "Bias of the model's mean": f"{scores['bias_s'] / trip_s:+.1%}",
+        "Inside the 80% range": f"{scores['coverage_80']:.1%}",
+        "Error of the model's mean": f"{scores['mean_mae_s']:.1f} s",
+        "Bias of the model's p50": f"{scores['p50_bias_s'] / trip_s:+.1%}",
+    }
 
 
 def main() -> None:
@@ -93,8 +87,8 @@ def main() -> None:
     arguments.add_argument("--no-parts", action="store_true", help="only the first table")
     options = arguments.parse_args()
     cities = [City(name, options.data, options.work) for name in options.cities]
-    rows = zip(LABELS, *map(headline, cities), strict=True)
-    print_table(["", *options.cities], [list(row) for row in rows])
+    columns = [headline(city) for city in cities]
+    print_table(["", *options.cities], [[k, *(one[k] for one in columns)] for k in columns[0]])
     if options.no_parts:
         return
     parts: dict[str, list[str]] = {}

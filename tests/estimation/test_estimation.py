@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from stochroute import InputError, StochrouteWarning
-from stochroute.calibration.detectors.rollout import outlook, roll_out
+from stochroute.calibration.detectors.rollout import roll_out, speed_forecast
 from stochroute.estimation import perceptron
 from stochroute.estimation.detectors.kriging import Kriging
 from stochroute.estimation.deviations import READING_NOISE
@@ -114,17 +114,27 @@ def test_the_rollout_that_training_uses_agrees_with_the_sampler():
     spread = np.full((1, 5, 2), SPREAD)
     centre = log_delay(USUAL_MPS, TOP_MPS) - spread**2 / 2
     rollout = roll_out(model, links, 120, steps)
-    ahead = outlook(rollout, mean.T[None], sd.T[None] ** 2, np.ones(2), centre, spread)
+    ahead = speed_forecast(rollout, mean.T[None], sd.T[None] ** 2, np.ones(2), centre, spread)
     assert TOP_MPS * np.array(ahead[:3])[:, 0].mT == pytest.approx(drawn, abs=0.4)
 
 
 def test_the_networks_gradients_match_finite_differences():
     random = np.random.default_rng(0)
-    shapes = perceptron.initial_weights(random, 5, 3, 2)
+    shapes = perceptron.initial_weights(random, 5, 6, 2, members=3)
     weights = {name: random.normal(0, 0.3, array.shape) for name, array in shapes.items()}
-    features, pull = random.normal(size=(4, 3, 5)), random.normal(size=(4, 3, 2))
-    outputs, *hidden = perceptron.forward(weights, features)
-    for name, gradient in perceptron.gradients(weights, features, *hidden, pull).items():
+    inputs, slope = random.normal(size=(4, 5)), random.normal(size=(3, 4, 2))
+    outputs = perceptron.forward(weights, inputs)[0]
+    for name, gradient in perceptron.gradients(weights, (inputs, lambda _: slope)).items():
         step = 1e-7 * random.normal(size=gradient.shape)
-        moved = perceptron.forward({**weights, name: weights[name] + step}, features)[0]
-        assert np.sum((moved - outputs) * pull) == pytest.approx(np.sum(gradient * step), rel=1e-3)
+        moved = perceptron.forward({**weights, name: weights[name] + step}, inputs)[0]
+        assert np.sum((moved - outputs) * slope) == pytest.approx(np.sum(gradient * step), rel=1e-3)
+
+
+def test_training_learns_a_curve_that_no_line_fits():
+    random = np.random.default_rng(0)
+    inputs = random.uniform(-2, 2, (200, 1)).astype(np.float32)
+    weights = perceptron.initial_weights(random, 1, 16, 1)
+    batches = [(inputs, lambda outputs: outputs - np.abs(inputs))] * 400
+    perceptron.train(weights, batches, steps=400, top_rate=0.01)
+    ensemble = perceptron.Ensemble(centre=[10.0], scale=[2.0], **weights)
+    assert ensemble.outputs(np.array([[7.0], [12.0]])).ravel() == pytest.approx([1.5, 1], abs=0.15)

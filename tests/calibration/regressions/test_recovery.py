@@ -1,18 +1,14 @@
 """The regressions against data from the model's own sampler; see calibration/recovery.py."""
 
-import runpy
 from dataclasses import replace
-from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import recovery as study
+from step_regression import noise_from_steps
 
-from stochroute.calibration.regressions.volume_noise import noise_from_averages, noise_from_steps
+from stochroute.calibration.regressions.volume_noise import noise_from_averages
 
-study = SimpleNamespace(
-    **runpy.run_path(str(Path(__file__).parents[3] / "calibration/recovery.py"))
-)
 TARGETS = {
     "θ from turn counts": 0.03,
     "θ from link volumes alone": 0.03,
@@ -44,8 +40,7 @@ def test_unwatched_links_borrow_their_noise_and_say_so():
     model = study.true_model(rng)
     model = replace(model, flow=replace(model.flow, volume_noise=0.7))
     volume, speed = study.sample(model, 16, rng, settled=True)
-    readings = volume.reshape(16, 10, 12, -1).mean(axis=2)[..., 5:]
-    coarse = noise_from_averages(model, readings, start_s=0, interval_s=60, links=np.arange(5, 144))
+    coarse = noise_from_averages(model, study.averaged(volume, np.arange(5, 144)))
     assert np.flatnonzero(coarse.undetermined).tolist() == [0, 1, 2, 3, 4]
     np.testing.assert_allclose(coarse.noise[:5], 0.7, rtol=0.25)
 

@@ -1,6 +1,6 @@
 """The linear algebra of deviations that fitting and state estimation share."""
 
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,27 +11,34 @@ from stochroute.traffic.model import Model
 # The variance, in z, of a full reading's own error. Most scatter belongs to the quick component.
 READING_NOISE = 0.03
 
+Matrix: TypeAlias = sparse.csr_array
 
-def neighbour_weights(model: Model, links: Ints | None = None) -> tuple[Any, Any]:
-    """Sparse matrices that average over the links after, and before, each link, as sampling does.
 
-    With `links`, only their rows and columns.
-    """
+class NeighbourWeights(NamedTuple):
+    """Matrices that average over the links after, and before, each link, by turning shares."""
+
+    after: Matrix
+    before: Matrix
+
+
+def neighbour_weights(model: Model, links: Ints | None = None) -> NeighbourWeights:
+    """The weights that the sampler uses. With `links`, only their rows and columns."""
     network, share = model.network, model.flow.share.astype(float)
     size = network.n_links
 
-    def averaging(own: Ints, other: Ints) -> Any:
+    def averaging(own: Ints, other: Ints) -> Matrix:
         weight = share / np.maximum(np.bincount(own, share, size), 1e-9)[own]
         matrix = sparse.csr_array((weight, (own, other)), shape=(size, size))
         return matrix if links is None else matrix[links][:, links]
 
-    return averaging(network.turn_from, network.turn_to), averaging(
-        network.turn_to, network.turn_from
-    )
+    source, target = network.turn_from, network.turn_to
+    return NeighbourWeights(averaging(source, target), averaging(target, source))
 
 
-def frame_matrix(keep: Floats, downstream: Floats, upstream: Floats, weights: Any) -> Any:
-    """The sparse matrix that takes one component's mean through one frame."""
+def frame_matrix(
+    keep: Floats, downstream: Floats, upstream: Floats, weights: NeighbourWeights
+) -> Matrix:
+    """The transition matrix of one AR(1) component, over one frame."""
     after, before = weights
     diagonal = sparse.diags_array
     return (diagonal(keep) + diagonal(downstream) @ after + diagonal(upstream) @ before).tocsr()
@@ -61,10 +68,10 @@ def filter_links(
     mean, covariance = np.zeros((components, *deviation.shape[1:])), stationary
     both = decay * decay[:, None]
     means = np.empty((len(deviation), *mean.shape), np.float32)
-    for time, (seen, trust) in enumerate(zip(np.nan_to_num(deviation), weight, strict=True)):
+    for time, (seen, precision) in enumerate(zip(np.nan_to_num(deviation), weight, strict=True)):
         mean, covariance = mean * decay, stationary + both * (covariance - stationary)
         with_sum = covariance.sum(axis=0)
-        gain = with_sum * trust / (with_sum.sum(axis=0) * trust + READING_NOISE)
+        gain = with_sum * precision / (with_sum.sum(axis=0) * precision + READING_NOISE)
         mean = mean + gain * (seen - mean.sum(axis=0))
         covariance = covariance - gain * with_sum[:, None]
         means[time] = mean

@@ -1,14 +1,14 @@
 """What a model from detectors says of its own fit, and the data that its report draws."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from stochroute.calibration.regressions.diagrams import diagram_points
 from stochroute.calibration.regressions.profiles import fit_profile
 from stochroute.observations.detectors.on_links import STATIONS_TABLE, placed
 from stochroute.observations.detectors.stations.placement import Placement
 from stochroute.observations.history import History
+from stochroute.text import Json
 from stochroute.traffic.model import Model
 
 MEAN_SPEED_TABLE = "mean_speed"
@@ -23,7 +23,7 @@ def account_of(
     placement: Placement,
     readings: pd.DataFrame,
     undetermined: list[str],
-) -> dict[str, Any]:
+) -> Json:
     """The data that were used, the parameters that they left open, and what follows from that."""
     assert history.flow_vps is not None
     assert history.weekday is not None
@@ -73,25 +73,19 @@ def account_of(
     }
 
 
-def report_tables(history: History, model: Model, placement: Placement) -> dict[str, Any]:
+def report_tables(history: History, model: Model, placement: Placement) -> Json:
     """The stations, points under each diagram, and the plain mean speed that baselines use."""
     network, links = model.network, history.links
     stations = placed(placement)._asdict()
     if network.kind == "corridor":
         start_m = network.node_xy[network.link_from[stations["link"]], 0]
         stations["position_m"] = start_m + stations["offset_m"]
-    tables: dict[str, Any] = {STATIONS_TABLE: stations}
+    tables: Json = {STATIONS_TABLE: stations}
     speed = history.speed_mps
     if history.volume is not None:
         density = history.volume / (model.effective_length_m * network.lanes)[links]
-        both = np.flatnonzero(np.isfinite(density + speed))
-        count = min(_DIAGRAM_POINTS * len(links), _MOST_POINTS, len(both))
-        chosen = np.random.default_rng(0).choice(both, count, replace=False)
-        tables["diagram_points"] = {
-            "link": links[chosen % len(links)],
-            "density": density.ravel()[chosen].astype(np.float32),
-            "speed_mps": speed.ravel()[chosen],
-        }
+        most = min(_DIAGRAM_POINTS * len(links), _MOST_POINTS)
+        tables["diagram_points"] = diagram_points(links, density, speed, most)
     usual = model.usual
     around = [usual.over(usual.speed_mps, history.middles_s, d, links) for d in range(7)]
     classes = network.road_class[links]

@@ -1,7 +1,8 @@
 """Training the learnt estimator through the model's rollout, on the days of a history."""
 
 from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -10,17 +11,17 @@ from scipy.special import logit
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.detectors.rollout import (
     Z_90,
-    Outlook,
     Rollout,
+    SpeedForecast,
     logistic,
-    outlook,
     roll_out,
+    speed_forecast,
 )
 from stochroute.calibration.regressions.profiles import day_kinds
 from stochroute.calibration.regressions.usual_day import UsualFit
+from stochroute.estimation import perceptron
 from stochroute.estimation.detectors import learnt
 from stochroute.estimation.detectors.features import Window, station_features, station_neighbours
-from stochroute.estimation.perceptron import Adam, Weights, forward, gradients, initial_weights
 from stochroute.observations.history import History
 from stochroute.progress import track
 from stochroute.seeds import derive_seed
@@ -32,6 +33,7 @@ FEWEST_READINGS = 1000
 
 _HORIZONS_S = (300.0, 600.0, 900.0, 1800.0, 3600.0, 7200.0)
 _HORIZON_WEIGHTS = (0.5, 0.5, 1.0, 1.0, 1.0, 0.3)
+_HIDDEN = 48
 _MEMBERS = 8  # each leaves out its own share of the days
 _MOST_CELLS = 250_000  # readings trained on; more would only cost time
 _CHECK_CELLS = 50_000
@@ -40,8 +42,9 @@ _PASSES = 12
 _STEPS = (60, 700)
 _LEARNING_RATE = 3e-3
 _RANGE_WEIGHT = 0.05  # of the quantile loss, beside the squared error
-_LARGEST_ERROR = 0.2  # of the top speed; a crash that nothing foretold pulls no harder
-# Scatter is heavy-tailed: mostly calmer than its variance. The state's uncertainty adds the rest.
+_LARGEST_ERROR = 0.2  # of the top speed; as in Huber's loss, larger ones count no more
+# Shocks are heavy-tailed, so most are smaller than their variance suggests. They are scaled down by
+# this, and the state's uncertainty makes up the rest.
 _CALM_SHOCKS = 0.7
 _TOLERANCE = 1.03  # the correction is scaled down only for a clear gain in squared error
 _SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
@@ -49,19 +52,19 @@ _READINGS_PER_EVENT = 40  # a jam spans several stations and intervals, and test
 
 
 class _Examples(NamedTuple):
-    """Issue times. Arrays are (times, stations, ...), and speeds are shares of the top speed."""
+    """Forecast origins, as arrays (times, stations, ...). Speeds are shares of the top speed."""
 
     features: Floats
     plain: Floats  # by component
-    level: Floats  # the speed at the issue time
+    level: Floats  # the speed at the origin
     centre: Floats  # by horizon, as are the next three: the log delay at z = 0
     spread: Floats
     target: Floats
     weight: Floats
     day: Ints  # (times,)
 
-    def take(self, rows: Any) -> "_Examples":
-        return _Examples(*(part[rows] for part in self))
+    def take(self, rows: Ints) -> "_Examples":
+        return _Examples._make(part[rows] for part in self)
 
 
 class _Task(NamedTuple):
@@ -71,8 +74,8 @@ class _Task(NamedTuple):
     prior_variance: Floats  # (stations, components)
     shock_scale: Floats  # (components,)
 
-    def forecast(self, examples: _Examples, mean: Floats, variance: Floats) -> Outlook:
-        return outlook(
+    def forecast(self, examples: _Examples, mean: Floats, variance: Floats) -> SpeedForecast:
+        return speed_forecast(
             self.rollout, mean, variance, self.shock_scale, examples.centre, examples.spread
         )
 
@@ -98,7 +101,7 @@ def with_learnt_estimator(
     centre = seen.mean(axis=0).filled(0).astype(np.float32)
     # A feature that never varied, or was never there, is ignored.
     scale = np.where(seen.std(axis=0).filled(0) > 1e-4, seen.std(axis=0), 1e9).astype(np.float32)
-    examples.features[:] = learnt.standardise(examples.features, centre, scale)
+    examples.features[:] = perceptron.standardise(examples.features, centre, scale, learnt.MOST_SD)
     parts = model.deviations
     calm = np.array([_CALM_SHOCKS] * (len(parts.keep) - 1) + [1], np.float32)
     rollout = roll_out(model, links, history.interval_s, steps)
@@ -115,13 +118,13 @@ def with_learnt_estimator(
         left_out = fold == member % len(days)
         member_seed = derive_seed(seed, "estimator", member)
         members.append(_train(task, examples, np.flatnonzero(~left_out), member_seed))
-        outputs = forward(members[-1], examples.features[checked])[0]
+        outputs = perceptron.forward(members[-1], examples.features[checked])[0]
         unseen[left_out[checked]] = outputs[left_out[checked]]
         together += outputs / _MEMBERS
     # One member on its unseen days errs more than the ensemble will, and the ensemble on days that
     # it has seen errs less. They are mixed as in the .632 bootstrap.
     outputs = 0.632 * unseen + 0.368 * together
-    trust, widening, shock_scale = _check(task, examples.take(checked), outputs)
+    trust, widening, shock_scale = _cross_validate(task, examples.take(checked), outputs)
     shock = parts.shock.copy()
     shock[:, links] *= shock_scale[:, None]
     table = learnt.Learnt(
@@ -130,7 +133,7 @@ def with_learnt_estimator(
         neighbours=neighbours,
         centre=centre,
         scale=scale,
-        weights={name: np.stack([member[name] for member in members]) for name in members[0]},
+        weights={name: np.concatenate([one[name] for one in members]) for name in members[0]},
         trust=trust,
         widening=widening,
     )
@@ -150,13 +153,15 @@ def _examples(
     random: np.random.Generator,
 ) -> _Examples:
     links, times = history.links, history.speed_mps.shape[1]
-    top, issuable = model.flow.top_speed_mps[links], np.isfinite(history.speed_mps).any(axis=2)
-    issuable &= random.random(issuable.shape) * issuable.sum() * len(links) < _MOST_CELLS
+    top, usable = model.flow.top_speed_mps[links], np.isfinite(history.speed_mps).any(axis=2)
+    usable &= random.random(usable.shape) * usable.sum() * len(links) < _MOST_CELLS
     absent = np.full(history.speed_mps.shape[1:], np.nan)
     days = []
-    for day in np.flatnonzero(issuable.any(axis=1)):
-        rows = np.flatnonzero(issuable[day])
+    for day in np.flatnonzero(usable.any(axis=1)):
+        rows = np.flatnonzero(usable[day])
         window = Window(
+            history.interval_s,
+            history.middles_s,
             history.speed_mps[day],
             absent if history.flow_vps is None else history.flow_vps[day],
             absent if history.occupancy is None else history.occupancy[day],
@@ -164,48 +169,44 @@ def _examples(
             usual.volume[day],
             usual.spread[day],
         )
-        mode: Any = "wrap" if history.whole_day else "clip"
+        mode: Literal["wrap", "clip"] = "wrap" if history.whole_day else "clip"
         around = rows + learnt.look_ahead(history.interval_s)[:, None]
-        speed, spread = (np.take(table, around, 0, mode=mode) for table in window[3::2])
+        tables = window.usual_speed_mps, window.spread
+        speed, spread = (np.take(table, around, 0, mode=mode) for table in tables)
         # Live files may be short, or lack occupancy, so some examples are made to be as well.
         short = random.random(len(rows)) < 0.1
-        features = station_features(
-            model, links, neighbours, window, rows, interval_s=history.interval_s,
-            middles_s=history.middles_s[rows], around=(speed, spread),
-            depth=np.where(short, random.geometric(0.4, len(rows)) - 1, times),
-        )  # fmt: skip
+        depth = np.where(short, random.geometric(0.4, len(rows)) - 1, times)
+        features = station_features(model, links, neighbours, window, rows, (speed, spread), depth)
         features[random.random(len(rows)) < 0.1, :, -1] = np.nan
         later = rows[:, None] + steps
         target, speed, spread = (
             np.take(table, later, 0, mode="clip").swapaxes(1, 2)
-            for table in (window.speed_mps / top, window.usual_speed_mps, window.spread)
+            for table in (window.speed_mps / top, *tables)
         )
         level = window.speed_mps[rows] / top
         known = np.isfinite(target) & np.isfinite(level)[..., None] & (later < times)[:, None]
-        plain = learnt.plain_means(model, links, window, history.interval_s)[rows]
+        plain = learnt.plain_means(model, links, window)[rows]
         centre = log_delay(speed, top[:, None]) - spread**2 / 2
         parts = (features, plain, level, centre, spread, np.nan_to_num(target), known)
         days.append([*(np.asarray(part, np.float32) for part in parts), np.full(len(rows), day)])
     return _Examples(*(np.concatenate(part) for part in zip(*days, strict=True)))
 
 
-def _train(task: _Task, examples: _Examples, rows: Ints, seed: int) -> Weights:
+def _train(task: _Task, examples: _Examples, rows: Ints, seed: int) -> perceptron.Weights:
     random = np.random.default_rng(seed)
     _, stations, inputs = examples.features.shape
-    weights = initial_weights(random, inputs, stations, 2 * len(task.shock_scale))
-    optimiser, size = Adam(weights), max(_BATCH_CELLS // stations, 4)
+    weights = perceptron.initial_weights(random, inputs, _HIDDEN, 2 * len(task.shock_scale))
+    size = max(_BATCH_CELLS // stations, 4)
     steps = int(np.clip(_PASSES * len(rows) / size, *_STEPS))
-    for step in range(steps):
-        batch = examples.take(random.choice(rows, size))
-        outputs, first, second = forward(weights, batch.features)
-        by_output = _loss_gradient(task, batch, outputs)
-        rate = _LEARNING_RATE * min((step + 1) / 30, 1) * (1 - step / steps)
-        optimiser.step(gradients(weights, batch.features, first, second, by_output), rate)
+    draws = (examples.take(random.choice(rows, size)) for _ in range(steps))
+    batches = ((d.features.reshape(-1, inputs), partial(_loss_gradient, task, d)) for d in draws)
+    perceptron.train(weights, batches, steps=steps, top_rate=_LEARNING_RATE)
     return weights
 
 
 def _loss_gradient(task: _Task, batch: _Examples, outputs: Floats) -> Floats:
-    """Of the mean speed's squared error plus the quantile loss of the 80% range."""
+    """The gradient of the mean speed's squared error plus the quantile loss of the 80% range."""
+    shape, outputs = outputs.shape, outputs.reshape(*batch.level.shape, -1)
     fresh = np.isfinite(batch.level)[..., None]
     mean, variance = learnt.corrected(outputs * fresh, batch.plain, task.prior_variance)
     ahead = task.forecast(batch, mean, variance)
@@ -219,11 +220,14 @@ def _loss_gradient(task: _Task, batch: _Examples, outputs: Floats) -> Floats:
     by_log_sd = (high - low) * batch.spread**2 * (Z_90 / ahead.log_sd)
     by_variance = (by_log_sd.swapaxes(0, 1) @ task.rollout.start_gain.mT).swapaxes(0, 1)
     # The small pull toward zero keeps components from cancelling each other with large values.
-    return fresh * np.concatenate([by_mean, by_variance * variance], axis=-1) + 1e-5 * outputs
+    gradient = fresh * np.concatenate([by_mean, by_variance * variance], axis=-1) + 1e-5 * outputs
+    return gradient.reshape(shape)
 
 
-def _check(task: _Task, examples: _Examples, outputs: Floats) -> tuple[float, Floats, Floats]:
-    """From outputs on unseen days: the trust, the widening and the shocks' scale."""
+def _cross_validate(
+    task: _Task, examples: _Examples, outputs: Floats
+) -> tuple[float, Floats, Floats]:
+    """Fit `Learnt.trust`, `Learnt.widening` and the shocks' scale to outputs on unseen days."""
     outputs = outputs * np.isfinite(examples.level)[..., None]
 
     def error(trust: float) -> float:

@@ -1,14 +1,14 @@
 """A model from detector readings: on a map, or on the corridor that the stations form."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.calibration.detectors import estimator as estimation_fit
 from stochroute.calibration.detectors.account import account_of, report_tables
+from stochroute.calibration.detectors.estimator import with_learnt_estimator
 from stochroute.calibration.regressions.deviations import fit_deviations
 from stochroute.calibration.regressions.diagrams import capacities, fit_diagrams
 from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
@@ -16,7 +16,8 @@ from stochroute.calibration.regressions.usual_day import fit_usual, top_speeds
 from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.estimation.detectors import learnt as estimation_learnt
+from stochroute.estimation.detectors.learnt import TABLE as LEARNT_TABLE
+from stochroute.io.tables import TableLike
 from stochroute.limits import check_memory
 from stochroute.networks.network import Network
 from stochroute.observations.detectors.on_links import (
@@ -29,7 +30,7 @@ from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
 from stochroute.traffic.assumed.defaults import assume_traffic, zones
 from stochroute.traffic.delay import LEAST_DELAY
-from stochroute.traffic.load import load_model
+from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model, effective_length
 
 # Whole days show more time scales than a SUMO run does.
@@ -44,7 +45,12 @@ _BYTES_PER_CELL = 250
 
 
 def calibrate_from_detectors(
-    source: Any, readings: Any, stations: Any, *, seed: int, progress: bool = False
+    source: ModelLike | None,
+    readings: TableLike | Sequence[TableLike],
+    stations: TableLike,
+    *,
+    seed: int,
+    progress: bool = False,
 ) -> Model:
     """Fit what the readings determine, and keep assumed traffic for the rest."""
     table = tidy_readings(readings, stations)
@@ -67,10 +73,8 @@ def calibrate_from_detectors(
     )
     undetermined += drift.pop("undetermined")
     model = _with_noise(replace(model, deviations=deviations), history, seed, undetermined)
-    model = estimation_fit.with_learnt_estimator(
-        model, history, usual, seed=seed, progress=progress
-    )
-    learnt = estimation_learnt.TABLE in model.tables
+    model = with_learnt_estimator(model, history, usual, seed=seed, progress=progress)
+    learnt = LEARNT_TABLE in model.tables
     fit = account_of(history, model, placement, table, undetermined)
     fit |= usual.account | drift | {"estimator": "learnt" if learnt else "linear", "seed": seed}
     if not fit["links_with_speeds"] or not fit["links_with_flows"]:
@@ -218,10 +222,7 @@ def _with_speeds(model: Model, history: History) -> Model:
 
 def _with_noise(model: Model, history: History, seed: int, undetermined: list[str]) -> Model:
     if history.volume is not None and model.network.n_links <= _MOST_LINKS_FOR_NOISE:
-        fitted = noise_from_averages(
-            model, history.volume, start_s=history.start_s, interval_s=history.interval_s,
-            links=history.links, weekday=history.weekday, seed=seed,
-        )  # fmt: skip
+        fitted = noise_from_averages(model, history, seed=seed)
         if not fitted.undetermined.all():
             return replace(model, flow=replace(model.flow, volume_noise=fitted.noise))
     undetermined.append("volume noise")

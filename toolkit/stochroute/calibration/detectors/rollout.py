@@ -1,12 +1,12 @@
 """The forecast that a state implies at the stations, in a form that can be differentiated."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from stochroute.arrays import Floats, Ints
-from stochroute.estimation.deviations import frame_matrix, neighbour_weights, shared_noise
+from stochroute.estimation.deviations import Matrix, frame_matrix, neighbour_weights, shared_noise
 from stochroute.traffic.model import Model
 
 Z_90 = 1.2815516
@@ -16,7 +16,7 @@ _DENSE_STATIONS = 100
 class Rollout(NamedTuple):
     """How a state's deviations carry into the mean of z over later intervals."""
 
-    mean: Any  # a matrix from (stations × components) to (stations × horizons)
+    mean: Matrix | Floats  # from (stations × components) to (stations × horizons)
     start_gain: Floats  # (stations, components, horizons); on the state's own variance
     shock_variance: Floats  # (stations, components, horizons)
 
@@ -58,7 +58,7 @@ def logistic(value: Floats) -> Floats:
     return 0.5 + 0.5 * np.tanh(0.5 * value)
 
 
-class Outlook(NamedTuple):
+class SpeedForecast(NamedTuple):
     """Speeds as shares of the top speed, as (times, stations, horizons)."""
 
     mean: Floats
@@ -68,14 +68,14 @@ class Outlook(NamedTuple):
     flattening: Floats
 
 
-def outlook(
+def speed_forecast(
     rollout: Rollout,
     mean: Floats,
     variance: Floats,
     shock_scale: Floats,
     centre: Floats,
     spread: Floats,
-) -> Outlook:
+) -> SpeedForecast:
     """The mean and the 80% range that a state of (times, stations, components) leads to.
 
     `centre` is the log delay at z = 0, and `shock_scale` multiplies each component's shocks.
@@ -84,9 +84,9 @@ def outlook(
     own = (variance.swapaxes(0, 1) @ rollout.start_gain).swapaxes(0, 1)
     log_sd = spread * np.sqrt(own + shock_scale**2 @ rollout.shock_variance + 1e-6)
     log_delay = centre + spread * z
-    # The mean of a logistic curve over a Gaussian is close to a flatter logistic curve.
+    # The probit approximation: a logistic curve's mean over a Gaussian is a flatter logistic curve.
     flattening = (1 + np.float32(np.pi / 8) * log_sd**2) ** -0.5
-    return Outlook(
+    return SpeedForecast(
         mean=logistic(-log_delay * flattening),
         low=logistic(-log_delay - Z_90 * log_sd),
         high=logistic(-log_delay + Z_90 * log_sd),

@@ -1,20 +1,21 @@
-"""Fitting how deviations from the usual day persist, spread to neighbours and are shared."""
+"""Fitting deviations from the usual day as a sum of AR(1) processes, coupled along the turns."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares, nnls
 
 from stochroute.arrays import Floats, Ints
 from stochroute.estimation.deviations import (
+    NeighbourWeights,
     filter_links,
     frame_matrix,
     neighbour_weights,
     shared_noise,
 )
 from stochroute.observations.history import History
+from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations
 
@@ -36,11 +37,11 @@ def fit_deviations(
     *,
     lifetimes_s: Sequence[float] = LIFETIMES_S,
     horizon_s: float = 1800.0,
-) -> tuple[Deviations, dict[str, Any]]:
+) -> tuple[Deviations, Json]:
     """Fit `Deviations` for all links, and give an account with the `undetermined` parts.
 
-    Variances, lifetimes and the zones' and network's shares are matched to the covariances over
-    many lags. Coupling minimises the error of the frame-by-frame rollout up to `horizon_s`.
+    Variances, lifetimes and the zones' and network's shares are matched to the autocovariances
+    (the method of moments). Coupling minimises the error of the rollout up to `horizon_s`.
 
     Parameters
     ----------
@@ -147,7 +148,9 @@ def _fit_shares(z: Floats, weight: Floats, zone: Ints, lags: Ints, basis: Floats
     return np.stack([np.maximum(near - far, 0), far])
 
 
-def _coefficients(relative: Floats, lifetimes: Floats, frame_s: float, weights: Any) -> Floats:
+def _coefficients(
+    relative: Floats, lifetimes: Floats, frame_s: float, weights: NeighbourWeights
+) -> Floats:
     """`keep`, `downstream` and `upstream` from rates of decay and exchange, in lifetimes."""
     rates = relative * (frame_s / lifetimes)[:, None]
     # A link at the end of the road has nobody to exchange with.
@@ -185,7 +188,7 @@ def _fit_coupling(
     frames = np.diff(np.maximum((ahead * history.interval_s / frame_s).round(), 1), prepend=0)
     lasting = decay[-1] ** ahead[:, None, None] * start[-1]
     target = np.stack([z[day, time + n].T for n in ahead]) - lasting
-    trust = np.sqrt([weight[day, time + n].T for n in ahead])
+    root_weight = np.sqrt([weight[day, time + n].T for n in ahead])
     guess = np.repeat([[1.0], [0.1], [0.1]], len(lifetimes) - 1, axis=1).ravel()
 
     def misfit(rates: Floats) -> Floats:
@@ -198,7 +201,7 @@ def _fit_coupling(
                 for _ in range(int(count)):
                     state = matrix @ state
                 error[index] -= state
-        return np.append(error * trust, 3 * (rates - guess))
+        return np.append(error * root_weight, 3 * (rates - guess))
 
     lowest, highest = np.where(guess == 1, 0.5, 0), np.where(guess == 1, 2, 3)
     fitted = least_squares(misfit, guess, bounds=(lowest, highest), max_nfev=5, ftol=1e-4)
@@ -206,7 +209,12 @@ def _fit_coupling(
 
 
 def _stationary_variance(
-    keep: Floats, downstream: Floats, upstream: Floats, weights: Any, zone: Ints, shares: Floats
+    keep: Floats,
+    downstream: Floats,
+    upstream: Floats,
+    weights: NeighbourWeights,
+    zone: Ints,
+    shares: Floats,
 ) -> Floats:
     """The variance that unit shocks build up on each link."""
     alone = 1 / (1 - keep**2)

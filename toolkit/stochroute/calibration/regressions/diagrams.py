@@ -11,6 +11,7 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.network import Network, RoadClass
+from stochroute.text import Json
 from stochroute.traffic.assumed.defaults import class_diagrams
 from stochroute.traffic.diagrams import Diagrams
 
@@ -90,6 +91,13 @@ def fit_diagrams(
     return DiagramFit(diagrams, row < len(RoadClass), congested < LEAST_READINGS)
 
 
+def diagram_points(links: Ints, density: Floats, speed_mps: Floats, most: int) -> Json:
+    """A random sample of the readings (..., links), for the report to draw under the diagrams."""
+    chosen = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(density + speed_mps)))
+    density, speed_mps = (v.ravel()[chosen[:most]].astype(np.float32) for v in (density, speed_mps))
+    return {"link": links[chosen[:most] % len(links)], "density": density, "speed_mps": speed_mps}
+
+
 def capacities(diagrams: Diagrams) -> tuple[Floats, Floats]:
     """Each link's highest flow in vehicles per second and lane, and the density there."""
     knots, speeds = diagrams.density.astype(float), diagrams.speed_mps.astype(float)
@@ -155,7 +163,7 @@ def _speeds_at(curves: _Curves, density: Floats) -> Floats:
 def _falling_fit(
     knots: Floats, density: Floats, target: Floats, weight: Floats
 ) -> tuple[Floats, Floats]:
-    """The speed that each piece loses, none negative, and each row's squared error."""
+    """The speed that each piece loses, by non-negative least squares, and each row's error."""
     basis, above_jam = _uncovered(knots, density), target - _JAM_SPEED
     weighted = basis * weight[:, None]
     gram, moment = weighted @ basis.mT, weighted @ above_jam[..., None]

@@ -1,8 +1,8 @@
 """The mean of a positive quantity by day type, time and link, smoothed as far as the data ask.
 
-A link's own readings are smoothed over time. Where they are thin they lean on the link's road
-class, and a single weekday leans on all days of its kind. How much is chosen by how well each day
-is predicted from the others.
+A link's own readings are smoothed over time. Where they are thin they are shrunk toward the
+link's road class, and a single weekday toward all days of its kind. The bandwidth and the shrinkage
+are chosen by leave-one-day-out cross-validation.
 """
 
 from dataclasses import dataclass
@@ -60,7 +60,7 @@ def fit_profile(
     kinds, week = day_kinds(history)
     # Row d of what follows is fitted without day d; the last seven rows are the week's days.
     row_kind = np.concatenate([kinds, week])
-    alike = _fellows(kinds, row_kind)
+    alike = _training_days(kinds, row_kind)
     row_prior = prior[[*np.where(kinds, 5, 0), *range(7)]].astype(np.float32)
     expected, class_factor = _from_class(history, values, weight, row_prior, alike, road_class)
     days = len(values)
@@ -78,7 +78,9 @@ def fit_profile(
             best = min(best, (loss(mean), mean, trial_s), key=lambda entry: entry[0])
     pooled_loss, pooled, width_s = best
     if by_weekday and history.weekday is not None:
-        same = _fellows(history.weekday, np.concatenate([history.weekday, np.arange(7)]), lone=0)
+        same = _training_days(
+            history.weekday, np.concatenate([history.weekday, np.arange(7)]), lone=0
+        )
         counts = _mix(same, weight)
         totals = _mix(same, weight * values) / pooled
         for wider, pool_days in product((1, 2, 4, 8), _POOL_DAYS):
@@ -95,16 +97,16 @@ def fit_profile(
     )
 
 
-def _fellows(day_group: Ints, row_group: Ints, lone: int = 1) -> Floats:
+def _training_days(day_group: Ints, row_group: Ints, lone: int = 1) -> Floats:
     """Which days each row is fitted on: its group's others, or with `lone` itself if none."""
-    fellows = (row_group[:, None] == day_group).astype(np.float32)
+    training = (row_group[:, None] == day_group).astype(np.float32)
     own = np.arange(len(day_group))
-    fellows[own, own] = lone * (fellows[own].sum(axis=1) == 1)
-    return fellows
+    training[own, own] = lone * (training[own].sum(axis=1) == 1)
+    return training
 
 
-def _mix(fellows: Floats, by_day: Floats) -> Floats:
-    return np.tensordot(fellows, by_day, 1)
+def _mix(training: Floats, by_day: Floats) -> Floats:
+    return np.tensordot(training, by_day, 1)
 
 
 def _readings_in(history: History, width_s: float) -> float:
@@ -125,10 +127,10 @@ def _from_class(
     member = np.eye(len(RoadClass), dtype=np.float32)[classes]
     ratios, counts = _mix(alike, weight * values / prior[: len(values)]), _mix(alike, weight)
     total, count = ratios.sum(axis=1), counts.sum(axis=1)
-    trust = count / (count + _THIN)
-    logs = trust * np.log(np.maximum(total / np.maximum(count, 1e-9), 0.01))
-    overall = logs.sum(axis=1, keepdims=True) / (trust.sum(axis=1, keepdims=True) + 5 * _THIN)
-    links = trust @ member
+    credibility = count / (count + _THIN)
+    logs = credibility * np.log(np.maximum(total / np.maximum(count, 1e-9), 0.01))
+    overall = logs.sum(axis=1, keepdims=True) / (credibility.sum(axis=1, keepdims=True) + 5 * _THIN)
+    links = credibility @ member
     class_level = np.exp((logs @ member + _THIN * overall) / (links + _THIN))
     level = ((total + _THIN * class_level[:, classes]) / (count + _THIN))[:, None]
     width_s = max(_WIDTHS_S[0], history.interval_s)

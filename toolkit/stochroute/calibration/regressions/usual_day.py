@@ -2,18 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Ints
 from stochroute.calibration.regressions.profiles import Profile, day_kinds, fit_profile
 from stochroute.observations.history import History
+from stochroute.text import Json
 from stochroute.traffic.delay import LEAST_DELAY, log_delay
 from stochroute.traffic.model import Model
 from stochroute.traffic.usual import UsualDay
 
 _TABLE_CELLS = 8_000_000  # a large map gets fewer knots, so that its model stays quick to load
+_DAY_TYPES = {1: "one", 2: "working day and weekend", 7: "each weekday"}
 _FEWEST_KNOTS = 24
 _LEAST_SPREAD = 0.05
 _LEAST_VOLUME = 1e-3
@@ -33,7 +34,7 @@ class UsualFit:
     speed_mps: Floats
     spread: Floats
     volume: Floats
-    account: dict[str, Any]
+    account: Json
 
 
 def top_speeds(history: History, prior: Model, *, headroom: float = 1.06) -> Floats:
@@ -119,9 +120,7 @@ def fit_usual(history: History, prior: Model, top_speed_mps: Floats) -> UsualFit
         spread=spread,
         volume=volume.held_out,
         account={
-            "day_types": {1: "one", 2: "working day and weekend", 7: "each weekday"}[
-                len(type_days)
-            ],
+            "day_types": _DAY_TYPES[len(type_days)],
             "speed_smoothing_s": pace.width_s,
             "links_with_speeds": int(weight.any(axis=(0, 1)).sum()),
         },
@@ -137,5 +136,5 @@ def _spread(square: Floats) -> Floats:
     return np.maximum(np.sqrt(2 * (np.sqrt(1 + square) - 1)), _LEAST_SPREAD)
 
 
-def _block_means(values: Floats, firsts: Any) -> Floats:
+def _block_means(values: Floats, firsts: Ints) -> Floats:
     return np.add.reduceat(values, firsts) / np.diff(firsts, append=len(values))[:, None]

@@ -4,18 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Ints
 from stochroute.calibration.sumo.link_times import LinkTimes
 from stochroute.calibration.sumo.run_tables import RunTables
-from stochroute.estimation.perceptron import Adam
+from stochroute.estimation.perceptron import Batch, Ensemble, initial_weights, train
 from stochroute.estimation.vehicles.features import LiveFeatures, Obstacles
 from stochroute.estimation.vehicles.regression import (
     ASSUMED_STANDSTILLS,
     HORIZONS_S,
-    LARGEST_CORRECTION,
     OFFSET_S,
-    Perceptrons,
     Standstills,
+    factor_of,
     plain_forecast,
     standstill_class,
     standstill_s,
@@ -23,7 +22,7 @@ from stochroute.estimation.vehicles.regression import (
 from stochroute.traffic.model import Model
 
 _EDGES_S = np.array([0.0, 30, 100, 220, 430, 800])  # around `HORIZONS_S`
-_ISSUE_EVERY_S = 45.0
+_FORECAST_EVERY_S = 45.0
 _MOST_ROWS = 200_000
 _FEWEST_ROWS = 5_000
 _LASTING_S = 45.0  # a standstill that ends sooner is no obstacle
@@ -34,12 +33,12 @@ _HIDDEN = 32
 _STEPS = 1200
 _BATCH = 384
 _RATE = 6e-3
-_JITTER = 0.2  # noise on the standardised inputs, which keeps it from memorising links
+_JITTER = 0.2  # noise on the standardised inputs keeps the networks from memorising links
 _LARGEST_ERROR_S = 80.0
 
 
 class _Rows(NamedTuple):
-    """One row for each turn and issue time; all but the inputs are (rows, horizons)."""
+    """One row for each turn and forecast origin; all but the inputs are (rows, horizons)."""
 
     inputs: Floats
     plain_s: Floats
@@ -49,7 +48,7 @@ class _Rows(NamedTuple):
 
 def fit_estimator(
     model: Model, tables: RunTables, times: LinkTimes, usual_lost_s: Floats
-) -> tuple[Standstills] | tuple[Standstills, Perceptrons]:
+) -> tuple[Standstills] | tuple[Standstills, Ensemble]:
     """How long standstills last, and, given enough passes, the correction of the plain forecast.
 
     `usual_lost_s` is (runs, bins, links), and each run's comes from the other runs.
@@ -79,12 +78,9 @@ def _fit_standstills(model: Model, tables: RunTables) -> Standstills:
                 features.obstacles = Obstacles(*(part[row] for part in obstacles))
                 kind = tuple(index[links] for index in standstill_class(features))
                 lasting = left_s[links] >= _LASTING_S
-                for table, values in (
-                    (seen, 1),
-                    (lasted, lasting),
-                    (total_s, lasting * left_s[links]),
-                ):
-                    np.add.at(table, kind, values)
+                np.add.at(seen, kind, 1)
+                np.add.at(lasted, kind, lasting)
+                np.add.at(total_s, kind, lasting * left_s[links])
     return Standstills(
         chance=(lasted + _PRIOR_SIGHTINGS * prior.chance) / (seen + _PRIOR_SIGHTINGS),
         left_s=(total_s + _PRIOR_SIGHTINGS * prior.left_s) / (lasted + _PRIOR_SIGHTINGS),
@@ -106,10 +102,8 @@ def _rows(
     lost_s = times.time_s[own] + model.turns.delay_s[turn] - model.least_s[passes.link[own]]
     lost_s = np.maximum(lost_s + OFFSET_S, 0)
     features = LiveFeatures(model, tables.norms(without=number))
-    every, shape = (
-        max(1, round(_ISSUE_EVERY_S / run.interval_s)),
-        (model.network.n_turns, len(HORIZONS_S)),
-    )
+    every = max(1, round(_FORECAST_EVERY_S / run.interval_s))
+    shape = model.network.n_turns, len(HORIZONS_S)
     parts: list[list[Floats]] = []
     for row in range(len(run.volume)):
         features.add(run, row)
@@ -117,9 +111,8 @@ def _rows(
         later = slice(*np.searchsorted(entry_s, time_s + _EDGES_S[[0, -1]]))
         if row % every or (parts and later.start == later.stop):
             continue
-        cell = turn[later] * shape[1] + np.searchsorted(
-            _EDGES_S[1:], entry_s[later] - time_s, "right"
-        )
+        horizon = np.searchsorted(_EDGES_S[1:], entry_s[later] - time_s, "right")
+        cell = turn[later] * shape[1] + horizon
         cars, total_s = (
             np.bincount(cell, values, np.prod(shape)).reshape(shape)
             for values in (None, lost_s[later])
@@ -134,45 +127,28 @@ def _rows(
     return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _train(rows: _Rows, random: np.random.Generator) -> Perceptrons:
+def _train(rows: _Rows, random: np.random.Generator) -> Ensemble:
     """Poisson regression, which fits the mean and weighs an error by its seconds.
 
     Very large errors count only up to a limit. They come from standstills that had not begun, and
-    would teach it where the few training incidents fell. Sampled incidents stand for them.
+    would only teach where the few training incidents fell. Sampled incidents stand for them.
     """
     centre, scale = rows.inputs.mean(axis=0), np.maximum(rows.inputs.std(axis=0), 0.3)
     inputs = (rows.inputs - centre) / scale
     weight = rows.cars / np.diff(_EDGES_S).astype(np.float32) ** 0.75
-    size = inputs.shape[1]
-    weights: dict[str, Floats] = {
-        "first": random.normal(0, size**-0.5, (_MEMBERS, size, _HIDDEN)),
-        "first_bias": np.zeros((_MEMBERS, 1, _HIDDEN)),
-        "second": random.normal(0, _HIDDEN**-0.5, (_MEMBERS, _HIDDEN, _HIDDEN)),
-        "last": np.zeros((_MEMBERS, _HIDDEN, len(HORIZONS_S))),
-    }
-    weights = {name: array.astype(np.float32) for name, array in weights.items()}
-    # Rows with long delays are few and decide the error, so they are drawn more often.
+    weights = initial_weights(random, len(centre), _HIDDEN, len(HORIZONS_S), members=_MEMBERS)
+    # Rows with long delays are few and decide the error, so importance sampling favours them.
     chance = np.sqrt((weight * (rows.plain_s + rows.lost_s)).sum(axis=1), dtype=float)
     weight /= chance[:, None].astype(np.float32)
-    adam = Adam(weights)
-    noise = random.standard_normal((4096, size), np.float32)
-    batches = random.choice(len(inputs), (_STEPS, _MEMBERS, _BATCH), p=chance / chance.sum())
-    for step, batch in enumerate(batches):
-        batch_inputs = (
-            inputs[batch] + _JITTER * noise[random.integers(len(noise), size=batch.shape)]
-        )
-        first = np.maximum(batch_inputs @ weights["first"] + weights["first_bias"], 0)
-        second = np.maximum(first @ weights["second"], 0)
-        logs = np.clip(second @ weights["last"], -LARGEST_CORRECTION, LARGEST_CORRECTION)
-        error_s = rows.plain_s[batch] * np.exp(logs) - rows.lost_s[batch]
-        by_last = weight[batch] * np.clip(error_s, -_LARGEST_ERROR_S, _LARGEST_ERROR_S)
-        by_second = (by_last @ weights["last"].mT) * (second > 0)
-        by_first = (by_second @ weights["second"].mT) * (first > 0)
-        gradients = {
-            "first": batch_inputs.mT @ by_first,
-            "first_bias": by_first.sum(axis=1, keepdims=True),
-            "second": first.mT @ by_second,
-            "last": second.mT @ by_last,
-        }
-        adam.step(gradients, _RATE * min((step + 1) / 50, 1 - step / _STEPS))
-    return Perceptrons(centre=centre, scale=scale, **weights)
+    noise = _JITTER * random.standard_normal((4096, len(centre)), np.float32)
+
+    def batch(chosen: Ints) -> Batch:
+        def loss_gradient(outputs: Floats) -> Floats:
+            error_s = rows.plain_s[chosen] * factor_of(outputs) - rows.lost_s[chosen]
+            return weight[chosen] * np.clip(error_s, -_LARGEST_ERROR_S, _LARGEST_ERROR_S)
+
+        return inputs[chosen] + noise[random.integers(len(noise), size=chosen.shape)], loss_gradient
+
+    draws = random.choice(len(inputs), (_STEPS, _MEMBERS, _BATCH), p=chance / chance.sum())
+    train(weights, map(batch, draws), steps=_STEPS, top_rate=_RATE)
+    return Ensemble(centre=centre, scale=scale, **weights)

@@ -18,12 +18,10 @@ from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.observations.history import History
 from stochroute.observations.vehicles.passes import Passes
 from stochroute.observations.vehicles.recording import SignalTiming
-from stochroute.traffic.delay import LEAST_DELAY
 from stochroute.traffic.model import Model
 from stochroute.traffic.usual import UsualDay
 
 _JUNCTION_S = 1.5  # taken off a pass where no sensor tells the link's time from the junction's
-_THIN_CARS = 20
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,7 +37,7 @@ class LinkTimes:
 def separate_turns(
     model: Model, tables: RunTables, passes: Passes, signals: Sequence[SignalTiming]
 ) -> tuple[Model, LinkTimes]:
-    """The model with fitted turns, and a usual day from the links' traits for the data to move."""
+    """The model with fitted turns, and a prior usual day from the links' attributes."""
     network = model.network
     usual = ~tables.blocked(passes)
     clear = passes.where(usual)
@@ -104,16 +102,3 @@ def history_of(model: Model, tables: RunTables, times: LinkTimes) -> History:
         flow_vps=tables.flow_vps,
         weight=np.minimum(np.sqrt(cars / 4), 1),
     )
-
-
-def level_correction(
-    model: Model, tables: RunTables, times: LinkTimes, usual_lost_s: Floats
-) -> Floats:
-    """The factor on each link's `usual_lost_s` (runs, bins, links) that makes its mean right."""
-    passes, size = times.passes.where(times.usual), model.network.n_links
-    cell = passes.run, tables.bin_of(times.entry_s[times.usual]), passes.link
-    expected_s = np.bincount(passes.link, usual_lost_s[cell], size)
-    lost_s = np.bincount(passes.link, times.time_s[times.usual] - model.least_s[passes.link], size)
-    cars = np.bincount(passes.link, minlength=size)
-    ratio = np.clip(lost_s / np.maximum(expected_s, 1e-9), LEAST_DELAY, 3)
-    return 1 + (ratio - 1) * cars / (cars + _THIN_CARS)

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats
 from stochroute.calibration.regressions.deviations import fit_deviations
-from stochroute.calibration.regressions.diagrams import fit_diagrams
+from stochroute.calibration.regressions.diagrams import diagram_points, fit_diagrams
 from stochroute.calibration.regressions.signals import common_signals
 from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
 from stochroute.calibration.regressions.turning_shares.from_turns import (
@@ -17,12 +17,7 @@ from stochroute.calibration.regressions.turning_shares.from_turns import (
 from stochroute.calibration.regressions.usual_day import fit_usual
 from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.calibration.sumo.estimator import fit_estimator
-from stochroute.calibration.sumo.link_times import (
-    LinkTimes,
-    history_of,
-    level_correction,
-    separate_turns,
-)
+from stochroute.calibration.sumo.link_times import history_of, separate_turns
 from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.errors import InputError
 from stochroute.estimation.vehicles import estimator as live
@@ -41,7 +36,7 @@ _BLOCKED_CROSSING_S = 900.0  # in effect, until the road clears
 _CROSSINGS_OUTLASTED = 5
 # Rare long queues widen a link's spread far beyond what is left once its state is known.
 _WIDEST_SPREAD = 0.8
-_ROOM = 0.4  # the widest spread of a turn, as a share of the time usually lost there
+_SPREAD_CAP = 0.4  # the widest spread of a turn, as a share of the time usually lost there
 _FEWEST_PASSES = 5
 _MOST_POINTS = 40_000  # kept for the report's diagrams
 
@@ -81,7 +76,7 @@ def fit_runs(network: Network, recordings: Sequence[Recording]) -> Model:
         },
     )
     history = history_of(model, tables, times)
-    model, usual_lost_s = _with_usual_day(model, tables, times, history)
+    model, usual_lost_s = _with_usual_day(model, history)
     model = _with_volume_noise(_with_diagrams(model, tables), history)
     if not len(passes):
         return noting(model, ["state estimator"])
@@ -118,27 +113,22 @@ def _prior(network: Network, share: Floats) -> Model:
     )
 
 
-def _with_usual_day(
-    model: Model, tables: RunTables, times: LinkTimes, history: History
-) -> tuple[Model, Floats]:
-    """Also each run's usual lost time (runs, bins, links), as fitted on the other runs."""
+def _with_usual_day(model: Model, history: History) -> tuple[Model, Floats]:
+    """The model, and each run's usual lost time (runs, bins, links) as fitted on the other runs."""
     top = model.flow.top_speed_mps
     fitted = fit_usual(history, model, top)
     deviations, account = fit_deviations(
         history, fitted.deviation, model, lifetimes_s=_LIFETIMES_S, horizon_s=600.0
     )
     lost_s = model.least_s * (top / fitted.speed_mps - 1)
-    level = level_correction(model, tables, times, lost_s)
-    usual = replace(
-        fitted.usual,
-        speed_mps=top / (1 + (top / fitted.usual.speed_mps - 1) * level),
-        spread=np.minimum(fitted.usual.spread, _WIDEST_SPREAD),
-    )
+    usual = replace(fitted.usual, spread=np.minimum(fitted.usual.spread, _WIDEST_SPREAD))
     model = replace(model, usual=usual, deviations=deviations)
-    model = replace(model, turns=_with_room(model), deviations=_outlasting_crossings(model))
+    model = replace(
+        model, turns=_with_capped_spreads(model), deviations=_outlasting_crossings(model)
+    )
     thin = _counted("usual speeds", history.speed_weight.sum(axis=(0, 1)) < 2)
     undetermined = [*thin, *account.pop("undetermined")]
-    return noting(model, undetermined, **fitted.account, **account), lost_s * level
+    return noting(model, undetermined, **fitted.account, **account), lost_s
 
 
 def _with_diagrams(model: Model, tables: RunTables) -> Model:
@@ -147,13 +137,8 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
     speed = tables.movement / np.where(tables.volume > 0, tables.volume, np.nan)
     cars = tables.movement * tables.bin_s / network.length_m
     fitted = fit_diagrams(network, density, speed, weight=np.minimum(cars / 5, 1))
-    seen = np.flatnonzero((cars >= 1) & np.isfinite(speed))
-    shown = np.random.default_rng(0).permutation(seen)[:_MOST_POINTS]
-    points = {
-        "link": shown % network.n_links,
-        "density": density.ravel()[shown].astype(np.float32),
-        "speed_mps": speed.ravel()[shown],
-    }
+    shown = np.where(cars >= 1, speed, np.nan)
+    points = diagram_points(np.arange(network.n_links), density, shown, _MOST_POINTS)
     return noting(
         replace(model, diagrams=fitted.diagrams, tables={**model.tables, "diagram_points": points}),
         _counted("diagrams", fitted.undetermined)
@@ -162,20 +147,17 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
 
 
 def _with_volume_noise(model: Model, history: History) -> Model:
-    assert history.volume is not None
-    fitted = noise_from_averages(
-        model, history.volume, start_s=history.start_s, interval_s=history.interval_s
-    )
+    fitted = noise_from_averages(model, history)
     model = replace(model, flow=replace(model.flow, volume_noise=fitted.noise))
     return noting(model, _counted("volume noise", fitted.undetermined))
 
 
-def _with_room(model: Model) -> Turns:
-    """No car beats the top speed, so a spread wider than the time usually lost would add to it."""
+def _with_capped_spreads(model: Model) -> Turns:
+    """Cap each turn's spread. No car beats the top speed, so a wide one would raise the mean."""
     network, turns = model.network, model.turns
     pace = 1 / np.quantile(model.usual.speed_mps, 0.7, axis=0) - 1 / model.flow.top_speed_mps
     lost_s = (network.length_m * pace)[network.turn_from] + turns.delay_s - turns.mean_wait_s
-    return replace(turns, spread_s=np.minimum(turns.spread_s, _ROOM * np.maximum(lost_s, 0)))
+    return replace(turns, spread_s=np.minimum(turns.spread_s, _SPREAD_CAP * np.maximum(lost_s, 0)))
 
 
 def _outlasting_crossings(model: Model) -> Deviations:

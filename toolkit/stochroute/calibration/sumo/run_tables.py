@@ -92,12 +92,8 @@ class RunTables:
         for number, (run, unusual) in enumerate(zip(self.runs, self._unusual, strict=True)):
             own = passes.run == number
             so_far = np.vstack([np.zeros_like(unusual[:1], int), unusual.cumsum(axis=0)])
-            first, last = (
-                np.clip((time_s[own] - run.start_s) // run.interval_s, 0, len(so_far) - 2).astype(
-                    int
-                )
-                for time_s in (passes.start_s, passes.end_s)
-            )
+            since_s = np.array([passes.start_s[own], passes.end_s[own]]) - run.start_s
+            first, last = np.clip(since_s // run.interval_s, 0, len(so_far) - 2).astype(int)
             met[own] = so_far[last + 1, passes.link[own]] > so_far[first, passes.link[own]]
         return met
 
@@ -114,7 +110,7 @@ class RunTables:
         return self._binned(volumes), self._binned(movements)
 
     def norms(self, without: int | None = None) -> Norms:
-        """What the sensors usually show; to judge one of these runs by, fitted `without` it."""
+        """What the sensors usually show. To judge one of these runs, fit `without` it."""
         others = [run for run in range(len(self.runs)) if run != without] or [0]
 
         def smooth(table: Floats) -> Floats:

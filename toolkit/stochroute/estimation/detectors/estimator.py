@@ -88,10 +88,8 @@ class DetectorEstimator:
         if fitted:
             seen = self.readings.binned(rows, interval, count, fitted.links)
             refine = partial(fitted.refine, self.model, seen, time_s, weekday)
-        return self._kriging.state(
-            speed, flow, end_s=time_s, interval_s=interval_s, weekday=weekday, links=self._links,
-            refine=refine,
-        )  # fmt: skip
+        state = partial(self._kriging.state, end_s=time_s, interval_s=interval_s, weekday=weekday)
+        return state(speed, flow, links=self._links, refine=refine)
 
     def warn_of_gaps(self, at_s: float) -> None:
         """Say if the state at `at_s` rests on no readings, or on an hour that was never fitted."""

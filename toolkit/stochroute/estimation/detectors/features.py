@@ -1,7 +1,7 @@
 """What the learnt estimator sees of each station: its readings, its neighbours' and the hour."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,8 @@ _FARTHEST_M = 10_000.0
 class Window(NamedTuple):
     """Consecutive intervals as (times, stations), with NaN where there is no reading."""
 
+    interval_s: float
+    middles_s: Floats  # (times,)
     speed_mps: Floats
     flow_vps: Floats
     occupancy: Floats
@@ -29,7 +31,7 @@ class Window(NamedTuple):
     spread: Floats
 
     def deviation(self, top_speed_mps: Floats) -> Floats:
-        """The z that each speed shows."""
+        """Each speed's standardised deviation from the usual day."""
         return standardised(self.speed_mps, self.usual_speed_mps, self.spread, top_speed_mps)
 
 
@@ -58,17 +60,13 @@ def station_features(
     neighbours: Ints,
     window: Window,
     rows: Ints,
-    *,
-    interval_s: float,
-    middles_s: Floats,
     around: tuple[Floats, Floats],
-    depth: Ints,
+    depth: Ints | None = None,
 ) -> Floats:
     """The features after each of the intervals `rows`, as (rows, stations, features).
 
-    None depends on a later interval, or on one more than `depth` (rows,) earlier. `middles_s` gives
-    the middles of `rows`, and `around` the usual speed and the spread at `LOOK_AHEAD_S` from them,
-    as (offsets, rows, stations).
+    None depends on a later interval, or on one more than `depth` (rows,) earlier. `around` gives
+    the usual speed and the spread at `LOOK_AHEAD_S` from `rows`, as (offsets, rows, stations).
     """
     top, spread = model.flow.top_speed_mps[links], window.spread
     level, usual = window.speed_mps / top, window.usual_speed_mps / top
@@ -76,17 +74,15 @@ def station_features(
     usual_flow = window.usual_volume * window.usual_speed_mps / model.effective_length_m[links]
     surplus = (window.flow_vps - usual_flow) * per_lane
     z = window.deviation(top)
-    jitter = np.sqrt(
-        np.abs(np.diff(z, axis=0, prepend=np.nan))
-    )  # tells a calm day from a rough one
-    series = np.stack([z, level - usual, surplus, jitter])
+    volatility = np.sqrt(np.abs(np.diff(z, axis=0, prepend=np.nan)))
+    series = np.stack([z, level - usual, surplus, volatility])
     seen = np.isfinite(series)
     sums, counts = (
         np.pad(np.cumsum(part, axis=1), ((0, 0), (1, 0), (0, 0)))
         for part in (np.where(seen, series, 0), seen)
     )
 
-    oldest = np.maximum(rows - depth, 0)
+    oldest = np.maximum(rows - (rows if depth is None else depth), 0)
 
     def mean(first: int, last: int, fallback: Floats | float) -> Floats:
         """Over the intervals from `first` to `last` ago."""
@@ -96,23 +92,12 @@ def station_features(
 
     now = mean(0, 0, 0.0)
     before = mean(1, 1, now)
-    spans = (math.ceil(seconds / interval_s) - 1 for seconds in (900, 1800, 3600, MEMORY_S))
+    spans = (math.ceil(seconds / window.interval_s) - 1 for seconds in (900, 1800, 3600, MEMORY_S))
     quarter, half, hour, memory = (mean(0, span, now) for span in spans)
     present = seen[0, rows]
     speed = np.where(present, level[rows], usual[rows])
-    shown = np.stack(
-        [
-            speed,
-            now[0],
-            now[1],
-            (now - before)[1],
-            (now - half)[1],
-            quarter[2],
-            hour[1],
-            half[3],
-            memory[3],
-        ]
-    )
+    shared = [speed, now[0], now[1], (now - before)[1], (now - half)[1], quarter[2]]
+    shown = np.stack([*shared, hour[1], half[3], memory[3]])  # neighbours show the first six
     nearby = []
     for side in neighbours:
         for first, last in _RINGS:
@@ -122,18 +107,13 @@ def station_features(
             average = (shown[:6, :, ring] * there).sum(axis=-1) / np.maximum(count, 1)
             nearby.append(np.where(count > 0, average, shown[:6]))
     overall = (shown * present).sum(axis=-1) / np.maximum(present.sum(axis=-1), 1)
-    angle = 2 * np.pi * middles_s / DAY_S
+    angle = 2 * np.pi * window.middles_s[rows] / DAY_S
     common = [*overall, np.sin(angle), np.cos(angle), np.sin(2 * angle), np.cos(2 * angle)]
-    flow, occupancy = window.flow_vps[rows], window.occupancy[rows]
-    columns: list[Any] = [
-        now, now - before, now - quarter, half, hour, memory, *nearby,
-        around[0] / top - usual[rows], np.log(around[1] / spread[rows]),
-        np.broadcast_to(np.array(common)[..., None], (len(common), *speed.shape)),
-        [
-            speed, usual[rows], np.log(spread[rows]),
-            np.where(np.isfinite(flow), flow, usual_flow[rows]) * per_lane,
-            counts[0, rows + 1] - counts[0, np.maximum(rows - 2, oldest)] == 1,
-            occupancy,
-        ],
-    ]  # fmt: skip
-    return np.moveaxis(np.concatenate(columns, dtype=np.float32), 0, -1)
+    flow = np.where(np.isfinite(window.flow_vps), window.flow_vps, usual_flow)[rows] * per_lane
+    only_reading = counts[0, rows + 1] - counts[0, np.maximum(rows - 2, oldest)] == 1
+    recent = [now, now - before, now - quarter, half, hour, memory]
+    usual_ahead = [around[0] / top - usual[rows], np.log(around[1] / spread[rows])]
+    everywhere = np.broadcast_to(np.array(common)[..., None], (len(common), *speed.shape))
+    own = [speed, usual[rows], np.log(spread[rows]), flow, only_reading, window.occupancy[rows]]
+    groups = [*recent, *nearby, *usual_ahead, everywhere, np.array(own)]
+    return np.moveaxis(np.concatenate(groups, dtype=np.float32), 0, -1)

@@ -1,15 +1,14 @@
-"""From recent readings on some links to the state of every link."""
+"""Simple kriging in space and time: from readings on some links to the state of every link."""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from stochroute.arrays import Floats, Ints
-from stochroute.estimation.deviations import READING_NOISE, filter_links, neighbour_weights
+from stochroute.estimation.deviations import READING_NOISE, Matrix, filter_links, neighbour_weights
 from stochroute.traffic.delay import log_delay, standardised
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -23,7 +22,8 @@ class Kriging:
     """The mean and uncertainty of a model's state, given readings. Build once, use many times.
 
     Deviations are Gaussian, so their mean is a regression on the readings, with the covariance
-    that the model's lifetimes, neighbours, zones and network-wide share imply.
+    that the model's lifetimes, neighbours, zones and network-wide share imply. It is solved by
+    conjugate gradients. The uncertainty comes from a Kalman filter on each link.
     """
 
     def __init__(self, model: Model) -> None:
@@ -32,7 +32,7 @@ class Kriging:
         kept = np.clip((parts.keep + parts.downstream + parts.upstream).mean(axis=1), 1e-6, 1)
         self._rate = -np.log(kept.astype(float)) / model.flow.frame_s
         self._own_share = np.maximum(1 - parts.zone_share - parts.network_share, 0)
-        self._overlap: tuple[bytes, list[Any]] = (b"?", [])
+        self._overlap: tuple[bytes, list[tuple[Matrix, Matrix]]] = (b"?", [])
 
     def state(
         self,
@@ -134,8 +134,8 @@ class Kriging:
         )
 
     @cached_property
-    def _reach(self) -> list[Any]:
-        """For each component, the mix of independent noises that makes up each link's own part."""
+    def _moving_averages(self) -> list[Matrix]:
+        """For each component, each link's own part as a moving average of nearby noises."""
         parts, (after, before) = self.model.deviations, neighbour_weights(self.model)
         mixes = []
         for keep, down, up in zip(parts.keep, parts.downstream, parts.upstream, strict=True):
@@ -145,10 +145,10 @@ class Kriging:
             mixes.append((sparse.diags_array((mix * mix).sum(axis=1) ** -0.5) @ mix).tocsr())
         return mixes
 
-    def _own_correlation(self, links: Ints) -> list[Any]:
-        """For each component, between all links and `links`, and among `links`."""
+    def _own_correlation(self, links: Ints) -> list[tuple[Matrix, Matrix]]:
+        """Each component's correlations between all links and `links`, and among `links`."""
         if self._overlap[0] != links.tobytes():
-            with_all = [(mix @ mix[links].T).tocsr() for mix in self._reach]
+            with_all = [(mix @ mix[links].T).tocsr() for mix in self._moving_averages]
             self._overlap = links.tobytes(), [(matrix, matrix[links]) for matrix in with_all]
         return self._overlap[1]
 
@@ -162,7 +162,7 @@ class Kriging:
         lasting = np.exp(-self._rate[:, None, None] * np.abs(age_s[:, None] - age_s))
         root = np.sqrt(weight.T)
 
-        def correlated(k: int, values: Floats, matrix: Any, to_zone: Ints) -> Floats:
+        def correlated(k: int, values: Floats, matrix: Matrix, to_zone: Ints) -> Floats:
             return (
                 self._own_share[k] * (matrix @ values)
                 + parts.zone_share[k] * (in_zone @ values)[to_zone]
@@ -177,7 +177,7 @@ class Kriging:
                 total += root * sd[k] * spread
             return total.ravel()
 
-        # Each link's own block is inverted outright, which leaves the iteration little to do.
+        # A block Jacobi preconditioner, with a block per link, leaves the iteration little to do.
         blocks = np.einsum("kl,kst,ls,lt->lst", sd[..., 0] ** 2, lasting, root, root)
         inverse = np.linalg.inv(blocks + READING_NOISE * np.eye(len(age_s)))
         shape = (root.size, root.size)
@@ -188,10 +188,10 @@ class Kriging:
             rtol=1e-2,
             maxiter=60,
         )
-        pull = root * solved.reshape(root.shape)
+        dual = root * solved.reshape(root.shape)
         mean = np.zeros(parts.keep.shape)
         for k, (with_all, _) in enumerate(own):
-            now = (sd[k] * pull) @ np.exp(-self._rate[k] * age_s)
+            now = (sd[k] * dual) @ np.exp(-self._rate[k] * age_s)
             mean[k] = parts.prior_sd[k] * correlated(k, now, with_all, parts.zone)
         return mean
 
@@ -204,10 +204,10 @@ class Kriging:
         prior = variance[:, links]
         _, covariance = filter_links(z, weight, prior, decay)
         stationary = np.eye(len(prior))[..., None] * prior
-        # An interval's mean says as much of its end as a glance a third of it earlier would.
+        # An interval's mean says as much about its end as a reading a third of it earlier would.
         lasting = np.cbrt(decay * decay[:, None])
         covariance = stationary + lasting * (covariance - stationary)
-        # What other links' readings reveal of the parts that they share.
+        # Other links' readings reduce the variance of the parts that links share.
         for k, learnt in enumerate(1 - np.einsum("kkl->kl", covariance) / (prior + 1e-12)):
             in_zone = np.bincount(parts.zone[links], learnt, parts.zone.max() + 1)[parts.zone]
             shared = ((parts.zone_share[k], in_zone), (parts.network_share[k], learnt.sum()))

@@ -6,18 +6,19 @@ sets the state: forecasts are still the sampler's.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.estimation.detectors.features import LOOK_AHEAD_S, Window, station_features
 from stochroute.estimation.deviations import filter_links
-from stochroute.estimation.perceptron import Weights, forward
+from stochroute.estimation.perceptron import Ensemble, Weights
 from stochroute.traffic.model import Model
 
 TABLE = "learnt_estimator"  # its name in `Model.tables`
 
-_MOST_SD = 5.0  # features further than this from their mean are cut off
+MOST_SD = 5.0  # features further than this from their mean are cut off
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,11 +28,17 @@ class Learnt:
     interval_s: float
     links: Ints  # (stations,)
     neighbours: Ints
-    centre: Floats  # (features,), as is `scale`
+    centre: Floats  # of the `Ensemble`, as are the next two
     scale: Floats
-    weights: Weights  # with a first axis for the members of the ensemble
-    trust: float  # 0 to 1: how much of the correction to the mean held up on unseen days
-    widening: Floats  # (2, components); on the log of the uncertainty: always, and when slow
+    weights: Weights
+    trust: float  # 0 to 1: the shrinkage factor on the correction of the mean, from unseen days
+    widening: Floats  # (2, components); added to the log of the uncertainty: always, and in a jam
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        # Format 1 calls the first layer's bias "station".
+        weights = {{"station": "first_bias"}.get(name, name): w for name, w in self.weights.items()}
+        return Ensemble(centre=self.centre, scale=self.scale, **weights)
 
     def refine(
         self,
@@ -49,22 +56,17 @@ class Learnt:
         usual, links, last = model.usual, self.links, len(readings[0]) - 1
         middles_s = end_s - (np.arange(last, -1, -1) + 0.5) * self.interval_s
         tables = (usual.speed_mps, usual.volume, usual.spread)
-        window = Window(
-            *readings, *(usual.over(table, middles_s, weekday, links) for table in tables)
-        )
+        usually = (usual.over(table, middles_s, weekday, links) for table in tables)
+        window = Window(self.interval_s, middles_s, *readings, *usually)
         around_s = middles_s[-1] + self.interval_s * look_ahead(self.interval_s)
         speed, spread = (
             usual.over(table, around_s, weekday, links)[:, None] for table in tables[::2]
         )
         rows = np.array([last])
-        features = station_features(
-            model, links, self.neighbours, window, rows, interval_s=self.interval_s,
-            middles_s=middles_s[rows], around=(speed, spread), depth=rows,
-        )  # fmt: skip
-        outputs = forward(self.weights, standardise(features, self.centre, self.scale))[0]
+        features = station_features(model, links, self.neighbours, window, rows, (speed, spread))
         mean, variance = corrected(
-            outputs.mean(axis=0),
-            plain_means(model, links, window, self.interval_s)[-1],
+            self._ensemble.outputs(features[0], most_sd=MOST_SD).mean(axis=0),
+            plain_means(model, links, window)[-1],
             model.deviations.prior_sd[:, links].T ** 2,
             self.trust,
         )
@@ -79,16 +81,11 @@ def look_ahead(interval_s: float) -> Ints:
     return np.round(np.array(LOOK_AHEAD_S) / interval_s).astype(int)
 
 
-def standardise(features: Floats, centre: Floats, scale: Floats) -> Floats:
-    """Features around zero, at which a missing one is put."""
-    return np.clip(np.nan_to_num((features - centre) / scale), -_MOST_SD, _MOST_SD)
-
-
-def plain_means(model: Model, links: Ints, window: Window, interval_s: float) -> Floats:
+def plain_means(model: Model, links: Ints, window: Window) -> Floats:
     """Each station's own Kalman estimate after each interval, as (times, stations, components)."""
     parts = model.deviations
     kept = (parts.keep + parts.downstream + parts.upstream)[:, links]
-    decay = kept ** (interval_s / model.flow.frame_s)
+    decay = kept ** (window.interval_s / model.flow.frame_s)
     z = window.deviation(model.flow.top_speed_mps[links])
     means, _ = filter_links(z, np.isfinite(z), parts.prior_sd[:, links] ** 2, decay)
     return (means * np.sqrt(decay)).swapaxes(1, 2)

@@ -1,25 +1,29 @@
 """From what vehicles or loops show, interval by interval, to a traffic state."""
 
 from dataclasses import fields
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
+from stochroute.estimation.perceptron import Ensemble
 from stochroute.estimation.vehicles.features import LiveFeatures, Norms
 from stochroute.estimation.vehicles.regression import (
     ASSUMED_STANDSTILLS,
     HORIZONS_S,
+    N_INPUTS,
     OFFSET_S,
-    Perceptrons,
     Standstills,
     assumed_standing_limit_s,
+    correction,
     over_horizons,
     plain_forecast,
     standstill_s,
     usual_lost_s,
 )
+from stochroute.observations.vehicles.recording import Observations
+from stochroute.text import Json
 from stochroute.traffic.checks import require
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
@@ -30,30 +34,43 @@ _LEAST_SPREAD = 0.02
 # A longer delay depends on when a car joins the queue, which a link's speed cannot express.
 _MOST_ON_LINK_S = 20.0
 
+_Part = TypeVar("_Part", Norms, Standstills, Ensemble)
 
-def as_table(*parts: Norms | Standstills | Perceptrons) -> dict[str, Any]:
+
+def as_table(*parts: Norms | Standstills | Ensemble) -> Json:
     """What `Model.tables` holds under `TABLE`."""
-    return {field.name: getattr(part, field.name) for part in parts for field in fields(part)}
+    return {k: v for part in parts for k, v in vars(part).items() if v is not None}
 
 
-def _from_table(model: Model) -> tuple[Norms, Standstills, Perceptrons | None]:
+def _from_table(model: Model) -> tuple[Norms, Standstills, Ensemble | None]:
     network = model.network
-    if (table := model.tables.get(TABLE)) is None:
+    if TABLE not in model.tables:
         links, turns = np.zeros((1, network.n_links)), np.zeros((1, network.n_turns))
         norms = Norms(
-            knot_s=np.zeros(1), volume=links, movement=links, turn_volume=turns,
-            turn_movement=turns, standing_limit_s=assumed_standing_limit_s(network),
-        )  # fmt: skip
+            knot_s=np.zeros(1),
+            volume=links,
+            movement=links,
+            turn_volume=turns,
+            turn_movement=turns,
+            standing_limit_s=assumed_standing_limit_s(network),
+        )
         return norms, ASSUMED_STANDSTILLS, None
 
-    def part(kind: Any) -> Any:
-        return kind(**{field.name: table[field.name] for field in fields(kind)})
+    table = model.tables[TABLE]
+
+    def part(kind: type[_Part]) -> _Part:
+        return kind(
+            **{field.name: table[field.name] for field in fields(kind) if field.name in table}
+        )
 
     try:
         norms = part(Norms)
         sizes = norms.volume.shape[1], norms.turn_volume.shape[1]
         require(sizes == (network.n_links, network.n_turns), "one value per link")
-        return norms, part(Standstills), part(Perceptrons) if "first" in table else None
+        if ensemble := part(Ensemble) if "first" in table else None:
+            shape = len(ensemble.centre), ensemble.first_bias.shape[1], ensemble.last.shape[-1]
+            require(shape == (N_INPUTS, 1, len(HORIZONS_S)), "weights for these features")
+        return norms, part(Standstills), ensemble
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(
             f"The model's state estimator is damaged ({error}). Calibrate it again."
@@ -61,14 +78,14 @@ def _from_table(model: Model) -> tuple[Norms, Standstills, Perceptrons | None]:
 
 
 class LiveEstimator:
-    """Feed it every interval of `microsim.recording.Observations` once, in order."""
+    """Estimates the state of a running simulation. Give it every interval once, in order."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        norms, self._standstills, self._perceptrons = _from_table(model)
+        norms, self._standstills, self._ensemble = _from_table(model)
         self._features = LiveFeatures(model, norms)
 
-    def update(self, observations: Any, rows: range | None = None) -> None:
+    def update(self, observations: Observations, rows: range | None = None) -> None:
         """Take in further intervals: all of these, or some `rows`."""
         for row in range(len(observations.volume)) if rows is None else rows:
             self._features.add(observations, row)
@@ -82,9 +99,9 @@ class LiveEstimator:
         usual_s = usual_lost_s(model, time_s)
         standstill = standstill_s(self._features, self._standstills)
         lost_s, inputs = plain_forecast(model, self._features, time_s, usual_s, standstill)
-        if self._perceptrons is not None:
+        if self._ensemble is not None:
             # Runs without incidents teach nothing about a long standstill at a queue's head.
-            lost_s = np.maximum(lost_s * self._perceptrons.correction(inputs), standstill[own])
+            lost_s = np.maximum(lost_s * correction(self._ensemble, inputs), standstill[own])
         lost_s = lost_s - OFFSET_S - model.turns.delay_s[:, None]
         deviation, on_link_s = self._deviation(time_s, usual_s, lost_s)
         extra_s = _at_link_end(lost_s - on_link_s[own], (model.least_s[:, None] + on_link_s)[own])

@@ -1,17 +1,18 @@
 """Running averages of what vehicles or loops show, set against what they usually show."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.arrays import Bools, Floats
+from stochroute.arrays import Bools, Floats, Ints
+from stochroute.observations.vehicles.recording import Observations
 from stochroute.traffic.checks import check_array, require
 from stochroute.traffic.model import Model
 
 N_FEATURES = 52
 
-_MEMORIES_S = np.array([20.0, 90.0, 400.0])
+_MEMORIES_S = np.array([20.0, 90.0, 400.0])  # the time constants of the moving averages
 _STANDSTILL_MPS = 0.3
 _CRAWL_MPS = 0.5  # slower than this, a measured speed says little about the time to cross
 _SPACING_M = 7.0  # of cars in a queue
@@ -49,7 +50,7 @@ class Obstacles(NamedTuple):
 
 
 def find_obstacles(
-    lanes: Any, limit_s: Floats, standing_s: Floats | None, speed_mps: Floats
+    lanes: Ints, limit_s: Floats, standing_s: Floats | None, speed_mps: Floats
 ) -> Obstacles:
     """For readings of shape (..., links). Without standing times, none can be found."""
     overdue_s = (np.zeros(speed_mps.shape) if standing_s is None else standing_s) - limit_s
@@ -59,7 +60,10 @@ def find_obstacles(
 
 
 class _Averages:
-    """Vehicle-seconds and vehicle-metres, seen and usual, as (memories, links or turns)."""
+    """Exponential moving sums of vehicle-seconds and vehicle-metres, observed and usual.
+
+    Results are (memories, links or turns). Speeds and flows follow by Edie's definitions.
+    """
 
     def __init__(self, length_m: Floats) -> None:
         self._length_m = length_m
@@ -77,22 +81,22 @@ class _Averages:
         self.last_volume = seen[0]
 
     def volumes(self) -> Floats:
-        """Seen and usual."""
+        """The observed and the usual mean number of vehicles."""
         return self._sums[::2] / self._span_s
 
     def flows_per_min(self) -> Floats:
-        """Seen and usual."""
+        """The observed and the usual flow."""
         return 60 * self._sums[1::2] / self._span_s / self._length_m
 
-    def crossing_s(self, typical_s: Floats, lean: float = 1.0) -> tuple[Floats, Floats]:
-        """Seen and usual, each leaning on the next by `lean` vehicles."""
+    def crossing_s(self, typical_s: Floats, prior_cars: float = 1.0) -> tuple[Floats, Floats]:
+        """The observed time to cross, shrunk toward the usual by `prior_cars`; and the usual."""
         seconds, metres, usual_seconds, usual_metres = self._sums
         usual_s = (usual_seconds + typical_s) / (usual_metres / self._length_m + 1)
-        return (seconds + lean * usual_s) / (metres / self._length_m + lean), usual_s
+        return (seconds + prior_cars * usual_s) / (metres / self._length_m + prior_cars), usual_s
 
 
 class LiveFeatures:
-    """Feed it every interval in order; it gives the regressors of each turn's coming delay."""
+    """The regressors of each turn's coming delay. Give it every interval once, in order."""
 
     def __init__(self, model: Model, norms: Norms) -> None:
         network = self._network = model.network
@@ -102,11 +106,11 @@ class LiveFeatures:
         nothing = np.zeros(network.n_links, bool)
         self.obstacles = Obstacles(nothing, nothing, np.zeros(network.n_links))
 
-    def add(self, seen: Any, row: int) -> None:
-        """Take in interval `row` of some `microsim.recording.Observations`."""
+    def add(self, seen: Observations, row: int) -> None:
+        """Take in interval `row` of `seen`."""
         norms, links, turns = self._norms, self._links, self._turns
         knot = np.abs(norms.knot_s - (seen.start_s + (row + 0.5) * seen.interval_s)).argmin()
-        if seen.standing_s is not None:
+        if seen.standing_s is not None and seen.turn_standing_s is not None:
             links.standing_s, turns.standing_s = seen.standing_s[row], seen.turn_standing_s[row]
         self.obstacles = find_obstacles(
             self._network.lanes, norms.standing_limit_s, links.standing_s, seen.speed_mps[row]
@@ -115,11 +119,9 @@ class LiveFeatures:
         volume = np.maximum(seen.volume[row] - self.obstacles.lane, 0)
         usual = norms.volume[knot], norms.movement[knot]
         links.add(seen.interval_s, volume, seen.volume[row] * seen.speed_mps[row], usual)
-        if seen.turn_volume is not None:
-            volume, usual = (
-                seen.turn_volume[row],
-                (norms.turn_volume[knot], norms.turn_movement[knot]),
-            )
+        if seen.turn_volume is not None and seen.turn_speed_mps is not None:
+            volume = seen.turn_volume[row]
+            usual = norms.turn_volume[knot], norms.turn_movement[knot]
             turns.add(seen.interval_s, volume, volume * seen.turn_speed_mps[row], usual)
 
     def _typical_s(self, time_s: float) -> Floats:
@@ -128,7 +130,7 @@ class LiveFeatures:
 
     def surplus_s(self, time_s: float) -> Floats:
         """How much longer than usual each link has lately taken."""
-        seen_s, usual_s = self._links.crossing_s(self._typical_s(time_s), lean=0.3)
+        seen_s, usual_s = self._links.crossing_s(self._typical_s(time_s), prior_cars=0.3)
         slowest_s = np.maximum(self._network.length_m / _CRAWL_MPS, usual_s[1])
         return np.minimum(seen_s[1], slowest_s) - usual_s[1]
 
@@ -148,56 +150,79 @@ class LiveFeatures:
         return self.obstacles.road & (self._ahead(self.obstacles.road * 1.0) < 0.3)
 
     def of_turns(self, time_s: float) -> Floats:
-        """(turns, N_FEATURES): the turn's lanes, its two links, those around, and the network."""
+        """The features as (turns, N_FEATURES). Stored weights rest on their order."""
+        return np.array(np.broadcast_arrays(*self.named(time_s).values()), np.float32).T
+
+    def named(self, time_s: float) -> dict[str, Floats | Bools]:
+        """Each feature on every turn: of its link, the next link, its own lanes and the network.
+
+        Times, volumes and flows are on a log scale, and a suffix gives the average's memory.
+        """
         network, links, turns, obstacles = self._network, self._links, self._turns, self.obstacles
-        own, onto = network.turn_from, network.turn_to
-        typical_s = self._typical_s(time_s)
-        least_s = self._model.least_s
+        model, own, onto = self._model, network.turn_from, network.turn_to
+        typical_s, least_s = self._typical_s(time_s), model.least_s
         lost, usual_lost = (_log(s - least_s) for s in links.crossing_s(typical_s))
         turn_lost, turn_usual = (_log(s - least_s[own]) for s in turns.crossing_s(typical_s[own]))
         volume, usual_volume = _log(links.volumes() / network.lanes)
         flow, usual_flow = _log(links.flows_per_min() / network.lanes)
         turn_volume, turn_usual_volume = _log(turns.volumes())
-        queue = _log(links.last_volume / network.lanes)
-        full = np.minimum(
-            links.last_volume * _SPACING_M / (network.length_m + 5) / network.lanes, 1
-        )
-        overdue = _log(obstacles.overdue_s / 10)
+        queue, standing = _log(links.last_volume / network.lanes), _log(links.standing_s / 10)
+        room = (network.length_m + 5) * network.lanes / _SPACING_M
+        full, overdue = np.minimum(links.last_volume / room, 1), _log(obstacles.overdue_s / 10)
         slower, fuller = lost[1] - usual_lost[1], volume[1] - usual_volume[1]
         passing = links.flows_per_min()[:, 1]
-        crossing = [
-            _log(np.bincount(network.link_to, f, len(network.node_ids))[network.link_to] - f)
-            for f in passing
-        ]
+        crossing = [_log(np.bincount(network.link_to, f)[network.link_to] - f) for f in passing]
         block_ahead, block_behind = self._nearness(overdue * obstacles.road)
-        of_link = [
-            *lost, usual_lost[2], queue, *volume[1:], usual_volume[2], *flow, usual_flow[2], full,
-            _log(links.standing_s / 10), overdue * obstacles.road, overdue * obstacles.lane,
-            self.queue_heads(), _log(least_s), network.lanes > 1, *crossing, block_behind,
-            self._behind(queue), self._behind(fuller), self._behind(self._behind(fuller)),
-            self._behind(self._behind(flow[1] - usual_flow[1])),
-            self._model.usual.at(self._model.usual.spread, time_s),
-        ]  # fmt: skip
-        of_next = [
-            lost[0], slower, full, queue, _log(links.standing_s / 10), block_ahead,
-            overdue * obstacles.lane, self._ahead(full), self._ahead(slower), self._ahead(fuller),
-        ]  # fmt: skip
         totals = np.array([links.volumes()[:, 2].sum(axis=1), passing.sum(axis=1)]) + 5
-        of_turn = [
-            *(turn_lost[1:] - lost[1:, own]), turn_usual[2] - usual_lost[2, own],
-            _log(turns.last_volume) - queue[own], turn_volume[1] - volume[1, own],
-            turn_usual_volume[2] - usual_volume[2, own], _log(turns.standing_s / 10),
-            network.turn_signalled, network.turn_yields, network.turn_angle_deg / 90,
-            self._model.flow.share, self._model.turns.cycle_s > 0,
-            _log(self._model.turns.mean_wait_s),
-            *(3 * np.log(totals[:, 0] / totals[:, 1])),
-        ]  # fmt: skip
-        columns: list[Any] = [
-            np.array(of_link)[:, own],
-            np.array(of_next)[:, onto],
-            np.broadcast_arrays(*of_turn),
-        ]
-        return np.vstack(columns).T.astype(np.float32)
+        network_volume, network_flow = 3 * np.log(totals[:, 0] / totals[:, 1])
+        return {
+            **_by_memory("lost_time", lost[:, own]),
+            "usual_lost_time": usual_lost[2, own],
+            "queue": queue[own],
+            **_by_memory("volume", volume[1:, own]),
+            "usual_volume": usual_volume[2, own],
+            **_by_memory("flow", flow[:, own]),
+            "usual_flow": usual_flow[2, own],
+            "storage_used": full[own],
+            "standing_time": standing[own],
+            "road_blocked": (overdue * obstacles.road)[own],
+            "lane_blocked": (overdue * obstacles.lane)[own],
+            "heads_a_queue": self.queue_heads()[own],
+            "least_time": _log(least_s)[own],
+            "several_lanes": network.lanes[own] > 1,
+            "crossing_flow": crossing[0][own],
+            "usual_crossing_flow": crossing[1][own],
+            "upstream_blocked": block_behind[own],
+            "upstream_queue": self._behind(queue)[own],
+            "upstream_excess_volume": self._behind(fuller)[own],
+            "far_upstream_excess_volume": self._behind(self._behind(fuller))[own],
+            "far_upstream_excess_flow": self._behind(self._behind(flow[1] - usual_flow[1]))[own],
+            "usual_spread": model.usual.at(model.usual.spread, time_s)[own],
+            "next_lost_time": lost[0, onto],
+            "next_excess_time": slower[onto],
+            "next_storage_used": full[onto],
+            "next_queue": queue[onto],
+            "next_standing_time": standing[onto],
+            "downstream_blocked": block_ahead[onto],
+            "next_lane_blocked": (overdue * obstacles.lane)[onto],
+            "downstream_storage_used": self._ahead(full)[onto],
+            "downstream_excess_time": self._ahead(slower)[onto],
+            "downstream_excess_volume": self._ahead(fuller)[onto],
+            **_by_memory("turn_extra_lost_time", turn_lost[1:] - lost[1:, own]),
+            "turn_usual_extra_lost_time": turn_usual[2] - usual_lost[2, own],
+            "turn_extra_queue": _log(turns.last_volume) - queue[own],
+            "turn_extra_volume": turn_volume[1] - volume[1, own],
+            "turn_usual_extra_volume": turn_usual_volume[2] - usual_volume[2, own],
+            "turn_standing_time": _log(turns.standing_s / 10),
+            "signalled": network.turn_signalled,
+            "gives_way": network.turn_yields,
+            "angle": network.turn_angle_deg / 90,
+            "turning_share": model.flow.share,
+            "fixed_time_signal": model.turns.cycle_s > 0,
+            "mean_signal_wait": _log(model.turns.mean_wait_s),
+            "network_excess_volume": network_volume,
+            "network_excess_flow": network_flow,
+        }
 
     def _ahead(self, values: Floats) -> Floats:
         network, share = self._network, self._model.flow.share
@@ -221,6 +246,11 @@ class LiveFeatures:
             ahead = np.maximum(blocks, fading * self._ahead(ahead))
             behind = np.maximum(blocks, fading * self._behind(behind))
         return ahead, self._behind(behind)
+
+
+def _by_memory(name: str, rows: Floats) -> dict[str, Floats]:
+    """A named feature for each row, which are those of the longest memories."""
+    return {f"{name}_{s:.0f}s": row for s, row in zip(_MEMORIES_S[-len(rows) :], rows, strict=True)}
 
 
 def _log(values: Floats) -> Floats:

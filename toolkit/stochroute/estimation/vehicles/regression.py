@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.estimation.perceptron import Ensemble
 from stochroute.estimation.vehicles.features import N_FEATURES, LiveFeatures
 from stochroute.networks.network import Network
-from stochroute.traffic.checks import check_array, require
+from stochroute.traffic.checks import check_array
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S
 
@@ -20,14 +21,18 @@ N_INPUTS = N_FEATURES + 4
 OVERDUE_EDGES_S = np.array([15.0, 45.0, 120.0, 300.0])
 # Keeps a lost time positive where a car beats the mean, so that it has a logarithm.
 OFFSET_S = 2.0
-LARGEST_CORRECTION = 3.0
 
+_LARGEST_LOG_FACTOR = 3.0
 _FADE_S = 300.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Standstills:
-    """By (behind another or heading the queue, how overdue): will it last, and for how long."""
+    """The chance that a standstill lasts, and the time that it then has left.
+
+    Rows are for a link behind another standstill and for a queue's head. Columns are the classes
+    between `OVERDUE_EDGES_S`.
+    """
 
     chance: Floats
     left_s: Floats
@@ -43,32 +48,14 @@ ASSUMED_STANDSTILLS = Standstills(
 )
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Perceptrons:
-    """An ensemble with two hidden layers each; the first axis of the weights is the member."""
+def correction(ensemble: Ensemble, inputs: Floats) -> Floats:
+    """The learnt factor on the plain forecast, as (turns, horizons)."""
+    return factor_of(ensemble.outputs(inputs)).mean(axis=0)
 
-    centre: Floats  # (inputs,), as is the scale
-    scale: Floats
-    first: Floats
-    first_bias: Floats
-    second: Floats
-    last: Floats
 
-    def __post_init__(self) -> None:
-        members, hidden = len(self.first), np.shape(self.first)[-1]
-        require(members, "the state estimator needs weights")
-        check_array(self, "centre", (N_INPUTS,))
-        check_array(self, "scale", (N_INPUTS,), 1e-6)
-        check_array(self, "first", (members, N_INPUTS, hidden))
-        check_array(self, "first_bias", (members, 1, hidden))
-        check_array(self, "second", (members, hidden, hidden))
-        check_array(self, "last", (members, hidden, len(HORIZONS_S)))
-
-    def correction(self, inputs: Floats) -> Floats:
-        """The factor on the plain forecast, as (turns, horizons)."""
-        first = np.maximum((inputs - self.centre) / self.scale @ self.first + self.first_bias, 0)
-        logs = np.maximum(first @ self.second, 0) @ self.last
-        return np.exp(np.clip(logs, -LARGEST_CORRECTION, LARGEST_CORRECTION)).mean(axis=0)
+def factor_of(outputs: Floats) -> Floats:
+    """A perceptron's outputs are the logarithms of its factors."""
+    return np.exp(np.clip(outputs, -_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
 
 
 def assumed_standing_limit_s(network: Network) -> Floats:

@@ -89,10 +89,10 @@ def score_readings(
     ends_s, firsts = np.unique(known.end_s, return_index=True)
     by_end = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
     speeds = np.empty((3, len(horizons_s), len(rows)))
-    for at_s, issued in track(by_end, "Forecasting", total=len(ends_s), show=progress):
+    for at_s, ended in track(by_end, "Forecasting", total=len(ends_s), show=progress):
         state = estimator.state(at_s)
-        for interval_s in np.unique(known.interval_s[issued]):
-            alike = issued[known.interval_s[issued] == interval_s]
+        for interval_s in np.unique(known.interval_s[ended]):
+            alike = ended[known.interval_s[ended] == interval_s]
             drawn = sampler.speeds(state, at_s, horizons_s, interval_s)
             speeds[..., alike] = KPH * drawn[..., known.station[alike]]
 

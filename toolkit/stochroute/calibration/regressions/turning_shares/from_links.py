@@ -12,7 +12,6 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from stochroute.arrays import Bools, Floats, Ints
-from stochroute.calibration.regressions.step_balance import Balance, step_balances
 from stochroute.calibration.regressions.turning_shares.from_turns import (
     DETERMINED_SD,
     PRIOR_VEHICLES,
@@ -23,22 +22,30 @@ from stochroute.calibration.regressions.turning_shares.from_turns import (
 )
 from stochroute.networks.network import Network
 from stochroute.networks.turns import U_TURN_DEG
-from stochroute.traffic.parameters import Flow
 
 _STAYING_SD = 0.1
 _MEAN_COUNT_ERROR = 0.05  # of a station's mean: calibration error, and trips that start nearby
 _SOURCE_LOG_SD = 2.5
-_GATE_M = 1000.0  # of street, whose trips a road from outside the map brings in
+_GATE_M = 1000.0  # a lane from outside the map brings in the trips of this much street
 _PRIOR_READINGS = 5
 _LEAST_FOR_LEVEL = 20  # counted links, to tell the network's swings from their own
 _PROBES = 64
 
 
+class Balance(NamedTuple):
+    """One link's vehicles over many readings: `gain = per_share @ θ[turns] + offset + noise`."""
+
+    turns: Ints
+    per_share: Floats  # (readings, turns)
+    gain: Floats
+    offset_sd: float = np.inf  # how large the offset may be
+
+
 class _Quadratic(NamedTuple):
-    """The loss `θ' precision θ / 2 - pull' θ`."""
+    """The loss `θ' precision θ / 2 - moment' θ`."""
 
     precision: sparse.csr_array
-    pull: Floats
+    moment: Floats
 
 
 def shares_from_link_counts(
@@ -84,20 +91,7 @@ def shares_from_link_counts(
                 own = counts[:, near] - np.outer(level, mean[near])
                 yield Balance(turns[counted], own[:, :-1], own[:, -1])
 
-    return _solve(network, balances(), prior)
-
-
-def shares_from_volumes(
-    network: Network,
-    flow: Flow,
-    volume: Floats,
-    speed_mps: Floats,
-    *,
-    usual_speed_mps: Floats | None = None,
-) -> ShareFit:
-    """θ by regression of Equation 2 itself. The arguments are those of `step_balances`."""
-    prior = prior_choice(network) * prior_staying(network)[network.turn_from]
-    return _solve(network, step_balances(network, flow, volume, speed_mps, usual_speed_mps), prior)
+    return solve_balances(network, balances(), prior)
 
 
 def _match_means(
@@ -148,7 +142,7 @@ def _match_means(
 def _evidence(balances: Iterable[Balance], n_turns: int) -> _Quadratic:
     """Sum the balances' regressions, each weighted by its own scatter."""
     rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0)]
-    pull = np.zeros(n_turns)
+    moment = np.zeros(n_turns)
     for turns, per_share, gain, offset_sd in balances:
         table = np.vstack([per_share.T, gain], dtype=float)
         if not (whole := np.isfinite(table).all(axis=0)).all():
@@ -167,12 +161,13 @@ def _evidence(balances: Iterable[Balance], n_turns: int) -> _Quadratic:
         rows.append(np.repeat(turns, len(turns)))
         columns.append(np.tile(turns, len(turns)))
         values.append(products[:-1, :-1].ravel())
-        np.add.at(pull, turns, products[:-1, -1])
+        np.add.at(moment, turns, products[:-1, -1])
     entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
-    return _Quadratic(sparse.csr_array(entries, shape=(n_turns, n_turns)), pull)
+    return _Quadratic(sparse.csr_array(entries, shape=(n_turns, n_turns)), moment)
 
 
-def _solve(network: Network, balances: Iterable[Balance], prior: Floats) -> ShareFit:
+def solve_balances(network: Network, balances: Iterable[Balance], prior: Floats) -> ShareFit:
+    """The most probable θ, given the balances and a Gaussian prior around `prior`."""
     if not network.n_turns:
         return ShareFit(prior, np.zeros(0, bool))
     data = _evidence(balances, network.n_turns)
@@ -182,36 +177,37 @@ def _solve(network: Network, balances: Iterable[Balance], prior: Floats) -> Shar
     belief = owner.T @ owner / _STAYING_SD**2 + sparse.diags_array(
         (PRIOR_VEHICLES + 1) / (prior * (1 - prior) + 0.05)
     )
-    total = _Quadratic(data.precision + belief, data.pull + belief @ prior)
+    total = _Quadratic(data.precision + belief, data.moment + belief @ prior)
     has_choice = np.diff(network.turn_start)[network.turn_from] > 1
     vague = _variances(total.precision) > np.minimum(DETERMINED_SD**2, _variances(belief) / 2)
     return ShareFit(_minimise(network, total, prior), has_choice & vague)
 
 
 def _variances(precision: sparse.csr_array) -> Floats:
-    """The diagonal of the inverse, estimated from its products with random signs."""
+    """The diagonal of the inverse, by Hutchinson's estimator with random signs."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (precision.shape[0], _PROBES))
     return (signs * splu(precision.tocsc()).solve(signs)).mean(axis=1)
 
 
 def _minimise(network: Network, loss: _Quadratic, start: Floats) -> Floats:
-    """Accelerated projected gradient descent, with one step size for each link's turns."""
+    """FISTA (accelerated projected gradient descent) with restarts, and a step size per link."""
     stiffness = np.zeros(network.n_links)
     np.maximum.at(stiffness, network.turn_from, abs(loss.precision).sum(axis=1))
     step = 1 / stiffness[network.turn_from]
     share = ahead = start
     age = 0
     for _ in range(5000):
-        moved = _project(network, ahead - step * (loss.precision @ ahead - loss.pull))
+        moved = _project(network, ahead - step * (loss.precision @ ahead - loss.moment))
         if np.abs(moved - ahead).max() < 1e-7:
             return moved
-        age = 0 if ((ahead - moved) / step) @ (moved - share) > 0 else age + 1  # it overshot
+        overshot = ((ahead - moved) / step) @ (moved - share) > 0
+        age = 0 if overshot else age + 1
         share, ahead = moved, moved + age / (age + 3) * (moved - share)
     return share
 
 
 def _project(network: Network, share: Floats) -> Floats:
-    """The nearest shares that are not negative and sum to at most 1 on each link."""
+    """Michelot's projection onto shares that are not negative and sum to at most 1 per link."""
     kept: Bools = share > 0
     while True:
         excess = np.maximum(link_sums(network, share * kept) - 1, 0)

@@ -1,6 +1,6 @@
 """Turning shares θ from turn counts, and the prior that thinly observed turns borrow from.
 
-Without turn counts, see `shares_from_links`.
+Without turn counts, see `from_links`.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,7 @@ PRIOR_VEHICLES = 4.0  # the prior counts as this many on each link
 DETERMINED_SD = 0.1
 
 # Log-odds per right angle turned, for a U-turn, per class stepped down and per doubling of lanes.
-_ASSUMED_TASTE = np.array([-1.0, -1.5, -0.5, 0.3])
+_ASSUMED_LOGIT = np.array([-1.0, -1.5, -0.5, 0.3])
 _ASSUMED_TRIP_M = 5000.0
 
 
@@ -85,12 +85,12 @@ def prior_staying(network: Network, trip_m: float = _ASSUMED_TRIP_M) -> Floats:
 
 
 def prior_choice(network: Network, counts: Floats | None = None) -> Floats:
-    """Each turn's share among its link's turns, from angle, road class and lanes alone.
+    """A multinomial logit model of each turn's share, from angle, road class and lanes alone.
 
-    With `counts`, the weights of those traits are fitted to the network's drivers.
+    With `counts`, the coefficients are fitted to the network's drivers.
     """
     link, target, angle = network.turn_from, network.turn_to, np.abs(network.turn_angle_deg)
-    traits = np.column_stack(
+    attributes = np.column_stack(
         [
             angle / 90,
             angle >= U_TURN_DEG,
@@ -99,19 +99,21 @@ def prior_choice(network: Network, counts: Floats | None = None) -> Floats:
         ]
     )
 
-    def choice(taste: Floats) -> Floats:
-        appeal = np.exp(traits @ taste)
-        return appeal / link_sums(network, appeal)[link]
+    def choice(coefficients: Floats) -> Floats:
+        odds = np.exp(attributes @ coefficients)
+        return odds / link_sums(network, odds)[link]
 
     if counts is None or not counts.any():
-        return choice(_ASSUMED_TASTE)
-    # A junction is one piece of evidence about taste, however busy it is.
+        return choice(_ASSUMED_LOGIT)
+    # Each link counts as one observation of the coefficients, however busy it is.
     votes = counts / (link_sums(network, counts) + PRIOR_VEHICLES)[link]
     link_votes = link_sums(network, votes)[link]
 
-    def loss(taste: Floats) -> tuple[float, Floats]:
-        chosen, moved = choice(taste), taste - _ASSUMED_TASTE
-        gradient = moved + (link_votes * chosen - votes) @ traits
+    def loss(coefficients: Floats) -> tuple[float, Floats]:
+        chosen, moved = choice(coefficients), coefficients - _ASSUMED_LOGIT
+        gradient = moved + (link_votes * chosen - votes) @ attributes
         return moved @ moved / 2 - votes @ np.log(chosen), gradient
 
-    return choice(minimize(loss, _ASSUMED_TASTE, jac=True, bounds=[(-8, 8)] * traits.shape[1]).x)
+    return choice(
+        minimize(loss, _ASSUMED_LOGIT, jac=True, bounds=[(-8, 8)] * attributes.shape[1]).x
+    )
