@@ -121,7 +121,7 @@ def test_departures_for_95_percent_are_on_time_that_often(grid, arrive_by, due_s
 @pytest.fixture
 def readings_at_eight(monkeypatch):
     state = TrafficState(time_s=8 * 3600.0, weekday=2)
-    monkeypatch.setattr(trip_module, "_observe", lambda *_: state)
+    monkeypatch.setattr(trip_module, "observe", lambda *_: state)
 
 
 @pytest.mark.parametrize(

@@ -105,6 +105,7 @@ def arguments(function):
     """The positional parameters in order, and the keywords."""
     own = inspect.signature(function).parameters.values()
     named = [p for p in own if p.name != "self" and not p.name.startswith("_")]
+    named = [p for p in named if p.kind != p.VAR_KEYWORD]  # never required, whatever its default
     return {
         "positional": [p.name for p in named if p.kind != p.KEYWORD_ONLY],
         "keywords": sorted(p.name for p in named if p.kind == p.KEYWORD_ONLY),

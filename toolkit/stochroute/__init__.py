@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from stochroute.networks.network import Network as Network
     from stochroute.networks.points import Point as Point
     from stochroute.observations.detectors.read import read_detectors as read_detectors
+    from stochroute.observations.vehicles.matching.match import match as match
     from stochroute.planning.plan import Plan as Plan
     from stochroute.planning.planner import Planner as Planner
     from stochroute.planning.situation import Situation as Situation
@@ -54,6 +55,7 @@ _HOMES = {
     "load_model": "traffic.load",
     "load_network": "networks.load",
     "make_scenario": "microsim.scenario.make",
+    "match": "observations.vehicles.matching.match",
     "plan": "routing.plan",
     "plan_batch": "routing.batch.plan",
     "read_detectors": "observations.detectors.read",

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 from stochroute.errors import InputError
 
 DAY_S = 86_400
+FIRST_WEEKDAY = 3  # 1 January 1970 was a Thursday
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 DurationLike: TypeAlias = str | float | dt.timedelta
@@ -71,6 +72,11 @@ def _time_of_day(
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
     seconds = hours * 3600 + int(minute) * 60 + int(second or 0)
     return Moment(seconds, weekdays[0] if weekdays else None)
+
+
+def weekday_of(wall_s: float) -> int:
+    """The weekday of a time in seconds since 1970; 0 is Monday."""
+    return int(wall_s // DAY_S + FIRST_WEEKDAY) % 7
 
 
 def format_time(time_s: float) -> str:

@@ -1,13 +1,15 @@
-"""Fitting a model, from detectors or from SUMO."""
+"""Fitting a model, from detectors, vehicles or SUMO."""
 
 from collections.abc import Sequence
+from typing import Unpack
 
 from stochroute.calibration.options import DEMAND, RunOptions, refuse_unused
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.io.tables import TableLike
+from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, VehicleReading
 from stochroute.seeds import choose_seed
-from stochroute.traffic.load import ModelLike
+from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 
 RUNS = 8
@@ -18,6 +20,8 @@ def calibrate(
     readings: TableLike | Sequence[TableLike] | None = None,
     *,
     stations: TableLike | None = None,
+    traces: TracesLike | None = None,
+    trips: TableLike | Sequence[TableLike] | None = None,
     sumo: PathLike | None = None,
     recordings: Sequence[PathLike] | None = None,
     runs: int = RUNS,
@@ -28,8 +32,9 @@ def calibrate(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    **reading: Unpack[VehicleReading],
 ) -> Model:
-    """Fit the traffic model to detector readings, or to SUMO.
+    """Fit the traffic model to detector readings, GPS traces and recorded trips, or to SUMO.
 
     Parameters
     ----------
@@ -41,6 +46,11 @@ def calibrate(
     stations
         Where the detectors are: a frame or a file with link ids, coordinates, or positions along
         a corridor.
+    traces
+        GPS traces, in any form that `match` takes.
+    trips
+        Recorded trips: a frame or files with `from_lat`, `from_lon`, `to_lat`, `to_lon`, `depart`,
+        and `duration_s` or `arrive`.
     sumo
         A `.sumocfg` to run.
     recordings
@@ -57,6 +67,8 @@ def calibrate(
         Run SUMO on this many local processes, or on a Dask scheduler's workers.
     progress
         Show progress on stderr.
+    **reading
+        How to read the traces and trips: `interval`, `clock` and the rest, as in `match`.
 
     Returns
     -------
@@ -64,25 +76,53 @@ def calibrate(
         Its `fit` says what was used, and which parameters the data could not determine.
     """
     options = RunOptions(runs, incidents, demand, loops, workers, scheduler)
-    if (sumo is not None or bool(recordings)) == (readings is not None):
+    vehicles, how = traces is not None or trips is not None, VehicleOptions(**reading)
+    if (sumo is not None or bool(recordings)) == (readings is not None or vehicles):
         raise InputError(
-            "Calibrate from one kind of data: detector readings (--detectors FILE --stations FILE) "
-            "or SUMO (--sumo CFG, or --recording FILE)."
+            "Calibrate from one kind of data: measured (--detectors FILE --stations FILE, "
+            "--traces FILE, --trips FILE) or SUMO (--sumo CFG, or --recording FILE)."
         )
+    if not vehicles:
+        refuse_unused("traces and recorded trips", **dict.fromkeys(reading, True))
     if readings is None:
         refuse_unused("detector readings", stations=stations is not None)
+    if readings is None and not vehicles:
         if recordings:
             refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
         from stochroute.calibration.sumo.fit import calibrate_from_sumo
 
         return calibrate_from_sumo(source, sumo, recordings, options, seed=seed, progress=progress)
     refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
+    seed = choose_seed(0 if seed is None else seed)
+    if not vehicles:
+        return _from_detectors(source, readings, stations, seed, progress)
+    if source is None:
+        raise InputError("Traces and recorded trips need a map. Name one as the SOURCE.")
+    from stochroute.calibration.vehicles.fit import calibrate_from_vehicles
+
+    model = load_model(source)
+    if model.calibrated or model.whole_trips is None:
+        model = load_model(model.network)
+    detectors = (
+        None if readings is None else _from_detectors(model, readings, stations, seed, progress)
+    )
+    return calibrate_from_vehicles(
+        model, traces, trips, how, detectors=detectors, seed=seed, progress=progress
+    )
+
+
+def _from_detectors(
+    source: ModelLike | None,
+    readings: TableLike | Sequence[TableLike],
+    stations: TableLike | None,
+    seed: int,
+    progress: bool,
+) -> Model:
+    from stochroute.calibration.detectors.fit import calibrate_from_detectors
+
     if stations is None:
         raise InputError(
             "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
             "of positions along a corridor."
         )
-    from stochroute.calibration.detectors.fit import calibrate_from_detectors
-
-    seed = choose_seed(0 if seed is None else seed)
     return calibrate_from_detectors(source, readings, stations, seed=seed, progress=progress)

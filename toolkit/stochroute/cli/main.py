@@ -26,7 +26,15 @@ from stochroute.io.files import user_path
 # Each names a module in commands/ and its function. `--help` imports them all, so they reach the
 # heavy modules through the lazy names of `stochroute`, or import them only when they run.
 _PLANNING_COMMANDS = ("demo", "network", "route", "batch", "paper")
-_MEASURING_COMMANDS = ("detectors", "scenario", "calibrate", "forecast", "score", "validate")
+_MEASURING_COMMANDS = (
+    "detectors",
+    "match",
+    "scenario",
+    "calibrate",
+    "forecast",
+    "score",
+    "validate",
+)
 # tempfile raises ENOENT when no folder has room.
 _DISK_FULL = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.ENOENT}
 _PATH_REFUSED = {errno.EROFS, errno.EACCES, errno.ENAMETOOLONG}
@@ -36,6 +44,7 @@ _INPUTS = {
     "the source": ("source",),
     "the model": ("model",),
     "the trips": ("trips",),
+    "the traces": ("traces",),
     "the stations": ("stations",),
     "the readings": ("files", "detectors", "now"),
 }

@@ -8,7 +8,7 @@ import pandas as pd
 
 from stochroute.clock import DurationLike, TimeLike, parse_duration
 from stochroute.errors import InputError
-from stochroute.estimation.detectors.estimator import DetectorEstimator
+from stochroute.estimation.now import NowLike, estimator_for
 from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
@@ -61,7 +61,7 @@ class Forecast(TabularResult):
 
 def forecast(
     model: ModelLike,
-    now: TableLike,
+    now: NowLike,
     *,
     horizon: DurationLike = "1h",
     at: TimeLike | None = None,
@@ -70,14 +70,15 @@ def forecast(
     samples: int = SAMPLES,
     seed: int | None = None,
 ) -> Forecast:
-    """Forecast speeds from the latest detector readings.
+    """Forecast speeds from the latest detector readings or GPS traces.
 
     Parameters
     ----------
     model
         A `Model`, or anything that `load_model` takes.
     now
-        The latest readings, as a frame or a file. The last three hours count; one row will do.
+        The latest readings or traces, as a frame or a file. The last three hours of readings count,
+        and one row will do. Of traces the last half hour counts, and their links are forecast.
     horizon
         How far ahead, such as "90min" or seconds.
     at
@@ -97,11 +98,11 @@ def forecast(
         raise InputError("The horizon must be at least 1s. Write it like 15min or 1h.")
     check_limit(horizon_s, MAX_HORIZON_S, "seconds ahead", "Ask for a shorter horizon.")
     model = load_model(model)
-    estimator = DetectorEstimator(model, now, stations)
+    estimator = estimator_for(model, now, stations)
     at_s = estimator.moment(at)
     estimator.warn_of_gaps(at_s)
-    names, links = estimator.stations.names, estimator.stations.link
-    if all_links:
+    names, links = estimator.places(at_s)
+    if all_links or not len(links):
         others = np.setdiff1d(model.network.original, links)
         names, links = [*names, *[""] * len(others)], np.concatenate([links, others])
     interval_s, state = estimator.interval_s(at_s), estimator.state(at_s)
@@ -125,5 +126,4 @@ def forecast(
             },
         }
     )
-    recent = estimator.table.iloc[np.sort(estimator.readings.rows[estimator.recent(at_s)])]
-    return Forecast(table, recent.reset_index(drop=True), model)
+    return Forecast(table, estimator.recent_table(at_s), model)

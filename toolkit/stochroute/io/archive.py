@@ -21,7 +21,7 @@ from stochroute.io.files import PathLike, atomic_path, existing_file
 from stochroute.text import Json
 
 FORMAT = "stochroute-model"
-VERSION = 1
+VERSION = 2
 _HEADER = "header.json"
 _ARRAY = "$array"
 _NUMBERS = "biuf"

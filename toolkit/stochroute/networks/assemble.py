@@ -26,6 +26,7 @@ class Link(NamedTuple):
     street_name: str = ""
     ways: Sequence[int] = ()
     shape: Sequence[XY] = ()
+    way_ends: Sequence[int] = ()
 
 
 def assemble(
@@ -61,6 +62,7 @@ def assemble(
         original=np.arange(len(links)),
         way_start=row_starts(np.array([len(link.ways) for link in links])),
         way_ids=np.fromiter(chain.from_iterable(link.ways for link in links), np.int64),
+        way_end=np.array([end for link in links for end in link.way_ends or [0] * len(link.ways)]),
         shape_start=row_starts(np.array([len(shape) for shape in shapes])),
         shape_xy=np.fromiter(coordinates, np.float64).reshape(-1, 2),
         turn_start=np.zeros(len(links) + 1, np.int32),

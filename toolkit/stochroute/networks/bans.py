@@ -56,6 +56,7 @@ def without_paths(network: Network, forbidden: Iterable[LinkPath]) -> Network:
         original=links,
         way_start=row_starts(np.diff(network.way_start)[links]),
         way_ids=network.way_ids[row_entries(network.way_start, links)],
+        way_end=network.way_end[row_entries(network.way_start, links)],
         shape_start=row_starts(np.diff(network.shape_start)[links]),
         shape_xy=network.shape_xy[row_entries(network.shape_start, links)],
         turn_start=row_starts(np.bincount(source, minlength=len(links))),

@@ -55,6 +55,9 @@ def _checks(network: "Network") -> Iterator[tuple[bool, str]]:
     yield network.shape_xy.shape[1:] == (2,) and network.way_ids.ndim == 1, "shapes or ways"
     yield _rows(network.shape_start, links, len(network.shape_xy), least=2), "shape offsets"
     yield _rows(network.way_start, links, len(network.way_ids)), "way offsets"
+    yield network.way_end.shape == network.way_ids.shape, "ends of ways"
+    points = np.repeat(np.diff(network.shape_start), np.diff(network.way_start))
+    yield bool(((network.way_end >= 0) & (network.way_end < points)).all()), "ends of ways"
     yield _rows(network.turn_start, links, len(network.turn_to)), "turn offsets"
     yield _within(network.link_from, 0, nodes - 1), "link starts"
     yield _within(network.link_to, 0, nodes - 1), "link ends"

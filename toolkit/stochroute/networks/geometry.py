@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats, Ints, row_entries
 from stochroute.networks.network import Network
 
 METRES_PER_DEGREE = 6_371_009.0 * np.pi / 180
@@ -18,6 +18,11 @@ def displacement_m(start: Floats, end: Floats, *, geographic: bool) -> Floats:
         step[..., 0] *= np.cos(np.radians(start[..., 1] + step[..., 1] / 2))
         step *= METRES_PER_DEGREE
     return step
+
+
+def local_metres(network: Network, xy: Floats) -> Floats:
+    """Points (n, 2) of a geographic network as metres east and north of its first node."""
+    return displacement_m(network.node_xy[:1], xy, geographic=True)
 
 
 def distances_along_m(points: Floats, *, geographic: bool) -> Floats:
@@ -42,6 +47,23 @@ def route_shape(
     points = np.concatenate(pieces)
     moved = np.concatenate(([True], (points[1:] != points[:-1]).any(axis=1)))
     return points[moved] if moved.sum() > 1 else points[[0, -1]]
+
+
+def route_ways(network: Network, links: Ints, start_offset_m: float, end_offset_m: float) -> Ints:
+    """The OSM ways of a route in driving order, without those that its end links hold beyond it."""
+    ways = network.way_ids[row_entries(network.way_start, links)]
+    before = (_way_ends_m(network, links[0]) <= start_offset_m).sum()
+    after = (_way_ends_m(network, links[-1]) >= end_offset_m).sum()
+    return ways[before : max(len(ways) - after, before + 1)]
+
+
+def _way_ends_m(network: Network, link: int) -> Floats:
+    """The offsets at which one of a link's ways gives way to the next, where they are known."""
+    first, end = network.way_start[link : link + 2]
+    if end - first < 2 or not network.way_end[first]:
+        return np.zeros(0)
+    along = distances_along_m(network.shape(link), geographic=network.geographic)
+    return along[network.way_end[first : end - 1]] * network.length_m[link] / max(along[-1], 1e-9)
 
 
 def _cut(network: Network, link: int, start_m: float, end_m: float) -> Floats:

@@ -66,6 +66,8 @@ class Network(Plottable):
     original: Ints
     way_start: Ints
     way_ids: Ints  # OSM ways, in driving order
+    # The point of its link's shape at which each way ends; 0 where the source does not tell.
+    way_end: Ints = field(default_factory=lambda: np.zeros(0, np.int32))
     shape_start: Ints
     shape_xy: Floats  # (points, 2), at least two for each link
 
@@ -78,6 +80,8 @@ class Network(Plottable):
     banned_turns: int = 0
 
     def __post_init__(self) -> None:
+        if not len(self.way_end):  # as in files of format 1
+            object.__setattr__(self, "way_end", np.zeros(len(self.way_ids)))
         # One layout for every loader, so that each compiled kernel is built once.
         for name, dtype in _DTYPES.items():
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype=dtype))
@@ -172,7 +176,7 @@ _DTYPES: dict[str, type] = {
     **dict.fromkeys(("node_xy", "shape_xy", "length_m", "free_speed_mps"), np.float64),
     **dict.fromkeys(("turn_angle_deg", "turn_delay_s"), np.float32),
     **dict.fromkeys(("link_from", "link_to", "lanes", "road_class", "original"), np.int32),
-    **dict.fromkeys(("way_start", "shape_start", "turn_start", "turn_to"), np.int32),
+    **dict.fromkeys(("way_start", "way_end", "shape_start", "turn_start", "turn_to"), np.int32),
     **dict.fromkeys(("turn_signalled", "turn_yields"), np.bool_),
     "way_ids": np.int64,
 }

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats, Ints, row_entries
 from stochroute.compiled import in_threads
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
@@ -22,6 +22,7 @@ from stochroute.planning.search.router import MEAN_DELAYS, NO_ROUTE, Found, Leg,
 from stochroute.planning.search.travel_kernels import Junctions, Scatter
 from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
 from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.whole_trips import TripFacts
 
 
 class Trip:
@@ -52,6 +53,18 @@ class Trip:
         # Before Python 3.12, `cached_property` would let only one trip at a time compute these.
         self._known_corridor: tuple[float, Ints | None] | None = None
         self._known_potential: Floats | None = None
+
+    @classmethod
+    def along(cls, outlook: Outlook, leg: Leg) -> "Trip":
+        """A trip whose route is settled, so that only its own links need be simulated."""
+        links = np.asarray(leg.route)
+        origin, destination = (Position(int(links[i]), leg.offsets_m[i]) for i in (0, -1))
+        trip = cls(outlook, [origin], [destination], leg.depart_s)
+        likely_s = float(
+            (outlook.model.network.length_m[links] / outlook.present_speed[links]).sum()
+        )
+        trip._known_corridor = likely_s, np.unique(links)
+        return trip
 
     @property
     def _corridor(self) -> tuple[float, Ints | None]:
@@ -180,6 +193,35 @@ class Trip:
             return arrivals_s - self.depart_s, arrivals_s.max()
 
         return np.concatenate([[], *until_within_horizon(in_runs(futures), follow)])
+
+    def whole_times(self, route: Route, driving_s: Floats, *, known_route: bool = False) -> Floats:
+        """From samples of `durations` to samples of the whole trip, with its ends and driver."""
+        if (whole := self.outlook.model.whole_trips) is None:
+            return driving_s
+        return (whole.known if known_route else whole.planned).sample(self.facts(route), driving_s)
+
+    def facts(self, route: Route) -> TripFacts:
+        """What the model's `whole_trips` need to know of a route."""
+        model, links, (start_m, end_m) = self.outlook.model, np.array(route), self.offsets(route)
+        assert model.whole_trips is not None
+        metres = model.network.length_m[links]
+        metres[-1] = end_m
+        metres[0] -= start_m
+        when = self.depart_s, self.outlook.state.weekday
+        link_s = metres / model.usual.at(model.usual.speed_mps, *when, links)
+        turns = row_entries(model.network.turn_start, links[:-1])
+        following = np.repeat(
+            links[1:],
+            model.network.turn_start[links[:-1] + 1] - model.network.turn_start[links[:-1]],
+        )
+        taken = turns[model.network.turn_to[turns] == following]
+        return TripFacts(
+            usual_s=link_s.sum() + model.turns.delay_s[taken].sum(),
+            least_s=(metres / model.flow.top_speed_mps[links]).sum(),
+            ends_s=model.whole_trips.start_s[links[0]] + model.whole_trips.end_s[links[-1]],
+            depart_s=np.float64(self.depart_s),
+            exposure=link_s @ model.whole_trips.exposure[links] / max(link_s.sum(), 1e-9),
+        )
 
     def offsets(self, route: Route) -> tuple[float, float]:
         """Where a route starts on its first link and ends on its last."""

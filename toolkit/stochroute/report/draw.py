@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
     "Forecast": ("forecasts", "forecast_report"),
+    "Matches": ("trips", "matches_report"),
     "Model": ("model", "model_report"),
     "Network": ("maps", "network_report"),
     "Plan": ("route", "route_report"),
     "ReadingScores": ("forecasts", "reading_scores_report"),
-    "TripScores": ("forecasts", "trip_scores_report"),
+    "TripScores": ("trips", "trip_scores_report"),
     "Validation": ("validation", "validation_report"),
 }
 _PRINT_DPI, _SCREEN_DPI = 200, 110

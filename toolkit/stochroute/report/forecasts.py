@@ -1,4 +1,4 @@
-"""Forecasts of speeds and trip times, against what happened."""
+"""Forecasts of speeds, against what happened."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,6 @@ import pandas as pd
 from stochroute.arrays import Datetimes
 from stochroute.forecasting.forecast import Forecast
 from stochroute.forecasting.scores.readings import ReadingScores
-from stochroute.forecasting.scores.sumo_trips import TripScores
 from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.report.maps import Atlas
 from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
@@ -24,11 +23,9 @@ from stochroute.report.render.charts import (
     brief,
 )
 from stochroute.report.render.colours import BLUE, GREEN, GREY, INK, ORANGE, PINK
-from stochroute.text import counted
 from stochroute.traffic.model import Model
 
 _MOST_STATIONS = 100
-_MOST_DOTS = 3000
 _SHOWN_HORIZON_S = 900
 _METHODS = {
     "model": ("Model", BLUE),
@@ -43,10 +40,11 @@ def forecast_report(forecast: Forecast) -> Report:
     model, recent = forecast.model, forecast.recent
     table = forecast.table.assign(below=lambda rows: rows.usual_kph - rows.speed_kph)
     table["place"] = table.station.where(table.station != "", "link " + table.link_id)
+    seen_at = recent.station.where(recent.station != "", "link " + recent.get("link_id", ""))
     order = table.groupby("place").below.max().nlargest(_MOST_STATIONS).index
     frames = []
     for place in order:
-        ahead, past = table[table.place == place], recent[recent.station == place]
+        ahead, past = table[table.place == place], recent[seen_at == place]
         marks = _forecast_marks(ahead.time.to_numpy(), ahead)
         marks.append(Dots(past.time.to_numpy(), past.speed_kph, INK, "Readings", size=4.5))
         frames.append(Frame(brief(place), marks))
@@ -112,58 +110,6 @@ def reading_scores_report(scores: ReadingScores) -> Report:
             *coverage_charts(atlas, model),
         ],
         credit=atlas.credit,
-    )
-
-
-def trip_scores_report(scores: TripScores) -> Report:
-    """Predicted against actual trip times, and each forecast's error."""
-    table, errors = scores.table, scores.summary["mae_s"]
-    rival, places = errors.drop("model").idxmin(), range(0, -len(errors), -1)
-    marks: list[Mark] = []
-    for place, (name, error) in zip(places, errors.items(), strict=True):
-        colour = BLUE if name == "model" else GREY
-        marks += [
-            Line([0, error], [place, place], colour),
-            Dots([error], [place], colour, size=9, captions=[f"{error:.1f}"]),
-        ]
-    return Report(
-        title=f"Trip times are off by {errors['model']:.1f} s on average, against "
-        f"{errors[rival]:.1f} s for the best baseline",
-        summary=f"{counted(len(table), 'trip')} in {counted(table.run.nunique(), 'SUMO run')}, "
-        "each forecast as it set off. The 80% range held "
-        f"{scores.summary.loc['model', 'coverage_80']:.0%} of them."
-        + f" {ASSUMED}"
-        * (scores.settings.get("calibrated") is False),
-        charts=[
-            prediction_chart([("", BLUE, table.p50_s, table.actual_s)], "median"),
-            Chart(
-                title="The model and its baselines",
-                x_label="Mean absolute error (s)",
-                marks=marks,
-                x_range=(0, 1.1 * errors.max() + 0.1),
-                y_range=(0.5 - len(errors), 0.6),
-                y_names=dict(zip(places, errors.index, strict=True)),
-            ),
-        ],
-    )
-
-
-def prediction_chart(
-    groups: Sequence[tuple[str, str, pd.Series, pd.Series]], statistic: str
-) -> Chart:
-    """Trips as dots, from groups of (label, colour, predicted seconds, actual seconds)."""
-    longest_min = max(max(predicted.max(), actual.max()) for *_, predicted, actual in groups) / 60
-    marks: list[Mark] = [Line([0, longest_min], [0, longest_min], GREY, width=1, dashed=True)]
-    for label, colour, predicted, actual in groups:
-        every = -(-len(actual) * len(groups) // _MOST_DOTS)
-        x, y = predicted.to_numpy()[::every] / 60, actual.to_numpy()[::every] / 60
-        marks.append(Dots(x, y, colour, label, size=4, opacity=0.6))
-    return Chart(
-        title="Predicted against actual time",
-        x_label=f"Predicted {statistic} at departure (min)",
-        y_label="Actual (min)",
-        marks=marks,
-        note="A trip above the diagonal took longer than predicted.",
     )
 
 

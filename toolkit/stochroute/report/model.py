@@ -22,7 +22,8 @@ from stochroute.report.render.charts import (
     SpeedField,
     brief,
 )
-from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE
+from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE, RED
+from stochroute.report.trips import held_out_charts
 from stochroute.text import Json, counted
 from stochroute.traffic.model import Model
 
@@ -45,6 +46,13 @@ def model_report(model: Model) -> Report:
             f"From {fit.get('first')} to {fit.get('last')}. A fit says nothing of accuracy: "
             "the score command draws forecasts against the readings of other days."
         )
+    last = [diagram_chart(model, shown=3 if "diagram_points" in model.tables else 1)]
+    if fit.get("source") == "vehicles":
+        counts = {"trace": fit.get("traces", {}).get("traces"), "trip": fit["trips"]["used"]}
+        source = "traffic fitted to " + " and ".join(counted(n, w) for w, n in counts.items() if n)
+        summary = f"From {fit['first']} to {fit['last']}. The score command tests it on other days."
+        held_out = model.tables.get("held_out_trips")
+        last = [_passes_chart(atlas, model), *(held_out_charts(held_out) if held_out else ())]
     corridor = model.network.kind == "corridor"
     return Report(
         title=f"{brief(model.network.name)}: {source}",
@@ -53,7 +61,7 @@ def model_report(model: Model) -> Report:
             _usual_field(model) if corridor else _usual_map(atlas, model),
             _usual_speed(model),
             *coverage_charts(atlas, model),
-            diagram_chart(model, shown=3 if "diagram_points" in model.tables else 1),
+            *last,
         ],
         credit=atlas.credit,
         notes=[
@@ -93,7 +101,14 @@ def _usual_map(atlas: Atlas, model: Model) -> Chart:
     marks = atlas.congestion(np.array([usual.at(usual.speed_mps, t, day) for t in times_s]))
     frames = [Frame(format_time(t)[:5], own) for t, own in zip(times_s, marks, strict=True)]
     opening = int(np.abs(times_s - model.default_depart_s).argmin())
-    return atlas.chart("Usual congestion", [], large=True, frames=frames, shown=[opening])
+    return atlas.chart(
+        "Usual congestion",
+        [],
+        around=_driven_area(atlas, model),
+        large=True,
+        frames=frames,
+        shown=[opening],
+    )
 
 
 def _usual_field(model: Model) -> Chart:
@@ -160,6 +175,30 @@ def coverage_charts(atlas: Atlas, model: Model) -> list[Chart]:
         return []
     title = f"{subject} {seen.sum():,} of {network.n_links:,} links"
     return [atlas.chart(title, [atlas.roads(seen, BLUE, "Link with data", width=1.3), *marks])]
+
+
+def _passes_chart(atlas: Atlas, model: Model) -> Chart:
+    passes = model.tables["passes"]["count"]
+    classes = (
+        (1, 10, RED, "1 to 9"),
+        (10, 100, ORANGE, "10 to 99"),
+        (100, np.inf, BLUE, "100 or more"),
+    )
+    marks = [
+        atlas.roads((passes >= low) & (passes < high), colour, f"{label} vehicles", width=1.2)
+        for low, high, colour, label in classes
+    ]
+    title = f"Vehicles drove {(passes > 0).sum():,} of {len(passes):,} links"
+    note = "Thinly driven and grey roads take after their class and their neighbourhood."
+    return atlas.chart(title, marks, around=_driven_area(atlas, model), note=note)
+
+
+def _driven_area(atlas: Atlas, model: Model) -> Floats | None:
+    """The corners of the part of the map that holds nearly all of the vehicles' data."""
+    if (passes := model.tables.get("passes")) is None or passes["count"].sum() < 1000:
+        return None
+    weights = passes["count"].astype(float)
+    return np.quantile(atlas.starts, [0.005, 0.995], 0, weights=weights, method="inverted_cdf")
 
 
 def diagram_chart(model: Model, *, shown: int) -> Chart:

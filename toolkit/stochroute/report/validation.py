@@ -8,11 +8,11 @@ import pandas as pd
 
 from stochroute.experiments.validation.result import Validation
 from stochroute.microsim.drive.peers import PEERS
-from stochroute.report.forecasts import prediction_chart
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
 from stochroute.report.render.colours import BLUE, GREY, SERIES
 from stochroute.report.replay import replay_charts
+from stochroute.report.trips import prediction_chart
 from stochroute.text import Json, counted, format_figure
 
 _COLUMNS = {

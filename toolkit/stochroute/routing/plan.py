@@ -25,17 +25,17 @@ from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.alternatives import distinct_routes
 from stochroute.routing.departure import latest_departure
+from stochroute.routing.start import next_time, observe, start_of
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
     from stochroute.io.tables import TableLike
 
 _LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
-_READINGS_MATTER_S = 6 * 3600
-_STILL_NOW_S = 900
 _SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
 
 
@@ -45,7 +45,7 @@ def plan(
     destination: PointLike,
     *,
     depart: TimeLike | None = None,
-    now: "TableLike | None" = None,
+    now: "NowLike | None" = None,
     stations: "TableLike | None" = None,
     planner: PlannerLike = "best-of-k",
     objective: str | None = None,
@@ -73,7 +73,7 @@ def plan(
         Local time: "08:00", "sat 08:00", a datetime, or seconds after midnight. By default the
         time of `now`, or else 08:00 on a weekday, or the middle of a SUMO model's runs.
     now
-        The latest detector readings, as a frame or a file. Futures start from what they show.
+        The latest detector readings or GPS traces, as a frame or a file. Futures start from them.
     stations
         Where those detectors are, if the model does not know.
     planner
@@ -117,8 +117,8 @@ def plan(
     make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
     model = load_model(model)
     ends = locate_ends(model.network, origin, destination)
-    observed = _observe(model, now, stations)
-    state, depart_s = _start(model, observed, due if arrive_by is not None else start)
+    observed = observe(model, now, stations)
+    state, depart_s = start_of(model, observed, due if arrive_by is not None else start)
     due_s = None if due is None else _deadline_after(due.time_s, depart_s)
     if due_s is not None:
         aim = replace(aim, deadline_s=due_s)
@@ -128,7 +128,7 @@ def plan(
         route = ask(chooser, Situation(trip))
     else:
         trip, route = _leave_latest(trip, chooser, confidence, observed)
-        due_s = _next(due_s, trip.depart_s)
+        due_s = next_time(due_s, trip.depart_s)
     warn_of_unfitted_times(model, [trip.depart_s])
     return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
 
@@ -172,7 +172,7 @@ def describe(
     """Time a chosen route, and its alternatives, in futures that had no part in the choice."""
 
     def timed(links: Route) -> Plan:
-        durations = trip.durations(links, trip.sample(samples, "report"))
+        durations = trip.whole_times(links, trip.durations(links, trip.sample(samples, "report")))
         on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
         return Plan(
             planner=planner,
@@ -202,13 +202,8 @@ def _moment(value: TimeLike | None, name: str) -> Moment | None:
     return None if value is None else parse_moment(value, name)
 
 
-def _next(time_s: float, after_s: float) -> float:
-    """The first time, from `after_s` on, that the clock shows `time_s`."""
-    return after_s + (time_s - after_s) % DAY_S
-
-
 def _deadline_after(time_s: float, depart_s: float) -> float:
-    due_s = _next(time_s, depart_s)
+    due_s = next_time(time_s, depart_s)
     if due_s - depart_s > DAY_S / 2:
         raise InputError(
             f"The deadline {format_time(due_s)} is before the departure at "
@@ -234,39 +229,6 @@ def _checked_confidence(
     ):
         raise InputError(f"The confidence runs from 0.01 to 0.999, as in 0.95; not {confidence!r}.")
     return 0.95 if confidence is None else confidence
-
-
-def _observe(
-    model: Model, now: "TableLike | None", stations: "TableLike | None"
-) -> TrafficState | None:
-    if now is None:
-        if stations is not None:
-            raise InputError("Stations are only used with the latest readings. Give those too.")
-        return None
-    from stochroute.estimation.now import estimate_state
-
-    return estimate_state(model, now, stations=stations)
-
-
-def _start(
-    model: Model, observed: TrafficState | None, start: Moment | None
-) -> tuple[TrafficState, float]:
-    """The state that futures start from, and the departure on that state's clock."""
-    if observed is None:
-        time_s, weekday = start or Moment(model.default_depart_s)
-        return TrafficState(time_s=time_s, weekday=weekday or 0), float(time_s)
-    depart_s = observed.time_s
-    if start is not None:
-        # A time within the last reading's interval means "now".
-        depart_s = max(depart_s, _next(start.time_s, observed.time_s - _STILL_NOW_S))
-    weekday = (observed.weekday + int(depart_s // DAY_S)) % 7
-    other_day = start is not None and start.weekday not in (None, weekday)
-    if other_day or depart_s - observed.time_s > _READINGS_MATTER_S:
-        raise InputError(
-            f"The readings end at {format_time(observed.time_s)}, and the trip must be within the "
-            f"{_READINGS_MATTER_S // 3600} hours after that. Change its time, or plan without them."
-        )
-    return observed, depart_s
 
 
 def _leave_latest(

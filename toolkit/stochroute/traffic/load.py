@@ -10,6 +10,7 @@ from stochroute.io.files import PathLike
 from stochroute.networks.load import NetworkSource, load_network
 from stochroute.networks.network import Network
 from stochroute.traffic.assumed.defaults import Shares, TrafficLevel, assume_traffic
+from stochroute.traffic.assumed.junctions import with_city_delays
 from stochroute.traffic.model import Model
 
 ModelLike: TypeAlias = Model | NetworkSource
@@ -41,9 +42,9 @@ def load_model(
                 "only. Leave them out."
             )
         source = source.network
-    return assume_traffic(
-        load_network(source), level=traffic or "typical", shares=shares or "demand"
-    )
+    network = load_network(source)
+    model = assume_traffic(network, level=traffic or "typical", shares=shares or "demand")
+    return with_city_delays(model) if network.kind in ("osm", "sumo") else model
 
 
 def _read(path: PathLike) -> Model | Network:

@@ -16,6 +16,7 @@ from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
+from stochroute.traffic.whole_trips import WholeTrips
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,6 +44,7 @@ class Model(Plottable):
     deviations: Deviations
     incidents: Incidents
     turns: Turns
+    whole_trips: WholeTrips | None = None  # None where a trip is just its links and turns
     # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
     # state estimators, and the data that the calibration report draws.
     tables: dict[str, Json] = field(default_factory=dict)
@@ -50,6 +52,7 @@ class Model(Plottable):
     def __post_init__(self) -> None:
         per_link = [self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0]]
         per_link += [self.deviations.zone, self.incidents.rate_per_s]
+        per_link += [self.whole_trips.start_s] if self.whole_trips else []
         require({len(array) for array in per_link} == {self.network.n_links}, "one value per link")
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")

@@ -19,7 +19,7 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.estimation.detectors.learnt import TABLE as LEARNT_TABLE
 from stochroute.io.tables import TableLike
 from stochroute.limits import check_memory
-from stochroute.networks.network import Network
+from stochroute.networks.network import Network, RoadClass
 from stochroute.observations.detectors.on_links import (
     LinkReadings,
     placed,
@@ -56,7 +56,7 @@ def calibrate_from_detectors(
     table = tidy_readings(readings, stations)
     prior = None if source is None else load_model(source)
     if prior is not None and prior.calibrated:
-        prior = assume_traffic(prior.network)
+        prior = load_model(prior.network)
     network = None if prior is None else prior.network
     placement = place_stations(stations, network, only=table.station.unique())
     history = _history(LinkReadings(table, placed(placement), placement.network.lanes))
@@ -82,11 +82,20 @@ def calibrate_from_detectors(
     seen_s = history.middles_s[np.isfinite(np.fmax(history.speed_mps, _flows(history))).any((0, 2))]
     mornings = np.abs(seen_s - model.default_depart_s).min() <= history.interval_s
     return replace(
-        model,
+        _without_drivers(model, history.links),
         fit=fit,
         default_depart_s=model.default_depart_s if mornings else float(np.median(seen_s)),
         tables=model.tables | report_tables(history, model, placement),
     )
+
+
+def _without_drivers(model: Model, measured: Ints) -> Model:
+    """The wide spread of an unmeasured city is not for measured links, or for fast roads at all."""
+    if (whole := model.whole_trips) is None:
+        return model
+    exposure = whole.exposure * (model.network.road_class > RoadClass.TRUNK)
+    exposure[measured] = 0
+    return replace(model, whole_trips=replace(whole, exposure=exposure))
 
 
 def _flows(history: History) -> Floats:

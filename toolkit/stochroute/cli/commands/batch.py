@@ -15,6 +15,7 @@ from stochroute.cli.options.common import (
     output_option,
 )
 from stochroute.cli.options.planning import Planning, Traffic
+from stochroute.cli.options.vehicles import Now
 from stochroute.cli.output import check_output, note, say, say_json
 from stochroute.io.files import TABLE_FORMATS, existing_file
 
@@ -38,6 +39,10 @@ def batch(
     *,
     output: Annotated[Path, output_option(".csv, .csv.gz, .tsv, .parquet, .xlsx or .json")],
     rows: _Rows,
+    now: Now = None,
+    stations: Annotated[
+        Path | None, Option(metavar="FILE", help="Where the detectors of --now are.")
+    ] = None,
     traffic: Traffic = None,
     planning: Planning,
     execution: Execution,
@@ -48,7 +53,15 @@ def batch(
     existing_file(trips, "trips file")
     model = sr.load_model(source, traffic=traffic)  # type: ignore[arg-type]
     result = sr.plan_batch(
-        model, trips, output=output, progress=True, **rows, **planning, **execution
+        model,
+        trips,
+        now=now or None,
+        stations=stations,
+        output=output,
+        progress=True,
+        **rows,
+        **planning,
+        **execution,
     )
     note(f"Wrote {output}")
     summary = result.to_dict()

@@ -7,8 +7,9 @@ from typer import Argument, Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, output_option
-from stochroute.cli.options.readings import Reading, readings_in, stations_in
+from stochroute.cli.options.readings import Reading, stations_in
 from stochroute.cli.options.sumo import Loops, SumoRuns
+from stochroute.cli.options.vehicles import Vehicles, share_options
 from stochroute.cli.output import check_output, note, say, say_json
 from stochroute.plottable import PICTURE_FORMATS
 from stochroute.text import Json
@@ -40,6 +41,7 @@ def calibrate(
     detectors: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Detector readings. Repeatable.")
     ] = None,
+    vehicles: Vehicles,
     sumo_data: _SumoData,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the fit: .html, .png, .svg or .pdf.")
@@ -48,12 +50,19 @@ def calibrate(
     as_json: AsJson = False,
     reading: Reading,
 ) -> None:
-    """Fit the traffic model to detector readings, or to SUMO runs."""
+    """Fit the traffic model to detector readings, GPS traces, recorded trips or SUMO runs."""
     check_output(output, (".model",))
     check_output(report, PICTURE_FORMATS)
-    readings, stations = readings_in(detectors, reading), stations_in(reading)
+    (readings, how), stations = share_options(detectors, vehicles, reading), stations_in(reading)
     model = sr.calibrate(
-        source, readings, stations=stations, progress=True, **sumo_data, **execution
+        source,
+        readings,
+        stations=stations,
+        progress=True,
+        **vehicles,
+        **sumo_data,
+        **execution,
+        **how,
     )
     model.save(output)
     if report:

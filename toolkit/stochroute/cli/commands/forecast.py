@@ -8,6 +8,7 @@ from typer import Option
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, ModelFile, Seed, output_option
 from stochroute.cli.options.readings import Reading, stations_in
+from stochroute.cli.options.vehicles import described
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.plottable import RESULT_FORMATS
 
@@ -28,16 +29,19 @@ class _Forecasting(TypedDict, total=False):
 def forecast(
     model: ModelFile,
     *,
-    now: Annotated[list[Path], Option(metavar="READINGS", help="The latest readings. Repeatable.")],
+    now: Annotated[
+        list[Path], Option(metavar="FILE", help="The latest readings or GPS traces. Repeatable.")
+    ],
     forecasting: _Forecasting,
     output: Annotated[Path | None, output_option("A table (.csv, ...) or a picture.")] = None,
     as_json: AsJson = False,
     reading: Reading,
 ) -> None:
-    """Forecast speeds, with ranges, from the latest readings."""
+    """Forecast speeds, with ranges, from the latest readings or GPS traces."""
     check_output(output, RESULT_FORMATS)
-    readings = sr.read_detectors(*now, **reading)
-    result = sr.forecast(model, readings, stations=stations_in(reading), **forecasting)
+    result = sr.forecast(
+        model, described(now, reading), stations=stations_in(reading), **forecasting
+    )
     save_and_print(result, output, as_json, _say_forecast)
 
 
@@ -51,7 +55,7 @@ def _say_forecast(result: "Forecast") -> None:
     for first in range(0, min(len(table), _MOST_ROWS * count), count):
         ahead = table.iloc[[first + index for index in shown]]
         station, link_id = ahead.station.iloc[0], ahead.link_id.iloc[0]
-        last = f"{latest.speed_kph[station]:.0f}" if station in latest.index else "-"
+        last = f"{latest.speed_kph[station]:.0f}" if station and station in latest.index else "-"
         cells = (f"{r.speed_kph:.0f} ({r.p10_kph:.0f}-{r.p90_kph:.0f})" for r in ahead.itertuples())
         rows.append([station or f"link:{link_id}", last, *cells])
     say(f"Speeds in km/h after the reading of {table.issued.iloc[0]}: mean (80% range)")

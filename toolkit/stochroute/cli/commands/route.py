@@ -10,9 +10,9 @@ import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
 from stochroute.cli.options.planning import Planning, Traffic
 from stochroute.cli.options.readings import Reading, stations_in
+from stochroute.cli.options.vehicles import Now, described
 from stochroute.cli.output import check_output, save_and_print, say
 from stochroute.clock import format_time
-from stochroute.errors import InputError
 
 if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
@@ -48,9 +48,7 @@ def route(
     origin: Annotated[str, Option("--from", metavar="POINT", help=_POINT)],
     destination: Annotated[str, Option("--to", metavar="POINT", help=_POINT)],
     timing: _Timing,
-    now: Annotated[
-        Path | None, Option(metavar="READINGS", help="Start from these detector readings.")
-    ] = None,
+    now: Now = None,
     traffic: Traffic = None,
     shares: Annotated[
         str | None, Option(help="Where assumed traffic turns: by a synthetic demand, or even.")
@@ -66,11 +64,7 @@ def route(
     from stochroute.planning.plan import FORMATS
 
     check_output(output, FORMATS)
-    readings, stations = now, stations_in(reading)
-    if reading.keys() - {"stations"}:
-        if now is None:
-            raise InputError("The options for reading detector files need a file. Add --now.")
-        readings = sr.read_detectors(now, **reading)
+    readings, stations = described(now, reading), stations_in(reading)
     # `plan` checks its options before it reads a map, so the map is left to it where possible.
     model: ModelLike = source
     if traffic is not None or shares is not None:

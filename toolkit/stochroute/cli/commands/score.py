@@ -7,15 +7,16 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
-from stochroute.cli.options.readings import Reading, readings_in, stations_in
+from stochroute.cli.options.readings import Reading, stations_in
 from stochroute.cli.options.sumo import SumoRuns
+from stochroute.cli.options.vehicles import Vehicles, share_options
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.plottable import RESULT_FORMATS
 from stochroute.text import format_figure
 
 if TYPE_CHECKING:
     from stochroute.forecasting.scores.readings import ReadingScores
-    from stochroute.forecasting.scores.sumo_trips import TripScores
+    from stochroute.forecasting.scores.trips import TripScores
 
 _ROWS = {
     "rmse_model_kph": ("  model", ".2f"),
@@ -35,6 +36,7 @@ def score(
     detectors: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Unseen readings. Repeatable.")
     ] = None,
+    vehicles: Vehicles,
     sumo_runs: SumoRuns,
     execution: Execution,
     output: Annotated[
@@ -43,17 +45,36 @@ def score(
     as_json: AsJson = False,
     reading: Reading,
 ) -> None:
-    """Measure a model's forecasts on unseen readings or SUMO runs, beside baselines."""
+    """Measure a model on unseen readings, trips, traces or SUMO runs, beside baselines."""
     check_output(output, RESULT_FORMATS)
-    readings, stations = readings_in(detectors, reading), stations_in(reading)
-    result = sr.score(model, readings, stations=stations, progress=True, **sumo_runs, **execution)
+    (readings, how), stations = share_options(detectors, vehicles, reading), stations_in(reading)
+    result = sr.score(
+        model,
+        readings,
+        stations=stations,
+        progress=True,
+        **vehicles,
+        **sumo_runs,
+        **execution,
+        **how,
+    )
     save_and_print(result, output, as_json, _say_errors)
 
 
 def _say_errors(scores: "ReadingScores | TripScores") -> None:
     summary = scores.summary
     if summary.index.name != "horizon_s":  # trip times, with a row for each forecast
-        say(summary.round(2).to_string())
+        forms = {"mae_s": ".1f", "bias_s": "+.1f", "mape": ".1%", "coverage_80": ".1%"}
+        rows = [
+            [n, *(format_figure(row[c], f) for c, f in forms.items())]
+            for n, row in summary.iterrows()
+        ]
+        say_table(["forecast", *forms], rows)
+        counts = scores.to_dict()
+        route = {"known": " on their matched routes", "planned": " from their ends alone"}
+        say(f"Scored {counts['trips']:,} trips{route.get(counts['settings'].get('route'), '')}.")
+        if counts["failed"]:
+            say(f"{counts['failed']:,} more could not be scored; -o writes each one's `error`.")
         return
     rows = [
         [label, *(format_figure(value, form) for value in summary[column])]

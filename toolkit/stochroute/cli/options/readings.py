@@ -25,27 +25,35 @@ def _option(metavar: str, description: str) -> object:
     return Option(metavar=metavar, help=description)
 
 
-class Reading(TypedDict, total=False):
-    """The arguments of `read_detectors`."""
+class TableReading(TypedDict, total=False):
+    """What files of readings, traces and recorded trips have in common."""
 
-    stations: Annotated[Path, _option("FILE", "Where the detectors are: a table or SUMO's loops.")]
     columns: Annotated[
         dict[str, str],
         Option("--column", metavar="ROLE=NAME", help="Name a column, such as speed=V. Repeatable."),
         _parse_columns,
     ]
+    time_unit: Annotated[str, _option("UNIT", "For times that are numbers: s, min, h or excel.")]
+    interval: Annotated[
+        str, _option("DURATION", "The length of one reading, or a polyline's step.")
+    ]
+    day_first: DayFirst
+    timezone: Annotated[str, _option("ZONE", "The road's time zone, for times with an offset.")]
+    clock: Annotated[str, _option("ZONE", "The zone of times that name none, such as UTC.")]
+    encoding: Encoding
+    decimal: Annotated[str, _option("MARK", "The decimal mark.")]
+
+
+class Reading(TableReading, total=False):
+    """The arguments of `read_detectors`."""
+
+    stations: Annotated[Path, _option("FILE", "Where the detectors are: a table or SUMO's loops.")]
     station: Annotated[str, _option("ID", "The station of files that do not list one.")]
     quantity: Annotated[str, _option("NAME", "What a wide table holds: flow, speed or occupancy.")]
     flow_unit: Annotated[str, _option("UNIT", "veh/h, veh/interval, veh/5min, veh/h/lane, ...")]
     speed_unit: Annotated[str, _option("UNIT", "km/h, mph or m/s.")]
     occupancy_unit: Annotated[str, _option("UNIT", "fraction or percent.")]
-    time_unit: Annotated[str, _option("UNIT", "For times that are numbers: s, min, h or excel.")]
-    interval: Annotated[str, _option("DURATION", "The length of one reading.")]
     stamp: Annotated[str, _option("WHERE", "What a time marks: start, end or last-minute.")]
-    day_first: DayFirst
-    timezone: Annotated[str, _option("ZONE", "The road's time zone, for times with an offset.")]
-    encoding: Encoding
-    decimal: Annotated[str, _option("MARK", "The decimal mark.")]
     min_observed: Annotated[float, _option("PERCENT", "Mask readings observed less (75).")]
     stuck_after: Annotated[str, _option("DURATION", "Mask repeats after this (1h; 0s: never).")]
     dead_after: Annotated[str, _option("DURATION", "Mask zeros after this (6h; 0s: never).")]

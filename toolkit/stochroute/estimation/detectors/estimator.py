@@ -1,19 +1,18 @@
 """From the latest detector readings to the state of every link."""
 
-import datetime as dt
 import math
-import warnings
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from stochroute.clock import DAY_S, TimeLike, format_time, parse_moment
-from stochroute.errors import InputError, StochrouteWarning
+from stochroute.arrays import Ints
+from stochroute.clock import DAY_S
 from stochroute.estimation.detectors import learnt
 from stochroute.estimation.detectors.features import MEMORY_S
 from stochroute.estimation.detectors.kriging import Kriging
+from stochroute.estimation.estimator import Estimator
 from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import (
     LinkReadings,
@@ -27,8 +26,10 @@ from stochroute.traffic.state import TrafficState
 _SHORTEST_INTERVAL_S = 60.0
 
 
-class DetectorEstimator:
+class DetectorEstimator(Estimator):
     """The state of a model at any moment, from the readings that had ended by then."""
+
+    lacking = f"No usable speed or flow in the {MEMORY_S / 3600:g} hours"
 
     def __init__(
         self,
@@ -36,32 +37,23 @@ class DetectorEstimator:
         readings: TableLike | Sequence[TableLike],
         stations: TableLike | None = None,
     ) -> None:
-        self.model, self.table = model, tidy_readings(readings, stations)
+        self.table = tidy_readings(readings, stations)
         self.stations = stations_of(model, self.table, stations)
         self.readings = LinkReadings(self.table, self.stations, model.network.lanes)
+        super().__init__(model, self.readings.end_s)
         self._links, self._kriging = np.unique(self.stations.link), Kriging(model)
         table = model.tables.get(learnt.TABLE)
         self._learnt = None if table is None else learnt.Learnt(**table)
 
-    def moment(self, at: TimeLike | None) -> float:
-        """`at` in seconds since 1970; by default the end of the last reading.
+    def places(self, at_s: float) -> tuple[list[str], Ints]:  # noqa: ARG002
+        return list(self.stations.names), self.stations.link
 
-        A time of day is the last such time within a day of that end, up to 3 hours after it.
-        """
-        last_s = float(self.readings.end_s[-1])
-        if at is None:
-            return last_s
-        moment = parse_moment(at, "time `at`")
-        if isinstance(at, dt.datetime) or (isinstance(at, str) and "-" in at):
-            at_s = pd.Timestamp(at).tz_localize(None).value / 1e9
-        else:
-            at_s = last_s + MEMORY_S - (last_s + MEMORY_S - moment.time_s) % DAY_S
-            if moment.weekday is not None:
-                at_s -= DAY_S * ((weekday_of(at_s) - moment.weekday) % 7)
-        if at_s < self.readings.end_s[0]:
-            first = pd.Timestamp(self.readings.end_s[0], unit="s")
-            raise InputError(f"No reading ends by {at}: the first ends at {first}. Ask for later.")
-        return float(at_s)
+    def has_recent(self, at_s: float) -> bool:
+        return bool(np.isfinite(self.readings.values[:2, self.recent(at_s)]).any())
+
+    def recent_table(self, at_s: float) -> pd.DataFrame:
+        rows = np.sort(self.readings.rows[self.recent(at_s)])
+        return self.table.iloc[rows].reset_index(drop=True)
 
     def interval_s(self, at_s: float) -> float:
         """The length of the latest readings."""
@@ -90,20 +82,3 @@ class DetectorEstimator:
             refine = partial(fitted.refine, self.model, seen, time_s, weekday)
         state = partial(self._kriging.state, end_s=time_s, interval_s=interval_s, weekday=weekday)
         return state(speed, flow, links=self._links, refine=refine)
-
-    def warn_of_gaps(self, at_s: float) -> None:
-        """Say if the state at `at_s` rests on no readings, or on an hour that was never fitted."""
-        if not np.isfinite(self.readings.values[:2, self.recent(at_s)]).any():
-            message = (
-                f"No usable speed or flow in the {MEMORY_S / 3600:g} hours before "
-                f"{format_time(at_s)}, so traffic is taken to be as usual."
-            )
-            warnings.warn(message, StochrouteWarning, stacklevel=3)
-        hours = self.model.fit.get("hours_observed", {})
-        kind = "weekend" if weekday_of(at_s - 1) >= 5 else "working_days"
-        if kind in hours and int((at_s - 1) % DAY_S // 3600) not in hours[kind]:
-            message = (
-                f"The model was fitted on no readings around {format_time(at_s)} on such a day, "
-                "so its usual traffic then is assumed."
-            )
-            warnings.warn(message, StochrouteWarning, stacklevel=3)

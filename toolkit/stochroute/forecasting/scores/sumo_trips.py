@@ -1,7 +1,7 @@
 """Scoring a model's trip times on SUMO runs that it has not seen."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,11 @@ from stochroute.calibration.options import RunOptions
 from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
 from stochroute.errors import InputError
 from stochroute.forecasting.scores.baselines import BASELINES, Baselines
+from stochroute.forecasting.scores.trips import TripScores
 from stochroute.io.files import PathLike
 from stochroute.microsim.record import record_runs
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
-from stochroute.plottable import TabularResult
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json
@@ -22,66 +22,6 @@ from stochroute.traffic.model import Model
 
 COHORTS_PER_RUN = 64
 SAMPLES = 96
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TripScores(TabularResult):
-    """How well a model predicts the trip times of SUMO's own cars. Get one from `score`.
-
-    Attributes
-    ----------
-    table
-        One row for each car: `run`, `depart_s`, `actual_s`, the model's `mean_s`, `p10_s`, `p50_s`
-        and `p90_s`, and the baselines' `snapshot_s`, `history_s` and `blend_s`.
-    settings
-        The seed, the runs' demand, and the settings at which each baseline did best.
-    """
-
-    table: pd.DataFrame
-    settings: Json
-
-    def __repr__(self) -> str:
-        errors = self.summary["mae_s"]
-        return (
-            f"<TripScores: {len(self.table):,} trips, error {errors['model']:.1f} s "
-            f"against snapshot's {errors['snapshot']:.1f} s>"
-        )
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """Each forecast's mean absolute error and bias, and the model's 80% coverage.
-
-        The model's error is that of its p50, because the median minimises an absolute error. Its
-        bias is that of its mean.
-        """
-        table, actual = self.table, self.table["actual_s"]
-        columns = {"model": ("p50_s", "mean_s")} | {n: (f"{n}_s", f"{n}_s") for n in BASELINES}
-        rows = {
-            name: {
-                "mae_s": (table[median] - actual).abs().mean(),
-                "bias_s": (table[mean] - actual).mean(),
-            }
-            for name, (median, mean) in columns.items()
-        }
-        rows["model"]["coverage_80"] = actual.between(table["p10_s"], table["p90_s"]).mean()
-        return pd.DataFrame(rows).T.rename_axis("forecast")
-
-    def to_dict(self) -> Json:
-        """What `stochroute score --sumo --json` prints."""
-        summary, table = self.summary, self.table
-        return {
-            "trip_mae_s": summary["mae_s"].to_dict(),
-            "bias_s": summary.loc["model", "bias_s"],
-            "mean_trip_s": table["actual_s"].mean(),
-            "coverage_80": summary.loc["model", "coverage_80"],
-            "mean_mae_s": (table["mean_s"] - table["actual_s"]).abs().mean(),
-            "p50_bias_s": (table["p50_s"] - table["actual_s"]).mean(),
-            "trips": len(table),
-            "settings": self.settings,
-        }
-
-    def _saved_rows(self) -> pd.DataFrame:
-        return self.table
 
 
 def score_trips(
@@ -128,4 +68,4 @@ def score_recordings(
     settings: Json = {"calibrated": model.calibrated, "seed": seed, "demand": demand}
     for name in BASELINES:
         table[f"{name}_s"], settings[name] = baselines.best(name)
-    return TripScores(table=table, settings=settings)
+    return TripScores(table=table, settings=settings, _baselines=tuple(BASELINES))

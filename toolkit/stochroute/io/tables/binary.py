@@ -96,4 +96,7 @@ def read_parquet(data: bytes, name: str) -> pd.DataFrame:
         check_cells(meta.num_rows * meta.num_columns, name)
         groups = map(meta.row_group, range(meta.num_row_groups))
         _check_unpacked(sum(group.total_byte_size for group in groups), name)
-        return file.read().to_pandas()
+        frame = file.read().to_pandas()
+        if geo := json.loads((meta.metadata or {}).get(b"geo", "{}")):
+            frame.attrs["crs"] = geo["columns"][geo["primary_column"]].get("crs", "EPSG:4326")
+        return frame

@@ -108,7 +108,8 @@ def _from_frame(frame: pd.DataFrame, name: str, form: str) -> Table:
     )
     cells = pd.DataFrame(frame).set_axis(range(1, len(frame) + 1))
     filled = cells.notna().any(axis=1)
-    return Table(name, headers, cells if filled.all() else cells[filled], form)
+    crs = getattr(frame, "crs", None) if hasattr(type(frame), "crs") else frame.attrs.get("crs")
+    return Table(name, headers, cells if filled.all() else cells[filled], form, crs=crs)
 
 
 def _from_workbook(data: bytes, name: str, is_known: IsKnown) -> Table:

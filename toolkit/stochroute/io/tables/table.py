@@ -47,6 +47,7 @@ class Table:
     overlong: Bools | None = None  # rows with more cells than the header
     guarded: bool = False  # it may come from a CSV file that `write_table` wrote
     ends_mid_row: bool = False  # as a file does that is still being written
+    crs: object = None  # of a GeoDataFrame's or a GeoParquet file's geometries
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -125,6 +126,14 @@ class Table:
             row = int(unreadable[codes].argmax())
             raise self.fault(row, column, "is not a number. Correct it, or leave the cell empty.")
         return values[codes]
+
+    def degrees(self, column: int) -> Floats:
+        """As `numbers`, with NaN for text. Degrees have no thousands, so a comma is a decimal."""
+        if self.cells.iloc[:, column].dtype.kind in "iuf":
+            return self.numbers(column)
+        codes, texts = self.distinct(column)
+        plain = np.array([text.replace(",", ".").rstrip("°") for text in texts], object)
+        return parse_numbers(plain, ".")[0][codes]
 
     @cached_property
     def _decimal_elsewhere(self) -> str | None:

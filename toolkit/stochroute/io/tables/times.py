@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -50,6 +50,14 @@ class Times(NamedTuple):
         offset_s[zoned] = np.round(wall_s[zoned] - utc_s)
         return Times(wall_s, offset_s, self.spelling)
 
+    def on_clock(self, zone: ZoneInfo) -> "Times":
+        """With the offset of `zone` for the times that name no zone of their own."""
+        stamps = pd.to_datetime(self.wall_s, unit="s")
+        summer = np.ones(len(stamps), bool)  # an hour that the clock shows twice is its first
+        local = stamps.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+        lead_s = np.round(self.wall_s - _seconds(local.tz_convert("UTC")))
+        return self._replace(offset_s=np.where(np.isnan(self.offset_s), lead_s, self.offset_s))
+
 
 def find_zone(name: str) -> ZoneInfo:
     """The time zone with this IANA name."""
@@ -65,10 +73,18 @@ def to_datetimes(wall_s: Floats) -> Datetimes:
 
 
 def read_times(
-    table: Table, column: int, *, day_first: bool | None = None, unit: str | None = None
+    table: Table,
+    column: int,
+    *,
+    day_first: bool | None = None,
+    unit: str | None = None,
+    errors: Literal["raise", "coerce"] = "raise",
 ) -> Times:
-    """Read dates, times of day or both. Plain numbers are Unix time, or count in `unit`."""
-    series = table.cells.iloc[:, column]
+    """Read dates, times of day or both. Plain numbers are Unix time, or count in `unit`.
+
+    With `errors="coerce"` a cell that cannot be read is NaN, as long as some other can be.
+    """
+    series, coerce = table.cells.iloc[:, column], errors == "coerce"
     if series.dtype.kind == "M":
         stamps = pd.DatetimeIndex(series)
         wall_s = _seconds(stamps)
@@ -76,24 +92,34 @@ def read_times(
         times = Times(wall_s, np.round(wall_s - utc_s))
     elif series.dtype.kind == "m":
         times = Times(series.dt.total_seconds().to_numpy(), np.full(len(series), np.nan))
+    elif series.dtype.kind in "iuf" and 1e9 < series.median() < 2e9:  # spares making it text
+        times = _from_numbers(table, column, unit, coerce)
     else:
-        times = _from_text(table, column, day_first, unit)
-    if (outside := (times.wall_s < _SPAN_S[0]) | (times.wall_s > _SPAN_S[1])).any():
-        raise table.fault(int(outside.argmax()), column, "is not a believable time. Correct it.")
-    return times
+        times = _from_text(table, column, day_first, unit, coerce)
+    outside = (times.wall_s < _SPAN_S[0]) | (times.wall_s > _SPAN_S[1])
+    _refuse(table, column, outside, "is not a believable time. Correct it.", coerce)
+    return times._replace(wall_s=np.where(outside, np.nan, times.wall_s))
+
+
+def _refuse(table: Table, column: int, wrong: Bools, problem: str, coerce: bool) -> None:
+    if wrong.any() and (wrong.all() or not coerce):
+        raise table.fault(int(wrong.argmax()), column, problem)
 
 
 def _seconds(stamps: pd.DatetimeIndex) -> Floats:
     return (stamps.tz_localize(None).to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "s")
 
 
-def _from_text(table: Table, column: int, day_first: bool | None, unit: str | None) -> Times:
+def _from_text(
+    table: Table, column: int, day_first: bool | None, unit: str | None, coerce: bool
+) -> Times:
     codes, texts = table.distinct(column)
     cells = pc.utf8_lower(pa.array(texts, pa.string()))
-    if pc.all(pc.match_substring_regex(cells, r"^(\d+([.,]\d+)?)?$")).as_py() and not (
+    numeric = pc.mean(pc.match_substring_regex(cells, r"^(\d+([.,]\d+)?)?$")).as_py() or 0
+    if numeric >= (0.6 if coerce else 1) and not (
         pc.all(pc.match_substring_regex(cells, r"^((19|20)\d{6}(\d{4}|\d{6})?)?$")).as_py()
     ):
-        return _from_numbers(table, column, unit)
+        return _from_numbers(table, column, unit, coerce)
     cells = pc.replace_substring_regex(cells, "[\u00a0\u202f]", " ")
     cells = pc.replace_substring_regex(cells, _COMPACT + r"(\d\d)", r"\1 \2:\3:\4")
     cells = pc.replace_substring_regex(cells, _COMPACT, r"\1 \2:\3")
@@ -104,14 +130,15 @@ def _from_text(table: Table, column: int, day_first: bool | None, unit: str | No
     # Each distinct date read day first, and month first.
     days = np.array([[_day(date, first) for date in dates] for first in (True, False)])
     rows = date_codes[codes]
-    if (unreadable := np.isnan(days).all(axis=0)[rows] | np.isnan(clock_s)[codes]).any():
-        problem = "is not a date or time. Write it like 2026-03-02 08:00."
-        raise table.fault(int(unreadable.argmax()), column, problem)
-    blank = texts == ""
-    if any(dates) and (undated := ((dates == "")[date_codes] & ~blank)[codes]).any():
-        raise table.fault(int(undated.argmax()), column, "has no date, unlike other rows. Add it.")
-    day, spelling = _settle_order(table, column, days[:, rows], day_first)
-    return Times(day * DAY_S + np.where(blank, np.nan, clock_s)[codes], offset_s[codes], spelling)
+    unreadable = np.isnan(days).all(axis=0)[rows] | np.isnan(clock_s)[codes]
+    problem = "is not a date or time. Write it like 2026-03-02 08:00."
+    _refuse(table, column, unreadable, problem, coerce)
+    blank, dated = (texts == "")[codes], (dates != "")[rows] & ~unreadable
+    undated = dated.any() & ~dated & ~blank & ~unreadable
+    _refuse(table, column, undated, "has no date, unlike other rows. Add it.", coerce)
+    day, spelling = _settle_order(table, column, np.where(dated, days[:, rows], 0), day_first)
+    wall_s = np.where(blank | unreadable | undated, np.nan, day * DAY_S + clock_s[codes])
+    return Times(wall_s, offset_s[codes], spelling)
 
 
 def _clock(parts: pa.StructArray) -> tuple[Floats, Floats]:
@@ -184,11 +211,13 @@ def _settle_order(
     return days[order], spelling
 
 
-def _from_numbers(table: Table, column: int, unit: str | None) -> Times:
-    values = table.numbers(column)
+def _from_numbers(table: Table, column: int, unit: str | None, coerce: bool) -> Times:
+    values = table.numbers(column, errors="coerce" if coerce else "raise")
     no_zone = np.full(len(values), np.nan)
-    if np.nanmin(values) > 3e8 and unit in (None, "s"):
-        per_second = 1000 ** int(np.log10(min(float(np.nanmin(values)), 1e19) / 3e8) // 3)
+    if (np.nanmedian if coerce else np.nanmin)(values) > 3e8 and unit in (None, "s"):
+        # Seconds, milliseconds, microseconds or nanoseconds, which one log may mix.
+        values = np.where(values > 3e8, values, np.nan)
+        per_second = 1000 ** (np.log10(np.minimum(values, 1e19) / 3e8) // 3)
         return Times(values / per_second, np.zeros(len(values)), "Unix time")
     if unit is None:
         problem = f"is a plain number. Say what it counts with --time-unit {'|'.join(TIME_UNITS)}."

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import groupby, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -103,6 +103,8 @@ def _road(chain: list[_Piece], extract: Extract) -> Road:
     first = chain[0]
     nodes = first.nodes + [node for piece in chain[1:] for node in piece.nodes[1:]]
     speed_mps, lanes, road_class, name, roundabout = first.carriageway
+    by_way = groupby(chain, lambda piece: piece.way)
+    ways = [(way, sum(len(piece.nodes) - 1 for piece in pieces)) for way, pieces in by_way]
     link = Link(
         f"{first.way}_{nodes[0]}_{nodes[-1]}",
         str(nodes[0]),
@@ -112,8 +114,9 @@ def _road(chain: list[_Piece], extract: Extract) -> Road:
         lanes,
         road_class,
         name,
-        [way for way, _ in groupby(piece.way for piece in chain)],
+        [way for way, _ in ways],
         [extract.positions[node] for node in nodes],
+        list(accumulate(steps for _, steps in ways)),
     )
     if extract.controls.keys().isdisjoint(nodes):
         return Road(link, roundabout=roundabout)

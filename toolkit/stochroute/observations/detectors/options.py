@@ -26,6 +26,7 @@ class Options:
     stamp: str | None = None
     day_first: bool | None = None
     zone: ZoneInfo | None = None
+    clock: ZoneInfo | None = None
     encoding: str | None = None
     decimal: str | None = None
     min_observed: float = 75.0

@@ -31,6 +31,7 @@ def read_detectors(
     stamp: str | None = None,
     day_first: bool | None = None,
     timezone: str | None = None,
+    clock: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     min_observed: float = 75.0,
@@ -73,6 +74,8 @@ def read_detectors(
         Whether 02/03/2026 is in March.
     timezone
         The road's time zone, such as "Europe/Berlin". Times that carry an offset move to it.
+    clock
+        The zone of the times that name none, such as "UTC", if it is not the road's.
     encoding, decimal
         The text encoding, and the decimal mark ("." or ",").
     min_observed
@@ -99,6 +102,7 @@ def read_detectors(
         stamp=stamp,
         day_first=day_first,
         zone=None if timezone is None else find_zone(timezone),
+        clock=None if clock is None else find_zone(clock),
         encoding=encoding,
         decimal=decimal,
         min_observed=min_observed,

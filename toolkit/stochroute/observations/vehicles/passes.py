@@ -37,7 +37,7 @@ def collect_passes(network: Network, recordings: Sequence[Recording]) -> Passes:
             continue
         link, counts = journeys.link, np.diff(journeys.start)
         journey = np.repeat(np.arange(len(counts)), counts)
-        turn = _turns_between(network, link[:-1], link[1:])
+        turn = turns_between(network, link[:-1], link[1:])
         driven = (turn >= 0) & (journey[:-1] == journey[1:])
         at = 1 + np.flatnonzero(driven[:-1] & driven[1:] & ~journeys.disturbed[journey[1:-1]])
         indices.append(np.array([np.full(len(at), run), link[at], turn[at - 1], turn[at]]))
@@ -45,8 +45,10 @@ def collect_passes(network: Network, recordings: Sequence[Recording]) -> Passes:
     return Passes(*np.hstack(indices), *np.hstack(times_s))
 
 
-def _turns_between(network: Network, first: Ints, second: Ints) -> Ints:
+def turns_between(network: Network, first: Ints, second: Ints) -> Ints:
     """The turn that joins each pair of links, or -1 where none does."""
+    if not network.n_turns:
+        return np.full(len(first), -1)
     keys = network.turn_from.astype(np.int64) * network.n_links + network.turn_to
     wanted, order = first.astype(np.int64) * network.n_links + second, np.argsort(keys)
     turn = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]

@@ -71,7 +71,13 @@ class BestOfK(Planner):
             candidates = own
             everywhere = _durations(trip, own, futures)
             durations = everywhere[~np.eye(self.k, dtype=bool)].reshape(self.k, self.k - 1)
-        return candidates[self.objective.best(durations, trip.depart_s)]
+        return self._best(trip, candidates, durations)
+
+    def _best(self, trip: Trip, routes: Sequence[Route], durations: Floats) -> Route:
+        # Drivers scale every route's mean alike, but they move quantiles and chances.
+        if self.objective.kind != "mean":
+            durations = np.array([*map(trip.whole_times, routes, durations)])
+        return routes[self.objective.best(durations, trip.depart_s)]
 
     def _blended_routes(self, trip: Trip, futures: Sequence[Future]) -> list[Route]:
         if not self.blends or self.score_on == "planning":
@@ -104,7 +110,7 @@ class BestOfK(Planner):
                 times[route] = np.concatenate([earlier, later])
             scoring = scoring + batch[self.k :]
             batches, batch_s = batches + 1, time.perf_counter() - now
-        return list(times)[self.objective.best(np.array(list(times.values())), trip.depart_s)]
+        return self._best(trip, list(times), np.array(list(times.values())))
 
 
 @dataclass(frozen=True, kw_only=True)

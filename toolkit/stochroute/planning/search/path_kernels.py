@@ -6,6 +6,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
+from stochroute.planning.search.heap_kernels import Workspace, pop, push, reset
 from stochroute.planning.search.travel_kernels import (
     LEAST_SCATTER,
     Junctions,
@@ -24,70 +25,6 @@ class Ends(NamedTuple):
 
     link: Ints
     offset_m: Floats
-
-
-class Workspace(NamedTuple):
-    """Memory that searches reuse. Between them, every label is infinite."""
-
-    label: Floats  # per link
-    parent: Ints  # per link: the link before, or -1 - n when that is origin n
-    touched: Ints  # per link: those whose label the search has set
-    heap_key: Floats  # per turn and end: each is pushed at most once
-    heap_link: Ints
-    sizes: Ints  # of the heap, and of `touched`
-
-
-@inline
-def _place(space: Workspace, hole: int, key: float, link: int) -> None:
-    # Unsigned indices spare numba's test for negative ones.
-    space.heap_key[np.uint64(hole)], space.heap_link[np.uint64(hole)] = key, link
-
-
-@inline
-def _key(space: Workspace, place: int) -> float:
-    return space.heap_key[np.uint64(place)]
-
-
-@inline
-def _rise(space: Workspace, hole: int, key: float, link: int) -> None:
-    while hole > 0 and _key(space, (hole - 1) >> 1) > key:
-        above = (hole - 1) >> 1
-        _place(space, hole, _key(space, above), space.heap_link[np.uint64(above)])
-        hole = above
-    _place(space, hole, key, link)
-
-
-@inline
-def _push(space: Workspace, link: int, label: float, key: float, parent: int) -> None:
-    if space.label[link] == np.inf:
-        space.touched[space.sizes[1]] = link
-        space.sizes[1] += 1
-    space.label[link], space.parent[link] = label, parent
-    if space.sizes[0] == len(space.heap_key):
-        raise OverflowError("the search heap is full")
-    space.sizes[0] += 1
-    _rise(space, space.sizes[0] - 1, key, link)
-
-
-@inline
-def _pop(space: Workspace) -> tuple[float, int]:
-    top = space.heap_key[0], space.heap_link[0]
-    space.sizes[0] -= 1
-    size, hole, child = space.sizes[0], 0, 1
-    # The last entry belongs near the bottom, so sink the hole all the way without testing it.
-    while child < size:
-        child += _key(space, child + 1) < _key(space, child)
-        _place(space, hole, _key(space, child), space.heap_link[np.uint64(child)])
-        hole, child = child, 2 * child + 1
-    _rise(space, hole, _key(space, size), space.heap_link[size])
-    return top
-
-
-@inline
-def _reset(space: Workspace) -> None:
-    for index in range(space.sizes[1]):
-        space.label[space.touched[index]] = np.inf
-    space.sizes[0], space.sizes[1] = 0, 0
 
 
 @inline
@@ -109,7 +46,7 @@ def _expand(
         if potential[following] < np.inf and soonest_s < space.label[following]:
             entry_s = take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
             if entry_s < space.label[following]:
-                _push(space, following, entry_s, entry_s + potential[following], name)
+                push(space, following, entry_s, entry_s + potential[following], name)
 
 
 @kernel
@@ -143,7 +80,7 @@ def fastest_route(
             streets, junctions, trajectory, potential, space, link, depart_s, metres, -1 - origin
         )
     while space.sizes[0] > 0 and space.heap_key[0] < arrival_s:
-        key, link = _pop(space)
+        key, link = pop(space)
         time_s = space.label[link]
         if key > time_s + potential[link]:
             continue
@@ -154,7 +91,7 @@ def fastest_route(
                     arrival_s, last = reached_s, link
         metres = streets.length_m[link]
         _expand(streets, junctions, trajectory, potential, space, link, time_s, metres, link)
-    _reset(space)
+    reset(space)
     return arrival_s, _trace(space, origins, last) if arrival_s < np.inf else 0
 
 
@@ -202,9 +139,9 @@ def times_to_go(
         link = destinations.link[end]
         time_s = destinations.offset_m[end] / speeds[link]
         if time_s < space.label[link]:
-            _push(space, link, time_s, time_s, -1)
+            push(space, link, time_s, time_s, -1)
     while space.sizes[0] > 0:
-        time_s, link = _pop(space)
+        time_s, link = pop(space)
         if time_s > space.label[link]:
             continue
         to_go_s[link] = time_s
@@ -214,8 +151,8 @@ def times_to_go(
             delay_s = _least_delay(streets, junctions, turn)
             longer_s = time_s + _static_time(streets, speeds, before, delay_s)
             if longer_s < space.label[before] and barred[before] < np.inf:
-                _push(space, before, longer_s, longer_s, link)
-    _reset(space)
+                push(space, before, longer_s, longer_s, link)
+    reset(space)
 
 
 @kernel
@@ -248,12 +185,12 @@ def links_between(
     while forward.sizes[0] or backward.sizes[0]:
         limit_s = min(trip_s * stretch + margin_s, _NEVER_S)
         if not backward.sizes[0] or 0 < forward.sizes[0] <= backward.sizes[0]:
-            time_s, link = _pop(forward)
+            time_s, link = pop(forward)
             trip_s = min(trip_s, time_s + backward.label[link])
             if time_s == forward.label[link] and time_s + _least(backward, link) <= limit_s:
                 _step_forward(streets, speeds, forward, link, time_s)
         else:
-            time_s, link = _pop(backward)
+            time_s, link = pop(backward)
             trip_s = min(trip_s, time_s + forward.label[link])
             if time_s == backward.label[link] and time_s + _least(forward, link) <= limit_s:
                 _step_backward(streets, speeds, backward, link, time_s)
@@ -262,8 +199,8 @@ def links_between(
         if forward.label[link] + backward.label[link] <= limit_s:
             forward.parent[count] = link
             count += 1
-    _reset(forward)
-    _reset(backward)
+    reset(forward)
+    reset(backward)
     return trip_s, count
 
 
@@ -276,7 +213,7 @@ def _least(space: Workspace, link: int) -> float:
 @inline
 def _offer(space: Workspace, link: int, time_s: float) -> None:
     if time_s < space.label[np.uint32(link)]:
-        _push(space, link, time_s, time_s, -1)
+        push(space, link, time_s, time_s, -1)
 
 
 @inline

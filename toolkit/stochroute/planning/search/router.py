@@ -11,7 +11,8 @@ from stochroute.arrays import Floats, Ints
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
 from stochroute.planning.search import path_kernels
-from stochroute.planning.search.path_kernels import Ends, Workspace
+from stochroute.planning.search.heap_kernels import Workspace, workspace
+from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.model import Model
@@ -76,17 +77,7 @@ class Router:
 
     def _workspace(self, name: str = "forward") -> Workspace:
         if not hasattr(self._per_thread, name):
-            # Rounding can reopen a link, so the heap has room for more than one push per turn.
-            pushes = 4 * (self._n_turns + self.n_links) + 16
-            space = Workspace(
-                label=np.full(self.n_links, np.inf),
-                parent=np.empty(self.n_links, np.int32),
-                touched=np.empty(self.n_links + 1, np.int32),
-                heap_key=np.empty(pushes),
-                heap_link=np.empty(pushes, np.int32),
-                sizes=np.zeros(2, np.int64),
-            )
-            setattr(self._per_thread, name, space)
+            setattr(self._per_thread, name, workspace(self.n_links, self._n_turns))
         return getattr(self._per_thread, name)
 
     def fastest(

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 import psutil
 
 from stochroute.clock import Moment, TimeLike, parse_moment
+from stochroute.errors import InputError
 from stochroute.io.files import PathLike, atomic_path, output_format
 from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
 from stochroute.io.tables.write import guard_formulas
@@ -19,9 +21,15 @@ from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.progress import track
 from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
 from stochroute.routing.plan import warn_of_unfitted_times
+from stochroute.routing.start import observe, start_of
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}  # the formats that can grow row by row
 _FEW_TRIPS = 60  # planned before other processes have started
@@ -77,6 +85,8 @@ def plan_batch(
     trips: TableLike,
     *,
     depart: TimeLike | None = None,
+    now: "NowLike | None" = None,
+    stations: TableLike | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
     planner: PlannerLike = "best-of-k",
@@ -106,6 +116,8 @@ def plan_batch(
     depart
         For rows with no departure; by default as in `plan`. A weekday in it also applies to rows
         that give only a time.
+    now, stations
+        As in `plan`. Rows with no departure then leave at once.
     day_first
         Whether 02/03/2026 is in March, for a file in which no date shows it.
     encoding
@@ -134,11 +146,16 @@ def plan_batch(
     chooser = make_planner(planner, k=k, m=m, objective=aim)
     default = None if depart is None else parse_moment(depart, "departure")
     model = load_model(model)
+    observed = observe(model, now, stations)
+    if default is None and observed is not None:
+        default = Moment(observed.time_s, observed.weekday)
     default = default or Moment(model.default_depart_s)
     requests = read_requests(trips, default, day_first=day_first, encoding=encoding)
+    if observed is not None:
+        requests = [_after(model, observed, request) for request in requests]
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
-    job = Job(model, chooser, samples, seed, bool(routes))
+    job = Job(model, chooser, samples, seed, bool(routes), observed)
     tasks = job.tasks(requests)
     if workers is None and scheduler is None:
         workers = _local_workers(tasks)
@@ -155,6 +172,15 @@ def plan_batch(
             if output is not None:
                 write_table(table, output)
     return Batch(trips=table, planner=chooser.name, calibrated=model.calibrated, seed=seed)
+
+
+def _after(model: Model, observed: TrafficState, request: Request) -> Request:
+    """The request with its departure on the clock of the observed state."""
+    try:
+        depart_s = start_of(model, observed, request.depart)[1]
+    except InputError as error:
+        return replace(request, error=request.error or str(error))
+    return replace(request, depart=Moment(depart_s, observed.weekday))
 
 
 def _local_workers(tasks: Sequence[Task]) -> int:

@@ -78,6 +78,7 @@ class Job:
     samples: int
     seed: int
     routes: bool
+    observed: TrafficState | None = None
     _outlooks: dict[Window, Outlook] = field(default_factory=dict)
 
     def tasks(self, requests: Sequence[Request]) -> list[Task]:
@@ -86,15 +87,15 @@ class Job:
         tasks = []
         for rows in _windows(requests):
             first = requests[rows[0]].depart
-            offsets_s = np.array([requests[row].depart.time_s - first.time_s for row in rows])
+            state = self._state(*first)
+            offsets_s = np.array([requests[row].depart.time_s - state.time_s for row in rows])
             horizon_s = 0.0
             if default_shortcuts(self.model) is EXACT:
                 horizon_s = math.inf
             elif len(rows) > 1:
                 pilot = self._pilot(requests) if pilot is None else pilot
-                state = TrafficState(time_s=first.time_s, weekday=first.weekday or 0)
                 horizon_s = self._horizon(len(busy_links(self.model, state)), offsets_s, pilot)
-            window = Window(first.weekday or 0, float(first.time_s), horizon_s)
+            window = Window(state.weekday, float(state.time_s), horizon_s)
             rows.sort()
             for start in range(0, len(rows), _TRIPS_PER_TASK):
                 some = rows[start : start + _TRIPS_PER_TASK]
@@ -109,15 +110,18 @@ class Job:
         # Each is let go once planned, with the futures that it has of its own.
         return [self._plan(trips.pop(0)) for _ in task.requests]
 
+    def _state(self, time_s: float, weekday: int | None) -> TrafficState:
+        return self.observed or TrafficState(time_s=time_s, weekday=weekday or 0)
+
     def _shared_outlook(self, window: Window) -> Outlook:
-        state = TrafficState(time_s=window.start_s, weekday=window.weekday)
+        state = self._state(window.start_s, window.weekday)
         if window.horizon_s == math.inf:
             return Outlook(self.model, state, self.seed)
         return shared_outlook(self.model, state, self.seed, _SLOW_DAY * window.horizon_s)
 
     def _alone(self, request: Request) -> Trip:
         time_s, weekday = request.depart
-        outlook = Outlook(self.model, TrafficState(time_s=time_s, weekday=weekday or 0), self.seed)
+        outlook = Outlook(self.model, self._state(time_s, weekday), self.seed)
         ends = locate_ends(self.model.network, request.origin, request.destination)
         return Trip(outlook, *ends, float(time_s))
 
@@ -182,7 +186,9 @@ def for_report(trip: Trip, route: Route) -> Trip:
     outlook, links = trip.outlook, np.array(route)
     if outlook.shortcuts is not _SHARED:
         return trip
-    model, state = outlook.model, replace(outlook.state, time_s=trip.depart_s)
+    model, state = outlook.model, outlook.state
+    if state.speed_mps is None:  # nothing was observed, so futures may as well start later
+        state = replace(state, time_s=trip.depart_s)
     varied_s = (
         relative_variation(model, state, links)
         * model.network.length_m[links]

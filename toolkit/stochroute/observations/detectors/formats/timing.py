@@ -105,6 +105,7 @@ def interval_starts(times: Times, interval_s: Floats, stamp: str, options: Optio
         # WebTRIS stamps the last minute that reported, which may come early in the interval.
         wall_s = np.floor(wall_s / interval_s) * interval_s
     starts = times._replace(wall_s=wall_s)
+    starts = starts.on_clock(options.clock) if options.clock else starts
     return starts.in_zone(options.zone) if options.zone else starts
 
 

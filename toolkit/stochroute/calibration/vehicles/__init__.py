@@ -1,0 +1,1 @@
+"""A model from GPS traces and recorded trips."""

@@ -1,0 +1,102 @@
+"""What a model from vehicles says of its own fit, and the data that its report draws."""
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.calibration.vehicles.drivers import LEVELS
+from stochroute.calibration.vehicles.evidence import Evidence
+from stochroute.calibration.vehicles.hourly_factors import hour_of
+from stochroute.calibration.vehicles.persistence import Persistence
+from stochroute.clock import DAY_S
+from stochroute.estimation.vehicles.traces import NOISE_TABLE
+from stochroute.io.tables.times import to_datetimes
+from stochroute.observations.vehicles.spans import Spans
+from stochroute.text import Json
+from stochroute.traffic.model import Model
+
+_MOST_SHOWN = 5000
+_FEW_TRIPS = 200
+
+
+def report_tables(
+    model: Model,
+    evidence: Evidence,
+    routed: Spans | None,
+    checked: dict[str, Floats],
+    persistence: Persistence | None,
+) -> dict[str, Json]:
+    """The vehicles on each link, some held-out trips, and what the live estimator needs."""
+    size = model.network.n_links
+    counts = [np.bincount(s.link, minlength=size) for s in (evidence.pieces, routed) if s]
+    passes = np.vstack([np.zeros(size), *counts]).max(axis=0).astype(np.int32)
+    tables: dict[str, Json] = {"passes": {"count": passes}}
+    if checked:
+        trips = next(iter(checked.values()))
+        trips = trips[:, :: 1 + trips.shape[1] // _MOST_SHOWN].astype(np.float32)
+        tables["held_out_trips"] = {"actual_s": trips[0], "levels": LEVELS, "quantile_s": trips[1:]}
+    if persistence is not None:
+        tables[NOISE_TABLE] = {"variance_s": persistence.vehicle_variance_s}
+    return tables
+
+
+def account_of(
+    evidence: Evidence,
+    tables: dict[str, Json],
+    checked: dict[str, Floats],
+    persistence: Persistence | None,
+    detectors: Model | None,
+) -> Json:
+    """The data that were used, the error on held-out days, and what the data left open."""
+    depart_s, passes = evidence.departures_s, tables["passes"]["count"]
+    hours = np.unique(hour_of(depart_s))
+    observed = {
+        "working_days": hours[hours < 24].tolist(),
+        "weekend": (hours[hours >= 24] - 24).tolist(),
+    }
+    undetermined = ["incident rates"] + ["usual volumes", "diagrams", "volume noise"] * (
+        not detectors
+    )
+    undetermined += ["turning shares"] * (evidence.pieces is None)
+    undetermined += ["the size and persistence of deviations"] * (not persistence and not detectors)
+    for kind, seen in observed.items():
+        if len(seen) < 24:
+            undetermined.append(
+                f"the usual day in {24 - len(seen)} of 24 hours ({kind.replace('_', ' ')})"
+            )
+    notes = []
+    if undriven := int((passes == 0).sum()):
+        notes.append(
+            f"{undriven:,} of {len(passes):,} links were not driven. They take after their road "
+            "class and their neighbourhood."
+        )
+    if (count := max((trips.shape[1] for trips in checked.values()), default=0)) < _FEW_TRIPS:
+        notes.append(f"Only {count} whole trips could test the ranges, which are largely assumed.")
+    first, last = to_datetimes(np.quantile(depart_s, [0, 1])).astype("datetime64[s]").tolist()
+    fit: Json = {
+        "source": "vehicles",
+        "first": str(first),
+        "last": str(last),
+        "days": len(np.unique(depart_s // DAY_S)),
+        **evidence.account,
+        "links_driven": len(passes) - undriven,
+        "held_out": {kind: _errors(trips) for kind, trips in checked.items()},
+        "hours_observed": observed,
+        "undetermined": undetermined,
+        "notes": notes,
+    }
+    if persistence is not None:
+        fit["deviations"] = {
+            "spread": round(persistence.spread, 3),
+            "lifetimes_s": persistence.lifetime_s.tolist(),
+            "variances": persistence.variance.sum(axis=1).round(4).tolist(),
+        }
+    return fit | ({"detectors": detectors.fit} if detectors else {})
+
+
+def _errors(trips: Floats) -> Json:
+    actual_s, (low_s, median_s, high_s) = trips[0], trips[1:][np.isin(LEVELS, (0.1, 0.5, 0.9))]
+    return {
+        "trips": len(actual_s),
+        "mae_s": round(float(np.abs(median_s - actual_s).mean()), 1),
+        "coverage_80": round(float(((low_s <= actual_s) & (actual_s <= high_s)).mean()), 3),
+    }

@@ -1,0 +1,85 @@
+"""What every kind of measurement must provide to be used as the present."""
+
+import datetime as dt
+import warnings
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import pandas as pd
+
+from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S, TimeLike, format_time, parse_moment, weekday_of
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+_LATEST_S = 3 * 3600
+
+
+class Estimator(ABC):
+    """The state of a model at any moment, from the measurements that had ended by then.
+
+    Moments count seconds since 1970 on the road's clock.
+    """
+
+    lacking: ClassVar[str]  # the start of the warning that there is nothing recent
+
+    def __init__(self, model: Model, ends_s: Floats) -> None:
+        """`ends_s` is when each measurement ended, in order."""
+        self.model, self._ends_s = model, ends_s
+
+    @abstractmethod
+    def state(self, at_s: float) -> TrafficState:
+        """The state of every link, with its uncertainty."""
+
+    @abstractmethod
+    def has_recent(self, at_s: float) -> bool:
+        """Whether any measurement bears on that state."""
+
+    @abstractmethod
+    def recent_table(self, at_s: float) -> pd.DataFrame:
+        """Those measurements, with at least `station`, `time` and `speed_kph`."""
+
+    @abstractmethod
+    def places(self, at_s: float) -> tuple[list[str], Ints]:
+        """The names of the places that are measured, and their links."""
+
+    @abstractmethod
+    def interval_s(self, at_s: float) -> float:
+        """The time over which a speed is averaged."""
+
+    def moment(self, at: TimeLike | None) -> float:
+        """`at` in seconds since 1970; by default the end of the last measurement.
+
+        A time of day is the last such time within a day of that end, up to 3 hours after it.
+        """
+        last_s = float(self._ends_s[-1])
+        if at is None:
+            return last_s
+        moment = parse_moment(at, "time `at`")
+        if isinstance(at, dt.datetime) or (isinstance(at, str) and "-" in at):
+            at_s = pd.Timestamp(at).tz_localize(None).value / 1e9
+        else:
+            at_s = last_s + _LATEST_S - (last_s + _LATEST_S - moment.time_s) % DAY_S
+            if moment.weekday is not None:
+                at_s -= DAY_S * ((weekday_of(at_s) - moment.weekday) % 7)
+        if at_s < self._ends_s[0]:
+            first = pd.Timestamp(self._ends_s[0], unit="s")
+            raise InputError(f"No reading ends by {at}: the first ends at {first}. Ask for later.")
+        return float(at_s)
+
+    def warn_of_gaps(self, at_s: float) -> None:
+        """Say if the state at `at_s` rests on nothing, or on an hour that was never fitted."""
+        if not self.has_recent(at_s):
+            message = (
+                f"{self.lacking} before {format_time(at_s)}, so traffic is taken to be as usual."
+            )
+            warnings.warn(message, StochrouteWarning, stacklevel=3)
+        hours = self.model.fit.get("hours_observed", {})
+        kind = "weekend" if weekday_of(at_s - 1) >= 5 else "working_days"
+        if kind in hours and int((at_s - 1) % DAY_S // 3600) not in hours[kind]:
+            message = (
+                f"The model was fitted on no readings around {format_time(at_s)} on such a day, "
+                "so its usual traffic then is assumed."
+            )
+            warnings.warn(message, StochrouteWarning, stacklevel=3)

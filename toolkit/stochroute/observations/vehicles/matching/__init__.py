@@ -1,0 +1,1 @@
+"""Map matching: the links that a GPS trace drove, and when."""

@@ -1,0 +1,116 @@
+"""What the user says about files of traces or of recorded trips, and the road's clock."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import TypeAlias, TypedDict
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from stochroute.clock import DurationLike
+from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.tables import Table, TableLike, read_table
+from stochroute.io.tables.times import Times, find_zone, read_times
+from stochroute.networks.network import Network
+
+TracesLike: TypeAlias = TableLike | Sequence[TableLike]
+
+TRACE_ROLES = ("id", "date", "time", "lat", "lon", "occupied", "polyline")
+TRIP_ROLES = ("id", "from_lat", "from_lon", "to_lat", "to_lon", "depart", "duration_s", "arrive")
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d.{0,16}")
+
+
+class VehicleReading(TypedDict, total=False):
+    """The keyword arguments that say how to read such files. `match` describes each."""
+
+    columns: Mapping[str, str] | None
+    interval: DurationLike | None
+    clock: str | None
+    timezone: str | None
+    time_unit: str | None
+    day_first: bool | None
+    encoding: str | None
+    decimal: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class VehicleOptions:
+    """A checked `VehicleReading`."""
+
+    columns: Mapping[str, str] | None = None
+    interval: DurationLike | None = None
+    clock: str | None = None
+    timezone: str | None = None
+    time_unit: str | None = None
+    day_first: bool | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        roles = dict.fromkeys((*TRACE_ROLES, *TRIP_ROLES))
+        if unknown := set(self.columns or ()) - set(roles):
+            raise InputError(
+                f"Traces and trips have no column role {min(unknown)!r}. Use {', '.join(roles)}."
+            )
+        for name in filter(None, (self.clock, self.timezone)):
+            find_zone(name)
+
+    @classmethod
+    def among(cls, given: Mapping[str, object]) -> "VehicleOptions":
+        """Those of a command's options that concern vehicles, and of its columns likewise."""
+        own = {field.name: given[field.name] for field in fields(cls) if field.name in given}
+        if isinstance(columns := own.get("columns"), Mapping):
+            own["columns"] = {r: n for r, n in columns.items() if r in (*TRACE_ROLES, *TRIP_ROLES)}
+        return cls(**own)  # type: ignore[arg-type]
+
+    def read(self, source: TableLike, what: str, known: Sequence[str]) -> Table:
+        """The table, whose header holds some of the `known` names or of the user's."""
+        known = [*known, *(self.columns or {}).values()]
+        return read_table(source, what, known=known, encoding=self.encoding, decimal=self.decimal)
+
+    def column(self, table: Table, role: str, names: Sequence[str]) -> int | None:
+        """The column that the user named for `role`, or else one with a usual name."""
+        stated = (self.columns or {}).get(role)
+        return table.find(*names) if stated is None else table.require(stated)
+
+    def times(self, table: Table, column: int, network: Network, date: int | None = None) -> Times:
+        """A column's times on the road's clock; NaN where a cell cannot be read.
+
+        Times of day take their dates from the column `date`.
+        """
+        if date is not None and _TIME_OF_DAY.fullmatch(max(table.text(column)[:100], key=len)):
+            dates = pd.Series(table.text(date)).str.removesuffix(" 00:00:00").to_numpy()
+            both = pd.DataFrame({0: dates + " " + table.text(column)}, table.cells.index)
+            table, column = replace(table, headers=(table.headers[column],), cells=both), 0
+        times = read_times(
+            table, column, day_first=self.day_first, unit=self.time_unit, errors="coerce"
+        )
+        if self.clock:
+            times = times.on_clock(find_zone(self.clock))
+        if not np.isfinite(times.offset_s).any():
+            return times
+        return times.in_zone(find_zone(self.timezone) if self.timezone else road_zone(network))
+
+
+def require_geographic(network: Network, what: str) -> None:
+    """Refuse a map on which `what` cannot be placed."""
+    if not network.geographic:
+        raise InputError(
+            f"{network.name} has no latitudes and longitudes, so {what} cannot be placed on it. "
+            "Use a map with a geographic projection."
+        )
+
+
+def road_zone(network: Network) -> ZoneInfo:
+    """The time zone at the middle of a map."""
+    require_geographic(network, "traces and trips")
+    from tzfpy import get_tz
+
+    name = get_tz(*np.median(network.node_xy, axis=0).tolist())
+    if name.startswith("Etc/"):
+        message = f"{network.name} lies at sea, so its clock is taken to be {name}. See --timezone."
+        warnings.warn(message, StochrouteWarning, stacklevel=2)
+    return find_zone(name)

@@ -1,0 +1,1 @@
+"""GPS logs of any accepted form, cleaned and split into trips."""

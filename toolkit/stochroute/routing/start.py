@@ -1,0 +1,54 @@
+"""The state that a trip's futures start from: the usual day, or the latest measurements."""
+
+from typing import TYPE_CHECKING
+
+from stochroute.clock import DAY_S, Moment, format_time
+from stochroute.errors import InputError
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
+    from stochroute.io.tables import TableLike
+
+_READINGS_MATTER_S = 6 * 3600
+_STILL_NOW_S = 900
+
+
+def observe(
+    model: Model, now: "NowLike | None", stations: "TableLike | None"
+) -> TrafficState | None:
+    """The state that the latest measurements show, if there are any."""
+    if now is None:
+        if stations is not None:
+            raise InputError("Stations are only used with the latest readings. Give those too.")
+        return None
+    from stochroute.estimation.now import estimate_state
+
+    return estimate_state(model, now, stations=stations)
+
+
+def start_of(
+    model: Model, observed: TrafficState | None, start: Moment | None
+) -> tuple[TrafficState, float]:
+    """The state that futures start from, and the departure on that state's clock."""
+    if observed is None:
+        time_s, weekday = start or Moment(model.default_depart_s)
+        return TrafficState(time_s=time_s, weekday=weekday or 0), float(time_s)
+    depart_s = observed.time_s
+    if start is not None:
+        # A time within the last reading's interval means "now".
+        depart_s = max(depart_s, next_time(start.time_s, observed.time_s - _STILL_NOW_S))
+    weekday = (observed.weekday + int(depart_s // DAY_S)) % 7
+    other_day = start is not None and start.weekday not in (None, weekday)
+    if other_day or depart_s - observed.time_s > _READINGS_MATTER_S:
+        raise InputError(
+            f"The readings end at {format_time(observed.time_s)}, and the trip must be within the "
+            f"{_READINGS_MATTER_S // 3600} hours after that. Change its time, or plan without them."
+        )
+    return observed, depart_s
+
+
+def next_time(time_s: float, after_s: float) -> float:
+    """The first time, from `after_s` on, that the clock shows `time_s`."""
+    return after_s + (time_s - after_s) % DAY_S

@@ -1,0 +1,54 @@
+"""The time that an unmeasured city loses at junctions and at a trip's ends, and how unsure it is.
+
+These few figures were chosen on the training trips of taxis in San Francisco and Porto, one set for
+both. A motorway gets no delay from them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stochroute.arrays import Ints
+from stochroute.networks.network import Network, RoadClass
+from stochroute.traffic.model import Model
+from stochroute.traffic.parameters import Turns
+from stochroute.traffic.whole_trips import SHAPE, TRAITS, Drivers, WholeTrips
+
+JUNCTION_S = 5.0  # lost to side streets, to crossings and to signals that the map does not show
+END_S = 15.0  # at each end of a trip
+SLACK_SD = 0.6  # of the log of the time beyond the least; the city's own level is unknown too
+SKEW = 0.1
+_FAST_ROAD_EXPOSURE = 0.5
+
+
+def with_city_delays(model: Model) -> Model:
+    """Assumed traffic on a real map, with what real trips lose there."""
+    network = model.network
+    street = network.road_class > RoadClass.TRUNK
+    junction = _arms(network) >= 3
+    unmarked = (street & junction[network.link_to])[network.turn_from] & ~network.turn_signalled
+    delay_s = network.turn_delay_s + JUNCTION_S * unmarked
+    end_s = END_S * (network.road_class != RoadClass.MOTORWAY)
+    coefficients = np.zeros((len(SHAPE), len(TRAITS)))
+    coefficients[:, 0] = 0, np.log(SLACK_SD), SKEW, 0
+    drivers = Drivers(coefficients=coefficients)
+    return replace(
+        model,
+        turns=Turns(delay_s=delay_s, spread_s=0.8 * delay_s),
+        whole_trips=WholeTrips(
+            start_s=end_s,
+            end_s=end_s,
+            exposure=np.where(street, 1, _FAST_ROAD_EXPOSURE),
+            planned=drivers,
+            known=drivers,
+        ),
+    )
+
+
+def _arms(network: Network) -> Ints:
+    """How many other nodes each node is joined to."""
+    size = len(network.node_ids)
+    low, high = np.sort([network.link_from, network.link_to], axis=0).astype(np.int64)
+    return np.bincount(
+        np.concatenate(np.divmod(np.unique(low * size + high), size)), minlength=size
+    )
