@@ -9,7 +9,7 @@ import pandas as pd
 
 import stochroute as sr
 from stochroute.experiments.validation.result import Validation
-from stochroute.forecasting.scores.sumo_trips import TripScores
+from stochroute.forecasting.scores.trips import TripScores
 from support.roads import build_network
 
 NETWORKS = Path(__file__).parents[2] / "networks"
@@ -45,7 +45,11 @@ def trip_scores():
     actual_s = np.array([100.0, 200.0, 300.0])
     errors_s = {"mean": 5, "p10": -20, "p50": 4, "p90": 20, "snapshot": 9, "history": 7, "blend": 8}
     columns = {f"{name}_s": actual_s + error for name, error in errors_s.items()}
-    return TripScores(table=pd.DataFrame({"run": 0, "actual_s": actual_s, **columns}), settings={})
+    return TripScores(
+        table=pd.DataFrame({"run": 0, "actual_s": actual_s, **columns}),
+        settings={},
+        _baselines=("snapshot", "history", "blend"),
+    )
 
 
 def validation(times_s=(80, 82, 81), planner="mine", baseline="sumo-device"):
