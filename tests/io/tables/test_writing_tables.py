@@ -1,4 +1,5 @@
 import errno
+import gc
 
 import numpy as np
 import pandas as pd
@@ -50,3 +51,20 @@ def test_sumo_ids_join_in_pandas_while_formulas_stay_inert(tmp_path):
     formulas = ["-2+3", "-SUM(A1)", "-a|b!c", "-1\n=2", "+A1", "@A1", "\t=1"]
     write_table(pd.DataFrame({"id": ids + formulas}), tmp_path / "a.csv")
     assert pd.read_csv(tmp_path / "a.csv").id.tolist() == ids + ["'" + text for text in formulas]
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("rows", [5, 5000])  # the workbook fails, or already its sheet
+def test_a_full_disk_under_a_workbook_gives_one_clear_error(tmp_path, rows):
+    resource = pytest.importorskip("resource")
+    (path := tmp_path / "a.xlsx").write_text("earlier")
+    write_table(pd.DataFrame({"a": [1]}), tmp_path / "imports.xlsx")
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, usual[1]))
+    try:
+        with pytest.raises(InputError, match=r"Cannot write.*free space"):
+            write_table(pd.DataFrame({"a": range(rows)}), path)
+        gc.collect()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert path.read_text() == "earlier"

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from stochroute import read_detectors
+from stochroute import InputError, read_detectors
 from stochroute.observations.detectors.stations.placement import place_stations
 
 MILE = 1.609344
@@ -24,6 +24,38 @@ def test_a_pems_station_file_has_no_header_and_puts_the_month_first(write):
     assert str(readings.time[0]) == "2026-03-04 00:00:00"
     expected = [[420, 60 * MILE, 0.0067], [0, np.nan, 0], [np.nan] * 3, [60, np.nan, np.nan]]
     np.testing.assert_allclose(readings.iloc[:, 3:], expected)
+
+
+COMMON = "400001,4,80,E,ML,.45"
+DELAYS = ",1.5" * 6
+
+
+@pytest.mark.parametrize(
+    ("name", "row", "kind"),
+    [
+        ("a.txt", f"{COMMON},5760,100,24000{DELAYS}", "station_day"),
+        ("d04_text_station_day_2026_03.txt", f"{COMMON},5760,100,24000{DELAYS},,", "station_day"),
+        ("a.txt", "400001,9,.05,61,7,.04,65", "station_raw"),
+        ("d04_text_station_aadt_2026.txt", f"{COMMON},1,2,3,4,5,6,7", "station_aadt"),
+    ],
+)
+def test_other_pems_files_are_refused_by_name(write, name, row, kind):
+    path = write(f"03/16/2026 00:00:00,{row}\n03/17/2026 00:00:00,{row}\n", name)
+    with pytest.raises(InputError, match=f"PeMS {kind} file.*Station 5-Minute"):
+        read_detectors(path)
+
+
+@pytest.mark.parametrize(
+    ("row", "hours", "flow_vph"),
+    [
+        (f"480,100,600,.05,60{DELAYS}{',150,.05,60' * 8}", [0], 600),
+        (f"480,100,600,.05,60{DELAYS}{',150,.05,60' * 8}", [8, 9], 600),
+        (f"40,100,50,.05,60{',10,9,.05,60,1' * 8}", [8, 9], 600),
+    ],
+)
+def test_pems_columns_tell_hours_from_five_minutes(write, row, hours, flow_vph):
+    path = write("".join(f"03/16/2026 0{hour}:00:00,{COMMON},{row}\n" for hour in hours))
+    assert set(read_detectors(path).flow_vph) == {flow_vph}
 
 
 def test_pems_web_exports_of_one_station_join(write):

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from stochroute import read_detectors
+from stochroute.observations.detectors.on_links import tidy_readings
 
 NAN = np.nan
 VALUES = ["flow_vph", "speed_kph", "occupancy"]
@@ -77,3 +78,47 @@ def test_masks_look_only_backwards_and_hold_on_a_second_reading(first, second, c
     early = read_detectors(rows[rows.index < cut], **options)
     assert_frame_equal(early, whole.head(cut))
     assert_frame_equal(read_detectors(whole, **options), whole)
+
+
+@pytest.mark.parametrize(
+    ("speeds", "masked"),
+    [
+        ([98, 101, 0, 0, 99, 0], 3),
+        ([31, 28, 0, 0, 30], 2),  # a town street at its usual speed
+        ([0, 0, 95], 2),
+        ([95, 60, 22, 0, 0, 9, 50], 0),
+        ([100, 45, NAN, 0, 20], 0),
+        ([95, 10, *[0] * 15], 3),  # no queue stands for over an hour
+    ],
+)
+def test_zero_speed_is_an_outage_unless_traffic_had_slowed(speeds, masked):
+    readings = read_detectors(series([(NAN, speed, NAN) for speed in speeds]))
+    assert readings.attrs["masked"].get("outage", 0) == masked
+    assert (readings.speed_kph == 0).sum() == speeds.count(0) - masked
+
+
+@pytest.mark.parametrize(
+    ("before", "zero", "stays"),
+    [
+        ((1500, 95, 0.1), (0, 0, 0.9), True),
+        ((1500, 95, 0.1), (24, 0, 0.9), True),
+        ((400, 8, NAN), (0, 0, NAN), True),
+        ((400, 8, 0.6), (0, 0, 0), False),
+        ((12, 15, NAN), (0, 0, NAN), False),  # one slow vehicle, and then an empty road
+    ],
+)
+def test_flow_and_occupancy_tell_a_standstill(before, zero, stays):
+    readings = read_detectors(series([before, zero]), occupancy_unit="fraction")
+    assert (readings.speed_kph[1] == 0) == stays
+
+
+def test_the_lanes_of_the_stations_file_bound_the_flow():
+    rows = series([(3900, 90, NAN), (6240, 91, NAN)]).assign(station="007")
+    stations = pd.DataFrame({"station": ["7"], "position_km": 0, "lanes": 1})
+    for readings in (
+        read_detectors(rows, stations=stations),
+        tidy_readings(read_detectors(rows), stations),
+        read_detectors(rows.assign(lane=1)),
+    ):
+        assert readings.flow_vph.notna().tolist() == [True, False]
+    assert read_detectors(rows, stations=stations.assign(lanes=2)).flow_vph.notna().all()

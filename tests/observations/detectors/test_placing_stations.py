@@ -53,6 +53,21 @@ def test_driving_order_is_never_guessed():
     assert ordered.network.link_ids == ("B", "C", "A")
 
 
+@pytest.mark.parametrize("facing", [{}, {"direction": ["W", "E", "E"]}])
+def test_an_order_leads_round_hairpin_bends(facing):
+    bends = stations(x=[900, 100, 0], y=[0, 600, 0], order=[2, 3, 1], **facing)
+    network = place_stations(bends).network
+    assert (network.link_ids, network.n_turns) == (("C", "A", "B"), 2)
+    assert network.length_m.tolist() == pytest.approx([900, 950, 1000])
+    with pytest.raises(InputError, match="'B' has no order"):
+        place_stations(stations(x=[900, 100, 0], y=0, order=[2, None, 1]))
+
+
+def test_an_order_does_not_join_opposite_carriageways():
+    facing = stations(x=[0, 900, 900], y=[0, 0, 20], order=[1, 2, 3], direction=["E", "E", "W"])
+    assert place_stations(facing).network.n_turns == 1
+
+
 def test_pems_roads_are_separate_chains_without_ramps(write):
     path = write("""
         ID\tFwy\tDir\tAbs_PM\tType\tLanes

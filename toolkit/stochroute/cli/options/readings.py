@@ -53,6 +53,7 @@ class Reading(TableReading, total=False):
     flow_unit: Annotated[str, _option("UNIT", "veh/h, veh/interval, veh/5min, veh/h/lane, ...")]
     speed_unit: Annotated[str, _option("UNIT", "km/h, mph or m/s.")]
     occupancy_unit: Annotated[str, _option("UNIT", "fraction or percent.")]
+    start: Annotated[str, _option("TIME", "The first row's time, for a table without times.")]
     stamp: Annotated[str, _option("WHERE", "What a time marks: start, end or last-minute.")]
     min_observed: Annotated[float, _option("PERCENT", "Mask readings observed less (75).")]
     stuck_after: Annotated[str, _option("DURATION", "Mask repeats after this (1h; 0s: never).")]

@@ -13,6 +13,7 @@ HEAD_ROWS = 100  # the header must be among these
 _VALUE = re.compile(r"[-+]?[.,]?\d[\d\s.,:/+\-eET]*")
 _UNIT = re.compile(
     r"(?i)\[.*\]|\(.*\)|[a-z]{1,8}/\d*\s?[a-z/]{1,12}(?<!n/a)|%|[mk]ph|vph|km|mi|deg|°"
+    r"|kmh|kmph|percent|(vehicles|veh|vehs|miles|kilomet\w+)( per .*)?"
 )
 
 
@@ -41,6 +42,9 @@ def find_header(rows: Rows, is_known: IsKnown) -> tuple[int | None, int]:
         return None, len(rows)
     known = {i: n_known(rows[i], is_known) for i in full}
     best = max(full, key=lambda i: (known[i], filled[i]))
+    # Units such as `mph` also pass for headers, and may outnumber the known names above them.
+    if best - 1 in full and filled[best - 1] >= filled[best] and _names_units(rows[best], is_known):
+        return best - 1, best
     if known[best]:
         return best, best + 1
     first = next(
@@ -49,19 +53,28 @@ def find_header(rows: Rows, is_known: IsKnown) -> tuple[int | None, int]:
     return (None, first) if _is_data(rows[first]) else (first, first + 1)
 
 
+def _names_units(row: Sequence[str], is_known: IsKnown) -> bool:
+    known = [cell for cell in row if n_known([cell], is_known)]
+    return bool(known) and all(_UNIT.fullmatch(cell) or cell.lower() == "count" for cell in known)
+
+
 def _is_data(row: Sequence[str]) -> bool:
     n_values = sum(bool(_VALUE.fullmatch(cell)) for cell in row)
     return bool(_VALUE.fullmatch(row[0])) and n_values > max(n_filled(row) / 2, len(row) > 1)
 
 
+def is_unit_row(row: Sequence[str]) -> bool:
+    """Whether the row below the header holds units such as `km/h`."""
+    return any(map(_UNIT.fullmatch, row)) and not any(map(_VALUE.fullmatch, row))
+
+
 def with_units(
-    headers: Sequence[str], row: Sequence[str], is_known: IsKnown
-) -> tuple[str, ...] | None:
-    """The headers joined to the row below them, if that holds units such as `km/h`."""
-    if not any(map(_UNIT.fullmatch, row)) or any(map(_VALUE.fullmatch, row)):
-        return None
-    joined = (f"{header} {unit}".strip() for header, unit in zip(headers, row, strict=True))
-    return tuple(
-        header if is_known(header) and not is_known(both) else both
-        for header, both in zip(headers, joined, strict=True)
-    )
+    headers: Sequence[str], units: Sequence[str], is_known: IsKnown
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The headers, each joined to its unit if that makes a known name, and the other units."""
+    joined = [f"{header} {unit}".strip() for header, unit in zip(headers, units, strict=True)]
+    pairs = [
+        (both, "") if header and header_key(unit) and is_known(both) else (header, unit)
+        for header, unit, both in zip(headers, units, joined, strict=True)
+    ]
+    return tuple(header for header, _ in pairs), tuple(unit for _, unit in pairs)

@@ -19,6 +19,7 @@ from stochroute.io.tables.headers import (
     IsKnown,
     find_header,
     header_key,
+    is_unit_row,
     n_known,
     with_units,
 )
@@ -131,19 +132,15 @@ def _from_grid(grid: pd.DataFrame, name: str, form: str, is_known: IsKnown) -> T
     head = [tuple(map(cell_text, row)) for row in grid.head(HEAD_ROWS).to_numpy()]
     header, start = find_header(head, is_known)
     headers = ("",) * grid.shape[1] if header is None else head[header]
-    if (
-        header is not None
-        and start < len(head) - 1
-        and (joined := with_units(headers, head[start], is_known))
-    ):
-        headers, start = joined, start + 1
+    units: tuple[str, ...] = ()
+    if header is not None and start < len(head) - 1 and is_unit_row(head[start]):
+        (headers, units), start = with_units(headers, head[start], is_known), start + 1
     body = grid.iloc[start:]
     cells = body.to_numpy()
     filled = cells != ""
     keep = filled.any(axis=1)
-    if header is not None:
-        # Files that were joined end to end repeat their header.
-        written = grid.iloc[header].to_numpy()
+    # Files that were joined end to end repeat their header, and their units.
+    for written in () if header is None else grid.iloc[header:start].to_numpy():
         suspects = np.flatnonzero(cells[:, 0] == written[0])
         keep[suspects[(cells[suspects] == written).all(axis=1)]] = False
     width = max((i + 1 for i, text in enumerate(headers) if text), default=len(headers))
@@ -153,5 +150,6 @@ def _from_grid(grid: pd.DataFrame, name: str, form: str, is_known: IsKnown) -> T
         body.iloc[keep, :width],
         form,
         titles=tuple(row for row in head[: start if header is None else header] if any(row)),
+        units=units[:width],
         overlong=filled[keep, width:].any(axis=1),
     )

@@ -43,6 +43,7 @@ class Table:
     cells: pd.DataFrame  # the index holds line numbers, from 1
     form: str  # how it was read, in words
     titles: tuple[tuple[str, ...], ...] = ()  # rows above the header, and descriptive sheets
+    units: tuple[str, ...] = ()  # from a row under the header, those not joined to `headers`
     decimal: str | None = None  # the decimal mark, if the user stated it
     overlong: Bools | None = None  # rows with more cells than the header
     guarded: bool = False  # it may come from a CSV file that `write_table` wrote
@@ -56,6 +57,10 @@ class Table:
     def keys(self) -> tuple[str, ...]:
         """The headers as `header_key` gives them."""
         return tuple(map(header_key, self.headers))
+
+    def unit(self, column: int) -> str:
+        """What stands under a column's header in a row of units, if anything."""
+        return self.units[column] if column < len(self.units) else ""
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that occurs, whatever its case or spacing."""

@@ -1,5 +1,8 @@
 """Writing a table whole or not at all, with its text kept as text."""
 
+import io
+import tempfile
+from contextlib import suppress
 from datetime import datetime, time
 from pathlib import Path
 
@@ -78,7 +81,19 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         text.data_type = "s"
         return text
 
-    sheet.append([cell(label) for label in frame.columns])
-    for row in frame.itertuples(index=False):
-        sheet.append([cell(value) for value in row])
-    book.save(path)
+    packed = io.BytesIO()
+    try:
+        sheet.append([cell(label) for label in frame.columns])
+        for row in frame.itertuples(index=False):
+            sheet.append([cell(value) for value in row])
+        book.save(packed)
+    except Exception as error:
+        # Left open, openpyxl's streams fail again when they are collected, and print tracebacks.
+        for stream in ("_rows", "_writer"):
+            with suppress(Exception):
+                getattr(sheet, stream).close()
+        # lxml, which openpyxl uses if it is there, has its own class for a failed write.
+        if isinstance(error, OSError) or type(error).__name__ == "SerialisationError":
+            raise OSError(f"the temporary folder {tempfile.gettempdir()} refused a sheet") from None
+        raise
+    path.write_bytes(packed.getbuffer())

@@ -11,12 +11,21 @@ from stochroute.arrays import Bools, Floats, Ints
 from stochroute.observations.detectors.units import QUANTITIES
 
 VALUES = list(QUANTITIES.values())
-REASONS = ("imputed", "conflicting", "impossible", "no_vehicles", "lane_missing", "dead", "stuck")
+# A station's reading is counted under the first of its lanes' reasons.
+REASONS = (
+    *("imputed", "conflicting", "impossible", "outage"),
+    *("no_vehicles", "lane_missing", "dead", "stuck"),
+)
 
 MAX_SPEED_KPH = 250
 MAX_LANE_FLOW_VPH = 4000  # a vehicle every 0.9 s
 _MOST_LANES = 8  # where the number is not known
 _LEAST_REPEATS = 6
+_QUEUE_OCCUPANCY, _EMPTY_OCCUPANCY = 0.3, 0.05
+_CRAWL_KPH, _SLOW_KPH, _SLOW_SHARE = 20, 60, 0.6
+_LEAST_QUEUE_PER_KM = 5  # one slow vehicle at night is no queue
+_MOST_CREEPING_VPH = 120  # at a speed that rounds to 0
+_LONGEST_STANDSTILL_S = 3600  # that no occupancy confirms
 
 
 def mask(rows: pd.DataFrame, where: Bools, reason: str, columns: list[str] = VALUES) -> None:
@@ -34,14 +43,35 @@ def note(rows: pd.DataFrame, where: Bools, reason: str) -> None:
 
 
 def mask_impossible(rows: pd.DataFrame) -> None:
-    """Values that no road gives, and the speed of no vehicles."""
+    """Values that no road gives, the speed of no vehicles, and zeros that mean "no data"."""
     flow, speed, occupancy = (rows[name].to_numpy(copy=True) for name in VALUES)
-    lanes = np.where(rows.lanes > 0, rows.lanes, _MOST_LANES)
+    lanes = np.select([rows.one_lane > 0, rows.lanes > 0], [1, rows.lanes], _MOST_LANES)
     mask(rows, (flow < 0) | (flow > MAX_LANE_FLOW_VPH * lanes), "impossible", ["flow_vph"])
     mask(rows, (occupancy < 0) | (occupancy > 1), "impossible", ["occupancy"])
-    mask(rows, flow == 0, "no_vehicles", ["speed_kph"])
-    wrong_speed = (speed < 0) | (speed > MAX_SPEED_KPH) | ((speed == 0) & (flow > 0))
+    moving = ~_is_standstill(rows)
+    mask(rows, (flow == 0) & moving, "no_vehicles", ["speed_kph"])
+    wrong_speed = (speed < 0) | (speed > MAX_SPEED_KPH) | ((speed == 0) & (flow > 0) & moving)
     mask(rows, wrong_speed, "impossible", ["speed_kph"])
+    mask(rows, (speed == 0) & moving, "outage", ["speed_kph"])
+
+
+def _is_standstill(rows: pd.DataFrame) -> Bools:
+    """Speeds of 0 that a high occupancy bears out, or a slowdown just before them."""
+    zero = rows.speed_kph == 0
+    if not zero.any():
+        return zero.to_numpy()
+    own = rows[rows.station.isin(rows.station[zero])]
+    series = [own.station, own.lane]
+    speed = own.speed_kph.where(own.speed_kph.between(0.01, MAX_SPEED_KPH) & (own.flow_vph != 0))
+    free_kph = speed.groupby(series).expanding().quantile(0.85).droplevel([0, 1]).sort_index()
+    slow = (speed <= _CRAWL_KPH) | (speed <= np.minimum(_SLOW_SHARE * free_kph, _SLOW_KPH))
+    slow &= ~(own.flow_vph < _LEAST_QUEUE_PER_KM * speed)
+    # When the last reading that moved ended, if it was slow.
+    slow_until_s = (own.time_s + own.interval_s).where(slow, -np.inf).where(speed.notna())
+    after_slowdown = own.time_s - slow_until_s.groupby(series).ffill() < _LONGEST_STANDSTILL_S
+    after_slowdown &= ~(own.occupancy < _EMPTY_OCCUPANCY) & ~(own.flow_vph > _MOST_CREEPING_VPH)
+    borne_out = after_slowdown | (own.occupancy >= _QUEUE_OCCUPANCY)
+    return (zero & borne_out.reindex(rows.index, fill_value=False)).to_numpy()
 
 
 def mask_frozen(rows: pd.DataFrame, *, stuck_after_s: float, dead_after_s: float) -> None:

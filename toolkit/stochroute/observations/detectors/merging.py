@@ -14,8 +14,8 @@ def merge_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
     """One row for each station, time and lane, in that order, and counts of the rows removed.
 
     `rows` has `station` and `lane` as codes (lane 0 is the whole road), `time_s`, `offset_s`,
-    `interval_s`, `lanes`, `masked` and the three values. Rows that disagree are masked, since
-    nothing says which is right.
+    `interval_s`, `lanes`, `one_lane`, `masked` and the three values. Rows that disagree are
+    masked, since nothing says which is right.
     """
     rows = rows.take(np.lexsort((rows.lane, rows.time_s, rows.station))).reset_index(drop=True)
     first = _starts(rows, ["station", "time_s", "lane"])
@@ -58,8 +58,6 @@ def _starts(rows: pd.DataFrame, keys: list[str]) -> Bools:
 
 def combine_lanes(rows: pd.DataFrame) -> pd.DataFrame:
     """Add up flows, weight speeds by flow and average occupancies. Stated totals come first."""
-    if not rows.lane.any():
-        return rows
     first = _starts(rows, ["station", "time_s"])
     group = first.cumsum() - 1
     whole = rows[first].reset_index(drop=True)
@@ -71,7 +69,7 @@ def combine_lanes(rows: pd.DataFrame) -> pd.DataFrame:
     reason = rows.masked.groupby(group).min()
     whole["masked"] = reason.mask((reason == REASONS.index("no_vehicles")) & (whole.flow_vph > 0))
     note(whole, incomplete & whole.flow_vph.isna().to_numpy(), "lane_missing")
-    return whole
+    return whole.assign(lane=0, one_lane=0.0)
 
 
 def _over_lanes(

@@ -11,6 +11,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import TableLike
+from stochroute.observations.detectors.masks import MAX_LANE_FLOW_VPH
 from stochroute.observations.detectors.read import read_detectors
 from stochroute.observations.detectors.stations.placement import Placement, place_stations
 from stochroute.traffic.model import Model
@@ -43,6 +44,8 @@ def tidy_readings(
         and pd.api.types.is_datetime64_dtype(source.time)
         and not source.duplicated(["station", "time"]).any()
         and len(source)
+        # Only the stations' lanes can tell whether so high a flow is possible.
+        and (stations is None or not (source.flow_vph > MAX_LANE_FLOW_VPH).any())
     ):
         return source
     return read_detectors(source, stations=stations)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from numbers import Real
 from zoneinfo import ZoneInfo
 
@@ -9,7 +10,7 @@ from stochroute.errors import InputError
 from stochroute.io.tables.times import TIME_UNITS
 from stochroute.observations.detectors.units import QUANTITIES, parse_unit, unit_choices
 
-ROLES = ("station", "time", "date", "lane", "lanes", "observed", *QUANTITIES)
+ROLES = ("station", "time", "date", "lane", "lanes", "direction", "observed", *QUANTITIES)
 STAMPS = ("start", "end", "last-minute")
 
 
@@ -23,6 +24,7 @@ class Options:
     units: Mapping[str, str | None] = field(default_factory=dict)  # by quantity
     time_unit: str | None = None
     interval_s: float | None = None
+    start: str | datetime | None = None
     stamp: str | None = None
     day_first: bool | None = None
     zone: ZoneInfo | None = None
@@ -44,6 +46,8 @@ class Options:
                 )
         if self.interval_s is not None and not 1 <= self.interval_s <= 86_400:
             raise InputError(f"The interval must be from 1s to 24h, not {self.interval_s:g}s.")
+        if self.start is not None and self.interval_s is None:
+            raise InputError("--start needs the time between rows too, such as --interval 5min.")
         if not (isinstance(self.min_observed, Real) and 0 <= float(self.min_observed) <= 100):
             raise InputError(f"min_observed must be from 0 to 100, not {self.min_observed!r}.")
 

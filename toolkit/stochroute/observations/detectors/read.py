@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ def read_detectors(
     occupancy_unit: str | None = None,
     time_unit: str | None = None,
     interval: DurationLike | None = None,
+    start: str | datetime | None = None,
     stamp: str | None = None,
     day_first: bool | None = None,
     timezone: str | None = None,
@@ -49,11 +51,11 @@ def read_detectors(
         Paths or DataFrames: long or wide tables, PeMS, WebTRIS, SUMO E1 or dfrouter files.
         Stations, days, lanes and quantities may be spread over several.
     stations
-        A stations table, for the lanes that a flow per lane needs; or SUMO's loop definitions,
-        which join the loops across one edge into a station.
+        A stations table, whose lanes bound each flow and multiply a flow per lane; or SUMO's
+        loop definitions, which join the loops across one edge into a station.
     columns
         Headers by role, such as ``{"speed": "V"}``. The roles are station, time, date, lane,
-        lanes, observed, flow, speed and occupancy.
+        lanes, direction, observed, flow, speed and occupancy.
     station
         The id for files of one station that do not list it. By default, from the file's name.
     quantity
@@ -68,6 +70,8 @@ def read_detectors(
         What times that are plain numbers count: "s", "min", "h" or "excel" (days).
     interval
         The length of one reading, such as "5min", or seconds.
+    start
+        The time of the first row of a table that has no times. It needs `interval`.
     stamp
         What a time marks in its interval: "start", "end" or "last-minute".
     day_first
@@ -99,6 +103,7 @@ def read_detectors(
         units={"flow": flow_unit, "speed": speed_unit, "occupancy": occupancy_unit},
         time_unit=time_unit,
         interval_s=None if interval is None else parse_duration(interval, "interval"),
+        start=start,
         stamp=stamp,
         day_first=day_first,
         zone=None if timezone is None else find_zone(timezone),
@@ -118,7 +123,9 @@ def read_detectors(
     masks.mask(rows, (rows.observed < min_observed).to_numpy(), "imputed")
     rows, removed = merge_rows(rows)
     masks.mask_impossible(rows)
-    rows = combine_lanes(rows)
+    if rows.lane.any():
+        rows = combine_lanes(rows)
+        masks.mask_impossible(rows)
     masks.mask_frozen(rows, **freeze_limits)
     counts |= removed | {masks.REASONS[int(i)]: n for i, n in rows.masked.value_counts().items()}
 

@@ -7,7 +7,10 @@ import pandas as pd
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.observations.detectors.formats import loops
+from stochroute.observations.detectors.formats.agencies import refuse_other_pems_files
+from stochroute.observations.detectors.formats.directions import split_directions
 from stochroute.observations.detectors.formats.layout import find_roles, is_known
+from stochroute.observations.detectors.formats.stated_units import without_unit_row
 from stochroute.observations.detectors.formats.tabular import read_rows
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.stations.read import (
@@ -51,8 +54,9 @@ def read_sources(
     if not parts:
         raise _no_readings(listed)
     rows = pd.concat([rows for rows, _ in parts], ignore_index=True)
-    if "harmonic" not in rows:
-        rows["harmonic"] = 0.0
+    absent = {"harmonic": 0.0, "one_lane": 0.0, "direction": ""}
+    rows = rows.assign(**{name: value for name, value in absent.items() if name not in rows})
+    split_directions(rows)
     if defined:
         loops.join_loops(rows, pd.concat(defined))
     return rows, [how for _, how in parts]
@@ -60,9 +64,11 @@ def read_sources(
 
 def _read_table(source: TableLike, options: Options) -> Table:
     known = partial(is_known, options=options)
-    return read_table(
+    table = read_table(
         source, "readings file", known=known, encoding=options.encoding, decimal=options.decimal
     )
+    refuse_other_pems_files(table)
+    return without_unit_row(table, known)
 
 
 def _holds_readings(table: Table, options: Options) -> bool:

@@ -35,17 +35,22 @@ PERCENT = Unit("percent", 0.01)
 
 _SPELLINGS = {
     "speed": {
-        "kph|kmph|km(per)?(h|hr|hour|h1)": KPH,
+        "kph|kmph|(km|kilomet(er|re)s)(per)?(h|hr|hour|h1)": KPH,
         "mph|(mi|miles)(per)?(h|hr|hour)": MPH,
-        "mps|m(per)?(s|sec|s1)": Unit("m/s", 3.6),
+        "mps|(m|met(er|re)s)(per)?(s|sec|second|s1)": Unit("m/s", 3.6),
     },
-    "occupancy": {"frac|fraction|ratio": FRACTION, "pct|perc|percent|percentage|0100": PERCENT},
+    "occupancy": {
+        "frac|fraction|ratio|proportion|share|01|0to1": FRACTION,
+        "pct((of)?time)?|perc|percent|percentage|0100": PERCENT,
+    },
 }
 _FLOW_UNIT = re.compile(
-    r"(?P<vehicles>vehicles|vehs?|kfz|fz|v)?(?P<lane>(?:per)?lane)?"
-    r"(?:(?:per|p)?(?:(?P<n>[1-9]\d{0,3})?(?P<period>hours?|hr|h|minutes?|mins?|seconds?|secs?|s)"
+    r"(?:(?:number|no)of)?(?P<vehicles>vehicles?|vehs?|counts?|kfz|fz|v)?"
+    r"(?P<lane>(?:per)?(?:lane|ln))?(?:(?:per|p)?(?:(?P<n>[1-9]\d{0,3})?"
+    r"(?P<period>days?|hours?|hrs?|h1?|minutes?|mins?|seconds?|secs?|s)"
     r"|(?P<count>interval|count|period)))?(?P<lane_last>(?:per|p)?(?:lane|ln|l))?"
 )
+_PERIODS = {"d": ("day", 86_400), "h": ("h", 3600), "m": ("min", 60), "s": ("s", 1)}
 _WORDS = {
     "flow": "flowrate|flow|volume|vol|counts?|vehicles|nveh|intensity|q(?=veh|vph|kfz)|(?=vph)",
     "speed": "speed|velocity|spd|v(?=km|kph|mph)|(?=(?:mph|kph|kmh)$)",
@@ -69,6 +74,14 @@ def unit_choices(quantity: str) -> str:
     return " or ".join(unit.name for unit in _SPELLINGS[quantity].values())
 
 
+def unit_in_row(quantity: str, text: str) -> Unit | None:
+    """As `parse_unit`, for a cell in a row of units, where a sign alone may stand for a count."""
+    if quantity == "flow" and text.strip("[]() ").lower() in ("#", "n", "no.", "number"):
+        return COUNT
+    # In a header, "cars" may stand beside "trucks", so it is a unit only here.
+    return parse_unit(quantity, re.sub(r"(?i)\b(cars?|autos?)\b", "veh", text))
+
+
 def parse_unit(quantity: str, text: str) -> Unit | None:
     """The unit of `quantity` that `text` spells, if any."""
     key = header_key(text)
@@ -82,7 +95,7 @@ def parse_unit(quantity: str, text: str) -> Unit | None:
         return None
     unit = COUNT
     if match["period"]:
-        name, seconds = {"h": ("h", 3600), "m": ("min", 60), "s": ("s", 1)}[match["period"][0]]
+        name, seconds = _PERIODS[match["period"][0]]
         unit = Unit(f"veh/{match['n'] or ''}{name}", 3600 / (int(match["n"] or 1) * seconds))
     if match["lane"] or match["lane_last"]:
         return Unit(unit.name + "/lane", unit.factor, per_lane=True)
@@ -93,12 +106,15 @@ def parse_unit(quantity: str, text: str) -> Unit | None:
 def parse_measure(header: str) -> Measure | None:
     """Read a header such as `Lane 2 Flow (Veh/5 Minutes)`. `Speed limit` is not a measure."""
     key = header_key(re.sub(r"\b0\s*(-|–|to|\.\.)\s*1\b", "fraction", header))
+    if re.search(r"(?i)count[ _-]s$", header):  # southbound, and no plural
+        return None
     for quantity, pattern in _HEADER.items():
         if not (match := pattern.fullmatch(key)):
             continue
         spelled = match["unit"] or ("h" if match["hourly"] else match["pct"] or "")
         unit = parse_unit(quantity, spelled)
-        if spelled and unit is None and spelled != "perlane":
+        # In count_day, the day may as well be the date.
+        if spelled == "day" or (spelled and unit is None and spelled != "perlane"):
             continue
         if not spelled and match["word"] in ("count", "counts", "vehicles", "nveh"):
             unit = COUNT

@@ -1,7 +1,7 @@
 """Which column of a table of readings is which."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from pathlib import Path
 
@@ -9,7 +9,10 @@ import numpy as np
 
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, header_key
+from stochroute.observations.detectors.formats.directions import find_direction, is_direction
+from stochroute.observations.detectors.formats.flags import Flag, find_flags
 from stochroute.observations.detectors.formats.names import ALL_NAMES, NAMES
+from stochroute.observations.detectors.formats.stated_units import quantity_of_unit
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.units import (
     QUANTITIES,
@@ -33,7 +36,9 @@ class Layout:
     interval_s: float | None = None
     day_first: bool | None = None
     time_unit: str | None = None
-    fully_observed: float = 100  # what the `observed` column reads when nothing was imputed
+    fully_observed: float | None = None  # what `observed` reads when nothing was imputed
+    flags: dict[int, Flag] = field(default_factory=dict)
+    by_direction: bool = False  # each measure's `station` is a direction of the row's station
 
 
 def is_known(header: str, options: Options) -> bool:
@@ -63,18 +68,26 @@ def plain_layout(table: Table, options: Options) -> Layout:
     """The layout of a long or a wide table, from its headers."""
     roles = find_roles(table, options)
     if not {"time", "end"} & roles.keys():
-        raise table.lacks("time column", "Name it with --column time=NAME.")
-    free = {
-        column: header
-        for column, header in enumerate(table.headers)
-        if header and column not in roles.values()
-    }
+        remedy = "Name it with --column time=NAME, or give the times with --start and --interval."
+        raise table.lacks("time column", remedy)
+    columns = [c for c, header in enumerate(table.headers) if header and c not in roles.values()]
+    named = {table.require(str(name)) for name in options.columns.values()}
+    others = [c for c in columns if c not in named and not parse_measure(table.headers[c])]
+    flags = find_flags(table, others)
+    # count_direction_1 is a measure, whereas flow_direction is none.
+    others = [c for c in others if c not in flags and not re.search(r"\d", table.headers[c])]
+    if "direction" not in roles and (column := find_direction(table, others)) is not None:
+        roles["direction"] = column
+    free = {c: table.headers[c] for c in columns if c not in flags and c != roles.get("direction")}
     if measures := _long_measures(table, free, options):
         per_lane = "lane" in roles or any(measure.lane for measure in measures.values())
         station = "" if "station" in roles else _only_station(table)
-        return Layout("long table" + ", per lane" * per_lane, roles, measures, station)
-    if "station" not in roles and (measures := _wide_measures(table, free, options)):
-        return Layout("wide table", roles, measures)
+        return Layout("long table" + ", per lane" * per_lane, roles, measures, station, flags=flags)
+    measures = _wide_measures(table, free, options)
+    if measures and "station" not in roles:
+        return Layout("wide table", roles, measures, flags=flags)
+    if measures := {c: m for c, m in measures.items() if is_direction(m.station)}:
+        return Layout("long table, per direction", roles, measures, flags=flags, by_direction=True)
     raise table.lacks(
         "flow, speed or occupancy column",
         "Name one with --column speed=NAME, or pass --quantity if each column is a station.",
@@ -105,9 +118,11 @@ def _wide_measures(table: Table, free: dict[int, str], options: Options) -> dict
     joined = {column: parse_wide_measure(header) for column, header in free.items()}
     if measures := {column: measure for column, measure in joined.items() if measure}:
         return measures
-    if not (measure := _sole_measure(table, options)):
-        return {}
-    return {column: measure._replace(station=header) for column, header in free.items()}
+    by_unit = {column: quantity_of_unit(table.unit(column)) for column in free}
+    measure = _sole_measure(table, options)
+    if measure and (options.quantity or set(by_unit.values()) <= {None, measure.quantity}):
+        return {column: measure._replace(station=header) for column, header in free.items()}
+    return {c: Measure(quantity, station=free[c]) for c, quantity in by_unit.items() if quantity}
 
 
 def times_in_rows(table: Table, options: Options) -> Table:
@@ -127,7 +142,7 @@ def times_in_rows(table: Table, options: Options) -> Table:
     cells["value"] = table.cells.iloc[:, is_time].to_numpy().ravel()
     value = f"{measure.quantity} {measure.unit.name}" if measure.unit else measure.quantity
     headers = (*compress(table.headers, ~is_time), "time", value)
-    return replace(table, headers=headers, cells=cells, ends_mid_row=False)
+    return replace(table, headers=headers, cells=cells, units=(), ends_mid_row=False)
 
 
 def _sole_measure(table: Table, options: Options) -> Measure | None:

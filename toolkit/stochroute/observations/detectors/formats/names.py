@@ -30,6 +30,10 @@ NAMES = {
     "lanes": LANES_NAMES,
     "direction": DIRECTION_NAMES,
     "observed": ("pctobserved", "observedpct", "percentobserved", "pctobs"),
-    "interval": ("intervals", "durations", "periods", "intervalsec", "intervalmin", "durationmin"),
+    "interval": tuple(
+        word + unit
+        for word in ("interval", "duration", "period", "intervallength")
+        for unit in ("s", "sec", "seconds", "min", "mins", "minutes")
+    ),
 }
 ALL_NAMES = frozenset(name for names in NAMES.values() for name in names)

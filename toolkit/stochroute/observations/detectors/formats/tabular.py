@@ -12,95 +12,66 @@ import pandas as pd
 from stochroute.arrays import Floats, Texts
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table, header_key
+from stochroute.io.tables.times import Times
+from stochroute.observations.detectors.formats import timing
 from stochroute.observations.detectors.formats.agencies import find_layout
+from stochroute.observations.detectors.formats.flags import percent_observed
 from stochroute.observations.detectors.formats.layout import Layout, times_in_rows
-from stochroute.observations.detectors.formats.timing import (
-    USUAL_INTERVAL_S,
-    find_interval,
-    interval_starts,
-    read_stamps,
+from stochroute.observations.detectors.formats.matrix import with_times
+from stochroute.observations.detectors.formats.stated_units import (
+    INFERRED_FRACTION,
+    INFERRED_PERCENT,
+    find_units,
+    stated_unit,
 )
 from stochroute.observations.detectors.options import Options
-from stochroute.observations.detectors.units import (
-    COUNT,
-    FRACTION,
-    PERCENT,
-    QUANTITIES,
-    Measure,
-    Unit,
-    parse_unit,
-    unit_choices,
-)
+from stochroute.observations.detectors.units import QUANTITIES, Unit
 from stochroute.text import Json
 
 TIDY_COLUMNS = ("station", "time", "interval_s", *QUANTITIES.values())
-_INFERRED_PERCENT = PERCENT._replace(name="percent, going by the values")
-_INFERRED_FRACTION = FRACTION._replace(name="fraction, going by the values")
 _SUMMARY = re.compile(r"(?i)(grand |sub)?totals?\b|(sum|average|mean)\b")
+_ONE_LANE = re.compile(r"(?i)(lane|ln|l)?[ _]?\d+")
 
 
 def read_rows(
     table: Table, options: Options, lanes_of: Mapping[str, float]
 ) -> tuple[pd.DataFrame, Json]:
-    """Rows as `merging.merge_rows` takes them, and how the table was read."""
+    """Rows as `merging.merge_rows` takes them, with a `direction`, and how the table was read."""
     if not len(table):
         raise InputError(f"{table.name} has no rows of readings. Export it again.")
     tidy = set(map(header_key, TIDY_COLUMNS)) == set(table.keys)
     if tidy and table.form == "DataFrame":
         # Read before: the options that it took then must not convert it twice.
         options = Options(units={"occupancy": "fraction"}, zone=options.zone)
-    table = times_in_rows(table, options)
+    table = with_times(times_in_rows(table, options), options)
     layout = find_layout(table, options)
     table = _without_footers(table, layout)
     role = "time" if "time" in layout.roles else "end"
     stamp = options.stamp or layout.stamp or ("start" if role == "time" else "end")
-    times = read_stamps(table, layout, options, role)
-    stations = _stations(table, layout, options)
-    interval_s, origin = find_interval(table, layout, options, times, pd.factorize(stations)[0])
-    units = _units(table, layout, options, interval_s)
-    if _INFERRED_PERCENT in units.values() or (_INFERRED_FRACTION in units.values() and not tidy):
+    times = timing.read_stamps(table, layout, options, role)
+    rows = _stack(table, layout, options, times)
+    interval = _interval(table, layout, options, rows, times, stamp)
+    hourly = interval is not None and bool((interval[0] == 3600).all())
+    units = find_units(table, layout.measures, options, hourly=hourly)
+    if INFERRED_PERCENT in units.values() or (INFERRED_FRACTION in units.values() and not tidy):
         warnings.warn(
             f"{table.name} does not state the unit of its occupancy, which is read as "
-            f"{'percent' if _INFERRED_PERCENT in units.values() else 'a fraction'}, going by the "
+            f"{'percent' if INFERRED_PERCENT in units.values() else 'a fraction'}, going by the "
             "values. Pass --occupancy-unit to settle it.",
             StochrouteWarning,
             stacklevel=5,
         )
-    if interval_s is None:
-        if stamp != "start" or any(unit.factor is None for unit in units.values()):
-            raise InputError(
-                f"{table.name} does not show how long its intervals are. Pass --interval 5min, "
-                "or whatever the length is."
-            )
-        interval_s, origin = np.full(len(table), USUAL_INTERVAL_S), "assumed"
-    starts = interval_starts(times, interval_s, stamp, options)
-
-    def optional(role: str) -> Floats:
-        return (
-            table.numbers(layout.roles[role])
-            if role in layout.roles
-            else np.full(len(table), np.nan)
+    if interval is None and (stamp != "start" or any(u.factor is None for u in units.values())):
+        raise InputError(
+            f"{table.name} does not show how long its intervals are. Pass --interval 5min, "
+            "or whatever the length is."
         )
-
-    shared: dict[str, Floats | Texts] = {
-        "station": stations,
-        "lane": _lanes(table, layout.roles["lane"])
-        if "lane" in layout.roles
-        else np.array("", object),
-        "time_s": starts.wall_s,
-        "offset_s": starts.offset_s,
-        "interval_s": interval_s,
-        "lanes": optional("lanes"),
-        "observed": optional("observed") * 100 / layout.fully_observed,
-    }
-    series: dict[tuple[str, str], dict[str, Floats]] = defaultdict(dict)
-    for column, measure in layout.measures.items():
-        unit = units[column]
-        values = table.numbers(column) * (unit.factor or 3600 / interval_s)
-        if unit.per_lane and not measure.lane and "lane" not in layout.roles:
-            owners = np.full(len(table), measure.station) if measure.station else stations
-            values *= _lane_counts(table, owners, optional("lanes"), lanes_of)
-        series[measure.station, measure.lane][QUANTITIES[measure.quantity]] = values
+    interval_s, origin = interval or (np.full(len(rows), timing.USUAL_INTERVAL_S), "assumed")
+    stamps = Times(rows.time_s.to_numpy(), rows.offset_s.to_numpy())
+    starts = timing.interval_starts(stamps, interval_s, stamp, options)
+    rows = rows.assign(time_s=starts.wall_s, offset_s=starts.offset_s, interval_s=interval_s)
+    rows["lanes"] = rows.lanes.where(rows.lanes > 0, _listed_lanes(rows, lanes_of))
+    _convert(rows, table, layout, units)
 
     how = _describe(table, layout, units)
     how["time"] = ", ".join(
@@ -108,10 +79,11 @@ def read_rows(
     )
     if options.zone and np.isfinite(times.offset_s).any():
         how["time"] += f", moved to {options.zone}"
-    how["interval"] = f"{np.nanmedian(interval_s):g} s, {origin}"
+    lengths = dict.fromkeys(f"{end(interval_s):g}" for end in (np.nanmin, np.nanmax))
+    how["interval"] = f"{' to '.join(lengths)} s, {origin}"
     if "station" not in layout.roles and layout.kind != "wide table":
-        how["station"] = stations[0]
-    return _stack(shared, series), how
+        how["station"] = rows.station.iloc[0]
+    return rows, how
 
 
 def _without_footers(table: Table, layout: Layout) -> Table:
@@ -135,18 +107,43 @@ def _has_time(table: Table, layout: Layout, row: int) -> bool:
     return ":" in str(table.cells.iloc[row, column]).rstrip(":")
 
 
-def _stations(table: Table, layout: Layout, options: Options) -> Texts:
-    if "station" not in layout.roles:
-        name = str(options.station or layout.station or "station")
-        return np.full(len(table), name, dtype=object)
-    stations = table.text(layout.roles["station"])
-    if "direction" in layout.roles:
-        directions = table.text(layout.roles["direction"])
-        seen = pd.DataFrame({"station": stations, "direction": directions}).drop_duplicates()
-        seen = seen[(seen.direction != "") & (seen.station != "")]
-        both_ways = pd.Series(stations).isin(seen.station[seen.station.duplicated()]).to_numpy()
-        stations[both_ways] += "_" + directions[both_ways]
-    return stations
+def _stack(table: Table, layout: Layout, options: Options, times: Times) -> pd.DataFrame:
+    """A block of rows, as written, for each station or lane that has columns of its own."""
+    roles = layout.roles
+    station = str(options.station or layout.station or "station")
+    shared: dict[str, Floats | Texts | float | str] = {
+        "station": table.text(roles["station"]) if "station" in roles else station,
+        "direction": table.text(roles["direction"]) if "direction" in roles else "",
+        "lane": _lanes(table, roles["lane"]) if "lane" in roles else "",
+        "time_s": times.wall_s,
+        "offset_s": times.offset_s,
+        "lanes": table.numbers(roles["lanes"]) if "lanes" in roles else np.nan,
+        **dict.fromkeys(QUANTITIES.values(), np.nan),
+    }
+    observed = _observed(table, layout)
+    blocks = []
+    for (owner, lane), columns in _blocks(layout).items():
+        block = shared | {name: table.numbers(column) for name, column in columns.items()}
+        labels = {"direction" if layout.by_direction else "station": owner, "lane": lane}
+        block |= {name: text for name, text in labels.items() if text}
+        flags = [flag.percent for flag in layout.flags.values() if flag.station in ("", owner)]
+        blocks.append(block | {"observed": np.fmin.reduce([observed, *flags])})
+    stacked = {}
+    for name in blocks[0]:
+        dtype = object if name in ("station", "direction", "lane") else float
+        parts = [np.broadcast_to(np.asarray(block[name], dtype), len(table)) for block in blocks]
+        stacked[name] = pd.Series(np.concatenate(parts), dtype=dtype)
+    rows = pd.DataFrame(stacked)
+    single = [lane for lane in rows.lane.unique() if _ONE_LANE.fullmatch(lane)]
+    return rows.assign(one_lane=rows.lane.isin(single).astype(float))
+
+
+def _blocks(layout: Layout) -> dict[tuple[str, str], dict[str, int]]:
+    """For each station and lane that the headers name, the column of each quantity."""
+    blocks: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
+    for column, measure in layout.measures.items():
+        blocks[measure.station, measure.lane][QUANTITIES[measure.quantity]] = column
+    return blocks
 
 
 def _lanes(table: Table, column: int) -> Texts:
@@ -155,77 +152,61 @@ def _lanes(table: Table, column: int) -> Texts:
     return texts[codes]
 
 
-def _units(
-    table: Table, layout: Layout, options: Options, interval_s: Floats | None
-) -> dict[int, Unit]:
-    units: dict[int, Unit] = {}
-    for column, measure in layout.measures.items():
-        given = options.units.get(measure.quantity)
-        unit = parse_unit(measure.quantity, given) if given else measure.unit
-        if unit is None and measure.quantity == "occupancy":
-            unit = next(
-                (units[c] for c in units if layout.measures[c][:2] == measure[:2]), None
-            ) or _occupancy_unit(table, layout.measures)
-        hourly = interval_s is not None and (interval_s == 3600).all()
-        if unit is None and measure.quantity == "flow" and hourly:
-            unit = None if "lane" in table.keys[column] and not measure.lane else COUNT
-        if unit is None:
-            raise InputError(
-                f"{table.name} does not state the unit of its {measure.quantity} (column "
-                f"{table.headers[column]!r}). Pass --{measure.quantity}-unit with "
-                f"{unit_choices(measure.quantity)}."
-            )
-        units[column] = unit
-    return units
+def _observed(table: Table, layout: Layout) -> Floats:
+    percent = None
+    if (column := layout.roles.get("observed")) is not None:
+        if layout.fully_observed:
+            return table.numbers(column) * 100 / layout.fully_observed
+        percent = percent_observed(table, column, table.keys[column], named=True)
+    return np.full(len(table), np.nan) if percent is None else percent
 
 
-def _occupancy_unit(table: Table, measures: dict[int, Measure]) -> Unit | None:
-    """A fraction cannot pass 1, and a percentage on a used road seldom stays below it."""
-    columns = [column for column, measure in measures.items() if measure.quantity == "occupancy"]
-    if any(str(cell).endswith("%") for cell in table.cells.iloc[:100, columns[0]]):
-        return PERCENT
-    values = np.concatenate([table.numbers(column) for column in columns])
-    values = values[(values > 0) & (values <= 100)]
-    if not len(values):  # the same in either unit
-        return FRACTION
-    above_one = (values > 1).mean()
-    if above_one >= 0.5:
-        return _INFERRED_PERCENT
-    plainly_fraction = above_one <= 0.2 and (above_one == 0 or np.median(values) < 0.3)
-    return _INFERRED_FRACTION if plainly_fraction else None
+def _interval(
+    table: Table, layout: Layout, options: Options, rows: pd.DataFrame, times: Times, stamp: str
+) -> tuple[Floats, str] | None:
+    """The interval of each of the stacked `rows`, and where it came from."""
+    if stated := timing.stated_interval(table, layout, options, times):
+        return np.tile(stated[0], len(rows) // len(table)), stated[1]
+    flows = {c: measure for c, measure in layout.measures.items() if measure.quantity == "flow"}
+    units = [unit for c, flow in flows.items() if (unit := stated_unit(table, c, flow, options))]
+    period_s = next((3600 / unit.factor for unit in units if unit.factor), 0)
+    counts = rows.flow_vph.to_numpy() if units and not period_s else np.full(len(rows), np.nan)
+    if len(rows) > len(table):
+        # Where stations share the rows, one that reports less often leaves cells empty.
+        empty = rows[list(QUANTITIES.values())].isna().all(axis=1)
+        rows = rows.assign(time_s=rows.time_s.mask(empty & ~empty.all()))
+    return timing.inferred_interval(rows, counts, stamp, period_s, table.name)
 
 
-def _lane_counts(
-    table: Table, stations: Texts, stated: Floats, lanes_of: Mapping[str, float]
-) -> Floats:
-    listed = pd.Series(stations).map(lanes_of).to_numpy(dtype=float)
-    lanes = np.where(np.greater(stated, 0), stated, listed)
-    if (unknown := ~(lanes > 0) & (stations != "")).any():
-        raise InputError(
-            f"{table.name} gives flow per lane, but not the lanes of station "
-            f"{str(stations[unknown.argmax()])!r}. Add a column 'lanes', or pass --stations FILE."
-        )
-    return lanes
+def _listed_lanes(rows: pd.DataFrame, lanes_of: Mapping[str, float]) -> Floats:
+    """Each row's lanes in the stations file, where a spreadsheet may have cut leading zeros."""
+    if not lanes_of:
+        return np.full(len(rows), np.nan)
+    known = {name.lstrip("0"): lanes for name, lanes in lanes_of.items()} | dict(lanes_of)
+    groups = rows.groupby(["station", "direction"], sort=False)
+    spellings = ((f"{name}_{side}", name, name.lstrip("0")) for name, side in groups.size().index)
+    lanes = [next((known[one] for one in names if one in known), np.nan) for names in spellings]
+    return np.array(lanes, float)[groups.ngroup()]
 
 
-def _stack(
-    shared: dict[str, Floats | Texts], series: dict[tuple[str, str], dict[str, Floats]]
-) -> pd.DataFrame:
-    """One block of rows for each station or lane that has columns of its own."""
-    size = len(shared["time_s"])
-    blocks = [
-        shared
-        | {name: text for name, text in (("station", station), ("lane", lane)) if text}
-        | dict.fromkeys(QUANTITIES.values(), np.nan)
-        | values
-        for (station, lane), values in series.items()
-    ]
-    columns = {}
-    for name in blocks[0]:
-        dtype = object if name in ("station", "lane") else float
-        parts = [np.broadcast_to(np.asarray(block[name], dtype), size) for block in blocks]
-        columns[name] = pd.Series(np.concatenate(parts), dtype=dtype)
-    return pd.DataFrame(columns)
+def _convert(rows: pd.DataFrame, table: Table, layout: Layout, units: dict[int, Unit]) -> None:
+    """Turn the values of each block into veh/h over all lanes, km/h and fractions, in place."""
+    factors = {name: np.ones(len(rows)) for name in QUANTITIES.values()}
+    interval_s, lanes = rows.interval_s.to_numpy(), rows.lanes.to_numpy()
+    for number, ((_, lane), columns) in enumerate(_blocks(layout).items()):
+        own = slice(number * len(table), (number + 1) * len(table))
+        for name, column in columns.items():
+            factors[name][own] = units[column].factor or 3600 / interval_s[own]
+            if units[column].per_lane and not lane and "lane" not in layout.roles:
+                stations = rows.station.iloc[own]
+                if len(unknown := stations[~(lanes[own] > 0) & (stations != "")]):
+                    raise InputError(
+                        f"{table.name} gives flow per lane, but not the lanes of station "
+                        f"{unknown.iloc[0]!r}. Add a column 'lanes', or pass --stations FILE."
+                    )
+                factors[name][own] *= lanes[own]
+    for name, factor in factors.items():
+        rows[name] *= factor
 
 
 def _describe(table: Table, layout: Layout, units: dict[int, Unit]) -> Json:
@@ -233,12 +214,14 @@ def _describe(table: Table, layout: Layout, units: dict[int, Unit]) -> Json:
         return table.headers[column] or f"column {column + 1}"
 
     columns = {role: label(column) for role, column in layout.roles.items()}
+    if layout.flags:
+        columns.setdefault("observed", label(min(layout.flags)))
     unit_names = {}
     for quantity in QUANTITIES:
         if own := [c for c, measure in layout.measures.items() if measure.quantity == quantity]:
             columns[quantity] = label(own[0]) + f" and {len(own) - 1} more" * (len(own) > 1)
             unit_names[quantity] = ", ".join(dict.fromkeys(units[column].name for column in own))
-    used = {*layout.roles.values(), *layout.measures}
+    used = {*layout.roles.values(), *layout.measures, *layout.flags}
     return {
         "file": table.name,
         "format": f"{layout.kind} ({table.form})",

@@ -5,12 +5,13 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table
 from stochroute.io.tables.times import Times, read_times
 from stochroute.observations.detectors.formats.layout import Layout
+from stochroute.observations.detectors.formats.spacing import find_spacing
 from stochroute.observations.detectors.options import Options
 
 USUAL_INTERVAL_S = 300.0
@@ -42,16 +43,16 @@ def read_stamps(table: Table, layout: Layout, options: Options, role: str) -> Ti
     return times
 
 
-def find_interval(
-    table: Table, layout: Layout, options: Options, times: Times, stations: Ints
-) -> tuple[Floats | None, str]:
-    """Each row's interval in seconds, or None if nothing tells, and where that came from."""
+def stated_interval(
+    table: Table, layout: Layout, options: Options, times: Times
+) -> tuple[Floats, str] | None:
+    """Each row's interval in seconds if the user, a column or the format says it, and which."""
     roles = layout.roles
     if options.interval_s:
         return np.full(len(table), options.interval_s), "as given"
     if "interval" in roles:
         column = roles["interval"]
-        seconds = table.numbers(column) * (60 if table.keys[column].endswith("min") else 1)
+        seconds = table.numbers(column) * (60 if "min" in table.keys[column] else 1)
         return _believable(seconds, times, table, column), f"from {table.headers[column]!r}"
     if "time" in roles and "end" in roles:
         seconds = _elapsed(read_stamps(table, layout, options, "end")) - _elapsed(times)
@@ -59,13 +60,28 @@ def find_interval(
         return _believable(seconds, times, table, roles["end"]), "from start and end"
     if layout.interval_s:
         return np.full(len(table), layout.interval_s), "fixed by the format"
-    spacing_s = _spacing(_elapsed(times), stations)
-    units = [m.unit for m in layout.measures.values() if m.quantity == "flow" and m.unit]
-    period_s = next((3600 / unit.factor for unit in units if unit.factor), 0)
+    return None
+
+
+def inferred_interval(
+    rows: pd.DataFrame, counts: Floats, stamp: str, period_s: float, name: str
+) -> tuple[Floats, str] | None:
+    """As `stated_interval`, from the times of `rows`. `period_s` is that of the flow's unit."""
+    time_s = _elapsed(Times(rows.time_s.to_numpy(), rows.offset_s.to_numpy()))
+    series = rows.groupby(["station", "direction", "lane"], sort=False).ngroup().to_numpy()
+    spacing = find_spacing(-time_s if stamp == "end" else time_s, series, counts)
     # veh/h, veh/min and veh/s are rates that say nothing of the interval; veh/5min does.
-    if period_s not in (0, 1, 60, 3600) and (spacing_s is None or spacing_s.min() >= period_s):
-        return np.full(len(table), period_s), "from the flow's unit"
-    return spacing_s, "from the spacing of the times"
+    if period_s not in (0, 1, 60, 3600) and (not spacing or spacing.length_s.min() >= period_s):
+        return np.full(len(rows), period_s), "from the flow's unit"
+    if spacing is None:
+        return None
+    if (uneven := spacing.uneven & np.isfinite(counts)).any():
+        message = (
+            f"{name} has uneven times, so {uneven.sum():,} counts are each taken to cover the time "
+            "between two rows. If all readings are equally long, pass --interval."
+        )
+        warnings.warn(message, StochrouteWarning, stacklevel=6)
+    return spacing.length_s, "from the spacing of the times"
 
 
 def _elapsed(times: Times) -> Floats:
@@ -77,23 +93,6 @@ def _believable(seconds: Floats, times: Times, table: Table, column: int) -> Flo
         problem = "does not give an interval of up to 24 hours. Correct it, or pass --interval."
         raise table.fault(int(wrong.argmax()), column, problem)
     return seconds
-
-
-def _spacing(time_s: Floats, stations: Ints) -> Floats | None:
-    """The commonest step between a station's readings: its own if regular, else the file's."""
-    order = np.lexsort((time_s, stations))
-    steps = pd.DataFrame({"station": stations[order][1:], "s": np.diff(time_s[order]).round(3)})
-    steps = steps[(np.diff(stations[order]) == 0) & (steps.s > 0) & (steps.s <= DAY_S)]
-    if steps.empty:
-        return None
-    usual = steps.s.mode().min()
-    if (steps.s % usual == 0).mean() < 0.5:  # stamps that jitter
-        usual = max(steps.s.median().round(), 1)
-    spacing_s = np.full(stations.max() + 1, usual)
-    own = steps.groupby("station").s.agg(["min", "median", "size"])
-    own = own[(own["size"] >= 5) & (own["min"] == own["median"])]
-    spacing_s[own.index] = own["min"]
-    return spacing_s[stations]
 
 
 def interval_starts(times: Times, interval_s: Floats, stamp: str, options: Options) -> Times:

@@ -15,6 +15,7 @@ DEFAULT_LANES = 3
 _FREE_SPEED_MPS = 110 / 3.6  # until the readings say otherwise
 _LONE_LENGTH_M = 500.0
 _U_TURN_DEG = 135.0
+_ABREAST_M = 50.0  # a nearer station may be on the opposite carriageway
 _TURN_FIELDS = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
 
 
@@ -45,31 +46,48 @@ def _carriageways(stations: pd.DataFrame) -> pd.Series:
     turned = (stations.bearing_deg - roads.transform("first") + 180) % 360 - 180
     side = (turned.abs() > _U_TURN_DEG).astype(str)
     as_named = turned.isna() | (stations.pems & (stations.road != ""))
-    return side.mask(as_named, stations.direction.str.lower())
+    winding = [name for name, road in stations.groupby("road") if _follows_bearings(road)]
+    side = side.mask(as_named, stations.direction.str.lower())
+    return side.mask(stations.road.isin(winding), "")
+
+
+def _follows_bearings(road: pd.DataFrame) -> bool:
+    """Whether a car that passes the stations in their `order` goes the way that they face."""
+    if len(road) < 2 or road.order.isna().any() or road.order.duplicated().any():
+        return False
+    road = road.sort_values("order")
+    points, geographic = _coordinates(road)
+    east, north = displacement_m(points[:-1], points[1:], geographic=geographic).T
+    bearing = np.radians(road.bearing_deg.to_numpy())
+    ahead_m = [east * np.sin(end) + north * np.cos(end) for end in (bearing[:-1], bearing[1:])]
+    return bool((np.maximum(*ahead_m) > _ABREAST_M).all())
+
+
+def _coordinates(road: pd.DataFrame) -> tuple[Floats, bool]:
+    geographic = bool(road.lat.notna().all())
+    return road[["lon", "lat"] if geographic else ["x", "y"]].to_numpy(float), geographic
 
 
 def _along_road(road: pd.DataFrame) -> pd.DataFrame:
-    if road.order.notna().all():
+    if numbered := road.order.notna().all():
         road = road.sort_values("order", kind="stable")
+    elif road.order.notna().any():
+        station = road.station[road.order.isna()].iloc[0]
+        raise InputError(f"Station {station!r} has no order. Number all stations of its road.")
     if road.position_m.isna().any():
-        geographic = bool(road.lat.notna().all())
-        points = road[["lon", "lat"] if geographic else ["x", "y"]].to_numpy()
+        points, geographic = _coordinates(road)
         if np.isnan(points).any():
             raise InputError("Some stations have a position and others coordinates. Use one kind.")
-        _check_onward(road, displacement_m(points[:-1], points[1:], geographic=geographic))
+        if not numbered:
+            _check_onward(road, displacement_m(points[:-1], points[1:], geographic=geographic))
         return _with_links(road, distances_along_m(points, geographic=geographic))
-    road = _in_driving_order(road)
-    return _with_links(road, (road.position_m - road.position_m.iloc[0]).abs().to_numpy())
+    road = road if numbered else _in_driving_order(road)
+    return _with_links(road, road.position_m.diff().abs().fillna(0).cumsum().to_numpy())
 
 
 def _in_driving_order(road: pd.DataFrame) -> pd.DataFrame:
     bearing_deg = road.bearing_deg.iloc[0]
-    if (
-        road.pems.iloc[0]
-        and road.road.iloc[0]
-        and bearing_deg % 90 == 0
-        and road.order.isna().any()
-    ):
+    if road.pems.iloc[0] and road.road.iloc[0] and bearing_deg % 90 == 0:
         # California's postmiles rise to the north and to the east.
         return road.sort_values(["position_m", "station"], ascending=[bearing_deg < 180, True])
     _check_onward(road, np.diff(road.position_m)[:, None])
@@ -86,7 +104,7 @@ def _check_onward(road: pd.DataFrame, steps: Floats) -> None:
         station = road.station.iloc[moves[back.argmax() + 1] + 1]
         raise InputError(
             f"The list of stations turns back at {station!r}, so the direction of travel is "
-            "unclear. List them in driving order, or number them in a column 'order', and tell "
+            "unclear. Number them in driving order in a column 'order', and tell "
             "roads apart with the columns 'road' and 'direction'."
         )
 

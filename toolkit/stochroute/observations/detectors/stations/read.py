@@ -11,6 +11,7 @@ from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.observations.detectors.formats import loops
+from stochroute.observations.detectors.formats.directions import bearing_deg, find_direction
 from stochroute.observations.detectors.formats.names import (
     DIRECTION_NAMES,
     LANES_NAMES,
@@ -40,7 +41,7 @@ _NUMBERS = {
     "lon": (("lon", "longitude", "lng", "long"), -180, 180),
     "x": (("x", "xm"), -1e8, 1e8),
     "y": (("y", "ym"), -1e8, 1e8),
-    "order": (("order", "sequence"), -1e9, 1e9),
+    "order": (("order", "sequence", "seq", "drivingorder", "stationorder"), -1e9, 1e9),
 }
 _KNOWN = (
     *STATION_NAMES,
@@ -48,7 +49,6 @@ _KNOWN = (
     *(name for names in _TEXTS.values() for name in names),
     *(name for names, _, _ in _NUMBERS.values() for name in names),
 )
-_COMPASS = ("n", "ne", "e", "se", "s", "sw", "w", "nw")
 _NOT_MAINLINE = {
     **dict.fromkeys(("or", "onramp", "fr", "offramp", "ramp"), "a ramp"),
     **dict.fromkeys(("ff", "fwyfwy", "cd", "colldist"), "a connector"),
@@ -91,6 +91,9 @@ def stations_in(table: Table) -> pd.DataFrame:
     for name, names in _TEXTS.items():
         if (column := table.find(*names)) is not None:
             stations[name] = table.text(column)
+    unknown = [column for column, key in enumerate(table.keys) if key not in _KNOWN]
+    if (stations.direction == "").all() and (column := find_direction(table, unknown)) is not None:
+        stations["direction"] = table.text(column)
     for name, (names, least, most) in _NUMBERS.items():
         if (column := table.find(*names)) is not None:
             stations[name] = _within(table, column, least, most)
@@ -131,15 +134,7 @@ def _read_directions(stations: pd.DataFrame) -> None:
     stations["direction"] = [
         text or (m[2] if m else "") for m, text in zip(joined, stations.direction, strict=True)
     ]
-    stations["bearing_deg"] = [_bearing_deg(text) for text in stations.direction]
-
-
-def _bearing_deg(text: str) -> float:
-    """Degrees clockwise from north, from a number or from text such as `NB` or `south-west`."""
-    if number := re.fullmatch(r"(-?\d{1,3}(?:[.,]\d+)?) ?°?", text):
-        return float(number[1].replace(",", ".")) % 360
-    point = re.sub("bound$|b$|orth|outh|ast|est", "", header_key(text))
-    return 45.0 * _COMPASS.index(point) if point in _COMPASS else np.nan
+    stations["bearing_deg"] = [bearing_deg(text) for text in stations.direction]
 
 
 def _each_once(stations: pd.DataFrame, table: Table, id_column: int) -> pd.DataFrame:
