@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 
 from stochroute.errors import InputError
+from stochroute.microsim.drive.peers import Device
+from stochroute.microsim.incidents import Breakdowns
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.runs import design_runs
+from stochroute.microsim.scenario.background import CAR_TYPE, load_background
 from stochroute.microsim.scenario.config import read_scenario
 from stochroute.networks.sources.sumo import read_sumo_network
-from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, write_fork
+from stochroute.observations.vehicles.recording import Incident
+from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork
 
 pytestmark = pytest.mark.sumo
 
@@ -78,6 +82,36 @@ def test_an_incident_blocks_a_lane_for_as_long_as_it_says(backend, tmp_path):
     standing_s = run.observations.standing_s[:, incident.link]
     assert standing_s.max() == pytest.approx(incident.duration_s, abs=20)
     assert standing_s.argmax() * 15 == pytest.approx(incident.start_s + incident.duration_s, abs=35)
+
+
+def test_the_rerouting_device_sees_a_breakdown_on_one_lane_of_two(backend, tmp_path):
+    late = f'<vehicle id="v" depart="900"><route edges="{MAIN}"/></vehicle>'
+    background = Device().equip(load_background(write_fork(tmp_path, late)))
+    with running(background) as on:
+        sumo, incident = on.sumo, Incident(*links("approach"), lane=1, start_s=5, duration_s=400)
+        on = on._replace(breakdowns=Breakdowns(sumo, fork_network(), [incident]))
+        sumo.route.add("r", ["side1"])
+        sumo.vehicle.add("probe", "r", CAR_TYPE)
+        sumo.vehicle.setStop("probe", "side1", 100, duration=900)
+        seen_s = []
+        for time_s in range(1, 701):
+            on.step(time_s)
+            seen_s.append(
+                float(sumo.vehicle.getParameter("probe", "device.rerouting.edge:approach"))
+            )
+    # One standing car and one empty lane average half of the limit.
+    assert [seen_s[390] / seen_s[0], seen_s[-1] / seen_s[0]] == pytest.approx([2, 1], rel=0.02)
+
+
+def test_a_car_that_a_calibrator_removes_is_no_whole_journey(tmp_path):
+    for edge in ("main2", "out"):
+        removing = (
+            f'<route id="r" edges="{edge}"/><calibrator id="c" edge="{edge}" pos="20">'
+            '<flow begin="0" end="900" vehsPerHour="0" route="r"/></calibrator>'
+        )
+        (run,) = record(write_fork(tmp_path, additional=removing, options={"end": 300}))
+        assert len(run.journeys.disturbed) > 20
+        assert run.journeys.disturbed.all()
 
 
 @pytest.mark.parametrize("patience_s", [-1, 300])

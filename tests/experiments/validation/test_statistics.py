@@ -77,8 +77,10 @@ def test_the_summary_drops_no_trip():
         arrived=[True, True, False], teleports=[0, 2, 0], refused_routes=[0, 0, 1], reroutes=0,
         wait_s=10.0, length_m=1.0, decisions=[1, 3, 0], decision_ms=[8.0, 4.0, np.nan],
         predicted_s=90.0, predicted_p10_s=80.0, predicted_p90_s=105.0,
+        removed=[False, False, True], diverted=False,
     )  # fmt: skip
     row = summarise(trips).loc["a"]
     assert row.mean_s == pytest.approx(3910 / 3)
     assert (row.arrived, row.teleported, row.unfinished, row.refused_routes) == (2, 1, 1, 1)
+    assert (row.removed, row.diverted) == (1, 0)
     assert (row.decision_ms, row.prediction_bias_s, row.coverage_80) == (5, -10, 1)

@@ -248,3 +248,50 @@ def test_the_printed_summary(tmp_path, capsys):
     assert "against duarouter" in text
     assert "An unfinished trip counts as 60 s" in text
     assert "need two runs" in text
+
+
+def calibrator(edge, route):
+    return (
+        f'<route id="r" edges="{route}"/><calibrator id="c" edge="{edge}" pos="20">'
+        '<flow begin="0" end="900" vehsPerHour="0" route="r"/></calibrator>'
+    )
+
+
+def rerouter(action):
+    return f'<rerouter id="r" edges="main1"><interval end="900">{action}</interval></rerouter>'
+
+
+@pytest.mark.parametrize(
+    ("additional", "fate"),
+    [
+        (calibrator("main2", "main2 join"), "removed"),
+        (calibrator("out", "out"), "removed"),
+        (rerouter('<destProbReroute id="join"/>'), "diverted"),
+        (rerouter('<destProbReroute id="terminateRoute"/>'), "removed"),
+    ],
+    ids=["calibrator", "calibrator on the last link", "new destination", "route ended"],
+)
+def test_a_car_that_never_reaches_its_destination_has_not_arrived(tmp_path, additional, fate):
+    config = write_fork(tmp_path, additional=additional)
+    with pytest.warns(sr.StochrouteWarning, match=f"{fate} 2"):
+        result = validate(config, ["k-beam-greedy", "sumo-device"], limit="10min")
+    counts = result.planners[["arrived", "unfinished", fate, "mean_s"]]
+    assert counts.to_numpy().tolist() == [[0, 1, 1, 600]] * 2
+
+
+def test_a_diverted_car_arrives_if_it_passes_its_destination(tmp_path):
+    trips = pd.DataFrame({"from": ["in"], "to": "main2", "depart": 50})
+    plain = validate(write_fork(tmp_path), ["max-speed"], trips=trips).trips
+    config = write_fork(tmp_path, additional=rerouter('<destProbReroute id="out"/>'))
+    sent_on = validate(config, ["max-speed"], trips=trips).trips
+    assert (sent_on.arrived[0], sent_on.diverted[0]) == (True, False)
+    assert sent_on.time_s[0] == pytest.approx(plain.time_s[0], abs=2)
+
+
+def test_kept_outputs_cover_the_whole_scenario_and_a_result_saves_as_a_picture(tmp_path):
+    config = write_fork(tmp_path, options={"tripinfo-output": "trips.xml"})
+    result = validate(config, ["max-speed"], demand=1, outputs=tmp_path / "kept")
+    (kept,) = (tmp_path / "kept").glob("*/trips.xml")
+    assert kept.read_text().count("<tripinfo ") == 600 // 8 + 1
+    result.save(tmp_path / "a.png")
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

@@ -52,7 +52,7 @@ def drive_one(config, planner, depart_s, limit_s=1500):
     with running(config) as on:
         traffic = LiveTraffic(model(), Observer(on.sumo, fork_network(), on.lanes), 0)
         world = SumoWorld(
-            on.sumo, fork_network(), on.lanes, [trip(depart_s)], limit_s=limit_s,
+            on, fork_network(), [trip(depart_s)], limit_s=limit_s,
             traffic=traffic, online=planner.online,
         )  # fmt: skip
         drive(world, Driver(model(), planner, seed=1))

@@ -7,8 +7,8 @@ import numpy as np
 from stochroute.arrays import Ints
 from stochroute.errors import InputError
 from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.process.session import Sumo
-from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link
+from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.scenario.background import BREAKDOWN_TYPE, Background, by_link
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Incident
 from stochroute.seeds import derive_seed
@@ -62,21 +62,42 @@ def breakdown_name(number: int) -> str:
     return f"stochroute.breakdown.{number}"
 
 
-def stage_incidents(sumo: Sumo, network: Network, incidents: Sequence[Incident]) -> None:
-    """Schedule a vehicle for each, which appears halfway along its lane in the first safe gap."""
-    for number, incident in enumerate(incidents):
-        name, edge = breakdown_name(number), network.link_ids[incident.link]
-        place_m = float(network.length_m[incident.link]) / 2
-        sumo.route.add(name, [edge])
-        sumo.vehicle.add(
-            name,
-            name,
-            CAR_TYPE,
-            depart=str(incident.start_s),
-            departLane=str(incident.lane),
-            departPos=str(place_m),
-            departSpeed="0",
-            arrivalPos=str(place_m + 2),
-        )
-        sumo.vehicle.setStop(name, edge, place_m + 0.5, incident.lane, incident.duration_s)
-        sumo.vehicle.setColor(name, (255, 0, 0, 255))
+class Breakdowns:
+    """A car for each incident, which appears halfway along its lane in the first safe gap.
+
+    It is held at speed 0. SUMO leaves a car with a scheduled stop out of an edge's mean speed,
+    which would hide the incident from the rerouting device.
+    """
+
+    def __init__(self, sumo: Sumo, network: Network, incidents: Sequence[Incident]) -> None:
+        self._sumo = sumo
+        self._standing = {breakdown_name(i): incident for i, incident in enumerate(incidents)}
+        for name, incident in self._standing.items():
+            sumo.route.add(name, [network.link_ids[incident.link]])
+            sumo.vehicle.add(
+                name,
+                name,
+                BREAKDOWN_TYPE,
+                depart=str(incident.start_s),
+                departLane=str(incident.lane),
+                departPos=str(network.length_m[incident.link] / 2),
+                departSpeed="0",
+            )
+            sumo.vehicle.setSpeed(name, 0)
+            sumo.vehicle.setLaneChangeMode(name, 0)
+
+    def clear(self) -> None:
+        """Remove the cars that have stood for their time. Call it after each step."""
+        vehicle, now_s = self._sumo.vehicle, self._sumo.simulation.getTime()
+        for name, incident in list(self._standing.items()):
+            if now_s < incident.start_s + incident.duration_s:
+                continue
+            try:
+                # It may have had to wait for a gap; until then, its departure is negative.
+                if not 0 <= vehicle.getDeparture(name) <= now_s - incident.duration_s:
+                    continue
+                vehicle.remove(name)
+            except Exception as error:
+                if not is_refusal(error):  # else the scenario has removed it
+                    raise
+            del self._standing[name]

@@ -11,8 +11,14 @@ from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor, j
 from stochroute.microsim.observe.signals import read_signals
 from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, RouteOutput
 from stochroute.microsim.process.session import Sumo
-from stochroute.microsim.runs import Run, design_runs, start_run
-from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link, load_background
+from stochroute.microsim.runs import Run, Running, design_runs, start_run
+from stochroute.microsim.scenario.background import (
+    BREAKDOWN_TYPE,
+    CAR_TYPE,
+    Background,
+    by_link,
+    load_background,
+)
 from stochroute.microsim.scenario.config import Scenario
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Observations, Recording
@@ -89,10 +95,10 @@ def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
     background, network, through_loops = study
     with scratch_folder() as folder:
         with start_run(background, network, run, folder, options=ROUTE_OUTPUT) as running:
-            sumo, lanes, incidents = running
+            sumo, lanes, incidents, _ = running
             signals = read_signals(sumo, network, lanes)
             sensor = (LoopObserver if through_loops else Observer)(sumo, network, lanes)
-            observations, teleported = _watch(sumo, sensor, _intervals(background))
+            observations, teleported = _watch(running, sensor, _intervals(background))
             # A scenario may switch programs on the way; such a signal has no one timing.
             unchanged = set(read_signals(sumo, network, lanes))
             car_lengths_m = _passenger_types(sumo)
@@ -115,12 +121,12 @@ def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
     )
 
 
-def _watch(sumo: Sumo, sensor: Sensor, intervals: int) -> tuple[Observations, list[str]]:
+def _watch(running: Running, sensor: Sensor, intervals: int) -> tuple[Observations, list[str]]:
     seen: list[Observations] = []
     teleported: list[str] = []
     while len(seen) < intervals:
-        sumo.simulationStep(sensor.next_look_s)
-        teleported += sumo.simulation.getStartingTeleportIDList()
+        running.step(sensor.next_look_s)
+        teleported += running.sumo.simulation.getStartingTeleportIDList()
         seen += sensor.look()
     return join_intervals(seen[:intervals]), teleported
 
@@ -130,5 +136,5 @@ def _passenger_types(sumo: Sumo) -> dict[str, float]:
     return {
         name: types.getLength(name)
         for name in types.getIDList()
-        if name != CAR_TYPE and types.getVehicleClass(name) == "passenger"
+        if name not in (CAR_TYPE, BREAKDOWN_TYPE) and types.getVehicleClass(name) == "passenger"
     }

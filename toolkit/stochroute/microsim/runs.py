@@ -11,7 +11,7 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents, stage_incidents
+from stochroute.microsim.incidents import MAX_INCIDENTS, Breakdowns, draw_incidents
 from stochroute.microsim.observe.lanes import Lanes, read_lanes
 from stochroute.microsim.process.session import QUIET, Sumo, simulation
 from stochroute.microsim.scenario.background import Background
@@ -38,6 +38,18 @@ class Running(NamedTuple):
     sumo: Sumo
     lanes: Lanes
     incidents: tuple[Incident, ...]
+    breakdowns: Breakdowns
+
+    def step(self, until_s: float) -> None:
+        """Simulate up to this time, which should be a few seconds ahead."""
+        self.sumo.simulationStep(until_s)
+        self.breakdowns.clear()
+
+    def finish(self, end_s: float) -> None:
+        """Simulate until the scenario ends or its traffic has left."""
+        clock = self.sumo.simulation
+        while clock.getTime() < end_s and clock.getMinExpectedNumber():
+            self.step(clock.getTime() + 1)
 
 
 def design_runs(
@@ -77,11 +89,10 @@ def start_run(
         **options,
         **QUIET,
         "seed": run.seed % 2**31,
-        "scale": round(run.demand * float(scenario.options.get("scale", 1)), 6),
+        "scale": round(run.demand, 6),
         "end": -1,
     }
     with simulation(scenario.unpack(folder, settings), gui=gui) as sumo:
         lanes = read_lanes(sumo, network)
         incidents = draw_incidents(background, network, lanes, count=run.incidents, seed=run.seed)
-        stage_incidents(sumo, network, incidents)
-        yield Running(sumo, lanes, incidents)
+        yield Running(sumo, lanes, incidents, Breakdowns(sumo, network, incidents))

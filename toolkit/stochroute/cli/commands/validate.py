@@ -106,6 +106,9 @@ def say_validation(result: "Validation") -> None:
     )
     if result.planners.unfinished.any():
         say(f"An unfinished trip counts as {made['limit_s']:,.0f} s.")
+    for name, row in result.planners.iterrows():
+        if row.removed or row.diverted:
+            say(f"Of {name}'s, {row.removed:.0f} were removed and {row.diverted:.0f} diverted.")
     if result.comparisons.empty:
         return
     for baseline, pairs in result.comparisons.groupby("baseline", sort=False):

@@ -153,7 +153,7 @@ def _simulate(study: Study, simulation: Simulation) -> tuple[Outcome, dict[str, 
     options = background.scenario.output_options if study.outputs else {}
     with scratch_folder() as folder:
         with start_run(background, network, run, folder, options=options, gui=study.gui) as on:
-            world = partial(SumoWorld, on.sumo, network, on.lanes, trips, limit_s=study.limit_s)
+            world = partial(SumoWorld, on, network, trips, limit_s=study.limit_s)
             if isinstance(method, Planner):
                 observer = Observer if study.loops is None else LoopObserver
                 sensor = observer(on.sumo, network, on.lanes)
@@ -163,6 +163,8 @@ def _simulate(study: Study, simulation: Simulation) -> tuple[Outcome, dict[str, 
             else:
                 cars = world(gui=study.gui)
                 cars.advance()
+            if study.outputs:  # so that they cover the whole scenario
+                on.finish(background.end_s)
         written = (folder / OUTPUT_FOLDER).iterdir() if study.outputs else ()
         files = {file.name: file.read_bytes() for file in written}
     return Outcome(on.incidents, list(cars.drives.values())), files

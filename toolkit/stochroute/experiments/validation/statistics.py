@@ -33,6 +33,8 @@ def _summary(trips: pd.DataFrame) -> dict[str, float]:
         "arrived": int(trips.arrived.sum()),
         "teleported": int((trips.teleports > 0).sum()),
         "unfinished": int((~trips.arrived).sum()),
+        "removed": int(trips.removed.sum()),
+        "diverted": int(trips.diverted.sum()),
         "refused_routes": int(trips.refused_routes.sum()),
         "reroutes_per_trip": trips.reroutes.mean(),
         "mean_length_m": trips.length_m.mean(),

@@ -68,6 +68,8 @@ def _trip_row(
         "predicted_p90_s": car.predicted_s[2],
         "decisions": len(decision_s),
         "decision_ms": 1000 * sum(decision_s) / len(decision_s) if decision_s else math.nan,
+        "removed": car.removed,
+        "diverted": car.diverted,
     }
 
 

@@ -165,7 +165,17 @@ def validate(
         "devices": {n: device_settings(e) for n, e in methods.items() if isinstance(e, Device)},
         "versions": versions(),
     }
-    return Validation(**tabulate(study, results), settings=settings, _network=network)
+    validation = Validation(**tabulate(study, results), settings=settings, _network=network)
+    removed, diverted = validation.trips[["removed", "diverted"]].sum()
+    if removed or diverted:
+        warnings.warn(
+            f"The scenario removed {removed:,} test cars and diverted {diverted:,} to other "
+            "destinations, as calibrators and rerouters do. They count as unfinished. Choose trips "
+            "that avoid those places.",
+            StochrouteWarning,
+            stacklevel=2,
+        )
+    return validation
 
 
 def _methods(

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.runs import Running
 from stochroute.microsim.scenario.background import CAR_TYPE
 from stochroute.microsim.scenario.config import is_on
 from stochroute.networks.network import Network, Position
@@ -14,7 +13,7 @@ from stochroute.planning.driving import RouteRequest
 from stochroute.planning.search.router import Route
 from stochroute.traffic.state import TrafficState
 
-_ARRIVING_MPS = 50.0  # no car reaches its destination faster
+_SPEEDING_UP_MPS = 6.0  # more than any car gains in a second
 
 
 @dataclass(frozen=True)
@@ -34,6 +33,8 @@ class Drive:
 
     departed_s: float | None = None
     arrived_s: float | None = None
+    removed: bool = False  # the scenario took it off the road
+    diverted: bool = False  # the scenario gave it another destination
     teleports: int = 0
     refused_routes: int = 0
     links: list[str] = field(default_factory=list)  # as driven
@@ -57,9 +58,8 @@ class SumoWorld:
 
     def __init__(
         self,
-        sumo: Sumo,
+        running: Running,
         network: Network,
-        lanes: Lanes,
         trips: Sequence[ScheduledTrip],
         *,
         limit_s: float,
@@ -67,9 +67,10 @@ class SumoWorld:
         online: bool = False,
         gui: bool = False,
     ) -> None:
+        self._running, self._link_ids, sumo = running, network.link_ids, running.sumo
         self._sumo, self._traffic, self._limit_s = sumo, traffic, limit_s
         self._online, self._gui = online, gui
-        self._steering = Steering(sumo, network, lanes)
+        self._steering = Steering(sumo, network, running.lanes)
         self._trips = {car_name(i): trip for i, trip in enumerate(trips)}
         self._cars = {
             name: Steered(name, trip.destination.offset_m, planned=True)
@@ -87,7 +88,7 @@ class SumoWorld:
             is_on(sumo.simulation.getOption("time-to-teleport.remove"))
             or sumo.simulation.getOption("collision.action") == "remove"
         )
-        self._to_go_m: dict[str, float] = {}  # kept only if the scenario removes stuck cars
+        self._arriving: set[str] = set()  # those that can reach their destination in a step
         self._begun = False
         # All are added now, for every planner alike: SUMO thins the demand by counting the
         # vehicles that it loads, and its router measures the traffic only once a car needs it.
@@ -126,25 +127,28 @@ class SumoWorld:
 
     def _step(self) -> None:
         simulation = self._sumo.simulation
-        self._sumo.simulationStep(self._now_s + self._stride_s)
+        self._running.step(self._now_s + self._stride_s)
         self._now_s = simulation.getTime()
         if self._traffic:
             self._traffic.look()
-        arrived = [name for name in simulation.getArrivedIDList() if name in self._open]
-        for name in simulation.getStartingTeleportIDList():
-            if name in self._open:
-                self.drives[name].teleports += 1
-        for name in simulation.getDepartedIDList():
-            if name in self._open:
-                self.drives[name].departed_s = self._stamp_s
-        for name in arrived:
-            del self._open[name]
-            # SUMO lists a car that it has removed among those that arrived.
-            if self._to_go_m.get(name, 0.0) > _ARRIVING_MPS * self._stride_s:
-                self.drives[name].teleports += 1
+        teleported = self._open.keys() & simulation.getStartingTeleportIDList()
+        for name in teleported:
+            self.drives[name].teleports += 1
+            if not self._removes:
+                self._arriving.add(name)  # it may come down beyond its destination
+        for name in self._open.keys() & simulation.getDepartedIDList():
+            self.drives[name].departed_s = self._stamp_s
+        # SUMO lists every car that has left the network as arrived, wherever and why it left.
+        for name in self._open.keys() & simulation.getArrivedIDList():
+            drive = self.drives[name]
+            if drive.diverted:
+                del self._open[name]
+            elif name in self._arriving:
+                self._arrive(name, self._routes.get(name, ()))
             else:
-                self.drives[name].arrived_s = self._stamp_s
-                self._enter(name, self._routes.get(name, ()))
+                drive.removed = True
+                drive.teleports += self._removes and name not in teleported
+                del self._open[name]
         for name in list(self._open):
             if self._stamp_s >= self._trips[name].depart_s + self._limit_s:
                 del self._open[name]
@@ -163,12 +167,28 @@ class SumoWorld:
             self._routes[name] = route
             self.drives[name].routes.append((self._stamp_s, list(route[here:])))
         self._enter(name, route[: here + 1])
-        if self._removes:
-            end_m = self._trips[name].destination.offset_m
-            self._to_go_m[name] = vehicle.getDrivingDistance(name, route[-1], end_m)
+        trip = self._trips[name]
+        goal, goal_m = self._link_ids[trip.destination.link], trip.destination.offset_m
+        self.drives[name].diverted = route[-1] != goal
+        road = vehicle.getRoadID(name)
+        passed = road != goal or vehicle.getLanePosition(name) >= goal_m
+        if self.drives[name].diverted and passed and goal in route[: here + 1]:
+            self._arrive(name, route[: route.index(goal) + 1])  # on its way to another place
+            return
+        if not road:  # being teleported, or removed
+            return
+        self._arriving.discard(name)
+        reach_m = (vehicle.getSpeed(name) + _SPEEDING_UP_MPS * self._stride_s) * self._stride_s
+        if 0 <= vehicle.getDrivingDistance(name, goal, goal_m) <= reach_m:
+            self._arriving.add(name)
         if self._gui and self._tracked not in self._open:
             self._tracked = name
             self._sumo.gui.trackVehicle("View #0", name)
+
+    def _arrive(self, name: str, driven: Sequence[str]) -> None:
+        del self._open[name]
+        self.drives[name].arrived_s, self.drives[name].diverted = self._stamp_s, False
+        self._enter(name, driven)
 
     def _enter(self, name: str, driven: Sequence[str]) -> None:
         """A car may cross several short links in one step."""
@@ -196,6 +216,6 @@ class SumoWorld:
             requests += [
                 self._steering.request(self._cars[name], now_s=self._now_s, known_s=known_s)
                 for name in self._open
-                if self.drives[name].departed_s is not None
+                if self.drives[name].departed_s is not None and not self.drives[name].diverted
             ]
         return [request for request in requests if request]

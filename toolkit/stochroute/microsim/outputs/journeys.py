@@ -13,6 +13,7 @@ from stochroute.io.sumo_values import amount, sumo_time
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Journeys
 
+_FASTEST = 3.0  # times the speed limit
 ROUTE_OUTPUT: Mapping[str, object] = {
     "vehroute-output": "driven.xml",
     "vehroute-output.exit-times": True,
@@ -73,17 +74,22 @@ class RouteOutput:
         np.add.at(self.turn_counts, [turn for turn in turns if turn >= 0], 1)
         length_m = self._car_length_m(vehicle.get("type", "DEFAULT_VEHTYPE").partition("@")[0])
         if is_timed and length_m is not None and exits_s and -1 not in (*links, *turns):
-            self._add_journey(vehicle, links[: len(exits_s)], exits_s, length_m)
+            self._add_journey(vehicle, links, exits_s[: len(links)], length_m)
 
     def _add_journey(
         self, vehicle: Mapping[str, str], links: list[int], exits_s: list[float], length_m: float
     ) -> None:
-        arrived = "arrival" in vehicle
+        # SUMO also writes an arrival for a car that it removes on the way.
+        arrived = "arrival" in vehicle and len(exits_s) == len(links)
+        links = links[: len(exits_s)]
         first_m, last_m = self._network.length_m[[links[0], links[-1]]]
         self._links += links
         self._exits_s += exits_s
         depart_m = _offset_m(vehicle.get("departPos"), first_m, default_m=length_m)
         end_m = _offset_m(vehicle.get("arrivalPos") if arrived else None, last_m, default_m=last_m)
+        if len(links) > 1:  # or as it enters its last link
+            fastest_mps = _FASTEST * self._network.free_speed_mps[links[-1]]
+            arrived &= end_m <= fastest_mps * (exits_s[-1] - exits_s[-2] + 1)
         disturbed = not arrived or "stop" in self._elements or vehicle.get("id") in self._teleported
         self._rows.append((len(links), sumo_time(vehicle["depart"]), depart_m, end_m, disturbed))
 

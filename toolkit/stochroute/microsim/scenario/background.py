@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from xml.etree.ElementTree import Element
+from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
@@ -13,13 +13,22 @@ from stochroute.arrays import Floats
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
-from stochroute.io.safe_xml import xml_tree
 from stochroute.io.sumo_values import sumo_time
 from stochroute.microsim.scenario.config import Scenario, read_scenario
-from stochroute.microsim.scenario.prerouting import VEHICLE_TAGS, fix_routes
+from stochroute.microsim.scenario.elements import (
+    DEFAULT_TYPE,
+    PERSON_TAGS,
+    VEHICLE_TAGS,
+    Roots,
+    by_id,
+    members,
+    parse_files,
+)
+from stochroute.microsim.scenario.prerouting import fix_routes
 from stochroute.networks.network import Network
 
 CAR_TYPE = "stochroute.car"
+BREAKDOWN_TYPE = "stochroute.breakdown"
 CAR_TYPE_FILE = "car.add.xml"
 
 _DRAIN_S = 1800.0  # how long a scenario with no end time runs on after its last departure
@@ -28,7 +37,7 @@ _BUSY_QUANTILES = (0.15, 0.85)  # of the departures
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Background:
-    """A scenario in which every vehicle has a fixed route, with `CAR_TYPE` defined."""
+    """A scenario in which every vehicle has a fixed route, with our own types defined."""
 
     scenario: Scenario
     end_s: float
@@ -48,32 +57,31 @@ def load_background(config: "PathLike | Scenario | Background") -> Background:
     if isinstance(config, Background):
         return config
     scenario = config if isinstance(config, Scenario) else read_scenario(config)
-    roots = {name: xml_tree(scenario.files[name], name) for name in scenario.parsed_files}
+    roots, begin_s = parse_files(scenario), scenario.begin_s
     stated_end_s = math.inf if scenario.end_s is None else scenario.end_s
-    times = [t for _, t in _departures(roots, scenario.begin_s, stated_end_s)]
-    if not times:
-        raise InputError(
-            f"No vehicle departs in the scenario {scenario.name!r}. Check its route-files, begin "
-            "and end, or make a scenario with `stochroute scenario`."
-        )
-    last_s = max(float(t[-1]) for t in times)
-    end_s = last_s + _DRAIN_S if scenario.end_s is None else scenario.end_s
-    limits.check_limit(
-        end_s - scenario.begin_s,
-        limits.MAX_HORIZON_S,
-        "simulated seconds",
-        "Set begin and end in the configuration.",
-    )
-    scenario = fix_routes(scenario, roots, end_s=end_s)
+    times = [t for _, t in _departures(roots, begin_s, stated_end_s, *VEHICLE_TAGS, *PERSON_TAGS)]
+    last_s = max((float(t[-1]) for t in times), default=begin_s)
+    _check_span(scenario, last_s)
+    scenario, unlisted = fix_routes(scenario, roots, last_s)
 
-    departures = list(_departures(roots, scenario.begin_s, end_s))
+    departures = list(_departures(roots, begin_s, stated_end_s, *VEHICLE_TAGS))
+    for vehicle in unlisted:
+        element = Element("vehicle", vehicle.attributes)
+        SubElement(element, "route", edges=vehicle.edges)
+        departures.append((element, np.array([vehicle.entered_s])))
     if not departures:
-        raise InputError(f"SUMO can route no vehicle of {scenario.name!r}. Check its trips.")
+        raise InputError(
+            f"No vehicle departs in the scenario {scenario.name!r}. Check its route-files, its "
+            "trips, its begin and end, or make a scenario with `stochroute scenario`."
+        )
     all_s = np.concatenate([t for _, t in departures])
     first_s, final_s = np.quantile(all_s, _BUSY_QUANTILES)
+    car = _car_type(roots, departures)
+    # SUMO would teleport a car that stands for minutes without a scheduled stop.
+    breakdown = Element("vType", car.attrib, id=BREAKDOWN_TYPE, color="red", timeToTeleport="-1")
     return Background(
-        scenario=scenario.with_additional(CAR_TYPE_FILE, [_car_type(roots, departures)]),
-        end_s=end_s,
+        scenario=scenario.with_additional(CAR_TYPE_FILE, [car, breakdown]),
+        end_s=_check_span(scenario, last_s if times else float(all_s.max())),
         busy_s=(float(first_s), float(final_s)),
         passes=_count_edges(roots, departures, slice(1, -1)),
         starts=_count_edges(roots, departures, slice(1)),
@@ -81,22 +89,26 @@ def load_background(config: "PathLike | Scenario | Background") -> Background:
     )
 
 
+def _check_span(scenario: Scenario, last_departure_s: float) -> float:
+    """When a recording of the scenario ends, if that is within the limit."""
+    end_s = last_departure_s + _DRAIN_S if scenario.end_s is None else scenario.end_s
+    remedy = "Set begin and end in the configuration."
+    limits.check_limit(end_s - scenario.begin_s, limits.MAX_HORIZON_S, "simulated seconds", remedy)
+    return end_s
+
+
 def _departures(
-    roots: dict[str, Element], begin_s: float, end_s: float
+    roots: Roots, begin_s: float, end_s: float, *tags: str
 ) -> Iterator[tuple[Element, Floats]]:
-    """Each vehicle or flow with its departure times; those of a random flow are spread evenly."""
-    for root in roots.values():
-        for parent in (root, *root.iter("interval")):
-            for element in parent:
-                if element.tag not in VEHICLE_TAGS:
-                    continue
-                if element.tag == "flow":
-                    times = _flow_times({**parent.attrib, **element.attrib}, begin_s, end_s)
-                else:
-                    depart = element.get("depart", "")
-                    times = np.array([begin_s if depart == "begin" else sumo_time(depart)])
-                if len(times := times[(times >= begin_s) & (times <= end_s)]):
-                    yield element, times
+    """Each element of these tags with its departure times. A random flow's are spread evenly."""
+    for element in (child for root in roots.values() for child in root if child.tag in tags):
+        if element.tag.lower().endswith("flow"):
+            times = _flow_times(element.attrib, begin_s, end_s)
+        else:
+            depart = element.get("depart", "")
+            times = np.array([begin_s if depart == "begin" else sumo_time(depart)])
+        if len(times := times[(times >= begin_s) & (times <= end_s)]):
+            yield element, times
 
 
 def _flow_times(flow: dict[str, str], begin_s: float, end_s: float) -> Floats:
@@ -109,7 +121,7 @@ def _flow_times(flow: dict[str, str], begin_s: float, end_s: float) -> Floats:
         elif period:
             rate = 1 / sumo_time(period)
         else:
-            hourly = flow.get("vehsPerHour") or flow.get("perHour") or 0
+            hourly = next((rate for key, rate in flow.items() if key.endswith("erHour")), 0)
             rate = float(flow.get("probability", 0)) or float(hourly) / 3600
         count = math.ceil(float(flow.get("number") or rate * (last_s - first_s)))
     except (ValueError, ZeroDivisionError, OverflowError):
@@ -122,46 +134,30 @@ def _flow_times(flow: dict[str, str], begin_s: float, end_s: float) -> Floats:
     return np.linspace(first_s, last_s, max(count, 0), endpoint=False)
 
 
-def _by_id(roots: dict[str, Element], *tags: str) -> dict[str | None, Element]:
-    found = (element for root in roots.values() for tag in tags for element in root.iter(tag))
-    return {element.get("id"): element for element in found if "id" in element.attrib}
-
-
-def _members(element: Element, named: dict[str | None, Element], tag: str) -> dict[Element, float]:
-    """The routes or types of a distribution with their shares; a lone one has the whole."""
-    listed = [named[name] for name in element.get(f"{tag}s", "").split() if name in named]
-    weights = {
-        named.get(member.get("refId"), member): sumo_time(member.get("probability", "1"))
-        for member in (*element.iter(tag), *listed)
-    }
-    total = sum(weights.values())
-    return {member: weight / total for member, weight in weights.items() if total > 0}
-
-
 def _count_edges(
-    roots: dict[str, Element], departures: list[tuple[Element, Floats]], part: slice
+    roots: Roots, departures: list[tuple[Element, Floats]], part: slice
 ) -> dict[str, float]:
     """How many vehicles have each edge in this part of their route."""
-    named = _by_id(roots, "route", "routeDistribution")
+    named = by_id(roots, "route", "routeDistribution")
     counts: dict[str, float] = {}
     for element, times in departures:
-        routes = _members(named.get(element.get("route"), element), named, "route")
+        routes = members(named.get(element.get("route"), element), named, "route")
         for route, share in routes.items():
             for edge in route.get("edges", "").split()[part]:
                 counts[edge] = counts.get(edge, 0.0) + share * len(times)
     return counts
 
 
-def _car_type(roots: dict[str, Element], departures: list[tuple[Element, Floats]]) -> Element:
+def _car_type(roots: Roots, departures: list[tuple[Element, Floats]]) -> Element:
     """The scenario's commonest passenger car, with a driver who keeps to the limit exactly."""
-    named = _by_id(roots, "vType", "vTypeDistribution")
+    named = by_id(roots, "vType", "vTypeDistribution")
     used: Counter[str | None] = Counter()
     for element, times in departures:
-        used[element.get("type", "DEFAULT_VEHTYPE")] += len(times)
+        used[element.get("type", DEFAULT_TYPE)] += len(times)
     counts = {
         member: share * count
         for name, count in used.items()
-        for member, share in _members(named.get(name, Element("vType")), named, "vType").items()
+        for member, share in members(named.get(name, Element("vType")), named, "vType").items()
         if member.get("vClass", "passenger") == "passenger"
     }
     commonest = max(counts, key=counts.__getitem__, default=Element("vType"))

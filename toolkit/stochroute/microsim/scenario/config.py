@@ -33,9 +33,9 @@ _TREE_BYTES_PER_BYTE = 6
 _SMALLER = "Cut the scenario down to the area and the hours that you need."
 _PARSED_ENDING = ".copy.xml.gz"
 _OTHER_DOCUMENTS = ("net", "routes", "additional", "osm", "html")
-_XML_INPUTS = ("route-files", "additional-files")
+_XML_INPUTS = ("route-files", "additional-files", "load-state")
 _OTHER_INPUT = re.compile(
-    r"net-file|weight-files|load-state|astar\.(all|landmark)-distances|device\.fcd-replay\.files"
+    r"net-file|weight-files|astar\.(all|landmark)-distances|device\.fcd-replay\.files"
     r"|.*\.filter-edges\.input-file"
 )
 # Sections and options of a configuration that would fight with our control of the run.
@@ -43,6 +43,7 @@ _DROPPED = re.compile(
     r"(report|gui_only|traci_server|configuration)/.*|.*/(random|output-(prefix|suffix))"
 )
 _OUTPUT_FILE = re.compile(r".*([-.](output|dump)|\.file|save-state\.(prefix|files)|\.wkt|\.py)")
+_OUTPUT_PARAMETER = re.compile(r"(device\.\w+\.)?file")
 _INPUT_ATTRIBUTES = {
     "include": "href",
     **dict.fromkeys(("rerouter", "variableSpeedSign", "calibrator"), "file"),
@@ -74,7 +75,8 @@ class Scenario:
     @property
     def parsed_files(self) -> list[str]:
         """The names of the route and additional files, and of those that they include."""
-        return [name for name in self.files if name.endswith(_PARSED_ENDING)]
+        parsed = (name for name in self.files if name.endswith(_PARSED_ENDING))
+        return [name for name in parsed if name != self.options.get("load-state")]
 
     @cached_property
     def digest(self) -> str:
@@ -148,6 +150,12 @@ def read_scenario(config: PathLike) -> Scenario:
         raise InputError(f"{path} names no net-file. Give a .sumocfg that `sumo -c` can run.")
     if is_on(options.get("mesosim", "")):
         raise InputError(f"{path} is mesoscopic, so it has no lanes to observe. Remove mesosim.")
+    if "load-state" in options and "begin" not in options:
+        state = xml_tree(bundle.files[options["load-state"].partition(",")[0]], path)
+        offset_s = sumo_time(options.get("load-state.offset", "0"))
+        options["begin"] = str(sumo_time(state.get("time", "0")) - offset_s)
+    # Without a file of its own, each SSM device writes one into the working folder.
+    options["device.ssm.file"] = _redirected("ssm.xml")
     return Scenario(
         name=path.parent.name if path.stem == "run" else path.stem,
         network_path=network_path,
@@ -227,7 +235,7 @@ class _Bundle:
                 if key == source and value:
                     element.set(key, self.add(_resolve(value, path), parse=key != "edgesFile"))
                 elif key in ("file", "dest", "output") or (
-                    key == "value" and element.get("key") in ("file", "device.ssm.file")
+                    key == "value" and _OUTPUT_PARAMETER.fullmatch(element.get("key", ""))
                 ):
                     element.set(key, _redirected(value))
         return packed_xml(root)

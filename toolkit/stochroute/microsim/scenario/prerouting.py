@@ -2,114 +2,167 @@
 
 SUMO routes trips and flows as it inserts them, by the traffic of the moment and by its weight
 options. Two runs that are to be compared would then differ in their background. So the scenario
-runs once as it is, and each such vehicle keeps the route that it drove there. Routing them on an
-empty network instead would pile them onto the same few roads.
+runs once as it is, and each such vehicle keeps the type and the route that it had there. Routing
+them on an empty network instead would pile them onto the same few roads.
 """
 
-import copy
 import dataclasses
 import math
 import re
 from collections import defaultdict
-from contextlib import suppress
-from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
-from stochroute.errors import InputError
-from stochroute.io.files import atomic_path, cache_folder, scratch_folder
 from stochroute.io.safe_xml import xml_tree
 from stochroute.io.sumo_values import sumo_time
-from stochroute.microsim.process.installation import run_tool
-from stochroute.microsim.process.session import QUIET
 from stochroute.microsim.scenario.config import Scenario, is_on, packed_xml
+from stochroute.microsim.scenario.elements import (
+    DEFAULT_TYPE,
+    PERSON_TAGS,
+    VEHICLE_TAGS,
+    Definitions,
+    Roots,
+    by_id,
+    members,
+)
+from stochroute.microsim.scenario.reference import Vehicle, reference_run
 
-VEHICLE_TAGS = ("vehicle", "trip", "flow")
-
-_ROUTE_FLAGS = ("last-route", "intended-depart", "write-unfinished")
 _ROUTING_OPTION = re.compile(r"device\.rerouting\..*|weights\..*|weight-files")
 _ROUTING_PARAMETER = re.compile(r"has\.rerouting\.device|device\.rerouting\..*")
 _ENDPOINT = re.compile(r"(from|to|via)(Taz|Junctions?|XY|LonLat)?|route|reroute")
 _FLOW_TIMING = re.compile(r"begin|end|number|period|probability|(vehsP|p)erHour")
+_DEFAULT_TYPES = {"person": "DEFAULT_PEDTYPE", "container": "DEFAULT_CONTAINERTYPE"}
 
 
-class _Driven(NamedTuple):
-    vehicle: str
-    depart: str
-    edges: str
+def fix_routes(
+    scenario: Scenario, roots: Roots, last_departure_s: float
+) -> tuple[Scenario, list[Vehicle]]:
+    """The scenario with a fixed route for every vehicle. `roots`, its parsed files, are edited.
 
-
-def fix_routes(scenario: Scenario, roots: dict[str, Element], *, end_s: float) -> Scenario:
-    """The scenario with a fixed route for every vehicle. `roots`, its parsed files, are edited."""
+    Also returns the vehicles whose departures those files do not show: persons' cars,
+    calibrators' vehicles and those of a saved state.
+    """
     everything = [element for root in roots.values() for element in root.iter()]
-    named = {e.get("id"): e for e in everything if e.tag == "route" and "id" in e.attrib}
+    named = by_id(roots, "route", "routeDistribution")
+    # SUMO scales by counting vehicles as it loads them, so any edit would change which it keeps.
+    scales = [e.get("scale", "1") for e in everything if e.tag == "vType"]
+    scaled = any(sumo_time(scale) != 1 for scale in (scenario.options.get("scale", "1"), *scales))
     equipped = any(_ROUTING_PARAMETER.fullmatch(e.get("key", "")) for e in everything) or any(
         f"device.rerouting.{name}" in scenario.options for name in ("probability", "explicit")
     )
     loose = {
-        element
+        element.attrib["id"]: element
         for element in everything
         if element.tag in VEHICLE_TAGS
         and "id" in element.attrib  # a calibrator's flows have none
-        and (equipped or _is_loose(element, named))
+        and (scaled or equipped or _is_loose(element, named))
     }
     options = {k: v for k, v in scenario.options.items() if not _ROUTING_OPTION.fullmatch(k)}
-    if not loose:
-        return dataclasses.replace(scenario, options=options)
+    state_file = options.get("load-state", "").partition(",")[0]
+    if not (loose or state_file or any(map(_hides_departures, everything))):
+        return dataclasses.replace(scenario, options=options), []
 
-    by_vehicle, by_flow = _driven_routes(scenario, end_s)
+    vehicles = reference_run(scenario, last_departure_s)
+    state = xml_tree(scenario.files[state_file], state_file) if state_file else Element("snapshot")
+    made, unlisted = _by_source(vehicles, roots, state, options.get("scale-suffix", "."))
+    keep_flows, mixed = not (scaled or state_file), by_id(roots, "vTypeDistribution")
     for parent in everything:
         children = []
         for child in parent:
-            if child in loose:
-                driven = (by_flow if child.tag == "flow" else by_vehicle)[child.attrib["id"]]
-                children += _with_routes(child, driven, named)
+            if loose.get(child.get("id", "")) is child:
+                as_flow = keep_flows and child.get("type", DEFAULT_TYPE) not in mixed
+                children += _with_routes(child, made[child.attrib["id"]], named, as_flow=as_flow)
             elif not _ROUTING_PARAMETER.fullmatch(child.get("key", "")):
                 children.append(child)
         parent[:] = children
+    if scaled:
+        _scale_persons_only(roots, state, sumo_time(options.pop("scale", "1")))
     for root in roots.values():
         root[:] = sorted(root, key=_loading_order)
     files = {name: packed_xml(root) for name, root in roots.items()}
-    return dataclasses.replace(scenario, options=options, files={**scenario.files, **files})
+    if state_file:
+        state[:] = [e for e in state if not (e.tag == "flowState" and e.get("id") in loose)]
+        files[state_file] = packed_xml(state)
+    fixed = dataclasses.replace(scenario, options=options, files={**scenario.files, **files})
+    return fixed, unlisted
 
 
-def _is_loose(element: Element, named: dict[str | None, Element]) -> bool:
+def _is_loose(element: Element, named: Definitions) -> bool:
     if element.tag == "trip" or is_on(element.get("reroute", "")):
         return True
-    if element.tag == "vehicle":
-        return False
     # A flow draws from a route distribution with the random numbers that driving also uses.
-    return element.find("route") is None and element.get("route") not in named
+    route = _given_route(element, named)
+    return route is None or (element.tag == "flow" and route.tag != "route")
+
+
+def _hides_departures(element: Element) -> bool:
+    if element.tag == "personTrip":
+        return "modes" in element.attrib or "vTypes" in element.attrib
+    return element.tag == "calibrator" or element.get("depart") == "triggered"
+
+
+def _given_route(element: Element, named: Definitions) -> Element | None:
+    """The route or distribution that a vehicle holds or names."""
+    held = (child for child in element if child.tag.startswith("route"))
+    return next(held, named.get(element.get("route")))
+
+
+def _by_source(
+    vehicles: list[Vehicle], roots: Roots, state: Element, scale_suffix: str
+) -> tuple[dict[str, list[Vehicle]], list[Vehicle]]:
+    """The vehicles by the id of the element that they came from, and those that came from none."""
+    sources, saved = by_id(roots, *VEHICLE_TAGS), by_id({"": state}, "vehicle")
+    numbered = re.compile(rf"(.*)(?:\.|{re.escape(scale_suffix)})\d+")
+    made, unlisted = defaultdict(list), []
+    for vehicle in vehicles:
+        name = vehicle.attributes["id"]
+        while name not in sources and (match := numbered.fullmatch(name)):
+            name = match[1]
+        is_listed = name in sources and vehicle.attributes["id"] not in saved
+        if is_listed:
+            made[name].append(vehicle)
+        # The files give no time for a vehicle that waits for a passenger.
+        if not is_listed or math.isnan(sumo_time(vehicle.attributes["depart"])):
+            unlisted.append(vehicle)
+    return made, unlisted
 
 
 def _with_routes(
-    element: Element, driven: list[_Driven], named: dict[str | None, Element]
+    element: Element, made: list[Vehicle], named: Definitions, *, as_flow: bool
 ) -> list[Element]:
     """What replaces a loose element: nothing if SUMO never inserted it."""
-    if len({one.edges for one in driven}) == 1:
-        return [_routed(element, driven[0].edges, named)]
+    if element.tag == "flow" and as_flow and len({vehicle.edges for vehicle in made}) == 1:
+        return [_routed(element, made[0], named)]
     vehicles = []
-    for one in driven:
-        vehicle = _routed(element, one.edges, named)
+    for one in made:
+        vehicle, seen = _routed(element, one, named), one.attributes
         kept = {k: v for k, v in vehicle.items() if not _FLOW_TIMING.fullmatch(k)}
-        vehicle.tag, vehicle.attrib = "vehicle", kept | {"id": one.vehicle, "depart": one.depart}
+        drawn: dict[str, str] = {
+            key: seen[key] for key in ("id", "departEdge", "arrivalEdge") if key in seen
+        }
+        drawn["type"] = seen.get("type", DEFAULT_TYPE).removesuffix(f"@{seen['id']}")
+        vehicle.tag, vehicle.attrib = "vehicle", {"depart": seen["depart"]} | kept | drawn
         vehicles.append(vehicle)
     return vehicles
 
 
-def _routed(element: Element, edges: str, named: dict[str | None, Element]) -> Element:
-    earlier = element.find("route")
-    if earlier is None:
-        earlier = named.get(element.get("route"))
-    route = Element("route", edges=edges)
-    if earlier is not None:
-        route.extend(earlier.findall("stop"))
-    routed = Element(
-        "flow" if element.tag == "flow" else "vehicle",
-        {key: value for key, value in element.items() if not _ENDPOINT.fullmatch(key)},
-    )
+def _routed(element: Element, vehicle: Vehicle, named: Definitions) -> Element:
+    """`element` on the route of `vehicle`, with the stops of the route that it was given."""
+    route = Element("route", edges=vehicle.edges)
+    given = _given_route(element, named)
+    options = [] if given is None else list(members(given, named, "route"))
+    for option in options:
+        if len(options) == 1 or option.get("edges", "").split() == vehicle.given_edges.split():
+            route[:] = option.findall("stop")
+            if "repeat" in option.attrib:  # SUMO repeats its stops too
+                route.attrib = {k: v for k, v in option.items() if k not in ("id", "probability")}
+    attributes = {key: value for key, value in element.items() if not _ENDPOINT.fullmatch(key)}
+    for end, position in (("from", "departPos"), ("to", "arrivalPos")):
+        if {f"{end}XY", f"{end}LonLat"} & {*element.keys()} and position in vehicle.attributes:
+            attributes[position] = vehicle.attributes[position]
+    routed = Element(element.tag, attributes)
     routed.append(route)
     routed.extend(
-        copy.copy(child)
+        child
         for child in element
         if not child.tag.startswith("route")
         and not _ROUTING_PARAMETER.fullmatch(child.get("key", ""))
@@ -117,47 +170,29 @@ def _routed(element: Element, edges: str, named: dict[str | None, Element]) -> E
     return routed
 
 
+def _scale_persons_only(roots: Roots, state: Element, scale: float) -> None:
+    """The vehicles are now listed one by one, so move the scenario's scale to persons' types."""
+    types = by_id({"": state, **roots}, "vType", "vTypeDistribution")
+    of_persons = set()
+    for root in roots.values():
+        for person in [element for element in root.iter() if element.tag in PERSON_TAGS]:
+            name = person.get("type", _DEFAULT_TYPES[person.tag.removesuffix("Flow")])
+            if name not in types:
+                types[name] = Element("vType", id=name)
+                if name == _DEFAULT_TYPES["person"]:
+                    types[name].set("vClass", "pedestrian")
+                root.insert(0, types[name])
+            of_persons |= {*members(types[name], types, "vType")}
+    for root in (state, *roots.values()):
+        for kind in root.iter("vType"):
+            own = sumo_time(kind.attrib.pop("scale", "1"))
+            if kind in of_persons:
+                kind.set("scale", str(own * scale))
+
+
 def _loading_order(element: Element) -> float:
     """Definitions first, then whatever departs, by time, as SUMO requires."""
-    if element.tag not in (*VEHICLE_TAGS, "person", "personFlow", "container", "containerFlow"):
-        return -math.inf if element.tag != "interval" else sumo_time(element.get("begin", "0"))
+    if element.tag not in (*VEHICLE_TAGS, *PERSON_TAGS):
+        return -math.inf
     time_s = sumo_time(element.get("depart") or element.get("begin") or "0")
     return -1.0 if math.isnan(time_s) else time_s
-
-
-def _driven_routes(
-    scenario: Scenario, end_s: float
-) -> tuple[dict[str, list[_Driven]], dict[str, list[_Driven]]]:
-    by_vehicle, by_flow = defaultdict(list), defaultdict(list)
-    for vehicle in _reference_run(scenario, end_s).iter("vehicle"):
-        name, route = vehicle.attrib["id"], vehicle.find("route")
-        if route is not None:
-            driven = _Driven(name, vehicle.attrib["depart"], route.attrib["edges"])
-            by_vehicle[name].append(driven)
-            by_flow[name.rpartition(".")[0]].append(driven)
-    return by_vehicle, by_flow
-
-
-def _reference_run(scenario: Scenario, end_s: float) -> Element:
-    """The routes driven in one run of the scenario as it is; kept in the cache."""
-    folder = cache_folder("routes")
-    cached = folder / f"{scenario.digest}.xml.gz" if folder else None
-    if cached:
-        with suppress(OSError, InputError):
-            return xml_tree(cached.read_bytes(), cached)
-    options = {
-        **QUIET,
-        "end": end_s,
-        "scale": 1,  # every vehicle needs a route, whichever of them a run keeps
-        "vehroute-output": "driven.xml",
-        "device.vehroute.probability": 1,
-        **{f"vehroute-output.{flag}": True for flag in _ROUTE_FLAGS},
-    }
-    with scratch_folder() as scratch:
-        config = scenario.unpack(scratch, options)
-        run_tool("sumo", ["-c", config.name], cwd=config.parent)
-        root = xml_tree(config.with_name("driven.xml").read_bytes(), "SUMO's route output")
-    if cached:
-        with suppress(InputError), atomic_path(cached) as path:
-            path.write_bytes(packed_xml(root))
-    return root
