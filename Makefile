@@ -2,14 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 # Where the public data sets are, for `make bench` and the tests marked realdata.
 DATA ?= $(STOCHROUTE_DATA)
+PYTEST_FLAGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-oldest lint bench clean
 
 demo: .venv/.user
 	$(BIN)/stochroute demo -o demo-output
 
 test: .venv/.dev
-	STOCHROUTE_DATA="$(DATA)" $(BIN)/pytest -q -n 2 --dist loadfile
+	STOCHROUTE_DATA="$(DATA)" $(BIN)/pytest -q $(PYTEST_FLAGS)
+
+# The lowest version that pyproject.toml allows of each direct dependency.
+test-oldest: .venv-oldest/.done
+	STOCHROUTE_DATA="$(DATA)" .venv-oldest/bin/pytest -q $(PYTEST_FLAGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -21,7 +26,7 @@ bench: .venv/.dev
 	$(BIN)/python benchmarks/run.py "$(DATA)"
 
 clean:
-	rm -rf .venv demo-output
+	rm -rf .venv .venv-oldest demo-output
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -33,3 +38,11 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@ .venv/.user
+
+.venv-oldest/.done: pyproject.toml
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/pip install -q uv
+	$(@D)/bin/uv pip compile -q pyproject.toml --extra libsumo --extra dask \
+		--resolution lowest-direct --python $(@D)/bin/python -o $(@D)/lowest.txt
+	$(@D)/bin/uv pip install -q --python $(@D)/bin/python -c $(@D)/lowest.txt -e ".[dev]"
+	touch $@
