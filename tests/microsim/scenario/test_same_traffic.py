@@ -129,13 +129,19 @@ def test_a_parking_rerouter_still_sends_cars_on(tmp_path):
 
 
 def test_a_saved_state_sets_the_begin(tmp_path):
-    routes = f'<flow id="f" {TRIPS} period="8"/><trip id="t" depart="150" from="in" to="join"/>'
+    routes = (
+        f'{ROUTES}<flow id="f" {TRIPS} period="8"/>'
+        '<flow id="g" route="side" begin="0" end="200" number="4"/>'
+        '<flow id="h" route="side" begin="120" end="200" number="2"/>'
+        '<vehicle id="v" depart="130" route="main"/><trip id="t" depart="150" from="in" to="join"/>'
+    )
     saving = ["--save-state.times", 100, "--save-state.files", "state.xml.gz"]
     run_tool("sumo", ["-c", write_fork(tmp_path, routes), *saving], cwd=tmp_path)
     config = write_fork(tmp_path, routes, options={"load-state": "state.xml.gz"})
     background = load_background(config)
-    assert (background.scenario.begin_s, background.vehicles) == (100, 26)
+    assert background.scenario.begin_s == 100
     plain, ours = both(config, tmp_path, 900)
+    assert len(plain[0]) == background.vehicles == 25 + 4 + 2 + 2
     assert ours == plain
 
 

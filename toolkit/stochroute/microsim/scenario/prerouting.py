@@ -63,7 +63,7 @@ def fix_routes(
 
     vehicles = reference_run(scenario, last_departure_s)
     state = xml_tree(scenario.files[state_file], state_file) if state_file else Element("snapshot")
-    made, unlisted = _by_source(vehicles, roots, state, options.get("scale-suffix", "."))
+    made, unlisted = _by_source(vehicles, scenario, roots, state)
     keep_flows, mixed = not (scaled or state_file), by_id(roots, "vTypeDistribution")
     for parent in everything:
         children = []
@@ -81,6 +81,9 @@ def fix_routes(
     files = {name: packed_xml(root) for name, root in roots.items()}
     if state_file:
         state[:] = [e for e in state if not (e.tag == "flowState" and e.get("id") in loose)]
+        for counts in state.iter("delay"):
+            # SUMO would skip the vehicles up to this time, as if the state held them all.
+            counts.attrib.pop("loaderTime", None)
         files[state_file] = packed_xml(state)
     fixed = dataclasses.replace(scenario, options=options, files={**scenario.files, **files})
     return fixed, unlisted
@@ -107,21 +110,25 @@ def _given_route(element: Element, named: Definitions) -> Element | None:
 
 
 def _by_source(
-    vehicles: list[Vehicle], roots: Roots, state: Element, scale_suffix: str
+    vehicles: list[Vehicle], scenario: Scenario, roots: Roots, state: Element
 ) -> tuple[dict[str, list[Vehicle]], list[Vehicle]]:
     """The vehicles by the id of the element that they came from, and those that came from none."""
-    sources, saved = by_id(roots, *VEHICLE_TAGS), by_id({"": state}, "vehicle")
+    sources, scale_suffix = by_id(roots, *VEHICLE_TAGS), scenario.options.get("scale-suffix", ".")
+    # A state also holds vehicles that are yet to depart. SUMO ignores their repeats in the files.
+    saved = by_id({"": state}, "vehicle")
     numbered = re.compile(rf"(.*)(?:\.|{re.escape(scale_suffix)})\d+")
     made, unlisted = defaultdict(list), []
     for vehicle in vehicles:
         name = vehicle.attributes["id"]
         while name not in sources and (match := numbered.fullmatch(name)):
             name = match[1]
-        is_listed = name in sources and vehicle.attributes["id"] not in saved
+        depart_s = sumo_time(vehicle.attributes["depart"])
+        is_under_way = vehicle.attributes["id"] in saved and not depart_s >= scenario.begin_s
+        is_listed = name in sources and not is_under_way
         if is_listed:
             made[name].append(vehicle)
         # The files give no time for a vehicle that waits for a passenger.
-        if not is_listed or math.isnan(sumo_time(vehicle.attributes["depart"])):
+        if not is_listed or math.isnan(depart_s):
             unlisted.append(vehicle)
     return made, unlisted
 
@@ -139,7 +146,8 @@ def _with_routes(
         drawn: dict[str, str] = {
             key: seen[key] for key in ("id", "departEdge", "arrivalEdge") if key in seen
         }
-        drawn["type"] = seen.get("type", DEFAULT_TYPE).removesuffix(f"@{seen['id']}")
+        if "type" in seen or "type" in kept:
+            drawn["type"] = seen.get("type", DEFAULT_TYPE).removesuffix(f"@{seen['id']}")
         vehicle.tag, vehicle.attrib = "vehicle", {"depart": seen["depart"]} | kept | drawn
         vehicles.append(vehicle)
     return vehicles

@@ -39,7 +39,9 @@ def reference_run(scenario: Scenario, last_departure_s: float) -> list[Vehicle]:
     # Any choice of vehicles to report, even of all, leaves out those of a saved state.
     options = {k: v for k, v in scenario.options.items() if not k.startswith("device.vehroute.")}
     with scratch_folder() as folder:
-        with simulation(replace(scenario, options=options).unpack(folder, {**QUIET, **_OUTPUT})) as sumo:
+        with simulation(
+            replace(scenario, options=options).unpack(folder, {**QUIET, **_OUTPUT})
+        ) as sumo:
             clock = sumo.simulation
             while (now_s := clock.getTime()) < end_s:
                 sumo.simulationStep(min(now_s + _STRIDE_S, end_s))
