@@ -90,8 +90,9 @@ def log_effect(shape: Floats, normal: Floats) -> Floats:
 def spaced_normals(count: int) -> Floats:
     """The normal scores at 1 / (n + 1), ..., n / (n + 1), in an order with no trend."""
     scores = np.array([NormalDist().inv_cdf((i + 1) / (count + 1)) for i in range(count)])
-    middle_first = (np.arange(count) - (count - 1) / 2) * _GOLDEN + 0.5
-    return scores[np.argsort(np.argsort(middle_first % 1))]
+    lattices = (np.arange(count) * _GOLDEN + np.linspace(0, 1, 32, endpoint=False)[:, None]) % 1
+    orders = scores[np.argsort(np.argsort(lattices))]
+    return orders[np.abs(orders @ scores).argmin()]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -6,9 +6,10 @@ from stochroute.arrays import Floats
 from stochroute.calibration.vehicles.drivers import LEVELS
 from stochroute.calibration.vehicles.evidence import Evidence
 from stochroute.calibration.vehicles.hourly_factors import hour_of
+from stochroute.calibration.vehicles.means import Noise
 from stochroute.calibration.vehicles.persistence import Persistence
 from stochroute.clock import DAY_S
-from stochroute.estimation.vehicles.traces import NOISE_TABLE
+from stochroute.estimation.vehicles.span_kriging import NOISE_TABLE
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.text import Json
@@ -23,7 +24,7 @@ def report_tables(
     evidence: Evidence,
     routed: Spans | None,
     checked: dict[str, Floats],
-    persistence: Persistence | None,
+    noise: Noise,
 ) -> dict[str, Json]:
     """The vehicles on each link, some held-out trips, and what the live estimator needs."""
     size = model.network.n_links
@@ -34,8 +35,7 @@ def report_tables(
         trips = next(iter(checked.values()))
         trips = trips[:, :: 1 + trips.shape[1] // _MOST_SHOWN].astype(np.float32)
         tables["held_out_trips"] = {"actual_s": trips[0], "levels": LEVELS, "quantile_s": trips[1:]}
-    if persistence is not None:
-        tables[NOISE_TABLE] = {"variance_s": persistence.vehicle_variance_s}
+    tables[NOISE_TABLE] = {"variance_s": noise.dispersion_s}
     return tables
 
 

@@ -17,7 +17,7 @@ from stochroute.calibration.vehicles.assemble import (
 )
 from stochroute.calibration.vehicles.drivers import fit_drivers, quantiles_s, traffic_variance
 from stochroute.calibration.vehicles.evidence import Evidence, gather
-from stochroute.calibration.vehicles.means import Regression
+from stochroute.calibration.vehicles.means import Noise, Regression
 from stochroute.calibration.vehicles.persistence import Persistence, fit_persistence
 from stochroute.calibration.vehicles.terms import build_terms
 from stochroute.clock import DAY_S
@@ -88,7 +88,7 @@ def calibrate_from_vehicles(
 
     whole = regression(np.isfinite)
     routed = _fit_means(whole, evidence, progress)
-    held_out = _cross_validate(regression, evidence, routed, progress)
+    held_out = _cross_validate(regression, evidence, routed, whole.noise, progress)
 
     model = with_times(prior, whole.times(), detectors, fixed)
     model = with_shares(model, evidence.pieces)
@@ -107,7 +107,7 @@ def calibrate_from_vehicles(
     whole_trips = replace(model.whole_trips, planned=fitted["planned"], known=fitted["known"])
     model = replace(model, whole_trips=whole_trips, calibrated=True)
 
-    tables = model.tables | report_tables(model, evidence, routed, checked, persistence)
+    tables = model.tables | report_tables(model, evidence, routed, checked, whole.noise)
     if routes := evidence.routes:
         some = routes.placed[:: 1 + len(routes.placed) // _BASELINE_TRIPS]
         timed = routes.trips.duration_s[some], routes.trips.depart_s[some]
@@ -132,6 +132,7 @@ def _cross_validate(
     regression: Callable[[Callable[[Floats], Bools]], Regression],
     evidence: Evidence,
     routed: Spans | None,
+    noise: Noise,
     progress: bool,
 ) -> dict[str, HeldOut]:
     """Fit anew without some days, and time those days' spans: "gaps", "known" and "planned"."""
@@ -143,6 +144,7 @@ def _cross_validate(
             continue
         fitted = regression(lambda depart_s, fold=fold: fold_of(depart_s) != fold)  # type: ignore[misc]
         gaps, trips = (s and s.take(fold_of(s.depart_s) != fold) for s in (evidence.gaps, routed))
+        fitted.noise = noise
         fitted.fit(gaps, trips, 2 * _ITERATIONS)
         unseen = {kind: s and s.take(fold_of(s.depart_s) == fold) for kind, s in known.items()}
         if routes:

@@ -3,7 +3,8 @@
 A span's expected time is the sum of its links' times and its turns' delays, and each of those is a
 prior value times the exponential of its terms (see `terms`). Short spans have a quasi-Poisson loss,
 whose estimates are means. Whole trips have a pseudo-Huber loss on the log scale, because meters are
-left running and drivers make detours. L-BFGS minimises the sum of both and the priors.
+left running and drivers make detours. L-BFGS minimises the sum of both and the priors,
+which are pseudo-Huber too: most streets are like their neighbours, and a few are far slower.
 """
 
 from collections.abc import Sequence
@@ -18,11 +19,10 @@ from stochroute.observations.vehicles.span_kernels import TimedSpans, add_up, sh
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.usual import UsualDay
 
-# A short span's variance over its mean is about 15 s. It counts for less than that here, because
-# a vehicle's spans are alike, and its whole trip is counted too.
-_DISPERSION_S = 100.0
-_TRIP_SD = 0.2  # of a trip's log time
-_HUBER_SCALE = 0.2
+# A vehicle's short spans are alike, and its whole trip is counted too, so each counts for less.
+_ALIKE = 4.0
+_ASSUMED_SPANS = 20  # the assumed noise counts as this many spans against the measured one
+_PRIOR_KNEE = 1.0  # beyond this many standard deviations a prior's pull stops growing
 _LEAST_SPAN_S = 1.0
 _MOST_LOG = 4.0
 
@@ -42,6 +42,13 @@ class Times(NamedTuple):
         return seconds
 
 
+class Noise(NamedTuple):
+    """How far single vehicles are from the mean. It is measured anew after each fit."""
+
+    dispersion_s: float = 15.0  # a short span's variance over its mean
+    trip_sd: float = 0.2  # of a whole trip's log time, without its outliers
+
+
 class Regression:
     """The terms, and their values so far. Each fit starts from the one before."""
 
@@ -54,6 +61,7 @@ class Regression:
         self.values = [np.zeros((b.member.shape[1], len(b.basis)), np.float32) for b in blocks]
         # Trips take longer than the fastest route's links and turns, as not all drivers take it.
         self.log_detour = 0.0
+        self.noise = Noise()
 
     def times(self) -> Times:
         """The times of the whole network."""
@@ -80,6 +88,7 @@ class Regression:
         ):
             values[groups] = fitted
         self.log_detour = float(best[-1]) * problem.detour_sd
+        self.noise = problem.measured_noise(best)
 
 
 def _times(blocks: Sequence[Block], values: Sequence[Floats], prior: Times) -> Times:
@@ -97,6 +106,12 @@ def _times(blocks: Sequence[Block], values: Sequence[Floats], prior: Times) -> T
     return Times(*times)
 
 
+def _pseudo_huber(values: Floats, knee: float) -> tuple[Floats, Floats]:
+    """Half the square near zero and linear beyond the knee, with its slope."""
+    root = np.sqrt(1 + (values / knee) ** 2)
+    return knee**2 * (root - 1), values / root
+
+
 class _Problem:
     """The loss, over only the links and turns that some span touches."""
 
@@ -106,7 +121,7 @@ class _Problem:
         # In the order of time, the spans read the table of link times row by row.
         order = np.argsort(spans.timed(regression.usual).before, kind="stable")
         spans, self.is_trip = spans.take(order), order >= n_gaps
-        self.actual_s = spans.duration_s
+        self.actual_s, self.noise = spans.duration_s, regression.noise
         self.least_s = spans.total(spans.link_share * regression.least_s[spans.link])
         self.detour_sd = 0.1 if 0 < n_gaps < len(spans) else 0.0
 
@@ -140,22 +155,34 @@ class _Problem:
         times, driving_s, span_s, detour = self._predict(packed)
         ratio = self.actual_s / span_s
         log_ratio = np.log(ratio)
-        loss = (self.actual_s * log_ratio - self.actual_s + span_s) / _DISPERSION_S
-        slope = (1 - ratio) / _DISPERSION_S
-        root = np.sqrt(1 + (log_ratio[self.is_trip] / _HUBER_SCALE) ** 2)
-        loss[self.is_trip] = (_HUBER_SCALE / _TRIP_SD) ** 2 * (root - 1)
-        slope[self.is_trip] = -(log_ratio / span_s)[self.is_trip] / root / _TRIP_SD**2
+        dispersion_s, trip_sd = _ALIKE * self.noise.dispersion_s, self.noise.trip_sd
+        loss = (self.actual_s * log_ratio - self.actual_s + span_s) / dispersion_s
+        slope = (1 - ratio) / dispersion_s
+        loss[self.is_trip], pull = _pseudo_huber(log_ratio[self.is_trip] / trip_sd, 1.0)
+        slope[self.is_trip] = -pull / trip_sd / span_s[self.is_trip]
         on_detour = (slope * driving_s)[self.is_trip].sum() * detour * self.detour_sd
         gradient = np.append(self._to_terms(times, slope, detour, squared=False), on_detour)
-        return loss.sum() + packed @ packed / 2, gradient + packed
+        penalty, pull = _pseudo_huber(packed, _PRIOR_KNEE)
+        return loss.sum() + penalty.sum(), gradient + pull
 
     def scale(self) -> Floats:
         """About each value's posterior standard deviation: a Jacobi preconditioner."""
         times, _, span_s, detour = self._predict(self.start_values)
-        information = np.where(self.is_trip, 0.5 / _TRIP_SD**2 / span_s, 1 / _DISPERSION_S)
-        on_detour = self.is_trip.sum() * 0.5 * (self.detour_sd / _TRIP_SD) ** 2
+        per_trip, per_gap = 0.5 / self.noise.trip_sd**2, 1 / (_ALIKE * self.noise.dispersion_s)
+        information = np.where(self.is_trip, per_trip / span_s, per_gap)
         curvature = self._to_terms(times, information, detour, squared=True)
+        on_detour = self.is_trip.sum() * per_trip * self.detour_sd**2
         return 1 / np.sqrt(1 + np.append(curvature, on_detour))
+
+    def measured_noise(self, packed: Floats) -> Noise:
+        """From the residuals: Pearson's dispersion, and the median absolute deviation."""
+        span_s, assumed = self._predict(packed)[2], Noise()
+        gap_s, fitted_s = self.actual_s[~self.is_trip], span_s[~self.is_trip]
+        squares = ((gap_s - fitted_s) ** 2).sum() + _ASSUMED_SPANS * 30 * assumed.dispersion_s
+        errors = np.abs(np.log(self.actual_s / span_s))[self.is_trip]
+        errors = np.append(1.4826 * errors, np.full(_ASSUMED_SPANS, assumed.trip_sd))
+        dispersion_s = squares / (fitted_s.sum() + _ASSUMED_SPANS * 30)
+        return Noise(float(dispersion_s), max(float(np.median(errors)), 0.02))
 
     def _predict(self, packed: Floats) -> tuple[Times, Floats, Floats, float]:
         times = _times(self.blocks, self.unpack(packed), self.prior)

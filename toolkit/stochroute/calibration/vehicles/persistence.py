@@ -27,7 +27,6 @@ class Persistence(NamedTuple):
 
     lifetime_s: Floats  # (components,)
     variance: Floats  # (components, 3): a link's own, its zone's and the network's
-    vehicle_variance_s: float  # of one vehicle's time, per second driven
 
     @property
     def spread(self) -> float:
@@ -64,16 +63,16 @@ def fit_persistence(
     pairs = [_pairs(load, spans.depart_s, vehicle, random) for load in loads]
     if pairs[0].shape[1] < LEAST_PAIRS:
         return None
-    first, second = np.hstack(pairs)
-    scale_s = np.sqrt(expected_s + 10)
-    weight = 1 / (scale_s[first] * scale_s[second])
-    common = np.column_stack([_row_products(load, first, second) * weight for load in loads])
-    product = residual_s[first] * residual_s[second] * weight
-    lag_s = np.abs(spans.depart_s[first] - spans.depart_s[second])
-    design = np.hstack([common * np.exp(-lag_s / life_s)[:, None] for life_s in LIFETIMES_S])
-    # A QR factor stands for all pairs, so each choice of two lifetimes is a tiny problem.
-    factor = np.asarray(np.linalg.qr(np.column_stack([design, product]), mode="r"))
-    columns = np.arange(design.shape[1]).reshape(len(LIFETIMES_S), -1)
+    scale_s, factor = np.sqrt(expected_s + 10), np.zeros((0, len(LIFETIMES_S) * len(loads) + 1))
+    for first, second in (some for kind in pairs for some in np.array_split(kind, 16, axis=1)):
+        common = np.column_stack([load[first].multiply(load[second]).sum(axis=1) for load in loads])
+        lag_s = np.abs(spans.depart_s[first] - spans.depart_s[second])[:, None]
+        design = [common * np.exp(-lag_s / lifetime_s) for lifetime_s in LIFETIMES_S]
+        rows = np.column_stack([*design, residual_s[first] * residual_s[second]])
+        rows /= (scale_s[first] * scale_s[second])[:, None]
+        # A QR factor stands for all pairs so far, so each choice of lifetimes is a tiny problem.
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+    columns = np.arange(factor.shape[1] - 1).reshape(len(LIFETIMES_S), -1)
     fits = {
         chosen: nnls(factor[:, columns[list(chosen)].ravel()], factor[:, -1])
         for chosen in combinations(range(len(LIFETIMES_S)), 2)
@@ -82,7 +81,6 @@ def fit_persistence(
     return Persistence(
         lifetime_s=np.take(LIFETIMES_S, best),
         variance=fits[best][0].reshape(2, -1),
-        vehicle_variance_s=float((residual_s**2).sum() / expected_s.sum()),
     )
 
 
@@ -100,8 +98,3 @@ def _pairs(
     fair = (key[other] - key[one] <= _LAGS_S[1]) & (vehicle[span[one]] != vehicle[span[other]])
     both = np.unique(span[one[fair]].astype(np.int64) * len(vehicle) + span[other[fair]])
     return np.array(np.divmod(both, len(vehicle)))
-
-
-def _row_products(load: sparse.csr_array, first: Ints, second: Ints) -> Floats:
-    blocks = (slice(start, start + 200_000) for start in range(0, len(first), 200_000))
-    return np.concatenate([load[first[b]].multiply(load[second[b]]).sum(axis=1) for b in blocks])

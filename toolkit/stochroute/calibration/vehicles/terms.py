@@ -1,4 +1,4 @@
-"""The terms of a multilevel model of log travel times, each with a Gaussian prior.
+"""The terms of a multilevel model of log travel times, each with a prior around zero.
 
 The log of a link's delay is a sum of terms for the groups that it belongs to, from the whole map
 down to the link itself. A road that nobody drove so takes after its class and its neighbourhood.
@@ -44,7 +44,7 @@ def build_terms(
     street = _pairs(np.unique(network.street_names, return_inverse=True)[1], _pairs(district, kind))
     # Drivers know which streets are slow, so a street that they avoid is likely to be one.
     use = _pairs(np.floor(np.log2(1 + passes) / 2), kind > 3)
-    busy = np.where(passes >= 100, link, -1)
+    busy = np.where(passes >= 20, link, -1)
     constant, week = np.ones((1, 1), np.float32), _Week(weekday_type)
 
     source, target = network.turn_from, network.turn_to

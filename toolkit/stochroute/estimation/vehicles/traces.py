@@ -1,20 +1,15 @@
-"""From the latest GPS traces to the state of every link, by simple kriging of the deviations.
-
-A span's time beyond the usual is linear in the deviations of its links, each of which is a sum of
-the link's own, its zone's and the network's AR(1) terms. Their posterior is a ridge regression.
-"""
+"""From the latest GPS traces to the state of every link."""
 
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Ints
 from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
 from stochroute.estimation.estimator import Estimator
+from stochroute.estimation.vehicles.span_kriging import krige_spans
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.matching.matcher import match_traces_to
 from stochroute.observations.vehicles.spans import Spans, gap_spans
@@ -23,12 +18,8 @@ from stochroute.observations.vehicles.traces.points import Points
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
-NOISE_TABLE = "vehicle_noise"
 MEMORY_S = 1800.0
-_VEHICLE_VARIANCE_S = 15.0  # of one vehicle's time per second driven, where it was not fitted
-_ALIKE = 2.0  # a vehicle's spans share its driver, so each counts as less than one observation
 _INTERVAL_S = 300.0
-_DRAWS = 16
 
 
 class TraceEstimator(Estimator):
@@ -74,7 +65,7 @@ class TraceEstimator(Estimator):
         now = TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s))
         if (spans := self._spans(at_s)) is None or not len(model.deviations.keep):
             return now
-        mean, sd = self._deviations(spans, at_s)
+        mean, sd = krige_spans(model, spans, at_s)
         when = now.time_s, now.weekday
         spread, top = usual.at(usual.spread, *when), model.flow.top_speed_mps
         delay = np.maximum(top / usual.at(usual.speed_mps, *when) - 1, 0)
@@ -100,50 +91,3 @@ class TraceEstimator(Estimator):
                     spans = gap_spans(network, matched, keep_end_stops=True)
             self._latest = at_s, spans or None
         return self._latest[1]
-
-    def _deviations(self, spans: Spans, at_s: float) -> tuple[Floats, Floats]:
-        """The posterior mean and standard deviation, each as (components, links)."""
-        model, usual, parts = self.model, self.model.usual, self.model.deviations
-        metres = spans.link_share * model.network.length_m[spans.link]
-        link_s = metres / spans.on_entries(usual.speed_mps, usual)
-        expected_s = spans.total(link_s + spans.turn_share * model.turns.delay_s[spans.turn])
-        delay_s = np.maximum(link_s - metres / model.flow.top_speed_mps[spans.link], 0)
-        variance_s = model.tables.get(NOISE_TABLE, {}).get("variance_s", _VEHICLE_VARIANCE_S)
-        noise_s = np.sqrt(_ALIKE * variance_s * (expected_s + 10))
-        counts, size = np.diff(spans.start), model.network.n_links
-        load = delay_s * spans.on_entries(usual.spread, usual) / np.repeat(noise_s, counts)
-        frames = (
-            np.repeat(at_s - spans.depart_s - spans.duration_s / 2, counts) / model.flow.frame_s
-        )
-
-        # One column for each component's term of a link, of a zone and of the network.
-        keep = np.clip(parts.keep + parts.downstream + parts.upstream, 1e-6, 1)
-        own_share = np.maximum(1 - parts.zone_share - parts.network_share, 0)
-        shares = np.column_stack([own_share, parts.zone_share, parts.network_share])
-        levels = np.arange(size), parts.zone, np.zeros(size, int)
-        terms = [
-            (c, g, s) for c, row in enumerate(shares) for g, s in zip(levels, row, strict=True)
-        ]
-        loads = load * parts.prior_sd[:, spans.link] * keep[:, spans.link] ** frames
-        blocks = [spans.by_group(loads[c] * share**0.5, group) for c, group, share in terms]
-        design = sparse.hstack(blocks, format="csr")
-        seen = np.unique(design.indices)
-        design = design[:, seen]
-
-        # The same solve with perturbed data and priors gives draws of the posterior's error.
-        random = np.random.default_rng(0)
-        errors = design.T @ random.standard_normal((len(spans), _DRAWS))
-        errors += random.standard_normal(errors.shape)
-        evidence = design.T @ (spans.residuals_s(expected_s) / noise_s)
-        precision = (design.T @ design + sparse.eye_array(len(seen))).tocsc()
-        solved = splu(precision, "MMD_AT_PLUS_A").solve(np.column_stack([evidence, errors]))
-        ends = np.cumsum([block.shape[1] for block in blocks])
-        term_mean, term_variance = np.zeros(ends[-1]), np.ones(ends[-1])
-        term_mean[seen] = solved[:, 0]
-        term_variance[seen] = np.minimum((solved[:, 1:] ** 2).mean(axis=1), 1)
-
-        mean, variance = np.zeros((2, *parts.keep.shape))
-        for (component, group, share), first in zip(terms, [0, *ends], strict=False):
-            mean[component] += share**0.5 * term_mean[first + group]
-            variance[component] += share * term_variance[first + group]
-        return mean * parts.prior_sd, np.sqrt(variance) * parts.prior_sd

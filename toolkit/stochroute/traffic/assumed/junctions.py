@@ -1,7 +1,7 @@
 """The time that an unmeasured city loses at junctions and at a trip's ends, and how unsure it is.
 
 These few figures were chosen on the training trips of taxis in San Francisco and Porto, one set for
-both. A motorway gets no delay from them.
+both. A motorway gets nothing from them.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ JUNCTION_S = 5.0  # lost to side streets, to crossings and to signals that the m
 END_S = 15.0  # at each end of a trip
 SLACK_SD = 0.6  # of the log of the time beyond the least; the city's own level is unknown too
 SKEW = 0.1
-_FAST_ROAD_EXPOSURE = 0.5
+_TRUNK_EXPOSURE = 0.5
 
 
 def with_city_delays(model: Model) -> Model:
@@ -38,7 +38,9 @@ def with_city_delays(model: Model) -> Model:
         whole_trips=WholeTrips(
             start_s=end_s,
             end_s=end_s,
-            exposure=np.where(street, 1, _FAST_ROAD_EXPOSURE),
+            exposure=np.select(
+                [street, network.road_class == RoadClass.TRUNK], [1, _TRUNK_EXPOSURE]
+            ),
             planned=drivers,
             known=drivers,
         ),

@@ -1,0 +1,75 @@
+"""Simple kriging of the present deviations, from vehicles' times over spans of several links.
+
+Each component of a link's deviation is the sum of its own term, its zone's and the network's. A
+span's delay is exponential in those, so their posterior mode is found by Gauss-Newton steps, each
+of which is a sparse ridge regression. A span says less about the present the older it is.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from stochroute.arrays import Floats
+from stochroute.observations.vehicles.spans import Spans
+from stochroute.traffic.model import Model
+
+NOISE_TABLE = "vehicle_noise"
+_VEHICLE_VARIANCE_S = 15.0  # of one vehicle's time per second driven, where it was not fitted
+_ALIKE = 2.0  # a vehicle's spans share its driver, so each counts as less than one observation
+_STEPS = 3
+_DRAWS = 16
+
+
+def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats]:
+    """The posterior mean and standard deviation at `at_s`, each as (components, links)."""
+    usual, parts, counts = model.usual, model.deviations, np.diff(spans.start)
+    mixing = _mixing(model)
+    frames = np.repeat(at_s - spans.depart_s - spans.duration_s / 2, counts) / model.flow.frame_s
+    kept = np.clip(parts.keep + parts.downstream + parts.upstream, 1e-6, 1)[:, spans.link] ** frames
+    # From the terms to the log delay of each entry, and from the entries to their spans.
+    loads = kept * spans.on_entries(usual.spread, usual)
+    on_entries = sum(
+        sparse.diags_array(w) @ m[spans.link] for w, m in zip(loads, mixing, strict=True)
+    )
+    seen = np.unique(sparse.csr_array(on_entries).indices)
+    on_entries = sparse.csr_array(on_entries)[:, seen]
+
+    least_s = spans.link_share * model.least_s[spans.link]
+    link_s = (
+        least_s * model.flow.top_speed_mps[spans.link] / spans.on_entries(usual.speed_mps, usual)
+    )
+    fixed_s = spans.total(least_s + spans.turn_share * model.turns.delay_s[spans.turn])
+    variance_s = model.tables.get(NOISE_TABLE, {}).get("variance_s", _VEHICLE_VARIANCE_S)
+    terms = np.zeros(len(seen))
+    for _ in range(_STEPS):
+        delay_s = np.maximum(link_s - least_s, 0) * np.exp(np.minimum(on_entries @ terms, 4))
+        expected_s = fixed_s + spans.total(delay_s)
+        noise_s = np.sqrt(_ALIKE * variance_s * (expected_s + 10))
+        weights = delay_s / np.repeat(noise_s, counts)
+        design = sparse.csr_array((weights, np.arange(len(weights)), spans.start)) @ on_entries
+        precision = splu((design.T @ design + sparse.eye_array(len(seen))).tocsc(), "MMD_AT_PLUS_A")
+        terms += precision.solve(design.T @ (spans.residuals_s(expected_s) / noise_s) - terms)
+
+    # The same solve with random data and priors gives draws of the posterior's error.
+    random = np.random.default_rng(0)
+    priors = random.standard_normal((len(seen), _DRAWS))
+    errors = precision.solve(design.T @ random.standard_normal((len(spans), _DRAWS)) + priors)
+    variance = np.ones(mixing[0].shape[1])
+    variance[seen] = np.minimum((errors**2).sum(axis=1) / (priors**2).sum(axis=1), 1)
+    mean = np.array([matrix[:, seen] @ terms for matrix in mixing])
+    return mean, np.sqrt([matrix.power(2) @ variance for matrix in mixing])
+
+
+def _mixing(model: Model) -> list[sparse.csr_array]:
+    """For each component, the (links, terms) matrix from unit terms to its deviations."""
+    parts, size = model.deviations, model.network.n_links
+    per_component = size + parts.zone.max() + 2
+    own = np.column_stack([np.arange(size), size + parts.zone, np.full(size, per_component - 1)])
+    matrices = []
+    for component, sd in enumerate(parts.prior_sd):
+        shared = parts.zone_share[component], parts.network_share[component]
+        weights = np.outer(sd, np.sqrt([max(1 - sum(shared), 0), *shared]))
+        layout = (own + component * per_component).ravel(), 3 * np.arange(size + 1)
+        shape = size, len(parts.keep) * per_component
+        matrices.append(sparse.csr_array((weights.ravel(), *layout), shape))
+    return matrices
