@@ -108,7 +108,8 @@ def describe(label: str, table: pd.DataFrame) -> None:
     table = table.dropna(subset="p50_s")
     inside = table.duration_s.between(table.p10_s, table.p90_s)
     error_s, ratio = (table.p50_s - table.duration_s).abs().mean(), table.p50_s / table.duration_s
-    line = f"{label:<32}{len(table):>7,} {error_s:6.1f} s {inside.mean():6.1%}, ratio {ratio.median():.2f}"
+    line = f"{label:<32}{len(table):>7,} {error_s:6.1f} s {inside.mean():6.1%}"
+    line += f", median ratio {ratio.median():.2f}"
     if "depart" in table:
         groups = {"thirds": pd.qcut(table.p50_s, 3), "quarters": table.depart.dt.hour // 6}
         for name, group in groups.items():

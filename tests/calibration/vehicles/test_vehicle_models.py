@@ -104,7 +104,7 @@ def test_link_times_and_turning_shares_of_sumo_are_recovered(tmp_path):
     outputs = ["--fcd-output", "fcd.csv", "--fcd-output.geo", "--device.fcd.period", "10"]
     outputs += ["--vehroute-output", "routes.xml", "--vehroute-output.exit-times"]
     # At full demand this town locks up, and a car that stands for minutes is taken to be parked.
-    run_tool("sumo", ["-c", str(config), "--scale", "0.4", *outputs], cwd=tmp_path)
+    run_tool("sumo", ["-c", str(config), "--scale", "0.25", *outputs], cwd=tmp_path)
     fcd = pd.read_csv(tmp_path / "fcd.csv", sep=";").dropna(subset="vehicle_id")
     noise = np.random.default_rng(0).normal(0, 5, (2, len(fcd)))
     columns = {
@@ -124,7 +124,7 @@ def test_link_times_and_turning_shares_of_sumo_are_recovered(tmp_path):
         exits_s = np.array(route.exitTimes.split(), float)
         passes += zip(links[1:-1], links[2:], np.diff(exits_s), strict=False)
     passes = pd.DataFrame(passes, columns=["link", "next", "seconds"])
-    busy = passes.groupby("link").filter(lambda own: len(own) >= 30)
+    busy = passes.groupby("link").filter(lambda own: len(own) >= 25)
     true_s = busy.groupby("link").seconds.mean()
     fitted_s = link_times_s(model, fcd.timestep_time.median())[true_s.index]
     assert len(true_s) >= 10

@@ -97,7 +97,7 @@ def calibrate_from_vehicles(
         persistence = _persistence(model, held_out["gaps"], evidence, seed)
     model = with_persistence(model, persistence, fixed)
     assert model.whole_trips is not None
-    planned = replace(model.whole_trips.planned, detour=float(np.exp(whole.log_detour)))
+    planned = replace(model.whole_trips.planned, detour=whole.detour)
     checked = {}
     fitted = {"planned": planned, "known": replace(planned, detour=1.0)}
     for kind in (kind for kind in fitted if kind in held_out):

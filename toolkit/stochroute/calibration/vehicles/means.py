@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import expit
 
 from stochroute.arrays import Floats
 from stochroute.calibration.vehicles.terms import Block
@@ -24,7 +25,8 @@ _ALIKE = 4.0
 _ASSUMED_SPANS = 20  # the assumed noise counts as this many spans against the measured one
 _PRIOR_KNEE = 1.0  # beyond this many standard deviations a prior's pull stops growing
 _LEAST_SPAN_S = 1.0
-_MOST_LOG = 4.0
+_MOST_LOG = 6.0
+_MOST_DETOUR = 0.3
 
 
 class Times(NamedTuple):
@@ -60,7 +62,7 @@ class Regression:
         self.prior = prior._replace(link=np.maximum(prior.link - least_s, 0.01 * least_s))
         self.values = [np.zeros((b.member.shape[1], len(b.basis)), np.float32) for b in blocks]
         # Trips take longer than the fastest route's links and turns, as not all drivers take it.
-        self.log_detour = 0.0
+        self.detour, self.detour_logit = 1.0, -1.0
         self.noise = Noise()
 
     def times(self) -> Times:
@@ -74,7 +76,7 @@ class Regression:
             return
         problem = _Problem(self, gaps, trips)
         scale = problem.scale()
-        start = problem.pack(self.values, self.log_detour) / scale
+        start = problem.start_values / scale
 
         def loss(scaled: Floats) -> tuple[float, Floats]:
             value, gradient = problem.loss(scaled * scale)
@@ -87,7 +89,7 @@ class Regression:
             self.values, problem.groups, problem.unpack(best), strict=True
         ):
             values[groups] = fitted
-        self.log_detour = float(best[-1]) * problem.detour_sd
+        self.detour, self.detour_logit = problem.detour(best), float(best[-1])
         self.noise = problem.measured_noise(best)
 
 
@@ -123,7 +125,8 @@ class _Problem:
         spans, self.is_trip = spans.take(order), order >= n_gaps
         self.actual_s, self.noise = spans.duration_s, regression.noise
         self.least_s = spans.total(spans.link_share * regression.least_s[spans.link])
-        self.detour_sd = 0.1 if 0 < n_gaps < len(spans) else 0.0
+        # Only spans on known routes can tell a detour from slower links.
+        self.most_detour = _MOST_DETOUR if 0 < n_gaps < len(spans) else 0.0
 
         driven = np.bincount(spans.link, minlength=len(prior.start)) > 0
         turned = np.bincount(spans.turn, minlength=len(prior.turn)) > 0
@@ -138,12 +141,15 @@ class _Problem:
             member = block.member[np.flatnonzero(used[block.target])]
             self.groups.append(groups := np.unique(member.indices))
             self.blocks.append(block._replace(member=member[:, groups], reach=block.reach[groups]))
-        self.start_values = self.pack(regression.values, regression.log_detour)
+        own = [
+            part[groups].ravel()
+            for part, groups in zip(regression.values, self.groups, strict=True)
+        ]
+        # All values in one vector, each in its prior's standard deviations.
+        self.start_values = np.concatenate([*own, [regression.detour_logit]])
 
-    def pack(self, values: Sequence[Floats], log_detour: float) -> Floats:
-        """The values that this problem has, each in its prior's standard deviations."""
-        own = [part[groups].ravel() for part, groups in zip(values, self.groups, strict=True)]
-        return np.concatenate([*own, [log_detour / self.detour_sd if self.detour_sd else 0.0]])
+    def detour(self, packed: Floats) -> float:
+        return 1 + self.most_detour * float(expit(packed[-1]))
 
     def unpack(self, packed: Floats) -> list[Floats]:
         sizes = [block.member.shape[1] * len(block.basis) for block in self.blocks]
@@ -160,7 +166,7 @@ class _Problem:
         slope = (1 - ratio) / dispersion_s
         loss[self.is_trip], pull = _pseudo_huber(log_ratio[self.is_trip] / trip_sd, 1.0)
         slope[self.is_trip] = -pull / trip_sd / span_s[self.is_trip]
-        on_detour = (slope * driving_s)[self.is_trip].sum() * detour * self.detour_sd
+        on_detour = (slope * driving_s)[self.is_trip].sum() * (detour - 1) * expit(-packed[-1])
         gradient = np.append(self._to_terms(times, slope, detour, squared=False), on_detour)
         penalty, pull = _pseudo_huber(packed, _PRIOR_KNEE)
         return loss.sum() + penalty.sum(), gradient + pull
@@ -171,7 +177,7 @@ class _Problem:
         per_trip, per_gap = 0.5 / self.noise.trip_sd**2, 1 / (_ALIKE * self.noise.dispersion_s)
         information = np.where(self.is_trip, per_trip / span_s, per_gap)
         curvature = self._to_terms(times, information, detour, squared=True)
-        on_detour = self.is_trip.sum() * per_trip * self.detour_sd**2
+        on_detour = self.is_trip.sum() * per_trip * (self.most_detour / 4) ** 2
         return 1 / np.sqrt(1 + np.append(curvature, on_detour))
 
     def measured_noise(self, packed: Floats) -> Noise:
@@ -187,7 +193,7 @@ class _Problem:
     def _predict(self, packed: Floats) -> tuple[Times, Floats, Floats, float]:
         times = _times(self.blocks, self.unpack(packed), self.prior)
         driving_s = times.driving_s(self.spans) + self.least_s
-        detour = float(np.exp(packed[-1] * self.detour_sd))
+        detour = self.detour(packed)
         span_s = driving_s + _LEAST_SPAN_S
         ends_s = times.start[self.ends[0]] + times.end[self.ends[1]]
         span_s[self.is_trip] = driving_s[self.is_trip] * detour + ends_s + 1e-3
