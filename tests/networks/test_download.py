@@ -205,3 +205,14 @@ def test_workers_do_not_download_again(server, tmp_path):
     batch = plan_batch(BOX, trips, planner="max-speed", samples=2, workers=2, seed=1)
     assert batch.trips.error.tolist() == ["", ""]
     assert len(server.asked) == 1
+
+
+def test_a_rate_limit_gets_the_pause_that_overpass_asks_for(server, monkeypatch):
+    pauses = []
+    monkeypatch.setattr(
+        download, "time", SimpleNamespace(monotonic=time.monotonic, sleep=pauses.append)
+    )
+    server.replies, server.retry_after = [BUSY, (504, b""), ROADS], ""
+    load_network(BOX)
+    assert pauses == [30, 8]
+    assert all(word in server.asked[0] for word in ("service", "ferry"))

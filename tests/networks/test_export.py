@@ -72,3 +72,10 @@ def test_the_command_reports_and_saves_a_model(cli, tmp_path, town):
 
 def test_the_command_checks_its_output_before_its_input(cli):
     assert "extension" in cli("network", "missing.osm", "-o", "a.txt", code=2).stderr
+
+
+def test_geojson_in_metres_comes_with_a_warning(cli):
+    for command in (("network",), ("route", "--from", "node:A5", "--to", "node:I5")):
+        said = cli(*command, "grid61", "-o", "a.geojson").stderr
+        assert "no projection" in said
+        assert (".gpkg" if command == ("network",) else ".json") in said

@@ -98,3 +98,15 @@ def test_the_graph_and_the_settings_of_osmnx_are_left_alone():
 def test_unusable_graphs(graph, cause):
     with pytest.raises(InputError, match=cause):
         load_network(graph)
+
+
+def test_an_edge_merged_with_a_service_road_is_for_access_at_the_streets_speed(graph_of):
+    network = load_network(graph_of(way(1, [1, 2]), way(2, [2, 3], highway="service")))
+    assert network.access_only.tolist() == [True, True]
+    assert network.free_speed_mps == pytest.approx(30 / 3.6)
+
+
+def test_a_direction_that_the_user_removed_stays_removed(graph_of):
+    graph = graph_of(way(1, [1, 2, 3]), way(2, [2, 4]))
+    graph.remove_edge(2, 4)
+    assert (2, 4) not in links_by_ends(load_network(graph))

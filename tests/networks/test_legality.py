@@ -1,100 +1,55 @@
 """Planned routes, judged against the raw map by code that shares nothing with the loader."""
 
+import ast
 import random
-from itertools import groupby, pairwise
+from contextlib import suppress
+from itertools import pairwise
 
-import osmium
+import networkx as nx
 import pytest
 
 import stochroute as sr
 from support.osm import osm_text, restriction, way
+from support.raw_map import ROADS, RawMap, access
+
+pytestmark = pytest.mark.filterwarnings("ignore:No public road joins")
 
 
-class RawMap:
-    """The steps between nodes that the file allows, and its restrictions for cars."""
-
-    def __init__(self, path):
-        self.steps, self.rules, self.places = {}, [], {}
-        for element in osmium.FileProcessor(str(path), osmium.osm.ALL).with_locations():
-            if element.is_way() and "highway" in element.tags:
-                self.add_way(element, dict(element.tags))
-            elif element.is_relation() and "restriction" in element.tags:
-                self.add_rule(element, dict(element.tags))
-
-    def add_way(self, element, tags):
-        implied = tags["highway"] == "motorway" or tags.get("junction") in (
-            "roundabout",
-            "circular",
-        )
-        oneway = tags.get("oneway", "yes" if implied else "no")
-        places = [(node.x, node.y) for node in element.nodes]
-        for node, place in zip(element.nodes, places, strict=True):
-            self.places[node.ref] = place
-        for a, b in pairwise(places):
-            if oneway != "-1":
-                self.steps.setdefault((a, b), set()).add(element.id)
-            if oneway not in ("yes", "true", "1"):
-                self.steps.setdefault((b, a), set()).add(element.id)
-
-    def add_rule(self, element, tags):
-        def refs(role, kind):
-            return [one.ref for one in element.members if (one.role, one.type) == (role, kind)]
-
-        if "motorcar" not in tags.get("except", ""):
-            via = [self.places.get(node) for node in refs("via", "n")]
-            rule = (tags["restriction"], refs("from", "w"), via, refs("via", "w"), refs("to", "w"))
-            self.rules.append(rule)
-
-    def faults(self, points, way_ids):
-        """What is illegal about a drive through these (lon, lat) points along these ways."""
-        places = [(round(lon * 1e7), round(lat * 1e7)) for lon, lat in points]
-        steps = [(a, b) for a, b in pairwise(places) if a != b]
-        ways = [self.steps.get(step, set()) & set(way_ids) for step in steps]
-        if not all(ways):
-            return ["against a one-way, or off the map"]
-        driven = [(min(on), step[1]) for on, step in zip(ways, steps, strict=True)]
-        legs = [list(group)[-1] for _, group in groupby(driven, key=lambda step: step[0])]
-        arrivals = {}
-        for index, step in enumerate(driven[:-1]):
-            arrivals.setdefault(step, []).append(index)
-        found = []
-        for name, starts, via_places, via_ways, targets in self.rules:
-            for start in starts:
-                for i in arrivals.get((start, *via_places), ()):
-                    taken = driven[i + 1][0] in targets
-                    if targets == starts:
-                        taken = steps[i + 1] == steps[i][::-1]
-                    if taken == name.startswith("no_"):
-                        found.append(f"{name} from way {start}")
-                if via_ways and name.startswith("no_"):
-                    path, order = [start, *via_ways, *targets], [leg[0] for leg in legs]
-                    if any(order[i : i + len(path)] == path for i in range(len(order))):
-                        found.append(f"{name} through ways from {start}")
-        return found
-
-
-def drive(source, trips):
-    """The points and ways of each route found between random junctions."""
+def plans(source, count):
+    """So many routes between random junctions, from at most 25 times as many tries."""
     network = sr.load_network(source)
-    model, rng = sr.load_model(network), random.Random(5)
-    for _ in range(trips):
-        origin, destination = (f"node:{node}" for node in rng.sample(network.node_ids, 2))
-        try:
-            plan = sr.plan(
-                model, origin, destination, planner="max-speed", samples=2, alternatives=0, seed=1
+    model, rng, found = sr.load_model(network), random.Random(5), []
+    for _ in range(25 * count):
+        ends = (f"node:{node}" for node in rng.sample(network.node_ids, 2))
+        with suppress(sr.NoRouteError):
+            found.append(
+                sr.plan(model, *ends, planner="max-speed", samples=2, alternatives=0, seed=1)
             )
-        except sr.NoRouteError:
-            continue
-        yield plan.to_dict()["geometry"]["coordinates"], plan.osm_way_ids
+        if len(found) == count:
+            return found
+    pytest.fail(f"Only {len(found)} trips have a route.")
+
+
+def faults(raw, source, count):
+    routes = ((plan.geometry["coordinates"], plan.osm_way_ids) for plan in plans(source, count))
+    return [fault for route in routes for fault in raw.faults(*route)]
 
 
 def random_town(path, *, with_rules):
-    """A 6×6 grid with one-way streets, and restrictions through nodes and through ways."""
+    """A 6×6 grid with one-ways, access tags, a wall, and restrictions through nodes and ways."""
     rng = random.Random(2)
     nodes = {10 * x + y: (x, y) for x in range(1, 7) for y in range(1, 7)}
     streets = {100 * a + b: (a, b) for a in nodes for b in (a + 1, a + 10) if b in nodes}
     oneways = {number: rng.choice(["yes", "-1", *[None] * 8]) for number in streets}
-    ways = [way(n, streets[n], oneway=oneways[n] if with_rules else None) for n in streets]
+    tags = {number: {"oneway": oneways[number]} for number in streets}
+    for number, extra in {
+        2223: {"access": "destination"},
+        4454: {"motor_vehicle": "destination"},
+        3435: {"highway": "service", "maxspeed": 30},
+        5253: {"access": "private"},
+    }.items():
+        tags[number] |= extra
+    ways = [way(n, streets[n], tags[n] if with_rules else None) for n in streets]
     rules = []
     for number, (a, b) in streets.items():
         before, after = (
@@ -105,35 +60,64 @@ def random_town(path, *, with_rules):
             rules.append(restriction(number, kind, rng.choice(before), [number], rng.choice(after)))
         elif kind and not oneways[target := rng.choice(after)]:  # or it could prescribe a wrong way
             rules.append(restriction(number, kind, number, b, target))
-    path.write_text(osm_text(*ways, *(rules if with_rules else ()), nodes=nodes))
+    walls = {33: {"barrier": "wall"}} if with_rules else {}
+    path.write_text(osm_text(*ways, *(rules if with_rules else ()), nodes=nodes, node_tags=walls))
     return path
 
 
 def test_routes_in_a_random_town_are_legal(tmp_path):
-    raw = RawMap(path := random_town(tmp_path / "strict.osm", with_rules=True))
-    routes = list(drive(path, 60))
-    assert len(routes) > 40
-    assert [fault for route in routes for fault in raw.faults(*route)] == []
+    path = random_town(tmp_path / "strict.osm", with_rules=True)
+    assert faults(RawMap(path), path, 60) == []
 
 
 def test_the_judge_catches_routes_that_ignore_the_rules(tmp_path):
     raw = RawMap(random_town(tmp_path / "strict.osm", with_rules=True))
-    routes = drive(random_town(tmp_path / "lawless.osm", with_rules=False), 60)
-    kinds = {fault.split()[0] for route in routes for fault in raw.faults(*route)}
-    assert kinds == {"against", "no_left_turn", "only_straight_on", "no_u_turn"}
+    found = faults(raw, random_town(tmp_path / "lawless.osm", with_rules=False), 150)
+    turns = {"no_left_turn", "only_straight_on", "no_u_turn"}
+    assert {f.split()[0] for f in found} == {"against", "closed", "barrier", "through", *turns}
 
 
 @pytest.mark.realdata
 @pytest.mark.parametrize(
-    ("name", "trips", "routed"),
-    # A tenth of the Heidelberg extract is cut off from the rest, so a sixth of trips have no route.
-    [("heidelberg.osm.pbf", 1280, 1000), ("manchester_kingsway.osm", 300, 50)],
+    ("name", "count"),
+    [
+        ("heidelberg.osm.pbf", 1000),
+        *((f"{name}.osm.pbf", 200) for name in ("isle_of_man", "malta", "porto_portugal")),
+        *((f"{name}.osm.gz", 200) for name in ("campo_grande", "krems", "monaco")),
+        *((f"{name}.osm", 200) for name in ("luxembourg_lust_josm", "manchester_kingsway")),
+        ("sichuan_level0_action_delete.osm", 200),  # the other file from an editor has no road
+        ("west_oakland.osm.bz2", 200),
+    ],
 )
-def test_routes_on_real_maps_are_legal(real_data, name, trips, routed):
-    raw = RawMap(real_data / "maps" / name)
-    routes = list(drive(real_data / "maps" / name, trips))
-    assert len(routes) >= routed
-    assert [fault for route in routes for fault in raw.faults(*route)] == []
+def test_routes_on_real_maps_are_legal(real_data, name, count):
+    path = real_data / "maps" / name
+    assert faults(RawMap(path), path, count) == []
+
+
+@pytest.mark.realdata
+@pytest.mark.parametrize("name", ["atlanta_old_osmnx", "westminster"])
+def test_routes_on_real_graphs_are_legal(real_data, name):
+    graph = nx.read_graphml(path := real_data / "maps" / f"{name}.graphml", force_multigraph=True)
+
+    def verdict(edge):
+        kinds, words = (
+            ast.literal_eval(text) if text.startswith("[") else [text]
+            for text in (edge["highway"], edge.get("access", "yes"))
+        )
+        found = {access({"access": word}) for word in words}
+        if "shut" in found or not {kind.removesuffix("_link") for kind in kinds} <= ROADS:
+            return "shut"
+        return "local" if "local" in found or "service" in kinds else "free"
+
+    edges = {f"{u}_{v}_{k}": (u, v, verdict(e)) for u, v, k, e in graph.edges(keys=True, data=True)}
+    public = nx.DiGraph((u, v) for u, v, said in edges.values() if said == "free")
+    for plan in plans(path, 200):
+        driven = [edges[link] for link in plan.links]
+        assert all(a[1] == b[0] for a, b in pairwise(driven))
+        assert "shut" not in [said for *_, said in driven]
+        free = [i for i, (*_, said) in enumerate(driven) if said == "free"]
+        gaps = [(driven[i][1], driven[j][0]) for i, j in pairwise(free) if j > i + 1]
+        assert not [gap for gap in gaps if nx.has_path(public, *gap)]
 
 
 @pytest.mark.realdata

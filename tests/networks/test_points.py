@@ -1,19 +1,16 @@
+import geopandas
 import numpy as np
 import pytest
+import shapely
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochroute import InputError, Point, load_network
+from stochroute import InputError, StochrouteWarning, load_network, plan
 from stochroute.networks.geometry import displacement_m, route_shape
 from stochroute.networks.points import locate
 from stochroute.networks.snapping import nearby_links
-from support.osm import TOWN, ends, links_by_ends, lon_lat, way
+from support.osm import TOWN, at, ends, links_by_ends, lon_lat, way
 from support.roads import build_network
-
-
-def at(east, north):
-    lon, lat = lon_lat(east, north)
-    return Point(lat=lat, lon=lon)
 
 
 def offsets(network, point, role="origin"):
@@ -73,7 +70,7 @@ def test_a_real_island_stays_an_island(edge_of_town):
         ("50.1,10.02", r"9\.6 km from the nearest road.*covers latitudes"),
         ("120,30", "swapped"),
         ("nan,8", "degrees"),
-        ("High Street", "LAT,LON"),
+        ("Nowhere Street", "LAT,LON"),
         ("50,0,10,0", "LAT,LON"),
         ((50.0, 10.0), r"Point\(lat="),
         (True, r"Point\(lat="),
@@ -95,8 +92,6 @@ def test_the_distance_limit(town):
 
 @given(st.floats(9.995, 10.045), st.floats(49.99, 50.015))
 def test_nearby_links_agree_with_shapely(lon, lat):
-    import shapely
-
     network, here = load_network(TOWN), np.array([lon, lat])
     lines = {
         link: shapely.LineString(displacement_m(here[None], network.shape(link), geographic=True))
@@ -118,3 +113,70 @@ def test_route_shapes_are_cut_at_the_offsets(load_osm):
     bent = load_osm(way(1, [1, 2, 4]))
     shape = route_shape(bent, [links_by_ends(bent)[1, 4]], 50, 150)
     np.testing.assert_allclose(shape, [lon_lat(0.5, 0), lon_lat(1, 0), lon_lat(1, 0.5)], atol=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("tags", "street_wins_from_m"),
+    [
+        ({}, 17),
+        ({"highway": "motorway"}, 5),
+        ({"highway": "trunk", "motorroad": "yes"}, 5),
+        ({"bridge": "viaduct"}, 5),
+        ({"tunnel": "yes"}, 0),
+    ],
+)
+def test_a_street_wins_over_a_road_on_which_no_trip_begins(load_osm, tags, street_wins_from_m):
+    nodes = {1: (0, 0), 2: (9, 0), 3: (0, 0.33), 4: (9, 0.33)}
+    roads = (
+        way(1, [1, 2], name="Street"),
+        way(2, [3, 4], tags, oneway="yes", maxspeed=80),
+        way(3, [4, 2]),
+        way(4, [1, 3]),
+    )
+    network = load_osm(*roads, nodes=nodes)
+    on_street = [(3, 4) not in offsets(network, at(4, 0.33 - m / 100)) for m in range(30)]
+    assert on_street.index(True) == street_wins_from_m
+
+
+def test_a_plan_says_how_far_its_ends_moved(load_osm):
+    network = load_osm(way(1, [1, 2, 3]))
+    moved = plan(network, at(0.5, 0.22), "node:3").to_dict()["snapped_m"]
+    assert moved == {"origin": pytest.approx(22, abs=0.1), "destination": 0}
+    with pytest.warns(StochrouteWarning, match="destination is 300 m from the nearest road"):
+        plan(network, 1, at(1, 3))
+
+
+def test_a_car_park_behind_a_locked_gate_gives_way_to_the_street(load_osm):
+    nodes = {n: (n, 0) for n in range(1, 10)} | {n + 10: (n, -1) for n in range(1, 10)}
+    streets = [way(n + 10, [n, n + 10]) for n in range(1, 10)]
+    network = load_osm(
+        *(way(1, range(1, 10)), *streets, way(2, [5, 30, 31], highway="service")),
+        nodes=nodes | {30: (5, 0.1), 31: (5, 4)},
+        node_tags={30: {"barrier": "gate", "locked": "yes"}},
+    )
+    assert (30, 31) not in offsets(network, at(5, 3), "destination")
+
+
+def test_geometries_in_any_crs_and_nodes_along_a_road(load_osm):
+    network, point = load_osm(way(1, [1, 2, 3])), shapely.Point(lon_lat(1, 0))
+    frame = geopandas.GeoDataFrame({"name": ["x"]}, geometry=[point], crs=4326)
+    projected = frame.to_crs(25832)
+    for form in (
+        point,
+        point.wkt,
+        frame.iloc[0],
+        projected,
+        projected.geometry,
+        2,
+        "2",
+        np.array([2]),
+    ):
+        assert offsets(network, form) == {(1, 3): 100, (3, 1): 100}
+    for bad, cause in (
+        (projected.geometry[0], "has its CRS"),
+        (frame.iloc[[0, 0]], "holds 2 geometries"),
+        (point.buffer(1), "a Polygon"),
+        (shapely.Point(), "empty"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            locate(network, bad, "origin")

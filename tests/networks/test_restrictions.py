@@ -1,3 +1,4 @@
+import re
 from itertools import product
 
 import numpy as np
@@ -7,7 +8,7 @@ from hypothesis import strategies as st
 
 from stochroute.networks.bans import without_paths
 from stochroute.networks.points import locate
-from support.osm import can_drive, ends, restriction, way
+from support.osm import CROSS, can_drive, ends, lon_lat, restriction, way
 from support.roads import build_network
 
 # Each way is named for the two nodes that it joins.
@@ -51,7 +52,7 @@ def test_missing_or_distant_members_ban_nothing(load_osm, rule, members):
 
 
 def test_only_onto_a_road_that_is_not_loaded_bans_the_rest(load_osm):
-    streets = way(12, [1, 2]), way(23, [2, 3]), way(24, [2, 4], highway="service")
+    streets = way(12, [1, 2]), way(23, [2, 3]), way(24, [2, 4], highway="track")
     network = load_osm(*streets, restriction(1, "only_left_turn", 12, 2, 24))
     assert exits(network, 1, 2) == set()
 
@@ -114,3 +115,19 @@ def test_exactly_the_walks_without_a_forbidden_path_remain(data):
         if not any(walk[i:j] in forbidden for i, j in np.ndindex(7, 7))
     ]
     assert sorted(walks(without_paths(network, forbidden), 6)) == sorted(legal)
+
+
+def test_overpass_geometry_stands_for_the_nodes(load_osm):
+    def drawn(node, ref=True):
+        return '<nd {} lon="{}" lat="{}"/>'.format(f'ref="{node}"' * ref, *lon_lat(*CROSS[node]))
+
+    def geom(text, ref=True):
+        return re.sub(r'<nd ref="(\d+)"/>', lambda match: drawn(int(match[1]), ref), text)
+
+    streets = way(12, [1, 2]), way(23, [2, 3]), way(24, [2, 4])
+    rule = restriction(1, "no_left_turn", 12, 2, 24).replace(
+        'role="from"/>', f'role="from">{drawn(1, False)}<nd/>{drawn(2, False)}</member>'
+    )
+    assert exits(load_osm(*map(geom, streets), rule, nodes={}), 1, 2) == {3}
+    without_ids = load_osm(*(geom(street, False) for street in streets), nodes={})
+    assert (len(without_ids.node_ids), without_ids.n_links) == (4, 6)

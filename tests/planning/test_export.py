@@ -47,7 +47,7 @@ def test_gpx_is_a_track_whose_name_stays_text(southern_plan, tmp_path):
 
 
 def test_gpx_needs_a_map_with_coordinates(tmp_path):
-    with pytest.raises(sr.InputError, match=r"Write \.geojson instead"):
+    with pytest.raises(sr.InputError, match=r"Write \.json instead"):
         sr.plan("grid61", "node:A5", "node:C5").save(tmp_path / "r.gpx")
     assert not list(tmp_path.iterdir())
 

@@ -5,6 +5,8 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
+from stochroute import Point
+
 TOWN = Path(__file__).parents[2] / "networks" / "town.osm"
 
 #     4
@@ -16,6 +18,11 @@ CROSS = {1: (0, 0), 2: (1, 0), 3: (2, 0), 4: (1, 1), 5: (1, -1), 6: (3, 0), 7: (
 def lon_lat(east, north):
     """A place so many hundred metres from 50 N, 8 E."""
     return round(8 + east * 0.0014, 7), round(50 + north * 0.0009, 7)
+
+
+def at(east, north):
+    lon, lat = lon_lat(east, north)
+    return Point(lat=lat, lon=lon)
 
 
 def _tags(tags):

@@ -3,8 +3,10 @@
 import datetime as dt
 import math
 import re
+from collections.abc import Callable
 from numbers import Real
 from typing import NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
 
 from stochroute.errors import InputError
 
@@ -14,10 +16,17 @@ WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", 
 
 DurationLike: TypeAlias = str | float | dt.timedelta
 TimeLike: TypeAlias = str | float | dt.time | dt.datetime
+RoadZone: TypeAlias = Callable[[], ZoneInfo | None]
 
 _UNIT_S = {"s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
 _DURATION_PART = r"(\d+(?:\.\d+)?)\s*(sec|min|s|m|h)\s*"
-_TIME_OF_DAY = re.compile(r"(?:([a-z]{3,9})\s+)?(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*(am|pm)?")
+_HALF_DAY = re.compile(r"(?i)(?<![\d:.])(\d\d?)(?:[:.](\d\d)(:\d\d)?)?\s*([ap])\.?\s?m\b\.?")
+_STAMP = re.compile(
+    r"(?i)(?:(?P<day>[a-z]{3,9})[.,]? )?(?:(?P<date>\d{4}-\d\d-\d\d)[t ])?(?:at )?"
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:[.,]\d+)?)? ?(?P<half>[ap]m)? ?"
+    r"(?P<utc>z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
+    r" ?(?:\[?(?P<zone>[a-z_]+(?:/[\w+-]+){1,2})\]?)?"
+)
 
 
 class Moment(NamedTuple):
@@ -41,37 +50,66 @@ def parse_duration(value: DurationLike, name: str = "duration") -> float:
     return seconds
 
 
-def parse_moment(value: TimeLike, name: str = "time") -> Moment:
-    """Read `08:00`, `sat 08:00`, an ISO date and time, or seconds after midnight (`54000s`)."""
-    if isinstance(value, dt.datetime | dt.time):
-        seconds = value.hour * 3600 + value.minute * 60 + value.second
-        return Moment(seconds, value.weekday() if isinstance(value, dt.datetime) else None)
+def parse_moment(value: TimeLike, name: str = "time", road_zone: RoadZone | None = None) -> Moment:
+    """Read `08:00`, `9am`, `sat 08:00`, an ISO date and time, or seconds after midnight (`54000s`).
+
+    A time with an offset or a zone is put on the clock that `road_zone` gives, which is called
+    only then. Without that, it is taken as written.
+    """
     if isinstance(value, Real) and 0 <= float(value) <= 7 * DAY_S:
         return Moment(float(value))
-    text = str(value).strip().lower()
-    if re.fullmatch(r"\d{1,6}(\.\d+)?s", text):
+    text = str(value).strip()
+    if re.fullmatch(r"\d{1,6}(\.\d+)?s", text.lower()):
         return Moment(float(text[:-1]))
-    if (match := _TIME_OF_DAY.fullmatch(text)) and (moment := _time_of_day(*match.groups())):
-        return moment
     try:
-        if ":" in text:
-            return parse_moment(dt.datetime.fromisoformat(text.upper()))
-    except ValueError:
-        pass
-    raise InputError(
-        f"Cannot read the {name} {value!r}. Write it like 08:00, 'sat 08:00' or '2026-03-02 08:00'."
-    )
+        stamp, has_day = _stamp(value if isinstance(value, dt.datetime | dt.time) else text)
+        if stamp.tzinfo and road_zone and (zone := road_zone()):
+            stamp = stamp.astimezone(zone)
+        seconds = stamp.hour * 3600 + stamp.minute * 60 + stamp.second
+        return Moment(int(seconds), stamp.weekday() if has_day else None)
+    except InputError:
+        raise
+    except (ValueError, KeyError, OSError, OverflowError):
+        raise InputError(
+            f"Cannot read the {name} {value!r}. Write it like 08:00, 9am, 'sat 08:00' or "
+            "'2026-03-02 08:00', and any zone like Z, +02:00 or Europe/Berlin."
+        ) from None
 
 
-def _time_of_day(
-    day: str | None, hour: str, minute: str, second: str | None, half: str | None
-) -> Moment | None:
-    weekdays = [i for i, weekday in enumerate(WEEKDAYS) if day and weekday.startswith(day)]
-    if (day and not weekdays) or int(hour) > (12 if half else 23):
-        return None
-    hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
-    seconds = hours * 3600 + int(minute) * 60 + int(second or 0)
-    return Moment(seconds, weekdays[0] if weekdays else None)
+def with_minutes(text: str) -> str:
+    """`text` with times such as `9am`, `9.30 p.m.` and `noon` spelled as `9:00 am`."""
+    text = re.sub(r"(?i)\b(12\s*)?noon\b", "12:00 pm", text)
+    text = re.sub(r"(?i)\b(12\s*)?midnight\b", "12:00 am", text)
+    return _HALF_DAY.sub(lambda m: f"{m[1]}:{m[2] or '00'}{m[3] or ''} {m[4]}m", text)
+
+
+def _stamp(value: str | dt.datetime | dt.time) -> tuple[dt.datetime, bool]:
+    """The time, and whether it names a day. One with no date falls in the coming week."""
+    if isinstance(value, dt.datetime):
+        return value, True
+    if isinstance(value, dt.time):
+        return dt.datetime.combine(dt.date.today(), value), False
+    if not (match := _STAMP.fullmatch(" ".join(with_minutes(value).split()))):
+        return dt.datetime.fromisoformat(
+            value.upper() if re.search(r"(?i)\d[T ]\d\d:?\d\d", value) else ""
+        ), True
+    hour, half = int(match["hour"]), (match["half"] or "").lower()
+    if half and hour > 12:
+        raise ValueError(value)
+    hour = hour % 12 + 12 * (half == "pm") if half else hour
+    clock = dt.time(hour, int(match["minute"]), int(match["second"] or 0), tzinfo=_zone(match))
+    date = dt.date.fromisoformat(match["date"]) if match["date"] else dt.date.today()
+    if match["day"]:
+        weekday = [day.startswith(match["day"].lower()) for day in WEEKDAYS].index(True)
+        date += dt.timedelta(0 if match["date"] else (weekday - date.weekday()) % 7)
+    return dt.datetime.combine(date, clock), bool(match["date"] or match["day"])
+
+
+def _zone(match: re.Match[str]) -> dt.tzinfo | None:
+    if match["sign"]:
+        lead = dt.timedelta(hours=int(match["zone_hour"]), minutes=int(match["zone_minute"] or 0))
+        return dt.timezone(lead if match["sign"] == "+" else -lead)
+    return dt.UTC if match["utc"] else ZoneInfo(match["zone"]) if match["zone"] else None
 
 
 def weekday_of(wall_s: float) -> int:

@@ -1,12 +1,12 @@
 """From a list of links to a `Network` that has no turns yet. Every loader starts here."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from stochroute.arrays import row_starts
+from stochroute.arrays import Ints, row_starts
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import Json
 
@@ -27,6 +27,10 @@ class Link(NamedTuple):
     ways: Sequence[int] = ()
     shape: Sequence[XY] = ()
     way_ends: Sequence[int] = ()
+    shape_nodes: Sequence[int] = ()  # for each point of `shape`, as are the settings
+    settings: Sequence[int] = ()
+    access_only: bool = False
+    ferry: bool = False
 
 
 def assemble(
@@ -44,6 +48,11 @@ def assemble(
     index = {node: position for position, node in enumerate(node_ids)}
     shapes = [link.shape or (nodes[link.from_node], nodes[link.to_node]) for link in links]
     coordinates = chain.from_iterable(chain.from_iterable(shapes))
+
+    def per_point(rows: Iterable[Sequence[int]]) -> Ints:
+        filled = (row or [0] * len(shape) for row, shape in zip(rows, shapes, strict=True))
+        return np.fromiter(chain.from_iterable(filled), np.int64)
+
     return Network(
         name=name,
         kind=kind,
@@ -59,12 +68,16 @@ def assemble(
         lanes=np.array([link.lanes for link in links]),
         free_speed_mps=np.array([link.free_speed_mps for link in links]),
         road_class=np.array([link.road_class for link in links]),
+        access_only=np.array([link.access_only for link in links]),
+        ferry=np.array([link.ferry for link in links]),
         original=np.arange(len(links)),
         way_start=row_starts(np.array([len(link.ways) for link in links])),
         way_ids=np.fromiter(chain.from_iterable(link.ways for link in links), np.int64),
         way_end=np.array([end for link in links for end in link.way_ends or [0] * len(link.ways)]),
         shape_start=row_starts(np.array([len(shape) for shape in shapes])),
         shape_xy=np.fromiter(coordinates, np.float64).reshape(-1, 2),
+        shape_node=per_point(link.shape_nodes for link in links),
+        shape_setting=per_point(link.settings for link in links),
         turn_start=np.zeros(len(links) + 1, np.int32),
         turn_to=np.empty(0, int),
         turn_angle_deg=np.empty(0),

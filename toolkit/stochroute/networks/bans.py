@@ -42,7 +42,7 @@ def without_paths(network: Network, forbidden: Iterable[LinkPath]) -> Network:
 
     turns = turns[keep]
     source = np.repeat(np.arange(len(links)), counts)[keep]
-    added = links[network.n_links :]
+    added, points = links[network.n_links :], row_entries(network.shape_start, links)
     return replace(
         network,
         link_ids=(*network.link_ids, *(network.link_ids[link] for link in added)),
@@ -53,12 +53,16 @@ def without_paths(network: Network, forbidden: Iterable[LinkPath]) -> Network:
         lanes=network.lanes[links],
         free_speed_mps=network.free_speed_mps[links],
         road_class=network.road_class[links],
+        access_only=network.access_only[links],
+        ferry=network.ferry[links],
         original=links,
         way_start=row_starts(np.diff(network.way_start)[links]),
         way_ids=network.way_ids[row_entries(network.way_start, links)],
         way_end=network.way_end[row_entries(network.way_start, links)],
         shape_start=row_starts(np.diff(network.shape_start)[links]),
-        shape_xy=network.shape_xy[row_entries(network.shape_start, links)],
+        shape_xy=network.shape_xy[points],
+        shape_node=network.shape_node[points],
+        shape_setting=network.shape_setting[points],
         turn_start=row_starts(np.bincount(source, minlength=len(links))),
         turn_to=target[keep],
         turn_angle_deg=network.turn_angle_deg[turns],

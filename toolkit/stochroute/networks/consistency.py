@@ -23,6 +23,8 @@ _PER_LINK = (
     "free_speed_mps",
     "road_class",
     "original",
+    "access_only",
+    "ferry",
 )
 _PER_TURN = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
 
@@ -39,7 +41,7 @@ def check_network(network: "Network") -> None:
 
 def _checks(network: "Network") -> Iterator[tuple[bool, str]]:
     """Verdicts in an order in which each may rely on those before it."""
-    from stochroute.networks.network import RoadClass
+    from stochroute.networks.network import RoadClass, Setting
 
     for texts in (network.node_ids, network.link_ids, network.street_names):
         yield isinstance(texts, tuple | list) and set(map(type, texts)) <= {str, np.str_}, "names"
@@ -54,6 +56,9 @@ def _checks(network: "Network") -> Iterator[tuple[bool, str]]:
     yield network.node_xy.shape == (nodes, 2), "node coordinates"
     yield network.shape_xy.shape[1:] == (2,) and network.way_ids.ndim == 1, "shapes or ways"
     yield _rows(network.shape_start, links, len(network.shape_xy), least=2), "shape offsets"
+    yield network.shape_node.shape == network.shape_xy.shape[:1], "nodes of shapes"
+    yield network.shape_setting.shape == network.shape_xy.shape[:1], "settings of shapes"
+    yield _within(network.shape_setting, 0, max(Setting)), "settings of shapes"
     yield _rows(network.way_start, links, len(network.way_ids)), "way offsets"
     yield network.way_end.shape == network.way_ids.shape, "ends of ways"
     points = np.repeat(np.diff(network.shape_start), np.diff(network.way_start))

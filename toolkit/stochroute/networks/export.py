@@ -1,12 +1,14 @@
 """A network as a GeoDataFrame, a networkx graph or a file."""
 
 import json
+import warnings
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stochroute.errors import InputError
+from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike, atomic_path, output_format, write_text
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import Json, printable
@@ -32,6 +34,8 @@ def _rows(network: Network) -> list[Json]:
             "length_m": float(network.length_m[link]),
             "lanes": int(network.lanes[link]),
             "free_speed_kph": round(float(network.free_speed_mps[link]) * 3.6, 6),
+            "access_only": bool(network.access_only[link]),
+            "ferry": bool(network.ferry[link]),
         }
         for link in range(network.original.max() + 1)
     ]
@@ -72,7 +76,7 @@ def link_graph(network: Network) -> "MultiDiGraph":
             link_id=row["link_id"],
             osmid=ways[0] if len(ways) == 1 else ways,
             name=row["name"],
-            highway=row["road_class"].replace("local", "residential"),
+            **edge_tags(row),
             oneway=True,
             lanes=row["lanes"],
             length=row["length_m"],
@@ -81,6 +85,24 @@ def link_graph(network: Network) -> "MultiDiGraph":
             geometry=line,
         )
     return graph
+
+
+def edge_tags(row: Mapping[str, object]) -> dict[str, str]:
+    """The OSM tags that stand for the class and the access of an exported link."""
+    if row.get("ferry"):
+        return {"route": "ferry", "motorcar": "yes"}
+    highway = {"highway": str(row["road_class"]).replace("local", "residential")}
+    return highway | ({"access": "destination"} if row.get("access_only") else {})
+
+
+def warn_of_metres(network: Network, instead: str) -> None:
+    """Say so if GeoJSON of this network would hold metres, where readers expect degrees."""
+    if not network.geographic:
+        message = (
+            f"{network.name} has no projection, so this GeoJSON holds metres, which other programs "
+            f"will take for degrees. Write {instead} instead."
+        )
+        warnings.warn(message, StochrouteWarning, stacklevel=4)
 
 
 def _is_number(text: str) -> bool:
@@ -94,6 +116,7 @@ def save_network(network: Network, path: PathLike) -> None:
 
 
 def _write_geojson(network: Network, path: PathLike) -> None:
+    warn_of_metres(network, ".gpkg or .graphml")
     features = [
         {
             "type": "Feature",
@@ -107,8 +130,6 @@ def _write_geojson(network: Network, path: PathLike) -> None:
 
 
 def _write_geopackage(network: Network, path: PathLike) -> None:
-    import warnings
-
     from pyogrio.errors import DataLayerError, DataSourceError
 
     frame = link_frame(network)

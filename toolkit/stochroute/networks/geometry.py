@@ -49,6 +49,11 @@ def route_shape(
     return points[moved] if moved.sum() > 1 else points[[0, -1]]
 
 
+def point_at(network: Network, link: int, offset_m: float) -> Floats:
+    """The coordinates of a place on a link."""
+    return _cut(network, link, offset_m, offset_m)[0]
+
+
 def route_ways(network: Network, links: Ints, start_offset_m: float, end_offset_m: float) -> Ints:
     """The OSM ways of a route in driving order, without those that its end links hold beyond it."""
     ways = network.way_ids[row_entries(network.way_start, links)]

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Literal, TypeAlias, Union
 from stochroute import limits
 from stochroute.errors import InputError
 from stochroute.io.archive import read_archive
+from stochroute.io.features import is_gis_file
 from stochroute.io.files import PathLike, existing_file, open_decompressed, scratch_folder
 from stochroute.io.safe_xml import root_element
 from stochroute.networks.cache import cached, content_key
@@ -25,13 +26,19 @@ from stochroute.networks.osm.graph import graph_in_memory, network_from_graph, r
 from stochroute.networks.sources.grid import grid61
 
 if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
     from networkx import MultiDiGraph
 
-NetworkSource: TypeAlias = Union[PathLike, Network, "MultiDiGraph"]
-MapFormat: TypeAlias = Literal["model", "pbf", "json", "osm", "graphml", "net"]
+NetworkSource: TypeAlias = Union[PathLike, Network, "MultiDiGraph", "GeoDataFrame"]
+MapFormat: TypeAlias = Literal["model", "pbf", "json", "osm", "graphml", "net", "lines"]
 
-_ENDINGS = re.compile(r"(\.(osm|pbf|net|xml|json|graphml|gz|bz2))+$", re.IGNORECASE)
-_ACCEPTED = "Give an .osm, .osm.gz, .osm.bz2, .osm.pbf, .graphml, .net.xml(.gz) or .model file."
+_ENDINGS = re.compile(
+    r"(\.(osm|pbf|net|xml|json|graphml|geojson|shp|gpkg|fgb|parquet|zip|gz|bz2))+$", re.IGNORECASE
+)
+_ACCEPTED = (
+    "Give an .osm, .osm.gz, .osm.bz2, .osm.pbf, .graphml, .net.xml(.gz) or .model file, or road "
+    "lines as .shp, .gpkg or .geojson."
+)
 
 
 def load_network(
@@ -50,9 +57,10 @@ def load_network(
     ----------
     source
         ``"grid61"``; ``"berlin"``; ``"place:Heidelberg, Germany"``;
-        ``"bbox:WEST,SOUTH,EAST,NORTH"``; an OSMnx graph; or the path of an OpenStreetMap file
-        (`.osm`, `.osm.gz`, `.osm.bz2`, `.osm.pbf`, Overpass's JSON), a GraphML file, a SUMO
-        network or a model. Graphs and GraphML hold no turn restrictions.
+        ``"bbox:WEST,SOUTH,EAST,NORTH"``; an OSMnx graph; a GeoDataFrame of road lines; or the
+        path of an OpenStreetMap file (`.osm`, `.osm.gz`, `.osm.bz2`, `.osm.pbf`, Overpass's JSON),
+        a GraphML file, road lines (`.shp`, `.gpkg`, `.geojson`), a SUMO network or a model. Graphs
+        and lines hold no turn restrictions.
     refresh
         Parse or download again, even if the network is in the cache.
     timeout_s
@@ -74,13 +82,17 @@ def load_network(
     """
     if isinstance(source, Network):
         return source
+    if hasattr(source, "set_crs"):
+        from stochroute.networks.lines.read import network_from_lines
+
+        return network_from_lines(source, "roads")
     if hasattr(source, "is_multigraph"):
         name = getattr(source, "name", "") or "graph"
         return network_from_graph(graph_in_memory(source), str(name))
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Cannot load a network from a {type(source).__name__}. Give a path, an OSMnx graph, "
-            "'place:NAME', 'bbox:WEST,SOUTH,EAST,NORTH', 'grid61' or 'berlin'."
+            "a GeoDataFrame, 'place:NAME', 'bbox:WEST,SOUTH,EAST,NORTH', 'grid61' or 'berlin'."
         )
     if source == "grid61":
         return grid61()
@@ -117,6 +129,8 @@ def map_format(file: Path) -> MapFormat:
     """The kind of a map file, by its content."""
     with file.open("rb") as stream:
         head = stream.read(32)
+    if file.suffix != ".model" and (head.startswith(b"PAR1") or is_gis_file(file)):
+        return "lines"
     if head.startswith(b"PK") or file.suffix == ".model":
         return "model"
     if b"OSMHeader" in head:
@@ -143,6 +157,10 @@ def _load_file(file: Path, name: str, *, refresh: bool) -> Network:
     kind = map_format(file)
     if kind == "model":
         return read_archive(file).part("network", Network)
+    if kind == "lines":  # not cached: a shapefile is several files, and the reader may warn
+        from stochroute.networks.lines.read import read_lines_file
+
+        return replace(read_lines_file(file), name=name)
     size = file.stat().st_size
     limits.check_limit(size, limits.MAX_FILE_BYTES, f"bytes in {file}", "Cut the map down.")
     network = cached(content_key(file), lambda: _parse(file, kind, file.name), refresh=refresh)

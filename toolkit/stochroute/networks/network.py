@@ -4,9 +4,10 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import cached_property
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochroute.arrays import Bools, Floats, Ints, row_starts
 from stochroute.io.files import PathLike
@@ -30,11 +31,23 @@ class RoadClass(IntEnum):
     LOCAL = 5
 
 
+class Setting(IntEnum):
+    """Whether a trip can begin or end on a stretch of road. The numbers are stored in files."""
+
+    STREET = 0
+    NO_STOPPING = 1  # a motorway, an expressway or a bridge
+    TUNNEL = 2
+
+
 class Position(NamedTuple):
     """A place on the network: a link's index, and metres from that link's start."""
 
     link: int
     offset_m: float
+
+
+def _absent() -> NDArray[Any]:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,15 +74,20 @@ class Network(Plottable):
     lanes: Ints  # open to cars, in this direction
     free_speed_mps: Floats
     road_class: Ints
+    # A service road, or one for destination traffic: trips may start or end on it, not cut through.
+    access_only: Bools = field(default_factory=_absent)
+    ferry: Bools = field(default_factory=_absent)
     # A restriction through ways needs a second copy of those links, with fewer turns out of it.
     # Copies come last and repeat their original's id; every other link is its own original.
     original: Ints
     way_start: Ints
     way_ids: Ints  # OSM ways, in driving order
     # The point of its link's shape at which each way ends; 0 where the source does not tell.
-    way_end: Ints = field(default_factory=lambda: np.zeros(0, np.int32))
+    way_end: Ints = field(default_factory=_absent)
     shape_start: Ints
     shape_xy: Floats  # (points, 2), at least two for each link
+    shape_node: Ints = field(default_factory=_absent)  # each point's OSM node; 0 if not known
+    shape_setting: Ints = field(default_factory=_absent)  # of the stretch from each point on
 
     turn_start: Ints
     turn_to: Ints
@@ -80,8 +98,9 @@ class Network(Plottable):
     banned_turns: int = 0
 
     def __post_init__(self) -> None:
-        if not len(self.way_end):  # as in files of format 1
-            object.__setattr__(self, "way_end", np.zeros(len(self.way_ids)))
+        for name, like in _OPTIONAL.items():
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(getattr(self, like))))
         # One layout for every loader, so that each compiled kernel is built once.
         for name, dtype in _DTYPES.items():
             object.__setattr__(self, name, np.ascontiguousarray(getattr(self, name), dtype=dtype))
@@ -177,6 +196,13 @@ _DTYPES: dict[str, type] = {
     **dict.fromkeys(("turn_angle_deg", "turn_delay_s"), np.float32),
     **dict.fromkeys(("link_from", "link_to", "lanes", "road_class", "original"), np.int32),
     **dict.fromkeys(("way_start", "way_end", "shape_start", "turn_start", "turn_to"), np.int32),
-    **dict.fromkeys(("turn_signalled", "turn_yields"), np.bool_),
-    "way_ids": np.int64,
+    **dict.fromkeys(("turn_signalled", "turn_yields", "access_only", "ferry"), np.bool_),
+    **dict.fromkeys(("way_ids", "shape_node"), np.int64),
+    "shape_setting": np.int8,
+}
+# Files of format 1 lack these. They become zeros, as many as the field named beside them has.
+_OPTIONAL = {
+    "way_end": "way_ids",
+    **dict.fromkeys(("access_only", "ferry"), "length_m"),
+    **dict.fromkeys(("shape_node", "shape_setting"), "shape_xy"),
 }

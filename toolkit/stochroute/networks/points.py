@@ -1,17 +1,29 @@
 """Where a trip starts and ends: from what the user typed to positions on links."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
 
 import numpy as np
 
-from stochroute.errors import InputError
-from stochroute.networks.geometry import displacement_m
+from stochroute.errors import InputError, refusing
+from stochroute.networks.geometry import displacement_m, point_at
+from stochroute.networks.names import find_named
 from stochroute.networks.network import Network, Position
-from stochroute.networks.snapping import Role, at_node, snap
+from stochroute.networks.snapping import Role, at_junction, on_link, snap
+
+if TYPE_CHECKING:
+    import shapely
+    from geopandas import GeoDataFrame, GeoSeries
 
 MAX_DISTANCE_M = 500.0
+FAR_M = 100.0  # a point that moves further than this to reach a road is worth a warning
+
+_LONGEST_NAME = 300
+_NUMBER = r"([-+]?\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
+_WKT = re.compile(rf"point\s*z?\s*\(\s*{_NUMBER}\s+{_NUMBER}(?:\s+{_NUMBER})?\s*\)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +53,7 @@ class Point:
         return f"{self.lat},{self.lon}"
 
 
-PointLike: TypeAlias = Point | str | int
+PointLike: TypeAlias = Union[Point, str, int, "shapely.Point", "GeoSeries", "GeoDataFrame"]
 
 
 def locate(
@@ -53,21 +65,23 @@ def locate(
 ) -> tuple[Position, ...]:
     """Every position at which a trip from, or to, `point` may start or end.
 
-    `point` is a `Point`, ``"LAT,LON"``, ``"node:ID"``, ``"link:ID"`` or a node's number.
-    Coordinates snap to a link at most `max_distance_m` away. A trip covers the whole of a link
-    that is named by its id.
+    `point` is anything that `read_point` takes. Coordinates snap to a link at most `max_distance_m`
+    away. A trip covers the whole of a link that is named by its id.
     """
     if not isinstance(max_distance_m, Real) or not 0 < max_distance_m < np.inf:
         raise InputError(f"The snapping distance must be above 0 m, not {max_distance_m!r}.")
-    if isinstance(point, Integral) and not isinstance(point, bool):
-        point = f"node:{point}"
-    prefix, _, name = point.partition(":") if isinstance(point, str) else ("", "", "")
-    if prefix.strip().lower() == "node":
+    point = read_point(point, role)
+    prefix, _, name = str(point).partition(":")
+    if isinstance(point, Point):
+        positions = _nearest(network, point, role, max_distance_m)
+    elif prefix.strip().lower() == "node":
         positions = _named_node(network, name.strip(), role)
     elif prefix.strip().lower() == "link":
         positions = _named_link(network, name.strip(), role)
+    elif point in network.node_ids or (_is_id(point) and point not in network.street_names):
+        positions = _named_node(network, point, role)
     else:
-        positions = _nearest(network, _as_point(point, role), role, max_distance_m)
+        positions = find_named(network, point[:_LONGEST_NAME], role)
     if role == "destination":
         positions += [
             Position(copy, offset_m)
@@ -77,35 +91,91 @@ def locate(
     return tuple(positions)
 
 
-def _as_point(point: object, role: Role) -> Point:
+def read_point(point: object, role: Role) -> Point | str:
+    """Coordinates as a `Point`, and anything else as the text that names it.
+
+    Coordinates are ``"LAT,LON"``, a shapely point or its WKT (x is the longitude), or a GeoSeries
+    or GeoDataFrame of one point in any CRS. A whole number is a node's id.
+    """
     if isinstance(point, Point):
         return point
-    if not isinstance(point, str):
+    if isinstance(point, np.ndarray) and point.size == 1:  # as from `osmnx.nearest_nodes`
+        point = point.item()
+    if isinstance(point, Integral) and not isinstance(point, bool):
+        return f"node:{point}"
+    if isinstance(point, str):
+        text = point.replace("−", "-").strip()
+        if match := _WKT.fullmatch(text):
+            return point_from_xy(float(match[1]), float(match[2]), role)
+        try:
+            lat, lon = map(float, text.strip("()[] ").split(","))
+        except ValueError:
+            return point.strip()
+        return Point(lat=lat, lon=lon)
+    shape = _one_geometry(point, role)
+    if getattr(shape, "geom_type", None) == "Point" and not shape.is_empty:
+        return point_from_xy(shape.x, shape.y, role)
+    if hasattr(shape, "geom_type"):
+        kind = "empty" if shape.is_empty else f"a {shape.geom_type}"
+        raise InputError(f"The {role} is {kind}. Give a point, such as its `.centroid`.")
+    raise InputError(
+        f"The {role} {point!r} does not say which number is the latitude. Pass "
+        "stochroute.Point(lat=..., lon=...), or text such as 'LAT,LON', 'node:ID' or 'link:ID'."
+    )
+
+
+def point_from_xy(x: float, y: float, role: Role) -> Point:
+    """A point whose x is its longitude."""
+    if not (abs(x) <= 180 and abs(y) <= 90):
         raise InputError(
-            f"The {role} {point!r} does not say which number is the latitude. Pass "
-            "stochroute.Point(lat=..., lon=...), or text such as 'LAT,LON', 'node:ID' or 'link:ID'."
+            f"The {role} has x = {x:g} and y = {y:g}, which are no longitude and latitude. Pass a "
+            "projected point in a GeoSeries or GeoDataFrame that has its CRS."
         )
-    try:
-        lat, lon = map(float, point.replace("−", "-").strip("()[] ").split(","))
-    except ValueError:
+    return Point(lat=y, lon=x)
+
+
+def snapped_m(network: Network, point: PointLike, role: Role, position: Position) -> float:
+    """How far coordinates lie from the `position` that stands for them; 0 for any other point."""
+    if not isinstance(asked := read_point(point, role), Point):
+        return 0.0
+    xy = np.array([[asked.lon, asked.lat]]), point_at(network, *position)[None]
+    return round(float(np.hypot(*displacement_m(*xy, geographic=True)[0])), 1)
+
+
+def _one_geometry(value: object, role: Role) -> "shapely.Geometry":
+    """The geometry of a GeoSeries or GeoDataFrame in degrees, or of a row; else `value` itself."""
+    geometry: Any = getattr(value, "geometry", value)
+    if not hasattr(geometry, "to_crs"):
+        return geometry
+    if len(geometry) != 1:
         raise InputError(
-            f"Cannot read the {role} {point!r}. Write LAT,LON in decimal degrees "
-            "(such as 49.4037,8.6757), node:ID or link:ID."
-        ) from None
-    return Point(lat=lat, lon=lon)
+            f"The {role} holds {len(geometry):,} geometries. Pick one, as with `.iloc[[0]]`, or "
+            "plan them all with `plan_batch`."
+        )
+    with refusing(f"The CRS of the {role} cannot be converted to degrees", "Set the right one."):
+        return (geometry.to_crs("EPSG:4326") if geometry.crs else geometry).iloc[0]
+
+
+def _is_id(text: str) -> bool:
+    return bool(re.fullmatch(r"-?[0-9]{1,18}", text))
 
 
 def _named_node(network: Network, name: str, role: Role) -> list[Position]:
-    try:
-        node = network.node_ids.index(name)
-    except ValueError:
-        raise InputError(
-            f"The {role} node {name!r} is not a junction or dead end of {network.name}. Use one "
-            f"such as node:{network.node_ids[0]}; `stochroute network -o FILE.geojson` lists them."
-        ) from None
-    # With no way out (or in), the search must still be able to say that there is no route.
-    other: Role = "destination" if role == "origin" else "origin"
-    return at_node(network, node, role) or at_node(network, node, other)
+    with suppress(ValueError):
+        return at_junction(network, [network.node_ids.index(name)], role)
+    # OSMnx keeps nodes that are no junctions for cars, and `nearest_nodes` may return those.
+    if (
+        _is_id(name)
+        and int(name)
+        and len(points := np.flatnonzero(network.shape_node == int(name)))
+    ):
+        link = int(np.searchsorted(network.shape_start, points[0], "right")) - 1
+        return on_link(network, link, network.shape_xy[points[0]], role)
+    raise InputError(
+        f"The {role} node {name!r} is not a junction or any other node on the roads of "
+        f"{network.name}. Use one such as node:{network.node_ids[0]}; "
+        "`stochroute network -o FILE.gpkg` lists them."
+    )
 
 
 def _named_link(network: Network, name: str, role: Role) -> list[Position]:
@@ -113,7 +183,7 @@ def _named_link(network: Network, name: str, role: Role) -> list[Position]:
     if link is None:
         raise InputError(
             f"The {role} link {name!r} is not a link of {network.name} that cars may use. Use one "
-            f"such as link:{network.link_ids[0]}; `stochroute network -o FILE.geojson` lists them."
+            f"such as link:{network.link_ids[0]}; `stochroute network -o FILE.gpkg` lists them."
         )
     return [Position(link, 0.0 if role == "origin" else float(network.length_m[link]))]
 

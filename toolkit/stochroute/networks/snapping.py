@@ -6,13 +6,15 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE, displacement_m
-from stochroute.networks.network import Network, Position
+from stochroute.networks.network import Network, Position, RoadClass, Setting
 
 Role: TypeAlias = Literal["origin", "destination"]
 
 ESCAPE_M = 100.0  # how much further a connected road may be than a cut-off one
 _OPEN_ROAD_LINKS = 200  # a link that leads to this many others is not cut off
 _FIRST_RADIUS_M = 120.0
+# By `Setting`: a road on which no trip begins counts as this many times as far, plus these metres.
+_FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
 _SAME_PLACE_M = 0.1
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
 
@@ -25,8 +27,13 @@ class Nearby(NamedTuple):
     offset_m: Floats
 
 
-def nearby_links(network: Network, xy: Floats, radius_m: float) -> Nearby:
-    """The links, copies aside, that pass within `radius_m` of `xy`."""
+def nearby_links(
+    network: Network, xy: Floats, radius_m: float, *, for_trips: bool = False
+) -> Nearby:
+    """The links, copies aside, that pass within `radius_m` of `xy`.
+
+    `for_trips` leaves out ferries, and overstates the distance of motorways, bridges and tunnels.
+    """
     reach = np.full(2, float(radius_m))
     if network.geographic:
         reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
@@ -34,19 +41,25 @@ def nearby_links(network: Network, xy: Floats, radius_m: float) -> Nearby:
     low_x, low_y, high_x, high_y = network.link_bounds
     links = np.flatnonzero((low_x <= east) & (high_x >= west))
     links = links[(low_y[links] <= north) & (high_y[links] >= south)]
-    links = links[network.original[links] == links]
+    links = links[(network.original[links] == links) & ~(network.ferry[links] & for_trips)]
     if not len(links):
         return Nearby(links, np.empty(0), np.empty(0))
 
     counts = network.shape_start[links + 1] - network.shape_start[links]
     starts = row_starts(counts)
-    shapes = network.shape_xy[row_entries(network.shape_start, links)]
-    points = displacement_m(xy[None], shapes, geographic=network.geographic)
+    entries = row_entries(network.shape_start, links)
+    points = displacement_m(xy[None], network.shape_xy[entries], geographic=network.geographic)
     steps = np.diff(points, axis=0, append=points[-1:])
     steps[starts[1:] - 1] = 0  # a link's last point starts no segment
     step_m = np.hypot(steps[:, 0], steps[:, 1])
     share = np.clip(-(points * steps).sum(axis=1) / np.maximum(step_m**2, 1e-12), 0, 1)
     distance_m = np.hypot(*(points + share[:, None] * steps).T)
+    distance_m[distance_m > radius_m] = np.inf
+    if for_trips:
+        # SUMO networks and older files have no settings, but their classes show the motorways.
+        motorway = np.repeat(network.road_class[links] == RoadClass.MOTORWAY, counts)
+        setting = np.maximum(network.shape_setting[entries], motorway * Setting.NO_STOPPING)
+        distance_m = distance_m * _FACTOR[setting] + _PENALTY_M[setting]
 
     best = np.lexsort((distance_m, np.repeat(links, counts)))[starts[:-1]]
     before_m = np.cumsum(step_m) - step_m
@@ -54,7 +67,7 @@ def nearby_links(network: Network, xy: Floats, radius_m: float) -> Nearby:
     drawn_m = np.maximum(np.add.reduceat(step_m, starts[:-1]), 1e-12)
     offset_m = np.clip(along_m / drawn_m, 0, 1) * network.length_m[links]
     order = np.argsort(distance_m[best], kind="stable")
-    order = order[distance_m[best][order] <= radius_m]
+    order = order[np.isfinite(distance_m[best][order])]
     return Nearby(links[order], distance_m[best][order], offset_m[order])
 
 
@@ -62,32 +75,56 @@ def snap(network: Network, xy: Floats, role: Role, max_distance_m: float) -> lis
     """Positions on the nearest street; none if there is no street within `max_distance_m`.
 
     If that street is cut off from the rest of the map, such as a one-way stub at the edge of an
-    extract, a connected street up to `ESCAPE_M` further away is offered as well.
+    extract, a connected street up to `ESCAPE_M` further away is offered as well. A service road
+    that is cut off, as behind a locked gate, gives way to the nearest connected street.
     """
-    near = nearby_links(network, xy, min(_FIRST_RADIUS_M, max_distance_m))
-    if not len(near.links):
-        near = nearby_links(network, xy, max_distance_m)
+    near = nearby_links(network, xy, min(_FIRST_RADIUS_M, max_distance_m), for_trips=True)
+    if not len(near.links) or near.distance_m[0] > _FIRST_RADIUS_M:
+        near = nearby_links(network, xy, max_distance_m, for_trips=True)
     if not len(near.links):
         return []
     positions = _on_street(network, near, 0, role)
     enough = min(_OPEN_ROAD_LINKS, network.n_links // 4)
     if _leads_to(network, [link for link, _ in positions], role, enough):
         return positions
-    near = nearby_links(network, xy, min(near.distance_m[0] + ESCAPE_M, max_distance_m))
+    behind_gate = network.access_only[near.links[0]]
+    reach_m = max_distance_m if behind_gate else min(near.distance_m[0] + ESCAPE_M, max_distance_m)
+    near = nearby_links(network, xy, reach_m, for_trips=True)
     for rank in range(1, len(near.links)):
         others = _on_street(network, near, rank, role)
         if _leads_to(network, [link for link, _ in others], role, enough):
-            return list(dict.fromkeys(positions + others))
+            return others if behind_gate else list(dict.fromkeys(positions + others))
     return positions
 
 
 def at_node(network: Network, node: int, role: Role) -> list[Position]:
     """The start of each link that leaves `node`, or the end of each that enters it."""
     links = np.flatnonzero((network.link_from if role == "origin" else network.link_to) == node)
-    return [
-        Position(link, 0.0 if role == "origin" else float(network.length_m[link]))
-        for link in links[network.original[links] == links].tolist()
-    ]
+    links = links[network.original[links] == links]
+    if role == "destination":
+        return [Position(link, float(network.length_m[link])) for link in links.tolist()]
+    if network.ferry[links].any():
+        # The wait for a ferry lies on the turn onto it, so the trip starts just before that turn.
+        ashore = [end for end in at_node(network, node, "destination") if not network.ferry[end[0]]]
+        if ashore:
+            return ashore + [Position(link, 0.0) for link in links[~network.ferry[links]].tolist()]
+    return [Position(link, 0.0) for link in links.tolist()]
+
+
+def at_junction(network: Network, nodes: list[int], role: Role) -> list[Position]:
+    """The positions at some nodes, with each link once."""
+    # With no way out (or in), the search must still be able to say that there is no route.
+    other: Role = "destination" if role == "origin" else "origin"
+    for side in (role, other):
+        if found := [place for node in nodes for place in at_node(network, node, side)]:
+            break
+    return list(dict(zip((link for link, _ in found), found, strict=True)).values())
+
+
+def on_link(network: Network, link: int, xy: Floats, role: Role) -> list[Position]:
+    """Both directions of a link's street at its point `xy`, whatever else is near."""
+    near = nearby_links(network, xy, _SUMO_STREET_WIDTH_M)
+    return _on_street(network, near, int(np.argmax(near.links == network.original[link])), role)
 
 
 def _on_street(network: Network, near: Nearby, rank: int, role: Role) -> list[Position]:

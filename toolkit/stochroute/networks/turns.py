@@ -20,7 +20,10 @@ _BYTES_PER_TURN = 150  # at the peak of building them
 
 
 def junction_turns(network: Network) -> tuple[Ints, Ints]:
-    """Every pair of links that meet, as (from, to); U-turns only where there is no way on."""
+    """Every pair of links that meet, as (from, to); U-turns only where there is no way on.
+
+    A road for access only is no way on from a public one, since a car may not cut through it.
+    """
     starts = row_starts(np.bincount(network.link_from, minlength=len(network.node_ids)))
     counts = np.diff(starts)[network.link_to]
     n_bytes = int(counts.sum()) * _BYTES_PER_TURN
@@ -28,7 +31,8 @@ def junction_turns(network: Network) -> tuple[Ints, Ints]:
     source = np.repeat(np.arange(network.n_links), counts)
     target = np.argsort(network.link_from, kind="stable")[row_entries(starts, network.link_to)]
     back = retraces(network, source, target)
-    ways_on = np.bincount(source[~back], minlength=network.n_links)
+    onward = ~back & (network.access_only[target] <= network.access_only[source])
+    ways_on = np.bincount(source[onward & ~network.ferry[target]], minlength=network.n_links)
     keep = ~back | (ways_on[source] == 0)
     return source[keep], target[keep]
 

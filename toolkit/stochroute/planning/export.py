@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Comment, Element, SubElement, indent, tostring
 
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, write_text
+from stochroute.networks.export import warn_of_metres
 from stochroute.text import Json, printable
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ def _write_xml(root: Element, path: PathLike) -> None:
 
 
 def _write_geojson(plan: "Plan", path: PathLike) -> None:
+    warn_of_metres(plan._model.network, ".json or .rou.xml")
     write_text(path, json.dumps({"type": "FeatureCollection", "features": features(plan)}))
 
 
@@ -54,7 +56,7 @@ def _write_json(plan: "Plan", path: PathLike) -> None:
 def _write_gpx(plan: "Plan", path: PathLike) -> None:
     if not plan._model.network.geographic:
         raise InputError(
-            "GPX needs latitudes and longitudes, and this network has none. Write .geojson instead."
+            "GPX needs latitudes and longitudes, and this network has none. Write .json instead."
         )
     root = Element(
         "gpx", version="1.1", creator="stochroute", xmlns="http://www.topografix.com/GPX/1/1"

@@ -66,6 +66,8 @@ class Plan(Plottable):
         The distribution of the time that this route takes, driven without replanning.
     on_time_chance
         The chance of meeting the deadline, if there is one.
+    snapped_m
+        How far the `origin` and the `destination` moved to reach a road, in metres.
     alternatives
         Clearly different routes, timed in the same futures, quickest first.
     seed
@@ -76,6 +78,7 @@ class Plan(Plottable):
     depart_s: float
     travel_time: TravelTime
     on_time_chance: float | None = None
+    snapped_m: dict[str, float] = field(default_factory=lambda: {"origin": 0.0, "destination": 0.0})
     alternatives: tuple["Plan", ...] = field(default=())
     seed: int
     _model: Model
@@ -145,6 +148,7 @@ class Plan(Plottable):
             "depart": self.depart,
             "depart_s": self.depart_s,
             "seed": self.seed,
+            "snapped_m": dict(self.snapped_m),
             **self._route_dict(),
             "alternatives": [other._route_dict() for other in self.alternatives],
         }

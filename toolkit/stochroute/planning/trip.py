@@ -19,6 +19,7 @@ from stochroute.planning.future import (
 )
 from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
 from stochroute.planning.search.router import MEAN_DELAYS, NO_ROUTE, Found, Leg, Query, Route
+from stochroute.planning.search.stages import Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter
 from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
 from stochroute.traffic.sampling.region import Region
@@ -30,7 +31,7 @@ class Trip:
 
     A car that can no longer avoid some links has them as `committed`, after its origin's link.
     Routes then start on the last of those, and their times include the way there. The links of
-    `also` are considered, wherever they lie.
+    `also` are considered, wherever they lie. The rest of a longer trip keeps that trip's `stages`.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class Trip:
         *,
         committed: Route = (),
         also: Route = (),
+        stages: Stages | None = None,
     ) -> None:
         self.outlook, self.router = outlook, outlook.router
         self.destinations, self.depart_s = tuple(destinations), depart_s
@@ -49,6 +51,7 @@ class Trip:
         self._lead_in = (origins[0].link, *committed[:-1]) if committed else ()
         self._lead_in_offset_m = origins[0].offset_m
         self._also = also
+        self.stages = stages or self.router.stages.between(self.origins, self.destinations)
         self._futures: dict[tuple[str, int], Futures] = {}
         # Before Python 3.12, `cached_property` would let only one trip at a time compute these.
         self._known_corridor: tuple[float, Ints | None] | None = None
@@ -84,7 +87,12 @@ class Trip:
         links = np.array([*self._also, *self._lead_in, *(origin.link for origin in self.origins)])
         for speeds in views:
             trip_s, between = self.router.links_between(
-                speeds, self.origins, self.destinations, stretch=stretch, margin_s=margin_s
+                speeds,
+                self.origins,
+                self.destinations,
+                stretch=stretch,
+                margin_s=margin_s,
+                stages=self.stages,
             )
             if trip_s == np.inf:
                 raise NoRouteError(NO_ROUTE)
@@ -119,6 +127,7 @@ class Trip:
                 self.destinations,
                 junctions=self.outlook.junctions._replace(signals=True),
                 barred=barred,
+                stages=self.stages,
             )
         return self._known_potential
 
@@ -161,7 +170,7 @@ class Trip:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""
         router, network = self.router, self.outlook.model.network
         streets = router.streets._replace(delay_s=network.turn_delay_s)
-        query = Query(self.origins, self.destinations, self.depart_s)
+        query = Query(self.origins, self.destinations, self.depart_s, self.stages)
         return router.fastest(frozen(network.free_speed_mps), query, streets=streets).required()
 
     def _search(
@@ -171,7 +180,7 @@ class Trip:
         if self._lead_in:
             leg = Leg((*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0), start_s)
             start_s = self.router.follow(trajectory, leg, junctions)[-1]
-        query = Query(self.origins, self.destinations, start_s)
+        query = Query(self.origins, self.destinations, start_s, self.stages)
         return self.router.fastest(trajectory, query, junctions, potential).required()
 
     def durations(
@@ -243,4 +252,7 @@ class Trip:
             if following not in network.successors(link).tolist():
                 ids = network.link_ids
                 return f"cars may not turn from {ids[link]} to {ids[following]}"
+        # The route being driven was judged from where the car set out.
+        if route != self._also[-len(route) :] and not self.stages.allow(route):
+            return "it cuts through a service road, or one for destination traffic"
         return None

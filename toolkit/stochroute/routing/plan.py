@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, format_time, parse_moment
+from stochroute.clock import (
+    DAY_S,
+    DurationLike,
+    Moment,
+    RoadZone,
+    TimeLike,
+    format_time,
+    parse_moment,
+)
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.limits import MAX_SAMPLES, check_count
-from stochroute.networks.network import Network, Position
-from stochroute.networks.points import PointLike, locate
+from stochroute.networks.points import PointLike
+from stochroute.networks.zones import clock_of
 from stochroute.planning.objectives import parse_objective
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.plan import Plan, TravelTime
@@ -25,6 +33,7 @@ from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.alternatives import distinct_routes
 from stochroute.routing.departure import latest_departure
+from stochroute.routing.ends import locate_ends, snapping_of, warn_of_ends
 from stochroute.routing.start import next_time, observe, start_of
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
@@ -68,10 +77,13 @@ def plan(
     model
         A `Model`, or anything that `load_model` takes.
     origin, destination
-        A `Point`, "LAT,LON", "node:ID" or "link:ID".
+        A `Point`, "LAT,LON", "node:ID" or a node's number, "link:ID", a street's name,
+        "STREET & STREET", a shapely point (x is the longitude), or a GeoSeries or GeoDataFrame
+        of one point in any CRS.
     depart
-        Local time: "08:00", "sat 08:00", a datetime, or seconds after midnight. By default the
-        time of `now`, or else 08:00 on a weekday, or the middle of a SUMO model's runs.
+        "08:00", "9am", "sat 08:00", a datetime, or seconds after midnight. A time with a zone is
+        converted to the road's clock. By default the time of `now`, or else 08:00 on a weekday,
+        or the middle of a SUMO model's runs.
     now
         The latest detector readings or GPS traces, as a frame or a file. Futures start from them.
     stations
@@ -108,14 +120,15 @@ def plan(
     check_count(alternatives, "alternatives", least=0, most=20)
     confidence = _checked_confidence(confidence, arrive_by, depart, deadline)
     seed = choose_seed(seed)
-    start = _moment(depart, "departure")
-    due = _moment(deadline if arrive_by is None else arrive_by, "deadline")
+    times = depart, deadline if arrive_by is None else arrive_by
+    start, due = _moments(*times)  # as written, to refuse bad ones before a map is read
     chooser = make_planner(planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on)
     if objective is None and due is not None and isinstance(chooser, BestOfK):
         objective = "on-time" if confidence is None else f"p{100 * confidence:g}"
     aim = parse_objective("mean" if objective is None else objective, due.time_s if due else None)
     make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
     model = load_model(model)
+    start, due = _moments(*times, clock_of(model.network))
     ends = locate_ends(model.network, origin, destination)
     observed = observe(model, now, stations)
     state, depart_s = start_of(model, observed, due if arrive_by is not None else start)
@@ -130,7 +143,11 @@ def plan(
         trip, route = _leave_latest(trip, chooser, confidence, observed)
         due_s = next_time(due_s, trip.depart_s)
     warn_of_unfitted_times(model, [trip.depart_s])
-    return describe(trip, route, chooser.name, samples, alternatives=alternatives, due_s=due_s)
+    planned = describe(
+        trip, route, chooser.name, samples, (origin, destination), alternatives, due_s
+    )
+    warn_of_ends(planned)
+    return planned
 
 
 def warn_of_unfitted_times(model: Model, departures_s: Iterable[float]) -> None:
@@ -145,27 +162,12 @@ def warn_of_unfitted_times(model: Model, departures_s: Iterable[float]) -> None:
         )
 
 
-def locate_ends(
-    network: Network, origin: PointLike, destination: PointLike
-) -> tuple[tuple[Position, ...], tuple[Position, ...]]:
-    """Where a trip may start and end. One from a junction to itself stays where it is."""
-    origins = locate(network, origin, "origin")
-    destinations = locate(network, destination, "destination")
-    (first, start_m), (last, end_m) = origins[0], destinations[0]
-    round_trip = (
-        network.link_from[first] == network.link_to[last]
-        and (start_m, end_m) == (0, network.length_m[last])
-        and origins == locate(network, destination, "origin")
-    )
-    return (origins[:1], origins[:1]) if round_trip else (origins, destinations)
-
-
 def describe(
     trip: Trip,
     route: Route,
     planner: str,
     samples: int,
-    *,
+    asked: tuple[PointLike, PointLike] | None = None,
     alternatives: int = 0,
     due_s: float | None = None,
 ) -> Plan:
@@ -174,7 +176,7 @@ def describe(
     def timed(links: Route) -> Plan:
         durations = trip.whole_times(links, trip.durations(links, trip.sample(samples, "report")))
         on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
-        return Plan(
+        result = Plan(
             planner=planner,
             depart_s=trip.depart_s,
             travel_time=TravelTime(durations),
@@ -185,6 +187,7 @@ def describe(
             _route=links,
             _offsets_m=trip.offsets(links),
         )
+        return replace(result, snapped_m=snapping_of(result, *asked)) if asked else result
 
     trip.include(route)
     chosen = timed(route)  # first, so that asking for alternatives does not change it
@@ -198,8 +201,11 @@ def describe(
     )
 
 
-def _moment(value: TimeLike | None, name: str) -> Moment | None:
-    return None if value is None else parse_moment(value, name)
+def _moments(
+    depart: TimeLike | None, due: TimeLike | None, zone: RoadZone | None = None
+) -> list[Moment | None]:
+    named = (depart, "departure"), (due, "deadline")
+    return [None if time is None else parse_moment(time, name, zone) for time, name in named]
 
 
 def _deadline_after(time_s: float, depart_s: float) -> float:

@@ -19,14 +19,17 @@ def relative_variation(model: Model, state: TrafficState, links: Ints) -> Floats
 
 
 def busy_links(model: Model, state: TrafficState) -> Ints:
-    """The links that hold `BUSY_SHARE` of the variation in all vehicles' times, area by area."""
-    usual, links = model.usual, np.arange(model.network.n_links)
-    held = usual.at(usual.volume, state.time_s, state.weekday) * relative_variation(
-        model, state, links
-    )
-    order = np.argsort(-held / model.effective_length_m, kind="stable")
+    """The links that hold `BUSY_SHARE` of the variation in all vehicles' times, area by area.
+
+    Roads for access only are left out, unless there are no others.
+    """
+    usual, side_road = model.usual, model.network.access_only
+    links = np.flatnonzero(side_road == side_road.all())
+    volume = usual.at(usual.volume, state.time_s, state.weekday, links)
+    held = volume * relative_variation(model, state, links)
+    order = np.argsort(-held / model.effective_length_m[links], kind="stable")
     total = np.cumsum(held[order], dtype=float)
     count = int(np.searchsorted(total, BUSY_SHARE * total[-1])) + 1 if total[-1] else len(links)
-    busy = np.sort(order[: max(count, LEAST_LINKS)])
+    busy = np.sort(links[order[: max(count, LEAST_LINKS)]])
     # Neighbours on the map become neighbours in memory, which the sampler reads sooner.
     return busy[np.argsort(zones(model.network)[busy], kind="stable")]

@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
     from stochroute.traffic.load import ModelLike
 
-_POINT = "LAT,LON, node:ID or link:ID."
+_POINT = "LAT,LON, a street, 'STREET & STREET', node:ID or link:ID."
 
 
 class _Timing(TypedDict, total=False):
-    depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
+    depart: Annotated[str, Option(metavar="TIME", help="08:00, 9am, 'sat 08:00' or an ISO time.")]
     deadline: Annotated[
         str, Option(metavar="TIME", help="Give the best chance of arriving by then.")
     ]

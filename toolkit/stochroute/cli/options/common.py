@@ -9,7 +9,7 @@ Source = Annotated[
     str,
     Argument(
         metavar="SOURCE",
-        help="grid61, berlin, 'place:NAME', bbox:W,S,E,N, a map, a SUMO network or a model file.",
+        help="grid61, berlin, 'place:NAME', bbox:W,S,E,N, a map, road lines, SUMO net or model.",
     ),
 ]
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="A .model file.")]

@@ -47,7 +47,7 @@ def write_sumo_network(network: Network, path: Path, *, left_hand: bool) -> None
     link_names = _sumo_ids(network.link_ids)
     edges = {
         link: _edges(network, link, link_names[link], node_names)
-        for link in np.unique(network.original).tolist()
+        for link in np.unique(network.original[_simulated(network)]).tolist()
     }
     inputs = {
         "type": _types(),
@@ -62,6 +62,12 @@ def write_sumo_network(network: Network, path: Path, *, left_hand: bool) -> None
             options.append(f"--{kind}-files={kind}s.xml")
         _convert(options, Path(scratch))
         Path(scratch, "net.xml").replace(path)
+
+
+def _simulated(network: Network) -> Bools:
+    """The public roads: SUMO's cars would cut through the others, and drive along a ferry."""
+    public = ~network.access_only & ~network.ferry
+    return public if public.any() else ~network.ferry
 
 
 def _convert(options: list[str], folder: Path) -> None:
@@ -132,7 +138,8 @@ def _has_signal(network: Network) -> Bools:
 def _nodes(network: Network, names: list[str], edges: dict[int, list[_Edge]]) -> Iterator[Element]:
     local = network.road_class == RoadClass.LOCAL
     side_streets, main_roads = (
-        np.bincount(network.link_to[which], minlength=len(names)) for which in (local, ~local)
+        np.bincount(network.link_to[which], minlength=len(names))
+        for which in np.array([local, ~local]) & _simulated(network)
     )
     # Among equals netconvert's guess at a main road can make three cars wait for each other.
     equals = (side_streets >= 3) & (main_roads == 0)
@@ -171,7 +178,8 @@ def _edge_elements(network: Network, edges: dict[int, list[_Edge]]) -> Iterator[
 
 def _connections(network: Network, edges: dict[int, list[_Edge]]) -> Iterator[Element]:
     for link, parts in edges.items():
-        onward = [edges[i][0] for i in np.unique(network.original[network.successors(link)])]
+        successors = np.unique(network.original[network.successors(link)])
+        onward = [edges[i][0] for i in successors if i in edges]
         for edge, following in [*pairwise(parts), *((parts[-1], one) for one in onward)]:
             yield Element("connection", {"from": edge.name, "to": following.name})
         if not onward:  # else netconvert would guess some

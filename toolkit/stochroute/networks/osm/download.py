@@ -15,6 +15,7 @@ from pathlib import Path
 from stochroute import __version__, limits
 from stochroute.errors import InputError
 from stochroute.networks.geometry import METRES_PER_DEGREE
+from stochroute.networks.osm.access import FERRY_ROUTES
 from stochroute.networks.osm.tags import HIGHWAYS
 from stochroute.parallel.deadline import call_within
 from stochroute.text import Json
@@ -24,7 +25,8 @@ MAX_REPLY_BYTES = limits.GIB
 _MAX_TIMEOUT_S = 86_400
 _ATTEMPTS = 4
 _FIRST_PAUSE_S = 2.0
-_BUSY = (429, 502, 503, 504)
+_RATE_LIMIT_PAUSE_S = 30.0  # Overpass asks for this after a 429
+_BUSY = (502, 503, 504)
 # Overpass explains a refusal on a web page, which it may send with status 200.
 _ERROR_ON_PAGE = re.compile(rb">Error</strong>:([^<]*)")
 _REMARK = re.compile(rb'<remark>([^<]*)|"remark":\s*"(.*)"\s*}\s*$')
@@ -62,7 +64,8 @@ class Download:
             setup, inside = f"{boundary};map_to_area->.place;", "area.place"
         query = (
             f"[out:xml][timeout:{math.ceil(self.timeout_s)}];{setup}"
-            f'way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside})->.roads;'
+            f'(way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside});'
+            f'way["route"~"^({"|".join(FERRY_ROUTES)})$"]({inside});)->.roads;'
             'rel(bw.roads)["type"~"^restriction"]->.rules;'
             "(.roads;way(r.rules);)->.ways;(.ways;node(w.ways);.rules;);out body;"
         )
@@ -172,8 +175,10 @@ def _request(
         if status == 200 and not page:
             return body
         words = _words(page[1]) if page else ""
-        busy = status in _BUSY or "too busy" in words or "rate_limited" in words
-        pause_s = float(retry_after) if retry_after.isdecimal() else _FIRST_PAUSE_S * 2**attempt
+        limited = status == 429 or "rate_limited" in words
+        busy = limited or status in _BUSY or "too busy" in words
+        pause_s = _RATE_LIMIT_PAUSE_S if limited else _FIRST_PAUSE_S * 2**attempt
+        pause_s = float(retry_after) if retry_after.isdecimal() else pause_s
         if not busy or attempt == _ATTEMPTS or time.monotonic() + pause_s > deadline:
             break
         time.sleep(pause_s)

@@ -15,8 +15,9 @@ from stochroute.errors import InputError, refusing
 from stochroute.io.files import open_decompressed
 from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
+from stochroute.networks.osm.access import FERRY_ROUTES, Access, Tags, barrier_access
 from stochroute.networks.osm.report import Report
-from stochroute.networks.osm.tags import HIGHWAYS, Tags, blocks_cars
+from stochroute.networks.osm.tags import HIGHWAYS, is_drivable
 
 if TYPE_CHECKING:
     import osmium
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 Member: TypeAlias = tuple[str, int, str]  # of a relation: its type's initial, its id, its role
 
 CONTROLS = ("traffic_signals", "stop", "give_way")
+_UNPLACED = 2**63  # no node has this id
 
 
 class Way(NamedTuple):
@@ -45,10 +47,10 @@ class Extract:
     """Roads, the positions of their nodes, and what governs their junctions."""
 
     ways: dict[int, Way] = field(default_factory=dict)
-    other_highways: set[int] = field(default_factory=set)  # footways, service roads and so on
+    other_highways: set[int] = field(default_factory=set)  # footways, tracks and so on
     positions: dict[int, XY] = field(default_factory=dict)
     controls: dict[int, Tags] = field(default_factory=dict)
-    barriers: set[int] = field(default_factory=set)
+    barriers: dict[int, Access] = field(default_factory=dict)  # those that are not open to all
     restrictions: dict[int, Relation] = field(default_factory=dict)
     report: Report = field(default_factory=Report)
 
@@ -56,12 +58,12 @@ class Extract:
         """Keep a node's tags if it is a signal, a sign or a barrier."""
         if tags.get("highway") in CONTROLS:
             self.controls[node] = tags
-        if blocks_cars(tags):
-            self.barriers.add(node)
+        if (access := barrier_access(tags)) != Access.OPEN:
+            self.barriers[node] = access
 
     def add_way(self, way: int, tags: Tags, nodes: Iterable[int]) -> None:
-        """Keep a way if it is a road."""
-        if tags.get("highway") in HIGHWAYS:
+        """Keep a way if it is a road or a ferry."""
+        if is_drivable(tags):
             self.ways[way] = Way(tags, list(nodes))
             if len(self.ways) > limits.MAX_LINKS:
                 limits.check_limit(len(self.ways), limits.MAX_LINKS, "roads", "Cut the map down.")
@@ -91,9 +93,8 @@ class _ElementReader:
 
     def start(self, name: str, attributes: dict[str, str]) -> None:
         if name == "nd":
-            self.nodes.append(int(attributes["ref"]))
-            if "lat" in attributes:  # Overpass's `out geom`
-                self.place(self.nodes[-1], attributes)
+            if not self.members:  # Overpass's `out geom` also draws a relation's members
+                self.add_way_node(attributes)
         elif name == "tag":
             self.tags[attributes["k"]] = attributes.get("v", "")
         elif name in ("node", "way", "relation"):
@@ -126,6 +127,17 @@ class _ElementReader:
         else:
             self.extract.add_relation(number, self.tags, self.members)
 
+    def add_way_node(self, attributes: dict[str, str]) -> None:
+        if "ref" in attributes:
+            self.nodes.append(int(attributes["ref"]))
+        elif "lat" in attributes:  # `out tags geom` gives no ids, so the position stands for one
+            north, east = float(attributes["lat"]) + 90, float(attributes["lon"]) + 180
+            self.nodes.append(-1 - (round(north * 1e7) << 32) - round(east * 1e7))
+        else:  # a point outside the box that `out geom` was cut to
+            self.nodes.append(_UNPLACED)
+        if "lat" in attributes:
+            self.place(self.nodes[-1], attributes)
+
     def place(self, node: int, attributes: dict[str, str]) -> None:
         lon, lat = float(attributes["lon"]), float(attributes["lat"])
         if not (abs(lon) <= 180 and abs(lat) <= 90):
@@ -156,8 +168,7 @@ def read_osm_json(path: Path) -> Extract:
             for key, value in element.get("tags", {}).items():
                 reader.start("tag", {"k": key, "v": str(value)})
             for node, place in zip_longest(element.get("nodes", ()), element.get("geometry", ())):
-                if node is not None:
-                    reader.start("nd", {"ref": node, **(place or {})})
+                reader.start("nd", ({} if node is None else {"ref": node}) | (place or {}))
             for member in element.get("members", ()):
                 reader.start("member", member)
             reader.end(element["type"])
@@ -165,8 +176,8 @@ def read_osm_json(path: Path) -> Extract:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         raise InputError(
-            f"{path} is truncated, or is not Overpass's JSON. GeoJSON does not say which roads "
-            "meet: export the raw OSM data instead."
+            f"{path} is truncated, or is neither Overpass's JSON nor a GeoJSON "
+            "FeatureCollection. Download or export it again."
         ) from None
     return _with_positions(reader)
 
@@ -206,10 +217,12 @@ def _read_pbf(path: Path) -> Extract:
 
     for node in read(NODE, "highway", "barrier"):
         extract.add_node(node.id, _tags(node))
-    for way in read(WAY, "highway"):
-        highway = way.tags["highway"]
-        tags = _tags(way) if highway in HIGHWAYS else {"highway": highway}
-        extract.add_way(way.id, tags, _placed(way, extract.positions))
+    for way in read(WAY, "highway", "route"):
+        highway = way.tags.get("highway")
+        if highway in HIGHWAYS or way.tags.get("route") in FERRY_ROUTES:
+            extract.add_way(way.id, _tags(way), _placed(way, extract.positions))
+        elif highway:
+            extract.other_highways.add(way.id)
     for relation in read(RELATION, "type"):
         if relation.tags["type"].startswith("restriction"):
             members = ((one.type, one.ref, one.role) for one in relation.members)

@@ -1,8 +1,9 @@
 """The turns between OpenStreetMap links, with their signals, priorities and prior delays."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Road(NamedTuple):
     signal: bool = False
     give_way: bool = False
     roundabout: bool = False
+    boarding_s: float = 0.0  # the wait before a ferry
 
 
 def road_network(
@@ -43,7 +45,7 @@ def road_network(
     if not roads:
         raise InputError(
             f"The map {name} has no road that cars may use: no `highway` from motorway down to "
-            "residential that is open to them. Export an area with streets, and keep its nodes."
+            "service that is open to them. Export an area with streets, and keep its nodes."
         )
     limits.check_limit(len(roads), limits.MAX_LINKS, "links", "Load a smaller area.")
     seen: Counter[str] = Counter()
@@ -63,16 +65,15 @@ def with_measured_lengths(network: Network) -> Network:
 
 
 def open_turns(network: Network, barriers: Collection[str] = ()) -> tuple[Ints, Ints]:
-    """The turns at each junction. A barrier across a street makes two dead ends of it."""
+    """The turns at each junction. A barrier makes a dead end of every road that meets it."""
     blocked = np.array([node in barriers for node in network.node_ids])
-    blocked &= _streets_at_nodes(network) <= 2
     source, target = junction_turns(network)
     passes = ~blocked[network.link_to[source]]
-    stopped = [
-        (link, back)
-        for link in np.flatnonzero(blocked[network.link_to])
-        for back in np.flatnonzero(network.link_from == network.link_to[link])
-    ]
+    leaving = defaultdict(list)
+    for exit_link in np.flatnonzero(blocked[network.link_from]):
+        leaving[network.link_from[exit_link]].append(exit_link)
+    arriving = np.flatnonzero(blocked[network.link_to])
+    stopped = [(link, back) for link in arriving for back in leaving[network.link_to[link]]]
     link, back = np.array(stopped, dtype=np.int64).reshape(-1, 2).T
     turns_round = retraces(network, link, back)
     return np.r_[source[passes], link[turns_round]], np.r_[target[passes], back[turns_round]]
@@ -80,38 +81,49 @@ def open_turns(network: Network, barriers: Collection[str] = ()) -> tuple[Ints, 
 
 def with_priors(network: Network, roads: Sequence[Road], source: Ints, target: Ints) -> Network:
     """`network` with these turns, and the delays that their signals and angles suggest."""
-    signal, give_way, roundabout = np.array([road[1:] for road in roads], dtype=bool).T
+    signal, give_way, roundabout = np.array([road[1:4] for road in roads], dtype=bool).T
+    side_road, node = network.access_only, network.link_to[source]
     angle_deg = turn_angles_deg(network, source, target)
     # No tag says which side traffic keeps to, but roundabouts show it.
     left_hand = bool(np.sign(angle_deg[roundabout[source] & roundabout[target]]).sum() < 0)
-    at_junction = (_streets_at_nodes(network) > 2)[network.link_to[source]]
+    # A driveway makes no junction for the cars that pass it.
+    streets, public_streets = (_streets_at_nodes(network, which) for which in (..., ~side_road))
+    at_junction = (
+        np.where((side_road[source] | side_road[target]), streets[node], public_streets[node]) > 2
+    )
     signalled = _first_signals(network, signal, source, target)[source]
 
-    rank = np.where(roundabout, -1, network.road_class)
-    top_rank = np.full(len(network.node_ids), max(RoadClass))
+    rank = np.where(roundabout, -1, network.road_class + side_road)
+    top_rank = np.full(len(network.node_ids), max(RoadClass) + 1)
     np.minimum.at(top_rank, network.link_to, rank)
     minor = (rank > top_rank[network.link_to])[source] & ~signalled
     crosses = ((-angle_deg if left_hand else angle_deg) > STRAIGHT_DEG) & ~roundabout[source]
     yields = give_way[source] | (at_junction & (minor | crosses))
 
     steered_deg = np.where(at_junction | (np.abs(angle_deg) >= U_TURN_DEG), angle_deg, 0)
+    delay_s = prior_delays_s(steered_deg, signalled, yields, left_hand=left_hand)
+    # A car that is aboard already waits again only to change ferries at a landing.
+    landing = np.bincount(network.link_from[~network.ferry], minlength=len(streets)) > 0
+    first_way = np.array([road.link.ways[0] if road.link.ways else 0 for road in roads])
+    boards = ~network.ferry[source] | (landing[node] & (first_way[source] != first_way[target]))
+    delay_s += boards * np.array([road.boarding_s for road in roads])[target]
     return with_turns(
         replace(network, report={"left_hand_traffic": left_hand}),
         source,
         target,
         signalled=signalled,
         yields=yields,
-        delay_s=prior_delays_s(steered_deg, signalled, yields, left_hand=left_hand),
+        delay_s=delay_s,
     )
 
 
-def _streets_at_nodes(network: Network) -> Ints:
-    """How many streets meet at each node; the two directions of one count once."""
-    nodes = np.r_[network.link_from, network.link_to]
-    beside = np.r_[network.shape_start[:-1] + 1, network.shape_start[1:] - 2]
+def _streets_at_nodes(network: Network, links: Bools | EllipsisType) -> Ints:
+    """How many of these streets meet at each node; the two directions of one count once."""
+    nodes = np.r_[network.link_from[links], network.link_to[links]]
+    beside = np.r_[network.shape_start[:-1][links] + 1, network.shape_start[1:][links] - 2]
     x, y = network.shape_xy[beside].T
     arms = np.column_stack((nodes, x, y))[np.lexsort((y, x, nodes))]
-    distinct = np.r_[True, (arms[1:] != arms[:-1]).any(axis=1)]
+    distinct = np.diff(arms, axis=0, prepend=-1).any(axis=1)
     return np.bincount(arms[distinct, 0].astype(np.int64), minlength=len(network.node_ids))
 
 

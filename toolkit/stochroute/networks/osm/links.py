@@ -9,9 +9,12 @@ import numpy as np
 
 from stochroute.networks.assemble import Link
 from stochroute.networks.geometry import distances_along_m
+from stochroute.networks.network import Setting
+from stochroute.networks.osm.access import Access, Direction
 from stochroute.networks.osm.extract import Extract
+from stochroute.networks.osm.ferries import boarding_wait_s, stranded_ferries, way_speed_mps
 from stochroute.networks.osm.junctions import Road
-from stochroute.networks.osm.tags import Carriageway, Direction, carriageways
+from stochroute.networks.osm.tags import Carriageway, carriageways, setting_of
 
 _NEAR_JUNCTION_M = 40.0
 
@@ -24,6 +27,7 @@ class _Piece(NamedTuple):
     nodes: list[int]
     carriageway: Carriageway
     two_way: bool
+    setting: Setting
 
 
 def roads_of(extract: Extract, keep_nodes: set[int]) -> list[Road]:
@@ -42,20 +46,32 @@ def _runs(nodes: list[int], extract: Extract) -> list[list[int]]:
     return [run for run in runs if len(run) > 1]
 
 
+def _carriageways(extract: Extract, way: int) -> dict[Direction, Carriageway]:
+    directions = carriageways(extract.ways[way].tags, extract.report)
+    extract.report.count("read", "ways", bool(directions))
+    if any(one.ferry for one in directions.values()):
+        extract.report.count("read", "ferries")
+        if speed_mps := way_speed_mps(extract, way):
+            return {key: one._replace(free_speed_mps=speed_mps) for key, one in directions.items()}
+    return directions
+
+
 def _pieces(extract: Extract, keep_nodes: set[int]) -> tuple[list[_Piece], Counter[int]]:
     """All pieces, and the number of streets that end at each of their nodes."""
     stretches = []
     uses: Counter[int] = Counter()
-    for way, (tags, nodes) in sorted(extract.ways.items()):
-        if directions := carriageways(tags, extract.report):
-            extract.report.count("read", "ways")
-            for run in _runs(nodes, extract):
+    stranded = stranded_ferries(extract)
+    extract.report.count("dropped", "ferries_joining_no_roads", len(stranded))
+    for way in sorted(extract.ways.keys() - stranded):
+        if directions := _carriageways(extract, way):
+            for run in _runs(extract.ways[way].nodes, extract):
                 stretches.append((way, directions, run))
                 uses.update(run)
     cuts = {node for node, count in uses.items() if count > 1} | keep_nodes
     pieces = []
     degree: Counter[int] = Counter()
     for way, directions, run in stretches:
+        two_way, setting = len(directions) == 2, setting_of(extract.ways[way].tags)
         inner = [i for i in range(1, len(run) - 1) if run[i] in cuts]
         for first, last in pairwise([0, *inner, len(run) - 1]):
             nodes = run[first : last + 1]
@@ -63,7 +79,7 @@ def _pieces(extract: Extract, keep_nodes: set[int]) -> tuple[list[_Piece], Count
             degree[nodes[-1]] += 1
             for direction, carriageway in directions.items():
                 ordered = nodes if direction == "forward" else nodes[::-1]
-                pieces.append(_Piece(way, direction, ordered, carriageway, len(directions) == 2))
+                pieces.append(_Piece(way, direction, ordered, carriageway, two_way, setting))
     return pieces, degree
 
 
@@ -102,7 +118,8 @@ def _chains(pieces: list[_Piece], passable: set[int]) -> Iterator[list[_Piece]]:
 def _road(chain: list[_Piece], extract: Extract) -> Road:
     first = chain[0]
     nodes = first.nodes + [node for piece in chain[1:] for node in piece.nodes[1:]]
-    speed_mps, lanes, road_class, name, roundabout = first.carriageway
+    speed_mps, lanes, road_class, name, roundabout, access_only, ferry = first.carriageway
+    settings = [piece.setting for piece in chain for _ in piece.nodes[1:]]
     by_way = groupby(chain, lambda piece: piece.way)
     ways = [(way, sum(len(piece.nodes) - 1 for piece in pieces)) for way, pieces in by_way]
     link = Link(
@@ -117,7 +134,13 @@ def _road(chain: list[_Piece], extract: Extract) -> Road:
         [way for way, _ in ways],
         [extract.positions[node] for node in nodes],
         list(accumulate(steps for _, steps in ways)),
+        nodes,
+        [*settings, settings[-1]],
+        access_only or Access.DESTINATION in map(extract.barriers.get, nodes[1:]),
+        ferry,
     )
+    if ferry:
+        return Road(link, boarding_s=boarding_wait_s(extract.ways[first.way].tags))
     if extract.controls.keys().isdisjoint(nodes):
         return Road(link, roundabout=roundabout)
     controls = set(_controls(chain, link, extract))

@@ -9,8 +9,8 @@ import numpy as np
 from stochroute.arrays import Ints, row_starts
 from stochroute.networks.bans import LinkPath
 from stochroute.networks.network import Network
+from stochroute.networks.osm.access import CAR_KEYS
 from stochroute.networks.osm.extract import Extract, Relation
-from stochroute.networks.osm.tags import CAR_KEYS
 from stochroute.networks.turns import retraces
 
 _MAX_VIA_STEPS = 500

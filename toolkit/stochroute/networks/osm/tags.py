@@ -1,14 +1,11 @@
-"""What OpenStreetMap's tags mean for a car: access, direction, lanes and speed."""
+"""What OpenStreetMap's tags mean for a car: direction, lanes and speed."""
 
 import re
-from collections.abc import Mapping
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from stochroute.networks.network import RoadClass
+from stochroute.networks.network import RoadClass, Setting
+from stochroute.networks.osm.access import Access, Direction, Tags, is_ferry, way_access
 from stochroute.networks.osm.report import Report
-
-Tags: TypeAlias = Mapping[str, str]
-Direction: TypeAlias = Literal["forward", "backward"]
 
 # Each drivable `highway` value, with its class and the speed assumed without a limit, in km/h.
 HIGHWAYS = {
@@ -26,19 +23,12 @@ HIGHWAYS = {
     "residential": (RoadClass.LOCAL, 30),
     "road": (RoadClass.LOCAL, 30),
     "living_street": (RoadClass.LOCAL, 10),
+    "service": (RoadClass.LOCAL, 15),
 }
-CAR_KEYS = ("motorcar", "motor_vehicle", "vehicle")  # the most specific first
 ROUNDABOUTS = ("roundabout", "circular")
 DIRECTIONS: tuple[Direction, Direction] = ("forward", "backward")
 
-_OPEN = frozenset({"yes", "permissive", "designated", "destination", "customers", "official"})
-_CLOSED = frozenset(
-    {"no", "private", "agricultural", "forestry", "delivery", "emergency", "military", "permit"}
-    | {"psv", "bus", "taxi", "restricted", "residents"}
-)
-_SOLID_BARRIERS = frozenset(
-    {"bollard", "block", "bus_trap", "cycle_barrier", "jersey_barrier", "planter", "sump_buster"}
-)
+_FERRY = (RoadClass.LOCAL, 15)
 _ONEWAYS: dict[str, tuple[Direction, ...]] = {
     **dict.fromkeys(("yes", "true", "1"), DIRECTIONS[:1]),
     **dict.fromkeys(("-1", "reverse"), DIRECTIONS[1:]),
@@ -70,24 +60,21 @@ class Carriageway(NamedTuple):
     road_class: RoadClass
     street_name: str
     roundabout: bool
+    access_only: bool
+    ferry: bool
 
 
-def car_access(tags: Tags, direction: Direction | None = None) -> bool | None:
-    """Whether the most specific access tag admits cars; None if no tag says."""
-    for key in (*CAR_KEYS, "access"):
-        if value := tags.get(f"{key}:{direction}") or tags.get(key):
-            words = {word.strip().lower() for word in value.split(";")}
-            if words & (_OPEN | _CLOSED):
-                return bool(words & _OPEN)
-    return None
+def is_drivable(tags: Tags) -> bool:
+    """Whether a way is of a kind that cars use, whatever its access tags say."""
+    return tags.get("highway") in HIGHWAYS or is_ferry(tags)
 
 
-def blocks_cars(node_tags: Tags) -> bool:
-    """Whether a node is a barrier that cars cannot pass."""
-    if node_tags.get("barrier", "no") == "no":
-        return False
-    access = car_access(node_tags)
-    return node_tags["barrier"] in _SOLID_BARRIERS if access is None else not access
+def setting_of(tags: Tags) -> Setting:
+    """Whether a trip can begin or end on a way."""
+    if tags.get("tunnel", "no") not in ("no", "building_passage"):
+        return Setting.TUNNEL
+    motorway = tags.get("highway", "").startswith("motorway") or tags.get("motorroad") == "yes"
+    return Setting.NO_STOPPING if motorway or tags.get("bridge", "no") != "no" else Setting.STREET
 
 
 def implies_oneway(tags: Tags) -> bool:
@@ -96,12 +83,12 @@ def implies_oneway(tags: Tags) -> bool:
 
 
 def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
-    """The directions in which cars may drive a way whose `highway` is in `HIGHWAYS`."""
+    """The directions in which cars may drive a way that `is_drivable`."""
     if tags.get("area") == "yes":
         report.count("dropped", "ways_not_roads")
         return {}
     directions = _directions(tags, report)
-    allowed = [way for way in directions if car_access(tags, way) is not False]
+    allowed = [way for way in directions if way_access(tags, way) != Access.CLOSED]
     if not allowed:
         report.count("dropped", "ways_closed_to_cars" if directions else "ways_reversible")
     return {way: carriageway(tags, way, report, oneway=len(directions) == 1) for way in allowed}
@@ -109,7 +96,7 @@ def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
 
 def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: bool) -> Carriageway:
     """Speed and lanes in one direction, by the class of road where the tags do not say."""
-    road_class, default_kph = HIGHWAYS[tags["highway"]]
+    road_class, default_kph = _FERRY if is_ferry(tags) else HIGHWAYS[tags["highway"]]
     limit = tags.get(f"maxspeed:{direction}") or tags.get("maxspeed")
     speed_kph = parse_speed_kph(limit) if limit else None
     if speed_kph is None:
@@ -119,13 +106,15 @@ def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: boo
     lanes = _lanes(tags, direction, report, oneway=oneway)
     if lanes is None:
         report.count("defaulted", "lanes")
-        lanes = 2 if oneway and tags["highway"] in ("motorway", "trunk") else 1
+        lanes = 2 if oneway and tags.get("highway") in ("motorway", "trunk") else 1
     return Carriageway(
         (speed_kph or default_kph) / 3.6,
         lanes,
         road_class,
         tags.get("name") or tags.get("ref", ""),
         tags.get("junction") in ROUNDABOUTS,
+        way_access(tags, direction) == Access.DESTINATION,
+        is_ferry(tags),
     )
 
 

@@ -1,20 +1,19 @@
 """What the user says about files of traces or of recorded trips, and the road's clock."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TypeAlias, TypedDict
-from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 
 from stochroute.clock import DurationLike
-from stochroute.errors import InputError, StochrouteWarning
+from stochroute.errors import InputError
 from stochroute.io.tables import Table, TableLike, read_table
 from stochroute.io.tables.times import Times, find_zone, read_times
 from stochroute.networks.network import Network
+from stochroute.networks.zones import road_zone
 
 TracesLike: TypeAlias = TableLike | Sequence[TableLike]
 
@@ -92,6 +91,7 @@ class VehicleOptions:
             times = times.on_clock(find_zone(self.clock))
         if not np.isfinite(times.offset_s).any():
             return times
+        require_geographic(network, "traces and trips")
         return times.in_zone(find_zone(self.timezone) if self.timezone else road_zone(network))
 
 
@@ -102,15 +102,3 @@ def require_geographic(network: Network, what: str) -> None:
             f"{network.name} has no latitudes and longitudes, so {what} cannot be placed on it. "
             "Use a map with a geographic projection."
         )
-
-
-def road_zone(network: Network) -> ZoneInfo:
-    """The time zone at the middle of a map."""
-    require_geographic(network, "traces and trips")
-    from tzfpy import get_tz
-
-    name = get_tz(*np.median(network.node_xy, axis=0).tolist())
-    if name.startswith("Etc/"):
-        message = f"{network.name} lies at sea, so its clock is taken to be {name}. See --timezone."
-        warnings.warn(message, StochrouteWarning, stacklevel=2)
-    return find_zone(name)

@@ -85,10 +85,8 @@ class _Estimate:
 
             def search(_future: object, trajectory: Trajectory) -> tuple[Found, float]:
                 trip = self._trip
-                query, junctions = (
-                    Query((start,), trip.destinations, time_s),
-                    trip.outlook.junctions,
-                )
+                query = Query((start,), trip.destinations, time_s, trip.stages)
+                junctions = trip.outlook.junctions
                 found = trip.router.fastest(trajectory, query, junctions, trip.potential)
                 return found, found.arrival_s
 
@@ -109,7 +107,7 @@ def _steps(trip: Trip) -> list[Route]:
         (link, following)
         for link, _ in trip.origins
         for following in network.successors(link).tolist()
-        if potential[following] < np.inf
+        if potential[following] < np.inf and trip.stages.allow((link, following))
     ]
 
 
@@ -120,4 +118,4 @@ def _trip_from(trip: Trip, future: Future, sample: int, start: Position, time_s:
     seed = derive_seed(outlook.seed, "look ahead", sample)
     whole = None if outlook.shortcuts.per_trip else trip.region
     later = Outlook(outlook.model, state, seed, shortcuts=outlook.shortcuts, whole=whole)
-    return Trip(later, (start,), trip.destinations, time_s)
+    return Trip(later, (start,), trip.destinations, time_s, stages=trip.stages)

@@ -43,6 +43,8 @@ def _expand(
     soonest_s = time_s + metres / streets.top_speed[link]
     for turn in range(streets.turn_start[link], streets.turn_start[link + 1]):
         following = streets.turn_to[turn]
+        if streets.stage[following] > streets.stage[link]:
+            continue
         if potential[following] < np.inf and soonest_s < space.label[following]:
             entry_s = take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
             if entry_s < space.label[following]:
@@ -116,6 +118,11 @@ def _least_delay(streets: Streets, junctions: Junctions, turn: int) -> float:
 
 
 @inline
+def _may_precede(streets: Streets, before: int, link: int) -> bool:
+    return streets.stage[link] <= streets.stage[before] <= streets.top_stage
+
+
+@inline
 def _static_time(streets: Streets, speeds: Floats, link: int, delay_s: float) -> float:
     length = streets.length_m[link]
     return max(length / speeds[link] + delay_s, length / streets.top_speed[link])
@@ -150,7 +157,11 @@ def times_to_go(
             before = streets.turn_from[turn]
             delay_s = _least_delay(streets, junctions, turn)
             longer_s = time_s + _static_time(streets, speeds, before, delay_s)
-            if longer_s < space.label[before] and barred[before] < np.inf:
+            if (
+                longer_s < space.label[before]
+                and barred[before] < np.inf
+                and _may_precede(streets, before, link)
+            ):
                 push(space, before, longer_s, longer_s, link)
     reset(space)
 
@@ -221,8 +232,10 @@ def _step_forward(
     streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
 ) -> None:
     for turn in range(np.uint32(streets.turn_start[link]), np.uint32(streets.turn_start[link + 1])):
-        entry_s = time_s + _static_time(streets, speeds, link, streets.delay_s[turn])
-        _offer(space, streets.turn_to[turn], max(entry_s, 0))
+        following = np.uint32(streets.turn_to[turn])
+        if streets.stage[following] <= streets.stage[link]:
+            entry_s = time_s + _static_time(streets, speeds, link, streets.delay_s[turn])
+            _offer(space, streets.turn_to[turn], max(entry_s, 0))
 
 
 @inline
@@ -233,4 +246,6 @@ def _step_backward(
         streets.incoming_start[link] : streets.incoming_start[link + 1]
     ]:
         before = streets.turn_from[turn]
-        _offer(space, before, time_s + _static_time(streets, speeds, before, streets.delay_s[turn]))
+        if _may_precede(streets, before, link):
+            taken_s = _static_time(streets, speeds, before, streets.delay_s[turn])
+            _offer(space, before, time_s + taken_s)

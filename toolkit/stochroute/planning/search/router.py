@@ -14,6 +14,7 @@ from stochroute.planning.search import path_kernels
 from stochroute.planning.search.heap_kernels import Workspace, workspace
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.route_set import RouteSet
+from stochroute.planning.search.stages import StageFinder, Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.futures import Trajectory
@@ -48,6 +49,7 @@ class Query(NamedTuple):
     origins: Sequence[Position]
     destinations: Sequence[Position]
     depart_s: float
+    stages: Stages | None = None  # those of the whole trip, for a search of a part of it
 
 
 class Leg(NamedTuple):
@@ -69,8 +71,10 @@ class Router:
         delays = turns.delay_s, turns.spread_s
         signals = turns.cycle_s, turns.signal_lead_s, turns.mean_wait_s
         greens = turns.green_start, turns.green_s
+        self.stages = StageFinder(network)
+        links = network.length_m, model.flow.top_speed_mps
         self.streets = Streets(
-            network.length_m, model.flow.top_speed_mps, *graph, *delays, *signals, *greens
+            *links, *graph, *delays, *signals, *greens, *self.stages.unrestricted
         )
         self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
         self._per_thread = threading.local()
@@ -89,10 +93,11 @@ class Router:
         streets: Streets | None = None,
     ) -> Found:
         """The route that arrives first."""
-        space, ends = self._workspace(), (_ends(query.origins), _ends(query.destinations))
+        stages = query.stages or self.stages.between(query.origins, query.destinations)
+        space, ends = self._workspace(), (_starts(query.origins, stages), _ends(query.destinations))
         bound = self.anywhere if potential is None else potential
         arrival_s, count = path_kernels.fastest_route(
-            streets or self.streets,
+            _staged(streets or self.streets, stages),
             junctions,
             trajectory,
             bound,
@@ -128,12 +133,17 @@ class Router:
         *,
         stretch: float = 1.0,
         margin_s: float = 0.0,
+        stages: Stages | None = None,
     ) -> tuple[float, Ints]:
         """The trip's time at fixed speeds, and the links entered on any route not much longer."""
         forward, backward = self._workspace(), self._workspace("backward")
-        ends = _ends(origins), _ends(destinations)
+        stages = stages or self.stages.between(origins, destinations)
+        streets, ends = (
+            _staged(self.streets, stages),
+            (_starts(origins, stages), _ends(destinations)),
+        )
         trip_s, count = path_kernels.links_between(
-            self.streets, speeds, *ends, float(stretch), float(margin_s), forward, backward
+            streets, speeds, *ends, float(stretch), float(margin_s), forward, backward
         )
         return trip_s, forward.parent[:count].copy()
 
@@ -144,12 +154,17 @@ class Router:
         *,
         junctions: Junctions = MEAN_DELAYS,
         barred: Floats | None = None,
+        stages: Stages | None = None,
     ) -> Floats:
-        """The least time from each link's start, avoiding those whose `barred` is infinite."""
+        """The least time from each link's start, avoiding those whose `barred` is infinite.
+
+        Without `stages`, routes may cut through roads that are for access only.
+        """
+        streets = _staged(self.streets, stages or self.stages.unrestricted)
         to_go_s, ends = np.full(self.n_links, np.inf), _ends(destinations)
         barred = self.anywhere if barred is None else barred
         path_kernels.times_to_go(
-            self.streets, junctions, speeds, ends, barred, self._workspace(), to_go_s
+            streets, junctions, speeds, ends, barred, self._workspace(), to_go_s
         )
         return to_go_s
 
@@ -162,6 +177,16 @@ def router_for(model: Model) -> Router:
     if model not in _ROUTERS:
         _ROUTERS[model] = Router(model)
     return _ROUTERS[model]
+
+
+def _staged(streets: Streets, stages: Stages) -> Streets:
+    if stages.of_link is streets.stage:
+        return streets
+    return streets._replace(stage=stages.of_link, top_stage=stages.top)
+
+
+def _starts(origins: Sequence[Position], stages: Stages) -> Ends:
+    return _ends([start for start in origins if stages.of_link[start.link] <= stages.top])
 
 
 def _ends(positions: Sequence[Position]) -> Ends:

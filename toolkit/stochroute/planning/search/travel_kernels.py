@@ -42,6 +42,8 @@ class Streets(NamedTuple):
     mean_wait_s: Floats
     green_start: Ints
     green_s: Floats
+    stage: Ints  # of each link, as `Stages` gives them for one trip
+    top_stage: int
 
 
 class Junctions(NamedTuple):

@@ -1,5 +1,6 @@
 """Planning a table of trips."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,11 +10,13 @@ import pandas as pd
 import psutil
 
 from stochroute.clock import Moment, TimeLike, parse_moment
-from stochroute.errors import InputError
+from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike, atomic_path, output_format
 from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
 from stochroute.io.tables.write import guard_formulas
 from stochroute.limits import MAX_SAMPLES, MAX_WORKERS, check_count
+from stochroute.networks.points import FAR_M
+from stochroute.networks.zones import clock_of
 from stochroute.observations.vehicles.trips import Request, read_requests
 from stochroute.parallel.tasks import count_cores, run_tasks
 from stochroute.planning.objectives import parse_objective
@@ -44,7 +47,8 @@ class Batch:
     ----------
     trips
         One row for each row given, in order: `id`, `length_m`, `mean_s`, `p10_s`, `p50_s`,
-        `p90_s`, and `error`, which is empty if the trip was planned.
+        `p90_s`, and `error`, which is empty if the trip was planned. Trips that came as a frame
+        keep its index.
     planner
         The name of the planner.
     calibrated
@@ -112,7 +116,8 @@ def plan_batch(
         A `Model`, or anything that `load_model` takes.
     trips
         A frame or a file with `id`, `from_lat`, `from_lon`, `to_lat`, `to_lon` and perhaps `depart`
-        (or `depart_s`). Columns `from` and `to`, of points such as "node:ID", serve as well.
+        (or `depart_s`). Columns `from` and `to`, of any points that `plan` takes, serve as well,
+        and so do the lines of a GeoDataFrame or a GIS file, from their first point to their last.
     depart
         For rows with no departure; by default as in `plan`. A weekday in it also applies to rows
         that give only a time.
@@ -144,13 +149,15 @@ def plan_batch(
     ending = None if output is None else output_format(output, TABLE_FORMATS)
     aim = parse_objective("mean" if objective is None else objective)
     chooser = make_planner(planner, k=k, m=m, objective=aim)
-    default = None if depart is None else parse_moment(depart, "departure")
+    if depart is not None:
+        parse_moment(depart, "departure")  # refuses a bad one before a map is read
     model = load_model(model)
-    observed = observe(model, now, stations)
-    if default is None and observed is not None:
-        default = Moment(observed.time_s, observed.weekday)
-    default = default or Moment(model.default_depart_s)
-    requests = read_requests(trips, default, day_first=day_first, encoding=encoding)
+    observed, zone = observe(model, now, stations), clock_of(model.network)
+    default = (
+        Moment(observed.time_s, observed.weekday) if observed else Moment(model.default_depart_s)
+    )
+    default = default if depart is None else parse_moment(depart, "departure", zone)
+    requests = read_requests(trips, default, day_first=day_first, encoding=encoding, zone=zone)
     if observed is not None:
         requests = [_after(model, observed, request) for request in requests]
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
@@ -171,6 +178,8 @@ def plan_batch(
             table = pd.concat(parts, ignore_index=True)
             if output is not None:
                 write_table(table, output)
+    if isinstance(trips, pd.DataFrame):
+        table.index = trips.index[[request.line - 1 for request in requests]]
     return Batch(trips=table, planner=chooser.name, calibrated=model.calibrated, seed=seed)
 
 
@@ -201,7 +210,7 @@ def _in_order(
 ) -> Iterator[pd.DataFrame]:
     """Parts of the table, each as soon as every row before it is known."""
     known = {row: Outcome(error=r.error) for row, r in enumerate(requests) if r.error}
-    first = 0
+    first, far = 0, []
 
     def ready(least: int) -> Iterator[pd.DataFrame]:
         nonlocal first
@@ -210,14 +219,23 @@ def _in_order(
             last += 1
         if last - first >= least:
             part = pd.DataFrame([known.pop(row) for row in range(first, last)]).round(2)
+            part = part.drop(columns="snapped_m")
             part.insert(0, "id", [request.id for request in requests[first:last]])
             first = last
             yield part if routes else part.drop(columns="links")
 
     for row, outcome in outcomes:
         known[row] = outcome
+        far += [row] * (outcome.snapped_m > FAR_M)
         yield from ready(least=20)
     yield from ready(least=1)
+    if far:
+        message = (
+            f"{len(far):,} of the trips start or end over {FAR_M:g} m from the nearest road that "
+            f"they can use, such as {', '.join(requests[row].id for row in sorted(far)[:5])}. "
+            "That stretch is not in their times. Check the points."
+        )
+        warnings.warn(message, StochrouteWarning, stacklevel=2)
 
 
 def _stream(parts: Iterable[pd.DataFrame], path: PathLike, separator: str) -> pd.DataFrame:

@@ -24,7 +24,8 @@ from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
-from stochroute.routing.plan import describe, locate_ends
+from stochroute.routing.ends import locate_ends
+from stochroute.routing.plan import describe
 from stochroute.traffic.busy import busy_links, relative_variation
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.region import Region
@@ -67,6 +68,7 @@ class Outcome(NamedTuple):
     p90_s: float = math.nan
     error: str = ""
     links: str = ""
+    snapped_m: float = 0.0  # the further of the two ends; it is no column
 
 
 @dataclass
@@ -108,7 +110,7 @@ class Job:
             self._outlooks = {task.window: self._shared_outlook(task.window)}
         trips = in_threads(lambda request: self._prepare(request, task.window), task.requests)
         # Each is let go once planned, with the futures that it has of its own.
-        return [self._plan(trips.pop(0)) for _ in task.requests]
+        return [self._plan(trips.pop(0), request) for request in task.requests]
 
     def _state(self, time_s: float, weekday: int | None) -> TrafficState:
         return self.observed or TrafficState(time_s=time_s, weekday=weekday or 0)
@@ -136,18 +138,21 @@ class Job:
             return str(error)
         return trip
 
-    def _plan(self, trip: Trip | str) -> Outcome:
+    def _plan(self, trip: Trip | str, request: Request) -> Outcome:
         if isinstance(trip, str):
             return Outcome(error=trip)
         try:
             route = ask(self.planner, Situation(trip))
-            plan = describe(for_report(trip, route), route, self.planner.name, self.samples)
+            asked = request.origin, request.destination
+            plan = describe(for_report(trip, route), route, self.planner.name, self.samples, asked)
         except InputError as error:
             return Outcome(error=str(error))
         times = plan.travel_time
         p10, p50, p90 = quantile(times.samples, (0.1, 0.5, 0.9))  # type: ignore[arg-type]
         links = " ".join(plan.links) if self.routes else ""
-        return Outcome(plan.length_m, times.mean(), p10, p50, p90, links=links)
+        return Outcome(
+            plan.length_m, times.mean(), p10, p50, p90, "", links, max(plan.snapped_m.values())
+        )
 
     def _pilot(self, requests: Sequence[Request]) -> Floats:
         """For some trips, the links that each would simulate and for how long: (trips, 2)."""

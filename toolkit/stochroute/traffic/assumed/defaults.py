@@ -7,7 +7,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError
 from stochroute.networks.network import Network, RoadClass
-from stochroute.traffic.assumed.demand import synthetic_flows
+from stochroute.traffic.assumed.demand import street_length_m, synthetic_flows
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, effective_length, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
@@ -112,16 +112,18 @@ def zones(network: Network, size_m: float = ZONE_M) -> Ints:
 def _busyness(network: Network, link_flow: Floats) -> Floats:
     """From near 0 on a quiet street to a little over 1 on the most loaded roads."""
     per_capacity = link_flow / (network.lanes * network.free_speed_mps)
-    busy = np.quantile(per_capacity, 0.95, weights=network.length_m, method="inverted_cdf")
+    busy = np.quantile(per_capacity, 0.95, weights=street_length_m(network), method="inverted_cdf")
     relative = per_capacity / max(busy, 1e-12)
     base = np.array([0.35, 0.35, 0.3, 0.25, 0.15, 0.04])[network.road_class]
-    return base + (1.25 - base) * np.tanh(relative)
+    return np.where(network.ferry, 0, base + (1.25 - base) * np.tanh(relative))
 
 
 def _shares(network: Network, turn_flow: Floats) -> Floats:
     """θ of the synthetic demand, with a little traffic on every turn and some trips ending."""
     leaving = np.bincount(network.turn_from, turn_flow, network.n_links)[network.turn_from]
-    even = even_shares(network)
+    # Few cars turn into a driveway.
+    even = np.where(network.access_only[network.turn_to], 0.05, 1.0)
+    even /= np.bincount(network.turn_from, even)[network.turn_from]
     followed = np.divide(turn_flow, leaving, out=even.copy(), where=leaving > 0)
     staying = np.exp(-network.length_m / 5000)[network.turn_from]
     return staying * (0.9 * followed + 0.1 * even)

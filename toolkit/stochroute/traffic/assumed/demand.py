@@ -13,6 +13,11 @@ _LONGEST_TRIP_S = 1200.0
 _DISTRICT_S = 150.0
 
 
+def street_length_m(network: Network) -> Floats:
+    """Each link's length; next to none for those that carry no traffic of their own."""
+    return network.length_m * np.where(network.access_only | network.ferry, 1e-9, 1)
+
+
 def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
     """Relative flows on links and on turns, by all-or-nothing assignment of a gravity demand.
 
@@ -24,8 +29,9 @@ def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
 
     size = network.n_links
     seconds = (network.length_m / network.free_speed_mps)[network.turn_from] + network.turn_delay_s
+    seconds[network.access_only[network.turn_to]] = np.inf
     graph = csr_array((seconds, network.turn_to.copy(), network.turn_start.copy()), (size, size))
-    lane_m = network.length_m * network.lanes
+    lane_m = street_length_m(network) * network.lanes
     spaced = (np.arange(_ORIGINS) + 0.5) / _ORIGINS * lane_m.sum()
     flows = Flows(np.zeros(size), np.zeros(network.n_turns), network.turn_start, network.turn_to)
     origins, repeats = np.unique(np.searchsorted(np.cumsum(lane_m), spaced), return_counts=True)

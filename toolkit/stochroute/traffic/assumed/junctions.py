@@ -48,9 +48,11 @@ def with_city_delays(model: Model) -> Model:
 
 
 def _arms(network: Network) -> Ints:
-    """How many other nodes each node is joined to."""
-    size = len(network.node_ids)
-    low, high = np.sort([network.link_from, network.link_to], axis=0).astype(np.int64)
+    """How many other nodes each node is joined to. A driveway makes no junction."""
+    size, public = len(network.node_ids), ~network.access_only
+    low, high = np.sort([network.link_from[public], network.link_to[public]], axis=0).astype(
+        np.int64
+    )
     return np.bincount(
         np.concatenate(np.divmod(np.unique(low * size + high), size)), minlength=size
     )

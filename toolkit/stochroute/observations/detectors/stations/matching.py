@@ -49,6 +49,7 @@ def match_station(network: Network, station: pd.Series) -> Match:
     cost = distance_m + _RIGHT_ANGLE_M * (1 - np.cos(np.radians(angle_deg)))
     cost += _LANE_M * np.minimum(extra_lanes, 3)
     cost += _SIDE_ROAD_M * (station.mainline & (network.road_class[links] > RoadClass.TRUNK))
+    cost += _SIDE_ROAD_M * network.access_only[links] + _FAR_M * network.ferry[links]
     cost[angle_deg > _MAX_ANGLE_DEG] = np.inf
     best = int(cost.argmin())
     if np.isinf(cost[best]):

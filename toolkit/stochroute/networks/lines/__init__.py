@@ -1,0 +1,1 @@
+"""Road centre lines from a GIS, turned into ways with OpenStreetMap's tags."""

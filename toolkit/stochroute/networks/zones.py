@@ -1,0 +1,39 @@
+"""The road's own clock."""
+
+import warnings
+from functools import cache
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from stochroute.clock import RoadZone
+from stochroute.errors import StochrouteWarning
+from stochroute.networks.network import Network
+
+
+def road_zone(network: Network) -> ZoneInfo:
+    """The time zone at the middle of a geographic network."""
+    from tzfpy import get_tz
+
+    name = get_tz(*np.median(network.node_xy, axis=0).tolist())
+    if name.startswith("Etc/"):
+        message = f"{network.name} lies at sea, so its clock is taken to be {name}."
+        warnings.warn(message, StochrouteWarning, stacklevel=2)
+    return ZoneInfo(name)
+
+
+def clock_of(network: Network) -> RoadZone:
+    """`road_zone`, found only when a time needs it. Without one, times are taken as written."""
+
+    @cache
+    def zone() -> ZoneInfo | None:
+        if network.geographic:
+            return road_zone(network)
+        message = (
+            f"{network.name} has no latitudes and longitudes, so its time zone is not known. "
+            "Times are taken as written, without their zone."
+        )
+        warnings.warn(message, StochrouteWarning, stacklevel=2)
+        return None
+
+    return zone
