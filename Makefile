@@ -23,6 +23,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 bench: .venv/.dev
+	$(BIN)/pip install -q -c constraints.txt -e ".[studies]"
 	$(BIN)/python benchmarks/run.py "$(DATA)"
 
 clean:

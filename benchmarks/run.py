@@ -14,6 +14,7 @@ from pathlib import Path
 import batches
 import commands
 import loading
+import matching
 import sampling
 import shortcuts
 from setting import City, Row, Setting, faster
@@ -39,6 +40,7 @@ PARTS = {
     "growth": planning.measure_growth,
     "commands": commands.measure,
     "loading": measure_loading,
+    "matching": matching.measure,
 }
 
 

@@ -36,7 +36,7 @@ from stochroute.text import Json
 
 _CANDIDATES = 16
 _CLASS_WEIGHT = np.array([1.0, 1.0, 1.05, 1.1, 1.15, 1.3])
-_TURN_M, _U_TURN_M = 15.0, 30.0
+_TURN_M, _U_TURN_M = 8.0, 30.0
 _ERROR_M = (5.0, 25.0)
 _SAMPLED_POINTS = 2000
 _POINTS_PER_TASK = 20_000
@@ -133,9 +133,9 @@ class Matcher:
             error_m=error_m,
             freedom=4.0,
             radius_m=max(50.0, 6 * error_m),
-            spacing_m=3 * error_m,
-            detour_m=10.0,
-            detour_mps=1.0,
+            spacing_m=2 * error_m,
+            detour_m=15.0,
+            detour_mps=2.0,
             break_cost=20.0,
             beam=12.0,
             top_speed_mps=TOP_SPEED_MPS,
