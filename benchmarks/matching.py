@@ -54,7 +54,7 @@ def compare(what: str, cases: list[tuple[Path, Path]]) -> Iterator[Row]:
         Matcher(network).match(traces.where(np.arange(len(traces)) == 0))  # loads the kernels
         ours_s = timed(lambda network, traces: Matcher(network).match(traces), network, traces)
         total_s, points = (
-            total_s + (ours_s, *peer_times_s(network, traces)),
+            np.add(total_s, (ours_s, *peer_times_s(network, traces))),
             points + len(traces.xy),
         )
     ours_s, table_s, queries_s = total_s

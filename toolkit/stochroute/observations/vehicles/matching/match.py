@@ -54,13 +54,13 @@ class Matches(Plottable):
         network, matched, traces = self._network, self._matched, self._matched.traces
         ways: list[list[int]] = [[] for _ in range(len(traces))]
         for trace, piece in zip(matched.trace, self._pieces(), strict=True):
-            ways[trace] += route_ways(network, *piece).tolist()
+            ways[trace] += _ways_driven(network, *piece)
         pieces = piece_spans(network, matched)
         metres = pieces.total(pieces.link_share * network.length_m[pieces.link])
         first_s, last_s = traces.time_s[traces.start[:-1]], traces.time_s[traces.start[1:] - 1]
         columns = {
             "id": traces.ids,
-            "osm_way_ids": [[way for way, _ in groupby(own)] for own in ways],
+            "osm_way_ids": ways,
             "length_m": np.bincount(matched.trace, metres, len(traces)).round(1),
             "duration_s": (last_s - first_s).round(3),
             "matched": matched.share.round(4),
@@ -134,6 +134,18 @@ class Matches(Plottable):
         if ending not in (".parquet", ".json", ".geojson"):  # these alone hold lists
             table = table.assign(osm_way_ids=[" ".join(map(str, w)) for w in table.osm_way_ids])
         (write_geotable if ending in GEO_FORMATS else write_table)(table, path)
+
+
+def _ways_driven(network: Network, links: Ints, start_m: float, end_m: float) -> list[int]:
+    """A way is listed once for each time that it is driven, so twice where the car turns back."""
+    turned = np.flatnonzero(network.link_from[links[:-1]] == network.link_to[links[1:]])
+    ways = []
+    for first, end in pairwise([0, *(turned + 1), len(links)]):
+        offsets_m = start_m if first == 0 else 0, end_m if end == len(links) else np.inf
+        ways += [
+            way for way, _ in groupby(route_ways(network, links[first:end], *offsets_m).tolist())
+        ]
+    return ways
 
 
 def match(

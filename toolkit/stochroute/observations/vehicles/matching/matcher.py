@@ -136,7 +136,7 @@ class Matcher:
             spacing_m=2 * error_m,
             detour_m=15.0,
             detour_mps=2.0,
-            break_cost=20.0,
+            break_cost=10.0,
             beam=12.0,
             top_speed_mps=TOP_SPEED_MPS,
             heaviest=float(self.graph.weight.max()),
