@@ -153,12 +153,15 @@ def test_what_is_read_off_persons_cars_and_stated_probabilities(tmp_path):
 
 
 @pytest.mark.parametrize("file", ["", '<param key="device.ssm.file" value="own.xml"/>'])
-def test_an_ssm_device_leaves_the_working_folder_alone(backend, tmp_path, monkeypatch, file):
+def test_ssm_devices_and_saved_states_leave_the_working_folder_alone(
+    backend, tmp_path, monkeypatch, file
+):
     routes = f'<vType id="t"><param key="has.ssm.device" value="true"/>{file}</vType>'
-    config = write_fork(tmp_path, routes + f'<flow id="f" type="t" {TRIPS} period="50"/>')
+    routes += f'<flow id="f" type="t" {TRIPS} period="50"/>'
+    config = write_fork(tmp_path, routes, options={"save-state.times": 100})
     (working := tmp_path / "working").mkdir()
     monkeypatch.chdir(working)
-    with running(config) as on:
+    with running(config, options=read_scenario(config).output_options) as on:
         on.step(300)
     assert not list(working.iterdir())
 

@@ -110,6 +110,11 @@ def test_flags_of_imputed_values(header, values, kept):
     assert read_detectors(rows).speed_kph.notna().tolist() == kept
 
 
+def test_a_row_of_totals_does_not_hide_a_flag(write):
+    path = write(f"time,speed_kph,observed\n{TIMES[0]},90,1\n{TIMES[1]},91,0\nTotal,181,7\n")
+    assert read_detectors(path).attrs["masked"] == {"imputed": 1}
+
+
 def test_a_flag_that_is_named_or_belongs_to_one_station():
     rows = pd.DataFrame({"time": TIMES, "A_speed_kph": 90, "B_speed_kph": 80, "A_observed": [1, 0]})
     assert read_detectors(rows).speed_kph.notna().tolist() == [True, False, True, True]
@@ -127,7 +132,9 @@ MATRIX = {"start": TIMES[0], "interval": "15min", "quantity": "speed", "speed_un
         ("west,east\n60,70\n61,71\n", ["west", "east"]),
         ("1,2\n60,70\n61,71\n", ["1", "2"]),
         (",701,702\n0,60,70\n1,61,71\n", ["701", "702"]),
+        ("701.0,702.0,\n60,70,\n61,71,\n", ["701", "702"]),
         ("60,70\n61,71\n", ["0", "1"]),
+        (",60,70\n55,61,71\n", ["1", "2"]),
     ],
 )
 def test_a_matrix_without_times(write, text, stations):

@@ -112,6 +112,12 @@ def test_flow_and_occupancy_tell_a_standstill(before, zero, stays):
     assert (readings.speed_kph[1] == 0) == stays
 
 
+def test_zeros_at_most_stations_at_once_are_an_outage_in_a_queue_too():
+    stations = [series([(NAN, kph, NAN), (NAN, 0, NAN)]).assign(station=kph) for kph in (9, 90, 99)]
+    assert read_detectors(pd.concat(stations)).attrs["masked"] == {"outage": 3}
+    assert read_detectors(pd.concat(stations[:2])).attrs["masked"] == {"outage": 1}
+
+
 def test_the_lanes_of_the_stations_file_bound_the_flow():
     rows = series([(3900, 90, NAN), (6240, 91, NAN)]).assign(station="007")
     stations = pd.DataFrame({"station": ["7"], "position_km": 0, "lanes": 1})

@@ -154,7 +154,9 @@ def read_scenario(config: PathLike) -> Scenario:
         state = xml_tree(bundle.files[options["load-state"].partition(",")[0]], path)
         offset_s = sumo_time(options.get("load-state.offset", "0"))
         options["begin"] = str(sumo_time(state.get("time", "0")) - offset_s)
-    # Without a file of its own, each SSM device writes one into the working folder.
+    # Unless they are given names, saved states and SSM devices write into the working folder.
+    if output_options.keys() & {"save-state.times", "save-state.period"}:
+        output_options.setdefault("save-state.prefix", _redirected("state"))
     options["device.ssm.file"] = _redirected("ssm.xml")
     return Scenario(
         name=path.parent.name if path.stem == "run" else path.stem,

@@ -22,7 +22,7 @@ MAX_LANE_FLOW_VPH = 4000  # a vehicle every 0.9 s
 _MOST_LANES = 8  # where the number is not known
 _LEAST_REPEATS = 6
 _QUEUE_OCCUPANCY, _EMPTY_OCCUPANCY = 0.3, 0.05
-_CRAWL_KPH, _SLOW_KPH, _SLOW_SHARE = 20, 60, 0.6
+_CRAWL_KPH, _SLOW_KPH, _SLOW_SHARE = 20, 50, 0.6
 _LEAST_QUEUE_PER_KM = 5  # one slow vehicle at night is no queue
 _MOST_CREEPING_VPH = 120  # at a speed that rounds to 0
 _LONGEST_STANDSTILL_S = 3600  # that no occupancy confirms
@@ -70,8 +70,12 @@ def _is_standstill(rows: pd.DataFrame) -> Bools:
     slow_until_s = (own.time_s + own.interval_s).where(slow, -np.inf).where(speed.notna())
     after_slowdown = own.time_s - slow_until_s.groupby(series).ffill() < _LONGEST_STANDSTILL_S
     after_slowdown &= ~(own.occupancy < _EMPTY_OCCUPANCY) & ~(own.flow_vph > _MOST_CREEPING_VPH)
-    borne_out = after_slowdown | (own.occupancy >= _QUEUE_OCCUPANCY)
-    return (zero & borne_out.reindex(rows.index, fill_value=False)).to_numpy()
+    slowed = after_slowdown.reindex(rows.index, fill_value=False)
+    packed = rows.occupancy >= _QUEUE_OCCUPANCY
+    # When most detectors drop to 0 at once, the feed has failed, also where traffic was slow.
+    failed = zero & ~slowed & ~packed & rows.flow_vph.isna()
+    slowed &= failed.groupby(rows.time_s).transform("mean") <= 0.5
+    return (zero & (slowed | packed)).to_numpy()
 
 
 def mask_frozen(rows: pd.DataFrame, *, stuck_after_s: float, dead_after_s: float) -> None:

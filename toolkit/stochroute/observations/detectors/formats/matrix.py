@@ -9,10 +9,13 @@ import pandas as pd
 
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table, read_table
+from stochroute.io.tables.numbers import parse_numbers
 from stochroute.io.tables.table import cell_text
 from stochroute.io.tables.times import read_times, to_datetimes
 from stochroute.observations.detectors.formats.layout import find_roles
 from stochroute.observations.detectors.options import Options
+
+_LABELLED = ("DataFrame", "Parquet", "JSON records")  # forms whose header is never in doubt
 
 
 def with_times(table: Table, options: Options) -> Table:
@@ -56,31 +59,43 @@ def _start_s(options: Options) -> float:
 
 
 def _counts_rows(table: Table, column: int) -> bool:
-    return bool((np.diff(table.numbers(column, errors="coerce")) == 1).all())
+    numbers = table.numbers(column, errors="coerce")
+    return bool(numbers[0] <= 1 and (np.diff(numbers) == 1).all())
 
 
 def _with_headers(table: Table) -> Table:
     """Numbers can be ids too. Columns without any are numbered from 0."""
     if any(table.headers):
-        return table
-    first = [cell_text(cell) for cell in table.cells.iloc[0]]
+        _, are_words = parse_numbers(np.array(table.headers, object), table.decimal or ".")
+        if are_words.any() or table.form in _LABELLED:
+            return table
+        # A first row of numbers passes for a header if its first cell is blank.
+        first_row = pd.DataFrame([table.headers], [table.cells.index[0] - 1], table.cells.columns)
+        table = replace(table, cells=pd.concat([first_row, table.cells]))
+    filled = np.flatnonzero((table.cells != "").any())[-1] + 1
+    table = replace(table, headers=("",) * filled, cells=table.cells.iloc[:, :filled])
+    first = replace(table, cells=table.cells.iloc[:1])
     rest = replace(table, cells=table.cells.iloc[1:])
     if len(rest) and _are_ids(first, rest):
-        return replace(rest, headers=tuple(first))
-    return replace(table, headers=tuple(map(str, range(len(first)))))
+        ids = (cell_text(cell).removesuffix(".0") for cell in first.cells.iloc[0])
+        return replace(rest, headers=tuple(ids))
+    return replace(table, headers=tuple(map(str, range(filled))))
 
 
-def _are_ids(row: list[str], rest: Table) -> bool:
-    """Whether a row holds distinct whole numbers that are unlike the readings below it."""
-    if len(set(row)) < len(row) or not all(map(str.isdecimal, row)):
-        return False
-    numbers = np.array(row, float)
-    if len(row) > 1 and numbers[0] <= 1 and (np.diff(numbers) == 1).all():
+def _are_ids(first: Table, rest: Table) -> bool:
+    """Whether the `first` row holds distinct whole numbers that are unlike the readings below."""
+    columns = range(len(first.headers))
+    numbers = np.array([first.numbers(column, errors="coerce")[0] for column in columns])
+    if np.isnan(numbers[0]) and _counts_rows(rest, 0):  # how pandas writes its index
         return True
-    below = np.array([rest.numbers(column, errors="coerce") for column in range(len(row))])
-    fractional = (below % 1 > 0).mean()
+    if len(set(numbers)) < len(numbers) or not (numbers % 1 == 0).all():
+        return False
+    if len(numbers) > 1 and numbers[0] <= 1 and (np.diff(numbers) == 1).all():
+        return True
+    below = np.array([rest.numbers(column, errors="coerce") for column in columns])
+    whole_share = 1 - (below % 1 > 0).mean()
     return bool(
-        any(re.match(r"0\d", cell) for cell in row)
+        any(re.match(r"0\d", str(cell)) for cell in first.cells.iloc[0])
         or numbers.max() > 3 * np.nanmax(below, initial=0)
-        or (1 - fractional) ** len(row) < 0.01  # readings would hardly all be whole by chance
+        or whole_share ** len(numbers) < 0.01  # readings would hardly all be whole by chance
     )

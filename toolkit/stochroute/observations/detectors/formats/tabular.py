@@ -45,7 +45,8 @@ def read_rows(
         options = Options(units={"occupancy": "fraction"}, zone=options.zone)
     table = with_times(times_in_rows(table, options), options)
     layout = find_layout(table, options)
-    table = _without_footers(table, layout)
+    if len(body := _without_footers(table, layout)) < len(table):
+        table, layout = body, find_layout(body, options)
     role = "time" if "time" in layout.roles else "end"
     stamp = options.stamp or layout.stamp or ("start" if role == "time" else "end")
     times = timing.read_stamps(table, layout, options, role)
