@@ -2,8 +2,8 @@
 
 Usage: python calibration/tracks.py DATA_FOLDER
 
-The matcher's few parameters were chosen on these tracks. A track's share is the length common to the
-matched and the true route, over the length of the longer.
+A track's share is the length common to the matched and the true route, over the length of the
+longer. The matcher's few parameters were chosen on these tracks.
 """
 
 import argparse
