@@ -180,3 +180,10 @@ def test_geometries_in_any_crs_and_nodes_along_a_road(load_osm):
     ):
         with pytest.raises(InputError, match=cause):
             locate(network, bad, "origin")
+
+
+def test_a_plan_lists_only_the_ways_that_it_drives(load_osm):
+    network = load_osm(way(1, [1, 2]), way(2, [2, 3]), way(3, [3, 6]))
+    assert network.n_links == 2
+    assert plan(network, at(1.2, 0), at(1.8, 0)).osm_way_ids == [2]
+    assert plan(network, at(2.5, 0), at(1.5, 0)).osm_way_ids == [3, 2]

@@ -11,7 +11,7 @@ from stochroute.arrays import Floats
 from stochroute.clock import DurationLike, format_time, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
-from stochroute.networks.geometry import route_shape
+from stochroute.networks.geometry import route_shape, route_ways
 from stochroute.planning import export
 from stochroute.planning.objectives import quantile
 from stochroute.planning.search.router import Route
@@ -108,9 +108,12 @@ class Plan(Plottable):
 
     @property
     def osm_way_ids(self) -> list[int]:
-        """The OpenStreetMap ways of those links, in driving order."""
-        ways = (way for link in self._route for way in self._model.network.ways(link).tolist())
-        return [way for way, _ in groupby(ways)]
+        """The OpenStreetMap ways that are driven, in order."""
+        links, (start_m, end_m) = np.array(self._route), self._offsets_m
+        if len(links) > 1 and not self._driven_m[0]:  # it starts at the very end of a link
+            links, start_m = links[1:], 0.0
+        ways = route_ways(self._model.network, links, start_m, end_m)
+        return [way for way, _ in groupby(ways.tolist())]
 
     @cached_property
     def _driven_m(self) -> Floats:

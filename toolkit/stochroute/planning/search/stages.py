@@ -15,6 +15,7 @@ import numpy as np
 
 from stochroute.arrays import Bools, Ints, row_entries, row_starts
 from stochroute.networks.network import Network, Position
+from stochroute.planning.search.component_kernels import strong_components
 
 _UNREACHABLE = 100
 _REMEMBERED = 32  # destinations; nearly all lie on the one large part of the public roads
@@ -40,14 +41,14 @@ class StageFinder:
         self._to_parts = lru_cache(_REMEMBERED)(self._breadth_first)
         if not self._any:
             return
-        from scipy.sparse import csr_array
-        from scipy.sparse.csgraph import connected_components
-
         source, target = network.turn_from, network.turn_to
         alike = network.access_only[source] == network.access_only[target]
-        turns = np.ones(alike.sum(), bool), (source[alike], target[alike])
-        graph = csr_array(turns, shape=(network.n_links, network.n_links))
-        count, self._part = connected_components(graph, connection="strong")
+        scratch, self._part = (
+            np.empty((3, network.n_links), np.int32),
+            np.empty(network.n_links, int),
+        )
+        turns = network.turn_start, source, target, network.incoming
+        count = strong_components(*turns, alike, scratch, self._part)
         self._public: Bools = np.zeros(count, bool)
         self._public[self._part] = ~network.access_only
         between = self._part[source] != self._part[target]
