@@ -1,6 +1,7 @@
 """Finding the links nearest to a coordinate, with NumPy alone."""
 
 from typing import Literal, NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _FIRST_RADIUS_M = 120.0
 _FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
 _SAME_PLACE_M = 0.1
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
+# Many trips share a street, and exploring from it costs more than the rest of snapping.
+_KNOWN_OPEN: WeakKeyDictionary[Network, dict[tuple[object, ...], bool]] = WeakKeyDictionary()
 
 
 class Nearby(NamedTuple):
@@ -144,6 +147,13 @@ def _on_street(network: Network, near: Nearby, rank: int, role: Role) -> list[Po
 
 def _leads_to(network: Network, links: list[int], role: Role, enough: int) -> bool:
     """Whether cars can reach `enough` links from these, or reach these from as many."""
+    known, key = _KNOWN_OPEN.setdefault(network, {}), (role, *links)
+    if key not in known:
+        known[key] = _explore(network, links, role, enough)
+    return known[key]
+
+
+def _explore(network: Network, links: list[int], role: Role, enough: int) -> bool:
     seen, frontier = set(links), np.array(links)
     while len(frontier) and len(seen) < enough:
         if role == "origin":

@@ -18,7 +18,7 @@ from stochroute.traffic.usual import MIN_SPEED_MPS, UsualDay
 # A large map gets fewer types of day, so that its model stays quick to load.
 _WEEKS = ((0, 1, 2, 3, 4, 5, 6), (0, 0, 0, 0, 0, 1, 2), (0, 0, 0, 0, 0, 1, 1))
 _TABLE_CELLS = 8_000_000
-_LEAST_TURN_S, _LEAST_END_S = 1.0, 5.0  # the terms are factors, which could not raise a zero
+_LEAST_TURN_S, _LEAST_END_S = 0.5, 5.0  # the terms are factors, which could not raise a zero
 _HEADROOM = 1.05
 _TURN_SPREAD = 0.8  # a turn's standard deviation between cars, over its mean
 _UNMEASURED_SPREAD = 0.5  # of the assumed spread; drivers are fitted to make up the rest

@@ -10,8 +10,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stochroute.arrays import Floats, Ints
-from stochroute.networks.network import Network
+from stochroute.arrays import Floats, Ints, row_entries
+from stochroute.networks.network import Network, RoadClass
 from stochroute.networks.turns import STRAIGHT_DEG, U_TURN_DEG
 from stochroute.traffic.assumed.defaults import zones
 
@@ -36,10 +36,11 @@ def build_terms(
 ) -> list[Block]:
     """The terms for a usual day with hourly rows.
 
-    `passes` counts the vehicles on each link. The links of `fixed` keep their prior times.
+    `passes` counts the vehicles on each link. Ferries and the links of `fixed` keep their times.
     """
     everywhere, link = np.zeros(network.n_links, int), network.original
-    kind, district, block = network.road_class, zones(network, 1500.0), zones(network, 300.0)
+    kind = np.where(network.access_only, len(RoadClass), network.road_class)
+    district, block = zones(network, 1500.0), zones(network, 300.0)
     limit = np.round(np.log(network.free_speed_mps) / 0.15)
     street = _pairs(np.unique(network.street_names, return_inverse=True)[1], _pairs(district, kind))
     # Drivers know which streets are slow, so a street that they avoid is likely to be one.
@@ -52,12 +53,20 @@ def build_terms(
         network.turn_angle_deg, [-U_TURN_DEG, -STRAIGHT_DEG, STRAIGHT_DEG, U_TURN_DEG]
     )
     control = _pairs(network.turn_signalled, network.turn_yields)
-    crossed = np.full(len(network.node_ids), kind.max())
-    np.minimum.at(crossed, network.link_to, kind)
+    # The highest class among the other streets that lead onto the same link.
+    turns = row_entries(network.incoming[0], target)
+    rival, own = (
+        source[network.incoming[1][turns]],
+        np.repeat(np.arange(len(target)), np.diff(network.incoming[0])[target]),
+    )
+    crossed = np.full(len(target), len(RoadClass))
+    np.minimum.at(
+        crossed, own, np.where(link[rival] == link[source[own]], len(RoadClass), kind[rival])
+    )
     turn_levels = [
         (everywhere[source], 0.5),
         (_pairs(angle, control), 0.4),
-        (_pairs(_pairs(kind[source], crossed[network.link_to[source]]), control), 0.3),
+        (_pairs(_pairs(kind[source], crossed), control), 0.3),
         (district[source], 0.2),
         (link[source], 0.4),
         (_pairs(link[source], link[target]), 0.4),
@@ -80,10 +89,12 @@ def build_terms(
         _block("start", end_levels, constant),
         _block("end", end_levels, constant),
     ]
-    free = sparse.diags_array(np.isin(link, fixed, invert=True), dtype=np.float32)
-    return [
-        b._replace(member=(free @ b.member).tocsr()) if b.target == "link" else b for b in blocks
-    ]
+    held = {"link": np.isin(link, fixed) | network.ferry, "turn": network.ferry[target]}
+    for number, one in enumerate(blocks):
+        if one.target in held:
+            free = sparse.diags_array(~held[one.target], dtype=np.float32)
+            blocks[number] = one._replace(member=(free @ one.member).tocsr())
+    return blocks
 
 
 class _Week:

@@ -17,7 +17,6 @@ from stochroute.planning.search.router import Query, Route, router_for
 from stochroute.planning.trip import Trip
 from stochroute.progress import track
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.futures import frozen
 from stochroute.traffic.state import TrafficState
 
 
@@ -46,32 +45,28 @@ class TripRoutes:
 
     def free_flow_s(self, chosen: Ints) -> Floats:
         """The least time at the speed limits, by the map alone; NaN with no route."""
-        network, router = self.model.network, router_for(self.model)
-        speeds = frozen(network.free_speed_mps)
-        streets = router.streets._replace(delay_s=network.turn_delay_s)
+        network = self.model.network
+        router = router_for(self.model).with_delays(network.turn_delay_s)
 
         def search(trips: Ints) -> list[float]:
-            return [
-                router.fastest(speeds, self.queries[t], streets=streets).arrival_s for t in trips
-            ]
+            found = router.fastest_each(
+                network.free_speed_mps, map(self.queries.__getitem__, trips)
+            )
+            return [one.arrival_s for one in found]
 
         free_s = np.concatenate(in_threads(search, np.array_split(chosen, 16)))
         return np.where(np.isfinite(free_s), free_s, np.nan)
 
     def fastest(self, times: Times, chosen: Ints) -> Spans | None:
         """Those of the `chosen` trips that have a route, each at the speeds of its hour."""
-        network, router = self.model.network, router_for(self.model)
+        network, router = self.model.network, router_for(self.model).with_delays(times.turn)
         before, after, weight = self.model.usual.rows_at(self.trips.depart_s[chosen], FIRST_WEEKDAY)
         rows = np.where(weight < 0.5, before, after)
-        top_speed = np.full_like(router.streets.top_speed, 1e6)
-        streets = router.streets._replace(delay_s=times.turn, top_speed=top_speed)
 
         def search(row: int) -> dict[int, Route]:
-            speeds = frozen(network.length_m / times.link[row])
-            return {
-                trip: router.fastest(speeds, self.queries[trip], streets=streets).route
-                for trip in chosen[rows == row].tolist()
-            }
+            trips, speeds = chosen[rows == row].tolist(), network.length_m / times.link[row]
+            found = router.fastest_each(speeds, map(self.queries.__getitem__, trips))
+            return {trip: one.route for trip, one in zip(trips, found, strict=True)}
 
         hours = in_threads(search, np.unique(rows).tolist())
         routes = {trip: route for hour in hours for trip, route in hour.items() if route}

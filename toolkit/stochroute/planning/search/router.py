@@ -1,7 +1,8 @@
 """Searching and timing routes on one trajectory: the Python side of the compiled kernels."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
@@ -17,7 +18,7 @@ from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.stages import StageFinder, Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.futures import Trajectory
+from stochroute.traffic.sampling.futures import Trajectory, frozen
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
 
@@ -27,6 +28,7 @@ NO_ROUTE = (
     "larger map."
 )
 
+_LARGE_LINKS = 20_000
 MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
 
 
@@ -106,6 +108,30 @@ class Router:
             space,
         )
         return Found(tuple(space.touched[:count][::-1].tolist()), arrival_s)
+
+    def with_delays(self, delay_s: Floats) -> "Router":
+        """The same streets with other mean turn delays, and no top speeds."""
+        other, top_speed = copy(self), np.full_like(self.streets.top_speed, 1e6)
+        other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
+        return other
+
+    def fastest_each(self, speeds: Floats, queries: Iterable[Query]) -> list[Found]:
+        """The fastest routes at fixed speeds.
+
+        On a large network a search from both ends, which is much quicker, finds the links first.
+        """
+        trajectory, found = frozen(speeds), []
+        if self.n_links < _LARGE_LINKS:
+            return [self.fastest(trajectory, query) for query in queries]
+        barred = np.full(self.n_links, np.inf)
+        for query in queries:
+            stages = self.stages.between(query.origins, query.destinations)
+            ends = query.origins, query.destinations
+            links = self.links_between(trajectory.elsewhere, *ends, margin_s=0.01, stages=stages)[1]
+            barred[links] = 0
+            found.append(self.fastest(trajectory, query._replace(stages=stages), potential=barred))
+            barred[links] = np.inf
+        return found
 
     def follow(
         self, trajectory: Trajectory, leg: Leg, junctions: Junctions = MEAN_DELAYS

@@ -36,6 +36,7 @@ from stochroute.text import Json
 
 _CANDIDATES = 16
 _CLASS_WEIGHT = np.array([1.0, 1.0, 1.05, 1.1, 1.15, 1.3])
+_ACCESS_ONLY_WEIGHT = 1.6
 _TURN_M, _U_TURN_M = 8.0, 30.0
 _ERROR_M = (5.0, 25.0)
 _SAMPLED_POINTS = 2000
@@ -106,6 +107,7 @@ class Matcher:
             np.abs(network.turn_angle_deg),
             _CLASS_WEIGHT[network.road_class],
         )
+        weight = np.where(network.access_only, _ACCESS_ONLY_WEIGHT, weight)
         # SUMO's links stop short of the junction between them.
         inside_m = np.hypot(*(start_xy[network.turn_to] - end_xy[network.turn_from]).T)
         turn_m = (
