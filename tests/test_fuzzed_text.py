@@ -55,7 +55,7 @@ def test_every_value_of_a_scenario(tmp_path, monkeypatch):
     options = config._canonical_options(path)
     # SUMO's own reading is not ours to fuzz.
     monkeypatch.setattr(config, "_canonical_options", lambda _: options)
-    monkeypatch.setattr(background, "fix_routes", lambda scenario, *_, **__: scenario)
+    monkeypatch.setattr(background, "fix_routes", lambda scenario, *_: (scenario, []))
     outcomes = []
 
     def load():

@@ -68,6 +68,7 @@ def validation(times_s=(80, 82, 81), planner="mine", baseline="sumo-device"):
                 who | {
                     "scenario": "fork", "depart_s": 0.0, "time_s": time_s, "wait_s": 0.0,
                     "length_m": 900.0, "arrived": True, "teleports": 0, "refused_routes": 0,
+                    "removed": False, "diverted": False,
                     "reroutes": len(taken) - 1, "predicted_s": 90.0 if name == planner else np.nan,
                     "predicted_p10_s": 70.0, "predicted_p90_s": 110.0, "decisions": 1,
                     "decision_ms": 1.0,
