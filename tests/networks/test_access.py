@@ -172,15 +172,23 @@ def test_a_ferry_takes_its_duration_and_an_uncertain_wait(load):
 
 
 @pytest.mark.parametrize(
-    "tags", [{"motorcar": "no"}, {"foot": "yes"}, {"access": "private"}, {"vehicle": "no"}]
+    "tags", [{}, {"motorcar": "no"}, {"foot": "yes"}, {"access": "private"}, {"vehicle": "no"}]
 )
 def test_a_ferry_that_takes_no_cars_is_left_out(load, tags):
     assert not load(*strait(**tags), nodes=STRAIT).ferry.any()
 
 
+def test_a_street_inside_a_terminal_does_not_end_its_lanes(load_osm):
+    nodes = {n: (n, 0) for n in range(1, 8)} | {8: (30, 0)}
+    lanes = way(2, [2, 3], highway="service"), way(3, [3, 4]), way(4, [4, 5], highway="service")
+    ferry = way(5, [5, 7], highway=None, route="ferry", motorcar="yes")
+    network = load_osm(way(1, [9, 2]), *lanes, ferry, way(6, [7, 8]), nodes=nodes | {9: (-5, 0)})
+    assert ways(network, 9, 8) == [1, 2, 3, 4, 5, 6]
+
+
 def test_the_wait_is_half_the_interval_and_a_ferry_to_nowhere_is_dropped(load_osm):
     stranded = way(9, [4, 8], highway=None, route="ferry", motorcar="yes")
-    network = load_osm(*strait(interval="10"), nodes=STRAIT)
+    network = load_osm(*strait(ferry="primary", interval="10"), nodes=STRAIT)
     assert network.turn_delay_s.max() == pytest.approx(300, abs=20)
     network = load_osm(way(1, [1, 4]), stranded, nodes=STRAIT | {8: (50, 50)})
     assert network.report["dropped"] == {"ferries_joining_no_roads": 1}
@@ -200,7 +208,9 @@ def test_durations(text, seconds):
 
 def test_access_and_ferries_survive_saving(load_osm, tmp_path):
     network = load_osm(
-        *strait(duration="20"), way(7, [1, 8], highway="service"), nodes=STRAIT | {8: (0, 1)}
+        *strait(hgv="yes", duration="20"),
+        way(7, [1, 8], highway="service"),
+        nodes=STRAIT | {8: (0, 1)},
     )
     for ending in ("model", "graphml", "gpkg", "geojson"):
         network.save(path := tmp_path / f"a.{ending}")

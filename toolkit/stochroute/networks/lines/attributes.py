@@ -26,7 +26,6 @@ _MPH = "speed_mph maxspeed_mph speed_limit_mph mph"
 _SPEED = "speed_limit speed_limi speed_lim spd_limit posted_speed speed vmax"
 _LANES = "lanes num_lanes lane_count n_lanes no_lanes"
 _AS_IN_OSM = "ref junction service tunnel bridge layer motorroad area route ferry duration interval"
-_FERRY_USERS = ("foot", "bicycle")
 
 # The first word of these that a class holds decides. "" is no road for cars.
 _CLASS_WORDS = {
@@ -55,7 +54,7 @@ _HSTORE = re.compile(r'"([^"]+)"=>"([^"]*)"')
 
 def tags_of(table: Table, report: Report) -> list[dict[str, str]]:
     """Each row's tags. A blank cell gives no tag."""
-    keys = (*_AS_IN_OSM.split(), *ACCESS_KEYS, *_FERRY_USERS)
+    keys = (*_AS_IN_OSM.split(), *ACCESS_KEYS, "hgv")
     # A shapefile cuts column names at ten characters.
     columns = {key: column_texts(table, key, key[:10]) for key in keys}
     columns |= {key: column_texts(table, key) for key in table.headers if ":" in key}

@@ -33,6 +33,7 @@ _GATES = ("gate", "lift_gate", "swing_gate", "sliding_gate", "bump_gate", "hamps
 _CHECKS = ("toll_booth", "border_control", "checkpoint", "sliding_beam", "spikes")
 _OPENINGS = ("entrance", "sally_port", "arch", "coupure", "height_restrictor", "cattle_grid")
 _PASSABLE_BARRIERS = frozenset((*_GATES, *_CHECKS, *_OPENINGS, "chicane", "no"))
+_FERRY_CLASSES = ("motorway", "trunk", "primary", "secondary", "tertiary", "unclassified")
 _LOW_KERBS = ("lowered", "flush", "rolled", "no")
 
 
@@ -79,12 +80,10 @@ def _stated_access(tags: Tags, direction: Direction | None = None) -> Access | N
 
 
 def _carries_cars(tags: Tags, stated: Access | None) -> bool:
+    """Many passenger boats have no access tags, so some tag must speak for cars."""
     if stated == Access.CLOSED:
         return False
-    if any(key in tags for key in CAR_KEYS) or tags.get("hgv") == "yes":
+    if stated is not None and any(key in tags for key in CAR_KEYS):
         return True
-    # Mappers who say that a ferry takes pedestrians or bicycles would have named cars too.
-    for_passengers = tags.get("ferry") in ("footway", "path", "pedestrian", "cycleway", "tourist")
-    return not for_passengers and {"yes", "designated"}.isdisjoint(
-        (tags.get("foot"), tags.get("bicycle"))
-    )
+    as_road = tags.get("ferry", tags.get("highway")) in _FERRY_CLASSES
+    return as_road or tags.get("hgv") == "yes" or tags["route"] == "shuttle_train"

@@ -4,9 +4,11 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from itertools import chain
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.geometry import distances_along_m
 from stochroute.networks.network import Network
 from stochroute.networks.osm.access import Access, Tags, is_ferry, way_access
@@ -14,9 +16,13 @@ from stochroute.networks.osm.extract import Extract
 from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import DIRECTIONS
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 WAIT_S = 900.0  # to board, where no `interval` is given: half of a half-hourly service
 _WAITS_S = (60.0, 3600.0)  # drivers come for the timetable of a rare ferry
 _PLAUSIBLE_MPS = (0.1, 45.0)
+_ACCESS_ROAD_COST = 100
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _CLOCK = re.compile(r"(\d+):([0-5]?\d)(?::([0-5]?\d))?")
 # ISO 8601, such as PT1H30M, and the same in words.
@@ -95,26 +101,45 @@ def _is_open(tags: Tags) -> bool:
 
 
 def with_open_ramps(network: Network) -> Network:
-    """`network` with the shortest way to each ferry, and from it, open to through traffic.
+    """`network` with a way to each ferry, and from it, open to through traffic.
 
     A terminal's lanes are mapped as service roads, yet every car that takes the ferry passes them.
+    The way that needs the least of them leads to the main streets of that shore.
     """
     if not network.ferry.any():
         return network
-    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra
 
-    streets = np.flatnonzero(~network.access_only & ~network.ferry)
-    access_only = network.access_only.copy()
-    for before, after in (
-        (network.turn_from, network.turn_to),
-        (network.turn_to, network.turn_from),
-    ):
-        used = ~network.ferry[before]
-        entries = network.length_m[after[used]], (before[used], after[used])
-        graph = csr_array(entries, shape=(network.n_links, network.n_links))
-        _, previous, _ = dijkstra(graph, indices=streets, min_only=True, return_predecessors=True)
+    cost = network.length_m * np.where(network.access_only, _ACCESS_ROAD_COST, 1)
+    access_only, streets = network.access_only.copy(), _main_streets(network)
+    source, target = network.turn_from, network.turn_to
+    for before, after in ((source, target), (target, source)):
+        graph = _graph(network, before, after, ~network.ferry[before], cost[after])
+        previous = dijkstra(graph, indices=streets, min_only=True, return_predecessors=True)[1]
         links = np.flatnonzero(network.ferry)
         while len(links := previous[links][previous[links] >= 0]):
             access_only[links] = False
     return replace(network, access_only=access_only)
+
+
+def _main_streets(network: Network) -> Ints:
+    """The links of the longest strongly connected set of public roads on each piece of land."""
+    from scipy.sparse.csgraph import connected_components
+
+    def components(links: Bools, connection: str) -> Ints:
+        source, target = network.turn_from, network.turn_to
+        graph = _graph(network, source, target, links[source] & links[target], np.ones(len(source)))
+        return connected_components(graph, connection=connection)[1]
+
+    public = ~network.ferry & ~network.access_only
+    land, part = components(~network.ferry, "weak"), components(public, "strong")
+    part_m, longest_m = np.bincount(part, network.length_m * public)[part], np.zeros(len(land))
+    np.maximum.at(longest_m, land, part_m)
+    return np.flatnonzero(public & (part_m == longest_m[land]))
+
+
+def _graph(network: Network, before: Ints, after: Ints, kept: Bools, cost: Floats) -> "csr_array":
+    from scipy.sparse import csr_array
+
+    shape = network.n_links, network.n_links
+    return csr_array((cost[kept], (before[kept], after[kept])), shape=shape)

@@ -36,7 +36,7 @@ Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
 
 _TAG_KEYS = (
     *("highway", "service", "junction", "name", "ref", "maxspeed", "lanes", *ACCESS_KEYS),
-    *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "foot", "bicycle"),
+    *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "hgv"),
 )
 _NODE_KEYS = ("highway", "barrier", "locked", "kerb", *ACCESS_KEYS)
 _AS_IN_OSMNX = (
@@ -199,11 +199,9 @@ def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> 
     length_m, shape = float(data.get("length") or 0), _shape(data, nodes[start], nodes[end])
     if ferry:
         speed_mps = crossing_speed_mps(tags, length_m, report) or speed_mps
-    # A merged edge does not say which part of it is the tunnel or the bridge, and most is neither.
+    # A merged edge does not say which part of it is the bridge, which is mostly a short one.
     merged = len(_values(data.get("osmid"))) > 1
-    setting = osm.setting_of(
-        {"highway": tags.get("highway", "")} if merged and "tunnel" not in tags else tags
-    )
+    setting = osm.setting_of(tags | {"bridge": "no"} if merged else tags)
     ways = [way.removesuffix(".0") for way in _values(data.get("osmid"))]
     link = Link(
         str(data.get("link_id") or f"{start}_{end}_{key}"),
