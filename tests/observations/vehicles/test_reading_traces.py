@@ -53,6 +53,7 @@ def test_times_end_on_the_roads_clock(time, options, tmp_path):
     ("table", "options"),
     [
         (POINTS[::-1], {}),
+        (POINTS.assign(id=[" a", "a ", *"aaaa"]), {}),
         (POINTS.set_axis(["Vehicle ID", "Timestamp", "Latitude", "lng"], axis=1), {}),
         (POINTS.rename(columns={"time": "when"}), {"columns": {"time": "when"}}),
         (POINTS.assign(date="2026-07-01", time=LOCAL.strftime("%H:%M:%S")), {}),
@@ -61,7 +62,14 @@ def test_times_end_on_the_roads_clock(time, options, tmp_path):
             {"interval": "10s"},
         ),
     ],
-    ids=["newest first", "other names", "named column", "date and time", "polyline"],
+    ids=[
+        "newest first",
+        "spaces in ids",
+        "other names",
+        "named column",
+        "date and time",
+        "polyline",
+    ],
 )
 def test_layouts(table, options):
     assert_is_the_drive(read(table, **options))

@@ -137,8 +137,8 @@ class Table:
         if self.cells.iloc[:, column].dtype.kind in "iuf":
             return self.numbers(column)
         codes, texts = self.distinct(column)
-        plain = np.array([text.replace(",", ".").rstrip("°") for text in texts], object)
-        return parse_numbers(plain, ".")[0][codes]
+        plain = (unicodedata.normalize("NFKC", t).replace(",", ".").rstrip("°") for t in texts)
+        return parse_numbers(np.array(list(plain), object), ".")[0][codes]
 
     @cached_property
     def _decimal_elsewhere(self) -> str | None:

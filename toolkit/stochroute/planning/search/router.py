@@ -28,7 +28,7 @@ NO_ROUTE = (
     "larger map."
 )
 
-_LARGE_LINKS = 20_000
+_LARGE_LINKS = 2000
 MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
 
 

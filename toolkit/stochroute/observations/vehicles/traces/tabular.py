@@ -43,8 +43,9 @@ def table_points(table: Table, name: str, options: VehicleOptions, network: Netw
     times = options.times(table, time, network, date=column["date"])
     xy, counts = _positions(table, column["lat"], column["lon"], column["polyline"])
     polylines = counts is not None and counts.max() > 1
-    if column["id"] is not None:
-        owner, names = table.distinct(column["id"])
+    if column["id"] is not None and any((ids := table.distinct(column["id"]))[1]):
+        same, names = pd.factorize(ids[1])  # "7" and " 7" are one vehicle
+        owner = same[ids[0]]
     elif polylines:
         owner, names = np.arange(len(table)), np.arange(1, len(table) + 1).astype(str)
     else:
