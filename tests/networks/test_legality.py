@@ -6,33 +6,38 @@ from contextlib import suppress
 from itertools import pairwise
 
 import networkx as nx
+import numpy as np
 import pytest
 
 import stochroute as sr
+from stochroute.networks.geometry import route_shape, route_ways
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.trip import Trip
+from stochroute.routing.ends import locate_ends
+from stochroute.traffic.state import TrafficState
 from support.osm import osm_text, restriction, way
 from support.raw_map import ROADS, RawMap, access
 
-pytestmark = pytest.mark.filterwarnings("ignore:No public road joins")
 
-
-def plans(source, count):
-    """So many routes between random junctions, from at most 25 times as many tries."""
-    network = sr.load_network(source)
-    model, rng, found = sr.load_model(network), random.Random(5), []
+def routes(source, count):
+    """The network, and so many routes between random junctions, from 25 times as many tries."""
+    model, rng, found = sr.load_model(source), random.Random(5), []
+    network, outlook = model.network, Outlook(model, TrafficState(time_s=0.0), 1)
     for _ in range(25 * count):
-        ends = (f"node:{node}" for node in rng.sample(network.node_ids, 2))
+        ends = locate_ends(network, *(f"node:{node}" for node in rng.sample(network.node_ids, 2)))
         with suppress(sr.NoRouteError):
-            found.append(
-                sr.plan(model, *ends, planner="max-speed", samples=2, alternatives=0, seed=1)
-            )
+            trip = Trip(outlook, *ends, 0.0)
+            links = trip.fastest_on_empty_roads().route
+            found.append((np.array(links), *trip.offsets(links)))
         if len(found) == count:
-            return found
+            return network, found
     pytest.fail(f"Only {len(found)} trips have a route.")
 
 
 def faults(raw, source, count):
-    routes = ((plan.geometry["coordinates"], plan.osm_way_ids) for plan in plans(source, count))
-    return [fault for route in routes for fault in raw.faults(*route)]
+    network, found = routes(source, count)
+    drives = ((route_shape(network, *one), route_ways(network, *one).tolist()) for one in found)
+    return [fault for drive in drives for fault in raw.faults(*drive)]
 
 
 def random_town(path, *, with_rules):
@@ -111,8 +116,9 @@ def test_routes_on_real_graphs_are_legal(real_data, name):
 
     edges = {f"{u}_{v}_{k}": (u, v, verdict(e)) for u, v, k, e in graph.edges(keys=True, data=True)}
     public = nx.DiGraph((u, v) for u, v, said in edges.values() if said == "free")
-    for plan in plans(path, 200):
-        driven = [edges[link] for link in plan.links]
+    network, found = routes(path, 200)
+    for links, *_ in found:
+        driven = [edges[network.link_ids[link]] for link in links]
         assert all(a[1] == b[0] for a, b in pairwise(driven))
         assert "shut" not in [said for *_, said in driven]
         free = [i for i, (*_, said) in enumerate(driven) if said == "free"]

@@ -117,6 +117,8 @@ TABLES = {
     "shapely": pd.DataFrame({"origin": [START], "destination": [END]}),
     "wkt": pd.DataFrame({"geometry": [LINE.geometry[0].wkt]}),
     "line": LINE.to_crs(25832),
+    "zones beside a line": LINE.assign(origin=5, destination="North", source="survey"),
+    "nodes beside a line": geo(LineString([(0, 0), (1, 1)]), origin=["node:1"], to=["50,10.005"]),
     "renamed": LINE.to_crs(3857).rename_geometry("desire_line"),
     "multipoint": geo(MultiPoint([START, END])).to_crs(3857),
     "point and column": geo(START, destination=[END]).to_crs(25832),

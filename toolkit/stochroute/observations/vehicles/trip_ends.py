@@ -1,5 +1,7 @@
 """Where the trips of a table start and end: coordinates, points by name, or geometries."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -17,6 +19,7 @@ _NAMES: dict[Role, tuple[str, ...]] = {
 }
 _LAT, _LON = ("lat", "latitude"), ("lon", "longitude", "lng", "long")
 _POINT = ("node", "node_id", "point", "geometry", "geom", "street")
+_EXPLICIT = re.compile(r"(?i)(node|link)\s*:|\W*\d[\d.]*\s*,\s*\W?\d")
 _GEOMETRY = ("geometry", "geom", "wkt", "the_geom")
 
 
@@ -38,24 +41,33 @@ def read_ends(table: Table, *, named_first: bool) -> tuple[Ends, Ends]:
     """Each row's origin and destination, or why it has none.
 
     An end with no columns of its own comes from the table's geometry: from a line's first or last
-    point, or from a point if the other end has columns.
+    point, or from a point if the other end has columns. Lines also outrank columns of bare names or
+    numbers, which beside them are more likely to be zones.
     """
     origins, destinations = (_in_columns(table, role, named_first) for role in _NAMES)
-    if origins is None or destinations is None:
-        shapes = (
-            _geometries(table, column) if (column := _main_geometry(table)) is not None else None
+    column = _main_geometry(table)
+    shapes = np.zeros(0, object) if column is None else _geometries(table, column)
+    if lines := _any_lines(shapes):
+        origins, destinations = (
+            ends if any(map(_is_explicit, ends or ())) else None for ends in (origins, destinations)
         )
-        role: Role = "origin" if origins is None else "destination"
-        if shapes is None or (origins is destinations and not _any_lines(shapes)):
-            name = _NAMES[role][0]
-            remedy = f"Add it with points such as node:ID, or add '{name}_lat' and '{name}_lon'."
-            if shapes is not None:
-                remedy = "A point is one end only: add a column 'destination', or give lines."
-            raise table.lacks(f"column {name!r}", remedy)
-        lone = origins is not destinations
-        origins = origins or [_end_of(shape, "origin", lone) for shape in shapes]
-        destinations = destinations or [_end_of(shape, "destination", lone) for shape in shapes]
-    return origins, destinations
+    elif (origins is None and destinations is None) or (
+        column is None and None in (origins, destinations)
+    ):
+        name = _NAMES["origin" if origins is None else "destination"][0]
+        remedy = f"Add it with points such as node:ID, or add '{name}_lat' and '{name}_lon'."
+        if column is not None:
+            remedy = "A point is one end only: add a column 'destination', or give lines."
+        raise table.lacks(f"column {name!r}", remedy)
+    return (
+        origins or [_end_of(shape, "origin", not lines) for shape in shapes],
+        destinations or [_end_of(shape, "destination", not lines) for shape in shapes],
+    )
+
+
+def _is_explicit(end: PointLike | InputError) -> bool:
+    """Whether an end is given as coordinates, or says that it is a node or a link."""
+    return isinstance(end, Point) or (isinstance(end, str) and bool(_EXPLICIT.match(end)))
 
 
 def _in_columns(table: Table, role: Role, named_first: bool) -> Ends | None:
