@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from stochroute.arrays import Ints
+from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S, Moment, RoadZone, format_time, parse_moment, with_minutes
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table
@@ -41,11 +41,14 @@ def read_departures(
     """Each row's departure on the road's clock, or why it cannot be read."""
     column = table.find(*_TIMES, _SECONDS, *_HOURS)
     column = table.find(*_DATES) if column is None and not in_sumo else column
-    texts = _clock_texts(table, column, in_sumo)
+    texts = _clock_texts(table, column)
     if not in_sumo:
         texts = _with_days_and_zones(table, column, texts, default)
     codes, distinct = pd.factorize(texts)
     moments = [_moment(text, zone) if text else default for text in distinct]
+    if in_sumo:  # simulation time may be any number; the scenario says which are within it
+        seconds = _numbers(distinct)
+        moments = [m if np.isnan(s) else Moment(s) for m, s in zip(moments, seconds, strict=True)]
     # Dates in other spellings are read together: one row may settle whether days come first.
     rest = np.flatnonzero([isinstance(moment, InputError) for moment in moments])
     lines = table.cells.index[np.unique(codes, return_index=True)[1]]
@@ -61,21 +64,24 @@ def read_departures(
     ]
 
 
-def _clock_texts(table: Table, column: int | None, in_sumo: bool) -> NDArray[np.object_]:
+def _clock_texts(table: Table, column: int | None) -> NDArray[np.object_]:
     """The column's cells, with plain numbers spelled out by what the column counts."""
     if column is None:
         _warn_of_unread_times(table)
         return np.full(len(table), "", object)
     codes, texts = table.distinct(column)
-    numbers = parse_numbers(np.array([text.replace(",", ".") for text in texts], object), ".")[0]
-    unit_s = 3600 if column == table.find(*_HOURS) else in_sumo or column == table.find(_SECONDS)
+    unit_s = 3600 if column == table.find(*_HOURS) else column == table.find(_SECONDS)
     spelled = [
         f"{number * unit_s:f}s"
         if unit_s and np.isfinite(number)
         else with_minutes(text[:100].removeprefix("0 days "))
-        for text, number in zip(texts, numbers, strict=True)
+        for text, number in zip(texts, _numbers(texts), strict=True)
     ]
     return np.array(spelled, object)[codes]
+
+
+def _numbers(texts: NDArray[np.object_]) -> Floats:
+    return parse_numbers(np.array([text.replace(",", ".") for text in texts], object), ".")[0]
 
 
 def _with_days_and_zones(
