@@ -96,4 +96,4 @@ def _write_workbook(frame: pd.DataFrame, path: Path) -> None:
         if isinstance(error, OSError) or type(error).__name__ == "SerialisationError":
             raise OSError(f"the temporary folder {tempfile.gettempdir()} refused a sheet") from None
         raise
-    path.write_bytes(packed.getbuffer())
+    path.write_bytes(packed.getvalue())
