@@ -15,6 +15,7 @@ import batches
 import commands
 import loading
 import matching
+import matrices
 import sampling
 import shortcuts
 from setting import City, Row, Setting, faster
@@ -40,6 +41,7 @@ PARTS = {
     "growth": planning.measure_growth,
     "commands": commands.measure,
     "loading": measure_loading,
+    "matrices": matrices.measure,
     "matching": matching.measure,
 }
 

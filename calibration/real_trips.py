@@ -124,8 +124,7 @@ def live_gain(model: sr.Model, trips: pd.DataFrame, traces: pd.DataFrame, city: 
     seen, parts = local_times(traces, city), []
     for at in pd.date_range(trips.depart.min().ceil("h"), trips.depart.max(), freq="1h")[1:]:
         ahead = trips[(trips.depart > at) & (trips.depart <= at + pd.Timedelta("10min"))]
-        if len(ahead):
-            now = traces[seen.between(at - pd.Timedelta("30min"), at)]
+        if len(ahead) and len(now := traces[seen.between(at - pd.Timedelta("30min"), at)]):
             both = (
                 sr.plan_batch(model, ahead, now=n, seed=0, workers=1).trips for n in (None, now)
             )

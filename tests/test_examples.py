@@ -6,6 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PRINTED = {
+    "accessibility.py": "on nine days in ten",
     "fleet_calibration.py": "On mon 10:00 by",
     "osmnx_graph.py": "<Plan best-of-k",
     "sensor_calibration.py": "Today: <Plan",

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from stochroute.planning.situation import Situation as Situation
     from stochroute.routing.batch.plan import plan_batch as plan_batch
     from stochroute.routing.plan import plan as plan
+    from stochroute.routing.reach.isochrones import isochrones as isochrones
+    from stochroute.routing.reach.matrix import matrix as matrix
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
@@ -52,10 +54,12 @@ _HOMES = {
     "SumoError": "errors",
     "calibrate": "calibration.calibrate",
     "forecast": "forecasting.forecast",
+    "isochrones": "routing.reach.isochrones",
     "load_model": "traffic.load",
     "load_network": "networks.load",
     "make_scenario": "microsim.scenario.make",
     "match": "observations.vehicles.matching.match",
+    "matrix": "routing.reach.matrix",
     "plan": "routing.plan",
     "plan_batch": "routing.batch.plan",
     "read_detectors": "observations.detectors.read",

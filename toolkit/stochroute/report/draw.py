@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
     "Forecast": ("forecasts", "forecast_report"),
+    "Isochrones": ("isochrones", "isochrones_report"),
     "Matches": ("trips", "matches_report"),
     "Model": ("model", "model_report"),
     "Network": ("maps", "network_report"),

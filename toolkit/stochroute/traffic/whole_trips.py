@@ -64,18 +64,20 @@ class Drivers:
         return np.maximum(driving_s * self.detour**trip.exposure + ends_s - trip.least_s, 0)
 
     def factors(self, trip: TripFacts, normal: Floats) -> Floats:
-        """The factors on one trip's slack, for drivers at these standard normal scores."""
-        return np.exp(trip.exposure * log_effect(self.coefficients @ trip.traits(), normal))
+        """The factors on the slack, for drivers at these standard normal scores."""
+        shape = np.moveaxis(trip.traits() @ self.coefficients.T, -1, 0)
+        return np.exp(trip.exposure * log_effect(shape, normal))
 
     def sample(self, trip: TripFacts, driving_s: Floats) -> Floats:
-        """One trip's times, with a driver for each sample of its driving time.
+        """Whole times, with a driver for each sample of the driving time along the last axis.
 
         The drivers are evenly spaced quantiles, dealt to the samples' ranks along a lattice. That
         keeps the two independent, and adds far less sampling error than random drivers would.
         """
-        normal = np.empty(len(driving_s))
-        normal[np.argsort(driving_s, kind="stable")] = spaced_normals(len(driving_s))
-        return trip.least_s + self.slack_s(trip, driving_s) * self.factors(trip, normal)
+        by_rank = self.factors(trip, spaced_normals(driving_s.shape[-1]))
+        factors = np.empty(driving_s.shape)
+        np.put_along_axis(factors, np.argsort(driving_s, kind="stable"), by_rank, -1)
+        return trip.least_s + self.slack_s(trip, driving_s) * factors
 
 
 def log_effect(shape: Floats, normal: Floats) -> Floats:

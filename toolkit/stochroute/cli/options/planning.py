@@ -1,5 +1,6 @@
 """The options that choose a planner, and the traffic that it plans in."""
 
+from pathlib import Path
 from typing import Annotated, TypedDict
 
 from typer import Option
@@ -13,6 +14,17 @@ _OBJECTIVES = "mean, a quantile (p90), the mean beyond one (tail90), or on-time 
 Traffic = Annotated[str | None, Option(help="Assumed traffic on a map: light, typical or heavy.")]
 K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
 M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
+
+
+class Start(TypedDict, total=False):
+    """When all trips of a matrix or an isochrone leave, and the futures that they share."""
+
+    depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
+    now: Annotated[
+        list[Path], Option(metavar="FILE", help="Start from these detector readings or GPS traces.")
+    ]
+    stations: Annotated[Path, Option(metavar="FILE", help="Where the detectors of --now are.")]
+    samples: Annotated[int, Option(help="Futures to draw.")]
 
 
 class Planning(TypedDict, total=False):

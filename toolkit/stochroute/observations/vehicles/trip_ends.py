@@ -45,8 +45,8 @@ def read_ends(table: Table, *, named_first: bool) -> tuple[Ends, Ends]:
     numbers, which beside them are more likely to be zones.
     """
     origins, destinations = (_in_columns(table, role, named_first) for role in _NAMES)
-    column = _main_geometry(table)
-    shapes = np.zeros(0, object) if column is None else _geometries(table, column)
+    column = main_geometry(table)
+    shapes = np.zeros(0, object) if column is None else geometries(table, column)
     if lines := _any_lines(shapes):
         origins, destinations = (
             ends if any(map(_is_explicit, ends or ())) else None for ends in (origins, destinations)
@@ -77,16 +77,17 @@ def _in_columns(table: Table, role: Role, named_first: bool) -> Ends | None:
     ):
         columns = table.require(*lat), table.require(*lon)
         rows = zip(*map(table.degrees, columns), *map(table.text, columns), strict=True)
-        return [_point(role, *cells) for cells in rows]
+        return [point_in_cells(role, *cells) for cells in rows]
     if (column := table.find(*names[:-1], *_columns(role, _POINT), names[-1])) is None:
         return None
     if _holds_geometries(table.cells.iloc[:, column]):
-        return [_end_of(shape, role, True) for shape in _geometries(table, column)]
+        return [_end_of(shape, role, True) for shape in geometries(table, column)]
     empty = InputError(f"The {role} is empty. Fill it in.")
     return [text or empty for text in table.text(column)]
 
 
-def _point(role: Role, lat: float, lon: float, *texts: str) -> Point | InputError:
+def point_in_cells(role: Role, lat: float, lon: float, *texts: str) -> Point | InputError:
+    """A point from two cells, or why they hold none."""
     if np.isnan(lat) or np.isnan(lon):
         return InputError(
             f"Cannot read the {role}'s latitude {texts[0][:40]!r} and longitude "
@@ -103,14 +104,15 @@ def _holds_geometries(cells: pd.Series) -> bool:
     return len(filled) > 0 and all(isinstance(c, bytes) or hasattr(c, "geom_type") for c in filled)
 
 
-def _main_geometry(table: Table) -> int | None:
+def main_geometry(table: Table) -> int | None:
+    """The column of geometries that is not one end's own."""
     ends = {table.find(*names, *_columns(role, _POINT)) for role, names in _NAMES.items()}
     others = (n for n in range(len(table.headers)) if n not in ends)
     typed = (n for n in others if table.cells.dtypes.iloc[n].name == "geometry")
     return next(typed, None) if (named := table.find(*_GEOMETRY)) is None else named
 
 
-def _geometries(table: Table, column: int) -> NDArray[np.object_]:
+def geometries(table: Table, column: int) -> NDArray[np.object_]:
     """A column of shapely geometries, WKB or WKT, in degrees; None where a cell is none of them."""
     import shapely
     from geopandas import GeoSeries

@@ -1,6 +1,7 @@
 """Reading a table of trips. A row that cannot be read keeps its place, with the reason."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -44,7 +45,8 @@ def read_requests(
     Times with a zone are put on the clock of `zone`. `in_sumo` follows SUMO's habits: `from` and
     `to` outrank coordinates, and a plain number is a departure in seconds.
     """
-    table = _table(source, encoding)
+    known = (*_ID, *departures.COLUMNS, *trip_ends.COLUMNS)
+    table = read_rows(source, "trips file", known, encoding)
     limits.check_limit(len(table), limits.MAX_TRIPS, "trips", "Split the file.")
     columns = trip_ends.read_ends(table, named_first=in_sumo)
     if not len(table):
@@ -64,11 +66,10 @@ def read_requests(
     return requests
 
 
-def _table(source: TableLike, encoding: str | None) -> Table:
-    if isinstance(source, str | os.PathLike) and is_gis_file(existing_file(source, "trips file")):
-        layers = read_layers(path := existing_file(source, "trips file"))
-        if len(layers) != 1:
-            raise InputError(f"{path} has {len(layers)} layers. Save the trips in a file alone.")
+def read_rows(source: TableLike, what: str, known: Sequence[str], encoding: str | None) -> Table:
+    """A table, or the one layer of a GIS file."""
+    if isinstance(source, str | os.PathLike) and is_gis_file(path := existing_file(source, what)):
+        if len(layers := read_layers(path)) != 1:
+            raise InputError(f"{path} has {len(layers)} layers. Save one in a file alone.")
         return replace(read_table(*layers.values()), name=str(path), guarded=False)
-    known = (*_ID, *departures.COLUMNS, *trip_ends.COLUMNS)
-    return read_table(source, "trips file", known=known, encoding=encoding, keep_overlong=True)
+    return read_table(source, what, known=known, encoding=encoding, keep_overlong=True)

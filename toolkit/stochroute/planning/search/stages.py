@@ -35,7 +35,8 @@ class Stages(NamedTuple):
 class StageFinder:
     """Finds stages on the graph of a network's strongly connected parts, which is small."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, *, outward: bool = False) -> None:
+        """`outward` counts the changes from the origin instead, for a search to many places."""
         self.unrestricted = Stages(np.zeros(network.n_links, np.int8), 0)
         self._any = bool(network.access_only.any())
         self._to_parts = lru_cache(_REMEMBERED)(self._breadth_first)
@@ -53,6 +54,8 @@ class StageFinder:
         self._public[self._part] = ~network.access_only
         between = self._part[source] != self._part[target]
         before, after = self._part[source[between]], self._part[target[between]]
+        if outward:
+            before, after = after, before
         self._before_start = row_starts(np.bincount(after, minlength=count))
         self._before = before[np.argsort(after, kind="stable")]
 
@@ -60,13 +63,19 @@ class StageFinder:
         """The stages for a trip."""
         if not self._any:
             return self.unrestricted
-        stage = self._to_parts(frozenset(int(self._part[link]) for link, _ in destinations))
+        stage = self.around(destinations)
         at_start = {int(stage[link]) for link, _ in origins}
         if 0 in at_start and 1 not in at_start:
             # Between two places on the same access roads, the public ones may be the quicker way.
             return Stages(np.maximum(stage, 1), 1)
         # At a junction, a car starts on an access road only if no public one does as well.
         return Stages(stage, min(at_start) | 1)
+
+    def around(self, ends: Sequence[Position]) -> Ints:
+        """The stage of each link, counted from these positions."""
+        if not self._any:
+            return self.unrestricted.of_link
+        return self._to_parts(frozenset(int(self._part[link]) for link, _ in ends))
 
     def _breadth_first(self, ends: frozenset[int]) -> Ints:
         stage = np.full(len(self._public), _UNREACHABLE, np.int8)

@@ -194,7 +194,8 @@ def follow_route(
 
 
 @inline
-def _one_sample(trajectory: Trajectory, shift: int) -> Trajectory:
+def one_sample(trajectory: Trajectory, shift: int) -> Trajectory:
+    """One of a trajectory's samples."""
     t = trajectory
     layout = t.speeds, t.block_stride, t.slot_stride, t.lanes
     rest = t.blend, t.slots, t.start_s, t.slot_s, t.local, t.elsewhere
@@ -217,7 +218,7 @@ def follow_routes(
     for route in range(len(depart_s)):
         last = start[route + 1] - 1
         for shift in range(trajectory.samples):
-            sample = _one_sample(trajectory, shift)
+            sample = one_sample(trajectory, shift)
             time_s, offset_m = depart_s[route], start_offset_m[route]
             for step in range(start[route], last):
                 link, following = links[step], links[step + 1]

@@ -124,6 +124,18 @@ class Futures:
             elsewhere=self._elsewhere,
         )
 
+    def mean(self, slot_s: float) -> Trajectory:
+        """The speeds that give the samples' mean times so far, in slots of about `slot_s`."""
+        step, links = max(1, round(slot_s / self.slot_s)), len(self.region.links)
+        speeds = np.empty((math.ceil(self.slots / step), links), np.float32)
+        for slot, first in enumerate(range(0, self.slots, step)):
+            pace = (1 / self._storage[:, first : min(first + step, self.slots)]).mean(axis=1)
+            pace = np.sort(np.hstack(pace)[:, : self.samples])
+            # Without the slowest: one sample's rare standstill would outweigh all of the others.
+            speeds[slot] = 1 / pace[:, : max(self.samples - 1, 1)].mean(axis=1)
+        layout = self.trajectory(range(1))._replace(slot_stride=links, lanes=1, slots=len(speeds))
+        return layout._replace(speeds=speeds.ravel(), slot_s=step * self.slot_s)
+
     def at_slot(self, sample: int, time_s: float) -> tuple[int, Trajectory]:
         """The slot that holds `time_s`, and that slot of one sample frozen for all time."""
         slot = int((time_s - self.state.time_s) // self.slot_s)

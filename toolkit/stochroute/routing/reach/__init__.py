@@ -1,0 +1,1 @@
+"""From each origin to many places at once: matrices and isochrones."""

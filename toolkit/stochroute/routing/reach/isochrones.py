@@ -1,0 +1,229 @@
+"""Isochrones: the area that is reached within a time, with a given confidence."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING
+
+import numpy as np
+import shapely
+from contourpy import contour_generator
+from geopandas import GeoDataFrame
+from scipy.spatial import KDTree
+
+from stochroute import limits
+from stochroute.arrays import Floats, row_starts
+from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration, parse_moment
+from stochroute.errors import InputError
+from stochroute.io.files import PathLike, output_format
+from stochroute.io.geotables import GEO_FORMATS, write_geotable
+from stochroute.io.tables import TableLike
+from stochroute.networks.geometry import METRES_PER_DEGREE, point_at
+from stochroute.networks.network import Network, RoadClass, Setting
+from stochroute.networks.points import PointLike, locate
+from stochroute.networks.zones import clock_of
+from stochroute.planning.objectives import quantile
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.search.tree_kernels import Targets
+from stochroute.planning.trees import Trees
+from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.routing.plan import warn_of_unfitted_times
+from stochroute.routing.start import observe, start_of
+from stochroute.seeds import choose_seed
+from stochroute.text import Json
+from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
+
+if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
+
+FORMATS = (*GEO_FORMATS, *PICTURE_FORMATS)
+OFF_ROAD_M = 150.0  # the area reaches this far from a road
+_SPACING_M = 40.0  # between the points of a road that are timed, and at least between grid cells
+_MOST_CELLS = 1200  # along one side of the grid
+_LUCKY_DAY = 1.5  # no trip is this many times quicker than in the mean traffic
+_LONGEST_S = 6 * 3600
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Isochrones(Plottable):
+    """The areas reached from one point. Get them from `isochrones`.
+
+    Attributes
+    ----------
+    calibrated
+        False if the times rest on assumed traffic.
+    seed
+        Repeats these areas.
+    """
+
+    calibrated: bool
+    seed: int
+    _model: Model
+    _depart_s: float
+    _origin_xy: Floats
+    _areas: GeoDataFrame
+
+    def __repr__(self) -> str:
+        assumed = "" if self.calibrated else ", assumed traffic"
+        largest = self._areas.area_km2.max()
+        return f"<Isochrones: {len(self._areas)} areas, up to {largest:.1f} km²{assumed}>"
+
+    def to_gdf(self) -> GeoDataFrame:
+        """One row for each area: `within_s`, `confidence`, `area_km2`, `geometry`."""
+        return self._areas.copy()
+
+    def to_dict(self) -> Json:
+        """What `stochroute isochrones --json` prints."""
+        return {
+            "depart": format_time(self._depart_s),
+            "calibrated": self.calibrated,
+            "seed": self.seed,
+            "isochrones": self._areas.drop(columns="geometry").to_dict("records"),
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write `.geojson`, `.gpkg`, a picture or a page."""
+        if output_format(path, FORMATS) in PICTURE_FORMATS:
+            self.plot(path)
+        else:
+            write_geotable(self._areas, path, "isochrones")
+
+
+def isochrones(
+    model: ModelLike,
+    origin: PointLike,
+    within: DurationLike | Sequence[DurationLike],
+    *,
+    confidence: float | Sequence[float] = (0.5, 0.9),
+    depart: TimeLike | None = None,
+    now: "NowLike | None" = None,
+    stations: TableLike | None = None,
+    samples: int = 96,
+    seed: int | None = None,
+) -> Isochrones:
+    """The area that a car reaches from `origin` within each limit.
+
+    A place is inside if the nearest point of a street, up to 150 m away, is reached in time. Areas
+    of a shorter limit or a higher confidence lie within the others.
+
+    Parameters
+    ----------
+    model, origin, depart, now, stations
+        As in `plan`.
+    within
+        One limit or several, such as ``["10min", "20min"]``.
+    confidence
+        The chance of arriving in time: 0.5 is a usual day, and 0.9 nine days in ten.
+    samples
+        The number of futures.
+    seed
+        Makes the areas repeatable.
+    """
+    limits_s, levels = _checked(within, confidence)
+    samples, seed = limits.check_count(samples, "samples", most=1000), choose_seed(seed)
+    model = load_model(model)
+    network, origins = model.network, locate(model.network, origin, "origin")
+    moment = None if depart is None else parse_moment(depart, "departure", clock_of(network))
+    state, depart_s = start_of(model, observe(model, now, stations), moment)
+    warn_of_unfitted_times(model, [depart_s])
+
+    reach_s = _LUCKY_DAY * limits_s[-1]
+    trees, origin_xy = (
+        Trees(Outlook(model, state, seed), depart_s, samples, reach_s),
+        point_at(network, *origins[0]),
+    )
+    scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
+    scale = scale if network.geographic else np.ones(2)
+    xy, targets = _street_points(network, origin_xy, scale)
+    near = trees.mean_times_s(origins, targets) <= 1.5 * reach_s
+    counts = np.diff(targets.start)
+    own = np.repeat(near, counts)
+    targets = Targets(row_starts(counts[near]), targets.link[own], targets.offset_m[own])
+    times_s = np.sort(trees.reach(origins, targets, reach_s).times_s)
+
+    rows = []
+    for level in levels:
+        street_s = np.full(len(xy), np.nan)
+        street_s[near] = quantile(times_s, level) if near.any() else []
+        rows.append(np.fmin(street_s, 1.2 * limits_s[-1]))
+    areas = [
+        {"within_s": limit_s, "confidence": level, "area_km2": round(shape.area / 1e6, 3)}
+        | {"geometry": shapely.transform(shape, lambda metres: origin_xy + metres / scale)}
+        for level, shapes in zip(levels, _contours(xy, np.array(rows), limits_s), strict=True)
+        for limit_s, shape in zip(limits_s, shapes, strict=True)
+    ]
+    frame = GeoDataFrame(areas, crs="EPSG:4326" if network.geographic else None)
+    return Isochrones(
+        calibrated=model.calibrated,
+        seed=seed,
+        _model=model,
+        _depart_s=depart_s,
+        _origin_xy=origin_xy,
+        _areas=frame.sort_values(["within_s", "confidence"], ignore_index=True),
+    )
+
+
+def _checked(within: object, confidence: object) -> tuple[list[float], list[float]]:
+    def listed(value: object) -> list[object]:
+        if isinstance(value, str):
+            return list(value.split(","))
+        return list(value) if isinstance(value, Iterable) else [value]
+
+    limits_s = sorted({parse_duration(one, "time limit") for one in listed(within)})  # type: ignore[arg-type]
+    if not 0 < len(limits_s) <= 50 or not 1 <= limits_s[0] <= limits_s[-1] <= _LONGEST_S:
+        raise InputError("Give 1 to 50 time limits of 1s to 6h, as in 10min,20min.")
+    levels = listed(confidence)
+    if not 0 < len(levels) <= 10 or not all(
+        isinstance(c, Real) and 0.01 <= float(c) <= 0.99 for c in levels
+    ):
+        raise InputError(f"Give 1 to 10 confidences from 0.01 to 0.99, not {confidence!r}.")
+    return limits_s, sorted({float(level) for level in levels})  # type: ignore[arg-type]
+
+
+def _street_points(network: Network, origin_xy: Floats, scale: Floats) -> tuple[Floats, Targets]:
+    """Points, in metres, along the roads on which a trip may end, each in both directions."""
+    through = (network.road_class == RoadClass.MOTORWAY) | network.ferry
+    through |= np.minimum.reduceat(network.shape_setting, network.shape_start[:-1]) > Setting.STREET
+    counts = np.ceil(network.length_m / _SPACING_M).astype(int) * (~through | through.all())
+    link = np.repeat(np.arange(network.n_links, dtype=np.int32), counts)
+    share = (np.arange(len(link)) - row_starts(counts)[link] + 0.5) / counts[link]
+    shape_xy = (network.shape_xy - origin_xy) * scale
+    along = np.cumsum(np.hypot(*np.diff(shape_xy, axis=0, prepend=0).T))
+    first, last = along[network.shape_start[link]], along[network.shape_start[link + 1] - 1]
+    xy = np.column_stack(
+        [np.interp(first + share * (last - first), along, axis) for axis in shape_xy.T]
+    )
+    place, index = np.unique(xy.round() @ (1, 1j), return_inverse=True)
+    order = np.argsort(index, kind="stable")
+    targets = Targets(
+        row_starts(np.bincount(index)), link[order], (share * network.length_m[link])[order]
+    )
+    return np.column_stack([place.real, place.imag]), targets
+
+
+def _contours(
+    xy: Floats, street_s: Floats, limits_s: Sequence[float]
+) -> list[list[shapely.Geometry]]:
+    """For each row of times, each limit's area, on a grid whose cells take the nearest point."""
+    inside = np.vstack([xy[street_s.min(axis=0) <= limits_s[-1]], (0, 0)])
+    cell_m = max(_SPACING_M / 2, np.ptp(inside, axis=0).max() / _MOST_CELLS)
+    reach_m = max(OFF_ROAD_M, cell_m)
+    margin_m = reach_m + 2 * cell_m
+    x, y = (np.arange(a.min() - margin_m, a.max() + margin_m, cell_m) for a in inside.T)
+    nearest = KDTree(xy).query(np.stack(np.meshgrid(x, y), -1), distance_upper_bound=reach_m)[1]
+    areas = []
+    for times_s in street_s:
+        lines = contour_generator(
+            x, y, np.append(times_s, 1.2 * limits_s[-1])[nearest], fill_type="OuterOffset"
+        )
+        # A time of exactly zero must count as inside.
+        rings = (lines.filled(-1, limit_s) for limit_s in limits_s)
+        areas.append([_polygons(*own) for own in rings])
+    return areas
+
+
+def _polygons(points: Sequence[Floats], offsets: Sequence[np.ndarray]) -> shapely.Geometry:
+    rings = (np.split(own, starts[1:-1]) for own, starts in zip(points, offsets, strict=True))
+    area = shapely.MultiPolygon([(shell, holes) for shell, *holes in rings])
+    return area if area.is_valid else area.buffer(0)

@@ -1,0 +1,243 @@
+"""Travel-time matrices: a distribution for every pair of an origin and a destination."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochroute import limits
+from stochroute.arrays import Floats
+from stochroute.clock import TimeLike, format_time, parse_moment
+from stochroute.compiled import in_threads
+from stochroute.errors import InputError
+from stochroute.io.files import PathLike, output_format
+from stochroute.io.tables import TableLike
+from stochroute.networks.points import PointLike
+from stochroute.networks.zones import clock_of
+from stochroute.parallel.tasks import run_tasks
+from stochroute.planning.objectives import quantile
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.search.tree_kernels import Targets
+from stochroute.planning.trees import Trees, targets_of
+from stochroute.progress import track
+from stochroute.routing.plan import warn_of_unfitted_times
+from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
+from stochroute.routing.reach.places import placed, read_places
+from stochroute.routing.start import observe, start_of
+from stochroute.seeds import choose_seed
+from stochroute.text import Json
+from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
+
+_ORIGINS_PER_TASK = 64
+_PILOT_ORIGINS = 16  # these show how far ahead the futures must reach
+_SLOW_DAY = 1.3
+_LONGEST_AHEAD_S = 4 * 3600.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Matrix:
+    """Travel times between all pairs. Get one from `matrix`.
+
+    Attributes
+    ----------
+    calibrated
+        False if the times rest on assumed traffic.
+    seed
+        Repeats this matrix.
+    """
+
+    calibrated: bool
+    seed: int
+    _depart_s: float
+    _cells: Cells
+
+    def __repr__(self) -> str:
+        counts, assumed = self.to_dict(), "" if self.calibrated else ", assumed traffic"
+        return f"<Matrix: {counts['origins']:,} × {counts['destinations']:,}{assumed}>"
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """One row for each pair, origin by origin.
+
+        The columns are `from_id`, `to_id`, `length_m`, `mean_s`, `p10_s`, `p50_s`, `p90_s` and
+        `error`. A pair with no route has NaN, and its `error` says why.
+        """
+        return self._cells.table()
+
+    def wide(self, measure: str = "p50_s") -> pd.DataFrame:
+        """One column of `table`, with a row for each origin and a column for each destination."""
+        if measure not in MEASURES:
+            raise InputError(f"A matrix has no {measure!r}. Use one of: {', '.join(MEASURES)}.")
+        cells = self._cells
+        ids = pd.Index(cells.from_ids, name="from_id"), pd.Index(cells.to_ids, name="to_id")
+        return pd.DataFrame(cells.values[MEASURES.index(measure)], *ids)
+
+    def to_dict(self) -> Json:
+        """What `stochroute matrix --json` prints. `unreachable` counts the empty pairs."""
+        cells = self._cells
+        return {
+            "origins": len(cells.from_ids),
+            "destinations": len(cells.to_ids),
+            "unreachable": int(np.isnan(cells.values[0]).sum()),
+            "origins_off_the_map": int((cells.from_errors != "").sum()),
+            "destinations_off_the_map": int((cells.to_errors != "").sum()),
+            "depart": format_time(self._depart_s),
+            "calibrated": self.calibrated,
+            "seed": self.seed,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write `table` (`.csv`, `.parquet`, ...), or `.omx` with one matrix for each measure."""
+        write_cells(self._cells, self._cells.blocks(), path)
+
+
+@dataclass
+class _Job:
+    """What every task needs. Each worker samples the same futures from it, once."""
+
+    model: Model
+    state: TrafficState
+    depart_s: float
+    samples: int
+    seed: int
+    targets: Targets
+    destinations: Sequence[PointLike | InputError]
+    ahead_s: float = 0.0
+
+    @cached_property
+    def trees(self) -> Trees:
+        outlook = Outlook(self.model, self.state, self.seed)
+        return Trees(outlook, self.depart_s, self.samples, self.ahead_s)
+
+    @cached_property
+    def _columns(self) -> dict[object, list[int]]:
+        columns: dict[object, list[int]] = {}
+        for column, point in enumerate(self.destinations):
+            columns.setdefault(point, []).append(column)
+        return columns
+
+    def longest_s(self, points: Sequence[PointLike | InputError]) -> float:
+        starts = (placed(self.model.network, point, "origin") for point in points)
+        times_s = (
+            self.trees.mean_times_s(s, self.targets) for s in starts if not isinstance(s, str)
+        )
+        return max((float(np.nan_to_num(own).max()) for own in times_s), default=0.0)
+
+    def run(self, points: Sequence[PointLike | InputError]) -> tuple[Floats, list[str]]:
+        _ = self.trees.traffic
+        rows, errors = zip(*in_threads(self._row, points), strict=True)
+        return np.stack(rows, axis=1), list(errors)
+
+    def _row(self, point: PointLike | InputError) -> tuple[Floats, str]:
+        origins = placed(self.model.network, point, "origin")
+        if isinstance(origins, str):
+            return np.full(
+                (len(MEASURES), len(self.targets.start) - 1), np.nan, np.float32
+            ), origins
+        length_m, times_s = self.trees.reach(origins, self.targets)
+        levels = quantile(np.sort(times_s), (0.1, 0.5, 0.9))  # type: ignore[arg-type]
+        row = np.vstack([length_m, times_s.mean(axis=1), levels])
+        row[:, self._columns.get(point, [])] = 0  # a car is at its own place already
+        return row.round(1).astype(np.float32), ""
+
+
+def matrix(
+    model: ModelLike,
+    origins: TableLike,
+    destinations: TableLike | None = None,
+    *,
+    depart: TimeLike | None = None,
+    now: "NowLike | None" = None,
+    stations: TableLike | None = None,
+    samples: int = 48,
+    encoding: str | None = None,
+    output: PathLike | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> Matrix:
+    """The travel time from every origin to every destination, with its range.
+
+    Each cell is the distribution of one route: the fastest in the mean of the sampled futures. All
+    cells see the same futures, so their sampling errors do not average out over the table.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load_model` takes.
+    origins, destinations
+        Frames or files with `id`, `lat` and `lon`, or with a column `point`; or GeoDataFrames or
+        GIS files in any CRS. A zone stands at its centroid, or at a point inside it. Without
+        `destinations`, the origins serve as both.
+    depart, now, stations
+        As in `plan`.
+    samples
+        The number of futures.
+    encoding
+        That of the files, if it is not UTF-8, UTF-16 or Windows-1252.
+    output
+        Also write it here. CSV, TSV and Parquet grow in a hidden file as rows are ready.
+    seed
+        Makes the matrix repeatable, on any number of workers.
+    workers, scheduler
+        Run on this many processes or on a Dask cluster, where each samples the futures for itself.
+        By default this process runs it on every core.
+    progress
+        Show a bar on stderr.
+    """
+    samples, seed = (
+        limits.check_count(samples, "samples", most=limits.MAX_SAMPLES),
+        choose_seed(seed),
+    )
+    if output is not None:
+        output_format(output, FORMATS)
+    starts = read_places(origins, "origin", encoding)
+    ends = read_places(origins if destinations is None else destinations, "destination", encoding)
+    shape = len(starts.ids), len(ends.ids)
+    limits.check_limit(shape[0] * shape[1], limits.MAX_PAIRS, "pairs", "Split the origins.")
+    model = load_model(model)
+    moment = None if depart is None else parse_moment(depart, "departure", clock_of(model.network))
+    state, depart_s = start_of(model, observe(model, now, stations), moment)
+    warn_of_unfitted_times(model, [depart_s])
+
+    positions = [placed(model.network, point, "destination") for point in ends.points]
+    to_errors = np.array([own if isinstance(own, str) else "" for own in positions], object)
+    targets = targets_of([() if isinstance(own, str) else own for own in positions])
+    job = _Job(model, state, depart_s, samples, seed, targets, ends.points)
+    longest_s = job.longest_s(starts.points[:: 1 + shape[0] // _PILOT_ORIGINS])
+    job = replace(job, ahead_s=min(_SLOW_DAY * longest_s + 300, _LONGEST_AHEAD_S))
+    values, from_errors = (
+        np.empty((len(MEASURES), *shape), np.float32),
+        np.full(shape[0], "", object),
+    )
+    cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors)
+
+    def blocks() -> Iterator[Cells]:
+        parts = [slice(n, n + _ORIGINS_PER_TASK) for n in range(0, shape[0], _ORIGINS_PER_TASK)]
+        tasks, ready, first = (starts.points[part] for part in parts), set[int](), 0
+        where = workers if workers is not None or scheduler is not None else 1
+        with closing(
+            run_tasks(_Job.run, tasks, shared=job, workers=where, scheduler=scheduler)
+        ) as done:
+            for number, result in track(done, "Blocks of origins", total=len(parts), show=progress):
+                values[:, parts[number]], from_errors[parts[number]] = result
+                ready.add(number)
+                while first in ready:
+                    yield cells.of(parts[first])
+                    first += 1
+
+    if output is None:
+        list(blocks())
+    else:
+        write_cells(cells, blocks(), output)
+    return Matrix(calibrated=model.calibrated, seed=seed, _depart_s=depart_s, _cells=cells)
