@@ -168,6 +168,7 @@ def study(options: argparse.Namespace, name: str) -> None:
         print(f"(fitted in {time.perf_counter() - started:.0f} s; {peak_gb:.1f} GB at most so far)")
         if options.keep:
             model.save(options.keep / f"{name}-{part}.model")
+        print("  deviations:", model.fit.get("deviations", "assumed"))
         scores = sr.score(model, trips=test)
         describe(f"stochroute, from {part}", scores.table)
         print("  baselines:", scores.summary.mae_s.drop("model").round(1).to_dict())

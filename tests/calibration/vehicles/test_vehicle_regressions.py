@@ -55,7 +55,7 @@ def test_drivers_are_recovered_with_their_skew():
     trips = TripFacts(usual_s, usual_s / 2, np.zeros(count), np.zeros(count), np.ones(count))
     # Lognormal slack, with a wider spread on short trips.
     actual_s = usual_s / 2 * (1 + np.exp(0.2 + random.normal(0, 8 / usual_s**0.5)))
-    prior, still = sr.load_model(town()).whole_trips.planned, np.zeros(count)
+    prior, still = sr.load_model(town()).whole_trips.planned, np.outer(usual_s, np.ones(99))
     fitted = quantiles_s(fit_drivers(prior, trips, still, actual_s, fit_ends=False), trips, still)
     for part in (usual_s < 400, usual_s > 900):
         assert (actual_s <= fitted)[:, part].mean(axis=1) == pytest.approx(LEVELS, abs=0.025)

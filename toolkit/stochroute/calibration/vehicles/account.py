@@ -6,10 +6,8 @@ from stochroute.arrays import Floats
 from stochroute.calibration.vehicles.drivers import LEVELS
 from stochroute.calibration.vehicles.evidence import Evidence
 from stochroute.calibration.vehicles.hourly_factors import hour_of
-from stochroute.calibration.vehicles.means import Noise
 from stochroute.calibration.vehicles.persistence import Persistence
 from stochroute.clock import DAY_S
-from stochroute.estimation.vehicles.span_kriging import NOISE_TABLE
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.text import Json
@@ -24,9 +22,8 @@ def report_tables(
     evidence: Evidence,
     routed: Spans | None,
     checked: dict[str, Floats],
-    noise: Noise,
 ) -> dict[str, Json]:
-    """The vehicles on each link, some held-out trips, and what the live estimator needs."""
+    """The vehicles on each link, and some held-out trips."""
     size = model.network.n_links
     counts = [np.bincount(s.link, minlength=size) for s in (evidence.pieces, routed) if s]
     passes = np.vstack([np.zeros(size), *counts]).max(axis=0).astype(np.int32)
@@ -35,7 +32,6 @@ def report_tables(
         trips = next(iter(checked.values()))
         trips = trips[:, :: 1 + trips.shape[1] // _MOST_SHOWN].astype(np.float32)
         tables["held_out_trips"] = {"actual_s": trips[0], "levels": LEVELS, "quantile_s": trips[1:]}
-    tables[NOISE_TABLE] = {"variance_s": noise.dispersion_s}
     return tables
 
 

@@ -3,12 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize, nnls
+from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from stochroute.arrays import Floats
 from stochroute.calibration.vehicles.trip_routes import sample_span
 from stochroute.observations.vehicles.spans import Spans
+from stochroute.planning.objectives import quantile
 from stochroute.traffic.model import Model
 from stochroute.traffic.whole_trips import SHAPE, Drivers, TripFacts, log_effect
 
@@ -24,27 +25,35 @@ _PRIOR_SD = np.array(
 )
 _LOSS_SCALE = 0.25  # the pinball losses of one trip, over its usual time, count as one observation
 _STEP = 1e-4
-_SAMPLED_ROUTES, _SAMPLES = 200, 32
+_SAMPLED_ROUTES, _SAMPLES = 300, 40
 
 
-def traffic_variance(model: Model, spans: Spans, usual_s: Floats, seed: int) -> Floats:
-    """The variance of trips' times over the model's futures, which drivers need not add again.
+def driving_samples(model: Model, spans: Spans, usual_s: Floats, seed: int) -> Floats:
+    """For each usual time, driving times in the model's futures, as (trips, samples).
 
-    It is sampled on some routes, and taken to be a t + b t² for a usual time t.
+    Only some routes are sampled. Each trip takes after the one that is next in length.
     """
     some = range(0, len(spans), 1 + len(spans) // _SAMPLED_ROUTES)
-    times_s = np.array([sample_span(model, spans, i, _SAMPLES, seed + i)[1] for i in some])
-    mean_s = np.maximum(times_s.mean(axis=1), 10)
-    weights = nnls(np.column_stack([1 / mean_s, np.ones(len(some))]), times_s.var(1) / mean_s**2)[0]
-    return weights[0] * usual_s + weights[1] * usual_s**2
+    sampled = [sample_span(model, spans, i, _SAMPLES, seed + i) for i in some]
+    own_s = np.array(
+        [
+            max(t.facts(tuple(spans.leg(i).route)).usual_s, 1e-3)
+            for i, (t, _) in zip(some, sampled, strict=True)
+        ]
+    )
+    order = np.argsort(own_s)
+    shares = np.array([times_s for _, times_s in sampled])[order] / own_s[order, None]
+    return usual_s[:, None] * shares[np.searchsorted(own_s[order][:-1], usual_s)]
 
 
-def quantiles_s(drivers: Drivers, trips: TripFacts, variance: Floats) -> Floats:
-    """About the `LEVELS` of each trip's time, as (levels, trips), without sampling."""
-    return _quantiles_s(drivers, drivers.coefficients @ trips.traits().T, trips, variance)
+def quantiles_s(drivers: Drivers, trips: TripFacts, driving_s: Floats) -> Floats:
+    """The `LEVELS` of each trip's whole time as a plan would report them, as (levels, trips)."""
+    columns = TripFacts(*(np.asarray(fact)[:, None] for fact in trips))
+    return quantile(np.sort(drivers.sample(columns, driving_s)), LEVELS)  # type: ignore[arg-type]
 
 
 def _quantiles_s(drivers: Drivers, shape: Floats, trips: TripFacts, variance: Floats) -> Floats:
+    """A smooth stand-in for `quantiles_s`, given the variance of the driving time."""
     slack_s = np.maximum(drivers.slack_s(trips, trips.usual_s), 1e-3)
     traffic_sd = np.sqrt(np.log1p(variance * drivers.detour**2 / slack_s**2))
     normal = ndtri(LEVELS)[:, None]
@@ -54,9 +63,13 @@ def _quantiles_s(drivers: Drivers, shape: Floats, trips: TripFacts, variance: Fl
 
 
 def fit_drivers(
-    prior: Drivers, trips: TripFacts, variance: Floats, actual_s: Floats, *, fit_ends: bool
+    prior: Drivers, trips: TripFacts, driving_s: Floats, actual_s: Floats, *, fit_ends: bool
 ) -> Drivers:
-    """Minimise the pinball loss over `LEVELS`, with Gaussian priors around `prior`."""
+    """Minimise the pinball loss over `LEVELS`, with Gaussian priors around `prior`.
+
+    The search runs on a smooth stand-in, whose error is measured and taken off between rounds.
+    """
+    variance, offset_s = driving_s.var(axis=1), np.zeros((len(LEVELS), len(actual_s)))
     traits, weight = trips.traits(), 1 / (_LOSS_SCALE * len(LEVELS) ** 0.5 * (trips.usual_s + 60))
     ends_sd = 1.0 if fit_ends else 0.0
 
@@ -69,7 +82,8 @@ def fit_drivers(
         drivers = unpack(values)
         shape = drivers.coefficients @ traits.T
         fitted_s = _quantiles_s(drivers, shape, trips, variance)
-        slope = weight * ((actual_s < fitted_s) - LEVELS[:, None])
+        excess_s = fitted_s + offset_s - actual_s
+        slope = weight * ((excess_s > 0) - LEVELS[:, None])
 
         def per_trip(moved: Drivers, moved_shape: Floats) -> Floats:
             moved_s = _quantiles_s(moved, moved_shape, trips, variance)
@@ -78,8 +92,12 @@ def fit_drivers(
         by_shape = [per_trip(drivers, shape + _STEP * axis[:, None]) for axis in np.eye(len(SHAPE))]
         longer = replace(drivers, ends_share=drivers.ends_share * (1 + _STEP))
         gradient = np.append(by_shape @ traits * _PRIOR_SD, ends_sd * per_trip(longer, shape).sum())
-        return (slope * (fitted_s - actual_s)).sum() + values @ values / 2, gradient + values
+        return (slope * excess_s).sum() + values @ values / 2, gradient + values
 
-    start, options = np.zeros(_PRIOR_SD.size + 1), {"maxiter": 100}
-    bounds = [(-4, 4)] * len(start)
-    return unpack(minimize(loss, start, jac=True, bounds=bounds, options=options).x)
+    values, options = np.zeros(_PRIOR_SD.size + 1), {"maxiter": 50}
+    for _ in range(3):
+        drivers = unpack(values)
+        smooth_s = _quantiles_s(drivers, drivers.coefficients @ traits.T, trips, variance)
+        offset_s[:] = quantiles_s(drivers, trips, driving_s) - smooth_s
+        values = minimize(loss, values, jac=True, bounds=[(-4, 4)] * len(values), options=options).x
+    return unpack(values)

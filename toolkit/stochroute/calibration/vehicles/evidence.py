@@ -10,6 +10,7 @@ from stochroute.calibration.vehicles.trip_routes import TripRoutes
 from stochroute.errors import InputError
 from stochroute.io.tables import TableLike
 from stochroute.networks.geometry import displacement_m
+from stochroute.networks.network import Network
 from stochroute.observations.vehicles.matching.matcher import Matched, match_traces_to
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions
 from stochroute.observations.vehicles.recorded import RecordedTrips, read_recorded
@@ -63,9 +64,11 @@ def gather(
         evidence.account["traces"] = matched.to_dict() | {"vacant": int((~log.in_service).sum())}
         evidence.matched, evidence.pieces = matched, piece_spans(network, matched) or None
         evidence.gaps = gap_spans(network, matched) or None
-        whole = matched.traces.whole & (matched.share >= _WHOLLY_MATCHED)
-        own = RecordedTrips.of_traces(matched.traces).take(whole)
-        tables.append(own.take(~_listed(own, tables[0])) if tables else own)
+        own = RecordedTrips.of_traces(matched.traces).take(_are_trips(matched, network))
+        listed = _listed(own, tables[0]) if tables else np.zeros(len(own), bool)
+        # A table that lists most of the traces is their cleaned extract, which left the rest out.
+        if not tables or 2 * listed.sum() <= len(own):
+            tables.append(own.take(~listed))
 
     recorded = RecordedTrips.joined(tables)
     apart_m = np.hypot(*displacement_m(recorded.from_xy, recorded.to_xy, geographic=True).T)
@@ -91,6 +94,17 @@ def gather(
             "Check the unit of the times, and that the map covers the trips."
         )
     return evidence
+
+
+def _are_trips(matched: Matched, network: Network) -> Bools:
+    """The traces that show one whole trip within the map. A silence could hide a change of fare."""
+    traces, first = matched.traces, matched.traces.start[:-1]
+    step_s = np.diff(traces.time_s, append=0)
+    step_s[traces.start[1:] - 1] = np.nan
+    heard = np.fmax.reduceat(step_s, first) <= max(3 * np.nanmedian(step_s), 60)
+    low, high = network.shape_xy.min(axis=0) - 5e-4, network.shape_xy.max(axis=0) + 5e-4
+    inside = np.logical_and.reduceat(((traces.xy >= low) & (traces.xy <= high)).all(axis=1), first)
+    return traces.whole & heard & inside & (matched.share >= _WHOLLY_MATCHED)
 
 
 def _listed(trips: RecordedTrips, table: RecordedTrips) -> Bools:

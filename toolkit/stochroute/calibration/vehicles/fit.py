@@ -15,12 +15,13 @@ from stochroute.calibration.vehicles.assemble import (
     with_shares,
     with_times,
 )
-from stochroute.calibration.vehicles.drivers import fit_drivers, quantiles_s, traffic_variance
+from stochroute.calibration.vehicles.drivers import driving_samples, fit_drivers, quantiles_s
 from stochroute.calibration.vehicles.evidence import Evidence, gather
-from stochroute.calibration.vehicles.means import Noise, Regression
+from stochroute.calibration.vehicles.means import Regression
 from stochroute.calibration.vehicles.persistence import Persistence, fit_persistence
 from stochroute.calibration.vehicles.terms import build_terms
 from stochroute.clock import DAY_S
+from stochroute.estimation.vehicles.span_kriging import NOISE_TABLE
 from stochroute.io.tables import TableLike
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, require_geographic
 from stochroute.observations.vehicles.spans import Spans
@@ -56,6 +57,10 @@ class HeldOut(NamedTuple):
             link_s=spans.link_share * spans.on_entries(times.link, regression.usual),
         )
 
+    def delay_s(self, model: Model) -> Floats:
+        """Each entry's time beyond that at top speed."""
+        return np.maximum(self.link_s - self.spans.link_share * model.least_s[self.spans.link], 0)
+
     @classmethod
     def joined(cls, folds: Sequence["HeldOut"]) -> "HeldOut":
         """All folds as one."""
@@ -88,13 +93,13 @@ def calibrate_from_vehicles(
 
     whole = regression(np.isfinite)
     routed = _fit_means(whole, evidence, progress)
-    held_out = _cross_validate(regression, evidence, routed, whole.noise, progress)
+    held_out = _cross_validate(regression, evidence, routed, whole, progress)
 
     model = with_times(prior, whole.times(), detectors, fixed)
     model = with_shares(model, evidence.pieces)
-    persistence = None
-    if detectors is None and "gaps" in held_out:
-        persistence = _persistence(model, held_out["gaps"], evidence, seed)
+    persistence, gaps = None, held_out.get("gaps")
+    if detectors is None and gaps is not None:
+        persistence = _persistence(model, gaps, evidence, seed)
     model = with_persistence(model, persistence, fixed)
     assert model.whole_trips is not None
     planned = replace(model.whole_trips.planned, detour=whole.detour)
@@ -107,7 +112,11 @@ def calibrate_from_vehicles(
     whole_trips = replace(model.whole_trips, planned=fitted["planned"], known=fitted["known"])
     model = replace(model, whole_trips=whole_trips, calibrated=True)
 
-    tables = model.tables | report_tables(model, evidence, routed, checked, whole.noise)
+    tables = model.tables | report_tables(model, evidence, routed, checked)
+    tables[NOISE_TABLE] = {
+        "variance_s": whole.noise.dispersion_s,
+        "factor": _gap_factor(model, gaps),
+    }
     if routes := evidence.routes:
         some = routes.placed[:: 1 + len(routes.placed) // _BASELINE_TRIPS]
         timed = routes.trips.duration_s[some], routes.trips.depart_s[some]
@@ -132,7 +141,7 @@ def _cross_validate(
     regression: Callable[[Callable[[Floats], Bools]], Regression],
     evidence: Evidence,
     routed: Spans | None,
-    noise: Noise,
+    whole: Regression,
     progress: bool,
 ) -> dict[str, HeldOut]:
     """Fit anew without some days, and time those days' spans: "gaps", "known" and "planned"."""
@@ -144,7 +153,7 @@ def _cross_validate(
             continue
         fitted = regression(lambda depart_s, fold=fold: fold_of(depart_s) != fold)  # type: ignore[misc]
         gaps, trips = (s and s.take(fold_of(s.depart_s) != fold) for s in (evidence.gaps, routed))
-        fitted.noise = noise
+        fitted.take_after(whole)
         fitted.fit(gaps, trips, 2 * _ITERATIONS)
         unseen = {kind: s and s.take(fold_of(s.depart_s) == fold) for kind, s in known.items()}
         if routes:
@@ -176,10 +185,18 @@ def _whole_pieces(evidence: Evidence) -> Spans | None:
 def _persistence(model: Model, gaps: HeldOut, evidence: Evidence, seed: int) -> Persistence | None:
     assert evidence.matched is not None
     spans = gaps.spans
-    delay_s = np.maximum(gaps.link_s - spans.link_share * model.least_s[spans.link], 0)
+    delay_s = gaps.delay_s(model)
     vehicle = np.unique(evidence.matched.traces.vehicles.astype(str), return_inverse=True)[1]
     zone = model.deviations.zone
     return fit_persistence(spans, gaps.usual_s, delay_s, vehicle[spans.trip], zone, seed)
+
+
+def _gap_factor(model: Model, gaps: HeldOut | None) -> float:
+    """Live spans are set against their usual time × this, so that a usual day reads as usual."""
+    if gaps is None:
+        return 1.0
+    weight = gaps.spans.total(gaps.delay_s(model)) / (gaps.usual_s + 10)
+    return 1 + float(weight @ gaps.spans.residuals_s(gaps.usual_s) / (weight @ gaps.usual_s + 100))
 
 
 def _drivers(
@@ -190,6 +207,6 @@ def _drivers(
     least_s = spans.total(spans.link_share * model.least_s[spans.link])
     columns = trips.usual_s, least_s, trips.ends_s, spans.depart_s, np.ones(len(spans))
     facts, actual_s = TripFacts(*(column[some] for column in columns)), spans.duration_s[some]
-    variance = traffic_variance(model, spans, trips.usual_s[some], seed)
-    drivers = fit_drivers(prior, facts, variance, actual_s, fit_ends=kind == "known")
-    return drivers, np.vstack([actual_s, quantiles_s(drivers, facts, variance)])
+    driving_s = driving_samples(model, spans, trips.usual_s[some], seed)
+    drivers = fit_drivers(prior, facts, driving_s, actual_s, fit_ends=kind == "known")
+    return drivers, np.vstack([actual_s, quantiles_s(drivers, facts, driving_s)])

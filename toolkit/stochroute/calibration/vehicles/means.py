@@ -63,7 +63,11 @@ class Regression:
         self.values = [np.zeros((b.member.shape[1], len(b.basis)), np.float32) for b in blocks]
         # Trips take longer than the fastest route's links and turns, as not all drivers take it.
         self.detour, self.detour_logit = 1.0, -1.0
-        self.noise = Noise()
+        self.noise, self._keeps_detour = Noise(), False
+
+    def take_after(self, other: "Regression") -> None:
+        """Start from another fit's noise, and keep its detour, so that their ends compare."""
+        self.noise, self.detour_logit, self._keeps_detour = other.noise, other.detour_logit, True
 
     def times(self) -> Times:
         """The times of the whole network."""
@@ -80,6 +84,7 @@ class Regression:
 
         def loss(scaled: Floats) -> tuple[float, Floats]:
             value, gradient = problem.loss(scaled * scale)
+            gradient[-1] *= not self._keeps_detour
             return value, gradient * scale
 
         options = {"maxiter": iterations, "maxcor": 6, "ftol": 1e-8}

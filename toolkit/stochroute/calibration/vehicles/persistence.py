@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import nnls
 
 from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.parameters import Deviations
 
@@ -63,15 +64,22 @@ def fit_persistence(
     pairs = [_pairs(load, spans.depart_s, vehicle, random) for load in loads]
     if pairs[0].shape[1] < LEAST_PAIRS:
         return None
-    scale_s, factor = np.sqrt(expected_s + 10), np.zeros((0, len(LIFETIMES_S) * len(loads) + 1))
-    for first, second in (some for kind in pairs for some in np.array_split(kind, 16, axis=1)):
-        common = np.column_stack([load[first].multiply(load[second]).sum(axis=1) for load in loads])
-        lag_s = np.abs(spans.depart_s[first] - spans.depart_s[second])[:, None]
-        design = [common * np.exp(-lag_s / lifetime_s) for lifetime_s in LIFETIMES_S]
-        rows = np.column_stack([*design, residual_s[first] * residual_s[second]])
-        rows /= (scale_s[first] * scale_s[second])[:, None]
-        # A QR factor stands for all pairs so far, so each choice of lifetimes is a tiny problem.
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+    lasting = len(pairs) * len(loads)
+    scale_s, factor = (
+        np.sqrt(expected_s + 10),
+        np.zeros((0, lasting + len(LIFETIMES_S) * len(loads) + 1)),
+    )
+    for kind, own in zip(np.eye(len(pairs)), pairs, strict=True):
+        for first, second in np.array_split(own, 16, axis=1):
+            common = np.column_stack([load[first].multiply(load[second]).sum(1) for load in loads])
+            lag_s = np.abs(spans.depart_s[first] - spans.depart_s[second])[:, None]
+            design = [np.kron(kind, common), *(common * np.exp(-lag_s / s) for s in LIFETIMES_S)]
+            rows = np.column_stack([*design, residual_s[first] * residual_s[second]])
+            rows /= (scale_s[first] * scale_s[second])[:, None]
+            # A QR factor stands for all pairs so far, so each choice of lifetimes is quick.
+            factor = np.asarray(np.linalg.qr(np.vstack([factor, rows]), mode="r"))
+    # What is still common days later is an error of the means, or of how the pairs were drawn.
+    factor = factor[lasting:, lasting:]
     columns = np.arange(factor.shape[1] - 1).reshape(len(LIFETIMES_S), -1)
     fits = {
         chosen: nnls(factor[:, columns[list(chosen)].ravel()], factor[:, -1])
@@ -87,14 +95,18 @@ def fit_persistence(
 def _pairs(
     load: sparse.csr_array, depart_s: Floats, vehicle: Ints, random: np.random.Generator
 ) -> Ints:
-    """Spans of two vehicles that share a group, at lags spread over `_LAGS_S`, as (2, pairs)."""
-    entries, week_s = load.tocoo(), np.ptp(depart_s) + 2 * _LAGS_S[1]
-    key = entries.col * week_s + (depart_s - depart_s.min())[entries.row]
+    """Spans of two vehicles that share a group, as (2, pairs).
+
+    Their lags are spread over `_LAGS_S`, and every third has some days more.
+    """
+    entries, apart_s = load.tocoo(), np.ptp(depart_s) + 9 * DAY_S
+    key = entries.col * apart_s + (depart_s - depart_s.min())[entries.row]
     order = np.argsort(key)
     key, span = key[order], entries.row[order]
     one = np.sort(random.integers(len(key), size=min(4 * len(key), _MOST_PAIRS)))
     lag_s = _LAGS_S[0] * ((_LAGS_S[1] / _LAGS_S[0]) ** random.random(len(one)) - 1)
-    other = np.minimum(np.searchsorted(key, key[one] + lag_s), len(key) - 1)
-    fair = (key[other] - key[one] <= _LAGS_S[1]) & (vehicle[span[one]] != vehicle[span[other]])
+    later = key[one] + DAY_S * random.integers(1, 8, len(one)) * (random.random(len(one)) < 1 / 3)
+    other = np.minimum(np.searchsorted(key, later + lag_s), len(key) - 1)
+    fair = (np.abs(key[other] - later) <= _LAGS_S[1]) & (vehicle[span[one]] != vehicle[span[other]])
     both = np.unique(span[one[fair]].astype(np.int64) * len(vehicle) + span[other[fair]])
     return np.array(np.divmod(both, len(vehicle)))

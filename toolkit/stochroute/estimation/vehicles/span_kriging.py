@@ -39,12 +39,12 @@ def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats
         least_s * model.flow.top_speed_mps[spans.link] / spans.on_entries(usual.speed_mps, usual)
     )
     fixed_s = spans.total(least_s + spans.turn_share * model.turns.delay_s[spans.turn])
-    variance_s = model.tables.get(NOISE_TABLE, {}).get("variance_s", _VEHICLE_VARIANCE_S)
+    fitted = model.tables.get(NOISE_TABLE, {"variance_s": _VEHICLE_VARIANCE_S, "factor": 1.0})
     terms = np.zeros(len(seen))
     for _ in range(_STEPS):
         delay_s = np.maximum(link_s - least_s, 0) * np.exp(np.minimum(on_entries @ terms, 4))
-        expected_s = fixed_s + spans.total(delay_s)
-        noise_s = np.sqrt(_ALIKE * variance_s * (expected_s + 10))
+        expected_s = fitted["factor"] * (fixed_s + spans.total(delay_s))
+        noise_s = np.sqrt(_ALIKE * fitted["variance_s"] * (expected_s + 10))
         weights = delay_s / np.repeat(noise_s, counts)
         design = sparse.csr_array((weights, np.arange(len(weights)), spans.start)) @ on_entries
         precision = splu((design.T @ design + sparse.eye_array(len(seen))).tocsc(), "MMD_AT_PLUS_A")
