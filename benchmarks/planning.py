@@ -7,8 +7,9 @@ from functools import partial
 import networkx
 import numpy as np
 import osmnx
-from setting import City, Nodes, Row, Setting, duration, faster, timed
+from setting import DEPART_S, City, Nodes, Row, Setting, duration, faster, timed
 
+import stochroute
 from stochroute.networks.snapping import at_node
 from stochroute.planning.planner import ask
 from stochroute.planning.planners.best_of_k import BestOfK
@@ -41,6 +42,8 @@ def measure(setting: Setting) -> Iterator[Row]:
     )
     yield Row("40 further futures for the range", duration(median["range"]))
     peer = "networkx", median["networkx"]
+    yield faster("`sr.plan`, whole, with its range", median["whole"], *peer, 0.5)
+    yield faster("The same with two alternatives", median["alternatives"], *peer)
     yield faster("One time-dependent search", median["search"], *peer, 10)
     yield faster("The same with a tenth of the trip's set-up", median["of ten"], *peer)
     yield faster("The same with all of the set-up", median["alone"], *peer)
@@ -56,7 +59,10 @@ def _time_trip(city: City, simple: networkx.DiGraph, nodes: Nodes) -> dict[str, 
     searches = [timed(trip.fastest_in, [future]) for future in trip.sample(10)]
     search_s = float(np.median(searches))
     route = trip.fastest_in(trip.sample(10)[:1])[0].route
+    plan = partial(stochroute.plan, city.model, *labels, depart=DEPART_S, seed=city.seed)
     return {
+        "whole": timed(partial(plan, alternatives=0)),
+        "alternatives": timed(plan),
         "trip": trip.likely_s,
         "links": trip.n_links,
         "search": search_s,

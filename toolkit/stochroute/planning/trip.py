@@ -59,14 +59,16 @@ class Trip:
 
     @classmethod
     def along(cls, outlook: Outlook, leg: Leg) -> "Trip":
-        """A trip whose route is settled, so that only its own links need be simulated."""
+        """A trip whose route is settled, so that only it and what flows into it are simulated."""
         links = np.asarray(leg.route)
         origin, destination = (Position(int(links[i]), leg.offsets_m[i]) for i in (0, -1))
         trip = cls(outlook, [origin], [destination], leg.depart_s)
         likely_s = float(
             (outlook.model.network.length_m[links] / outlook.present_speed[links]).sum()
         )
-        trip._known_corridor = likely_s, np.unique(links)
+        network = outlook.model.network
+        feeders = network.turn_from[network.incoming[1][row_entries(network.incoming[0], links)]]
+        trip._known_corridor = likely_s, np.union1d(links, feeders)
         return trip
 
     @property
@@ -131,6 +133,17 @@ class Trip:
             )
         return self._known_potential
 
+    def narrowed_to(self, route: Route) -> "Trip":
+        """The same trip, for timing `route` alone.
+
+        Where drivers add their own spread, what the streets further off would add is too little to
+        be worth simulating.
+        """
+        if self.outlook.shortcuts.per_trip and self.outlook.model.whole_trips and not self._lead_in:
+            return Trip.along(self.outlook, Leg(route, self.offsets(route), self.depart_s))
+        self.include(route)
+        return self
+
     def include(self, route: Route) -> None:
         """Simulate the links of `route` too, in futures sampled from now on."""
         trip_s, links = self._corridor
@@ -162,9 +175,9 @@ class Trip:
         large = self.n_links > SMALL_NETWORK_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
-    def fastest_at(self, speeds: Floats) -> Found:
+    def fastest_at(self, speeds: Floats, potential: Floats | None = None) -> Found:
         """The fastest route at fixed speeds, anywhere on the network."""
-        return self._search(frozen(speeds), MEAN_DELAYS, None)
+        return self._search(frozen(speeds), MEAN_DELAYS, potential)
 
     def fastest_on_empty_roads(self) -> Found:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""

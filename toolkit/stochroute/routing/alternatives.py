@@ -14,10 +14,12 @@ def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
     """Up to `count` others, by the link-penalty method: each route found is slowed for the next."""
     length_m = trip.router.streets.length_m
     speeds = trip.outlook.present_speed.copy()
+    # Penalties only slow links, so the times without them bound every later search.
+    to_go_s = trip.router.times_to_go(speeds, trip.destinations, stages=trip.stages)
     routes, latest = [chosen], chosen
     for _ in range(count * _SEARCHES_EACH):
         speeds[list(latest)] /= _PENALTY
-        latest = trip.fastest_at(speeds).route
+        latest = trip.fastest_at(speeds, to_go_s).route
         links = np.array(latest)
         shared_m = max(length_m[links[np.isin(links, route)]].sum() for route in routes)
         if shared_m <= _MOST_SHARED * length_m[links].sum():

@@ -174,7 +174,8 @@ def describe(
     """Time a chosen route, and its alternatives, in futures that had no part in the choice."""
 
     def timed(links: Route) -> Plan:
-        durations = trip.whole_times(links, trip.durations(links, trip.sample(samples, "report")))
+        own = trip.narrowed_to(links)
+        durations = own.whole_times(links, own.durations(links, own.sample(samples, "report")))
         on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
         result = Plan(
             planner=planner,
@@ -189,7 +190,6 @@ def describe(
         )
         return replace(result, snapped_m=snapping_of(result, *asked)) if asked else result
 
-    trip.include(route)
     chosen = timed(route)  # first, so that asking for alternatives does not change it
     others = distinct_routes(trip, route, alternatives) if alternatives else []
     for other in others:

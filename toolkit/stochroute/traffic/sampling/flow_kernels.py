@@ -107,6 +107,7 @@ class Rules(NamedTuple):
     anchored: bool
     return_share: float  # of a volume's distance from the usual one, closed in each step
     incident_frames: float
+    moves_vehicles: bool  # if not, no speed may depend on a volume
 
 
 class Block(NamedTuple):
@@ -272,6 +273,15 @@ def _draw_speeds(
 
 
 @inline
+def _hold_speeds(roads: Roads, rules: Rules, block: Block, sums: Floats) -> None:
+    """A whole frame of `_draw_speeds`, where the diagrams have no weight."""
+    for i in range(np.uint32(len(roads.link))):
+        speed = block.speed_base[i] * load(block.slowdown, i)
+        speed = at_most(at_least(speed, MIN_SPEED_MPS), roads.top_speed[i])
+        store(sums, i, load(sums, i) + speed * rules.steps_per_frame)
+
+
+@inline
 def _move_vehicles(roads: Roads, tables: Floats, rules: Rules, block: Block, key: Key) -> None:
     """Equation 2. Ramps and noise never take a volume below zero or past the jam density."""
     for i in range(np.uint32(len(roads.link))):
@@ -336,13 +346,16 @@ def run_frames(
         for index in range(slot * rules.frames_per_slot, (slot + 1) * rules.frames_per_slot):
             frame = day.first_frame + index
             _follow_usual_day(roads, curves, day, index, rules, block)
-            _set_ramps(roads, rules, block)
             _start_incidents(roads, rules, block, subkey(incident_key, frame), frame)
             _set_slowdowns(roads, day, index, block, frame)
-            for step in range(frame * rules.steps_per_frame, (frame + 1) * rules.steps_per_frame):
-                key = subkey(flow_key, step)
-                _draw_speeds(roads, curves, tables, rules, block, key, sums)
-                _move_vehicles(roads, tables, rules, block, key)
+            if rules.moves_vehicles:
+                _set_ramps(roads, rules, block)
+                for step in range(rules.steps_per_frame):
+                    key = subkey(flow_key, frame * rules.steps_per_frame + step)
+                    _draw_speeds(roads, curves, tables, rules, block, key, sums)
+                    _move_vehicles(roads, tables, rules, block, key)
+            else:
+                _hold_speeds(roads, rules, block, sums)
             _step_deviations(roads, process, tables, block, subkey(shock_key, frame), frame)
         for i in range(len(roads.link)):
             mean = load(sums, i) / (rules.steps_per_frame * rules.frames_per_slot)

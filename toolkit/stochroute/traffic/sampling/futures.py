@@ -65,7 +65,7 @@ class Futures:
         self.frames_per_slot = frames_per_slot
         self.slot_s = float(region.model.flow.frame_s * frames_per_slot)
         self.slots = 0
-        self._sampler = Sampler(region, state, samples=samples, seed=seed)
+        self._sampler = Sampler(region, state, samples=samples, seed=seed, speeds_only=True)
         self._storage = self._sampler.storage(math.ceil(reserve_s / self.slot_s))
         elsewhere = region.model.present_speed(state) if elsewhere is None else elsewhere
         self._elsewhere = np.require(elsewhere, np.float32, ["C", "W"])

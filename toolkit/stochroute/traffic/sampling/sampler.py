@@ -27,12 +27,22 @@ class Sampler:
     """
 
     def __init__(
-        self, region: Region, state: TrafficState, *, samples: int, seed: int, first: int = 0
+        self,
+        region: Region,
+        state: TrafficState,
+        *,
+        samples: int,
+        seed: int,
+        first: int = 0,
+        speeds_only: bool = False,
     ) -> None:
+        """With `speeds_only`, volumes are not stepped if no speed depends on them."""
         check_count(samples, "The number of samples", most=MAX_SAMPLES)
         self.region, self.start, self.seed = region, state, seed
         self.block_numbers = range(first // WIDTH, math.ceil((first + samples) / WIDTH))
         self.frame = 0
+        weighted = not region.model.flow.anchored or region.dynamics.roads.diagram_weight.any()
+        self._moves_vehicles = bool(weighted or not speeds_only)
         rows = (
             len(self.block_numbers)
             * len(region.links)
@@ -67,6 +77,7 @@ class Sampler:
             anchored=bool(flow.anchored),
             return_share=np.float32(flow.return_rate * flow.step_s * flow.anchored),  # type: ignore[arg-type]
             incident_frames=model.incidents.duration_s / flow.frame_s,
+            moves_vehicles=self._moves_vehicles,
         )
 
         done = [0] * len(self.blocks)
