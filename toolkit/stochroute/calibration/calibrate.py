@@ -20,6 +20,7 @@ def calibrate(
     readings: TableLike | Sequence[TableLike] | None = None,
     *,
     stations: TableLike | None = None,
+    segments: TableLike | None = None,
     traces: TracesLike | None = None,
     trips: TableLike | Sequence[TableLike] | None = None,
     sumo: PathLike | None = None,
@@ -39,13 +40,16 @@ def calibrate(
     Parameters
     ----------
     source
-        The roads: anything that `load_network` takes. Without it, the stations form a corridor,
-        or the SUMO scenario's network is used.
+        The roads: anything that `load_network` takes. Without it, the stations or the segments
+        form the network, or the SUMO scenario's is used.
     readings
         Detector readings: a frame, or files that `read_detectors` takes.
     stations
         Where the detectors are: a frame or a file with link ids, coordinates, or positions along
         a corridor.
+    segments
+        Instead of `stations`, for readings of travel times or speeds over segments: a frame or a
+        file with `segment`, `from_lat`, `from_lon`, `to_lat`, `to_lon` and `length_m`.
     traces
         GPS traces, in any form that `match` takes.
     trips
@@ -85,7 +89,9 @@ def calibrate(
     if not vehicles:
         refuse_unused("traces and recorded trips", **dict.fromkeys(reading, True))
     if readings is None:
-        refuse_unused("detector readings", stations=stations is not None)
+        refuse_unused(
+            "detector readings", stations=stations is not None, segments=segments is not None
+        )
     if readings is None and not vehicles:
         if recordings:
             refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
@@ -95,7 +101,7 @@ def calibrate(
     refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
     seed = choose_seed(0 if seed is None else seed)
     if not vehicles:
-        return _from_detectors(source, readings, stations, seed, progress)
+        return _from_detectors(source, readings, stations, segments, seed, progress)
     if source is None:
         raise InputError("Traces and recorded trips need a map. Name one as the SOURCE.")
     from stochroute.calibration.vehicles.fit import calibrate_from_vehicles
@@ -104,7 +110,9 @@ def calibrate(
     if model.calibrated or model.whole_trips is None:
         model = load_model(model.network)
     detectors = (
-        None if readings is None else _from_detectors(model, readings, stations, seed, progress)
+        None
+        if readings is None
+        else _from_detectors(model, readings, stations, segments, seed, progress)
     )
     return calibrate_from_vehicles(
         model, traces, trips, how, detectors=detectors, seed=seed, progress=progress
@@ -115,14 +123,19 @@ def _from_detectors(
     source: ModelLike | None,
     readings: TableLike | Sequence[TableLike],
     stations: TableLike | None,
+    segments: TableLike | None,
     seed: int,
     progress: bool,
 ) -> Model:
     from stochroute.calibration.detectors.fit import calibrate_from_detectors
 
-    if stations is None:
+    if stations is not None and segments is not None:
+        raise InputError("Readings are of stations or of segments. Leave out one of the two files.")
+    if stations is None and segments is None:
         raise InputError(
             "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
-            "of positions along a corridor."
+            "of positions along a corridor. For travel times, give --segments."
         )
-    return calibrate_from_detectors(source, readings, stations, seed=seed, progress=progress)
+    return calibrate_from_detectors(
+        source, readings, stations, segments, seed=seed, progress=progress
+    )

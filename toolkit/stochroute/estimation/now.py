@@ -10,7 +10,7 @@ from stochroute.estimation.estimator import Estimator
 from stochroute.estimation.vehicles.traces import TraceEstimator
 from stochroute.io.files import PathLike
 from stochroute.io.tables import TableLike
-from stochroute.observations.detectors.read import read_detectors
+from stochroute.observations.detectors.on_links import read_for
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.traces.read import holds_traces, read_points
 from stochroute.traffic.model import Model
@@ -39,7 +39,7 @@ def estimator_for(model: Model, now: NowLike, stations: TableLike | None = None)
             raise InputError(f"This use of --{name} is for detector readings, not GPS traces.")
         return TraceEstimator(model, read_points(source, model.network, options))
     if isinstance(now, Described):
-        source = read_detectors(*now.files, **given)  # type: ignore[arg-type]
+        source = read_for(model, now.files, given)
     return DetectorEstimator(model, source, stations)
 
 

@@ -38,7 +38,7 @@ def assemble(
     links: Sequence[Link],
     *,
     name: str,
-    kind: Literal["grid", "osm", "sumo", "corridor"],
+    kind: Literal["grid", "osm", "sumo", "corridor", "segments", "scattered"],
     geographic: bool = False,
     report: Json | None = None,
 ) -> Network:

@@ -59,7 +59,7 @@ class Network(Plottable):
     """
 
     name: str
-    kind: Literal["grid", "osm", "sumo", "corridor"]
+    kind: Literal["grid", "osm", "sumo", "corridor", "segments", "scattered"]
     geographic: bool  # coordinates are (lon, lat) if so, and else (x, y) in metres
     report: Json = field(default_factory=dict)  # what loading dropped or defaulted
 

@@ -70,6 +70,11 @@ def locate(
     """
     if not isinstance(max_distance_m, Real) or not 0 < max_distance_m < np.inf:
         raise InputError(f"The snapping distance must be above 0 m, not {max_distance_m!r}.")
+    if network.kind == "scattered":
+        raise InputError(
+            "This model's detectors are scattered, with no roads between them, so it can forecast "
+            "but not route. Calibrate it again with a map as the SOURCE."
+        )
     point = read_point(point, role)
     prefix, _, name = str(point).partition(":")
     if isinstance(point, Point):

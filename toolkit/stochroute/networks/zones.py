@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from stochroute.arrays import Floats
 from stochroute.clock import RoadZone
 from stochroute.errors import StochrouteWarning
 from stochroute.networks.network import Network
@@ -20,6 +21,16 @@ def road_zone(network: Network) -> ZoneInfo:
         message = f"{network.name} lies at sea, so its clock is taken to be {name}."
         warnings.warn(message, StochrouteWarning, stacklevel=2)
     return ZoneInfo(name)
+
+
+def zone_around(lon_lat: Floats) -> ZoneInfo | None:
+    """The time zone at the middle of some points; None at sea, or if no point is known."""
+    if not len(known := lon_lat[np.isfinite(lon_lat).all(axis=1)]):
+        return None
+    from tzfpy import get_tz
+
+    name = get_tz(*np.median(known, axis=0).tolist())
+    return None if name.startswith("Etc/") else ZoneInfo(name)
 
 
 def clock_of(network: Network) -> RoadZone:

@@ -6,8 +6,9 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 
+from stochroute.experiments.validation.replay import peers as replay_peers
 from stochroute.experiments.validation.result import Validation
-from stochroute.microsim.drive.peers import PEERS
+from stochroute.microsim.drive import peers as sumo_peers
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
 from stochroute.report.render.colours import BLUE, GREY, SERIES
@@ -15,6 +16,7 @@ from stochroute.report.replay import replay_charts
 from stochroute.report.trips import prediction_chart
 from stochroute.text import Json, counted, format_figure
 
+_PEERS = {*sumo_peers.PEERS, *replay_peers.PEERS}
 _COLUMNS = {
     "mean_s": ("Mean (s)", ".1f"),
     "p90_s": ("p90 (s)", ".0f"),
@@ -45,11 +47,16 @@ def validation_report(validation: Validation) -> Report:
         [brief(name), *(format_figure(row[key], form, "–") for key, (_, form) in _COLUMNS.items())]
         for name, row in validation.planners.iterrows()
     ]
-    study = (
-        f"{counted(made['trips'], 'trip')} per planner in {counted(made['runs'], 'SUMO run')} of "
-        f"'{brief(made['scenario'])}', with {counted(made['incidents'], 'incident')} per run "
-        f"and seed {made['seed']}."
-    )
+    source = brief(made["scenario"])
+    if "days" in made:
+        unit, world = "day", f"on {counted(made['runs'], 'recorded day')} of '{source}', with"
+    else:
+        incidents = counted(made["incidents"], "incident")
+        unit, world = (
+            "run",
+            f"in {counted(made['runs'], 'SUMO run')} of '{source}', with {incidents} per run and",
+        )
+    study = f"{counted(made['trips'], 'trip')} per planner {world} seed {made['seed']}."
     traffic = "" if made["calibrated"] else f"The planners' model has {ASSUMED.lower()}"
     return Report(
         title=title,
@@ -58,20 +65,20 @@ def validation_report(validation: Validation) -> Report:
         credit=atlas.credit,
         table=[["Planner", *(header for header, _ in _COLUMNS.values())], *rows],
         notes=[
-            "Every planner drove the same trips in the same traffic. Intervals take the run as the "
-            f"unit of chance. An unfinished trip counts as {made['limit_s']:,.0f} s."
+            f"Every planner drove the same trips in the same traffic. Intervals take the {unit} as "
+            f"the unit of chance. An unfinished trip counts as {made['limit_s']:,.0f} s."
         ],
     )
 
 
 def headline_pair(validation: Validation) -> tuple[str, str | None]:
-    """The paper's best planner, or the first, against the SUMO router that did best here."""
+    """The paper's best planner, or the first, against the peer that did best here."""
     names = list(validation.planners.index)
-    ours = sorted(names, key=lambda n: (n != "k-beam-greedy", n in PEERS, n == "max-speed"))
+    ours = sorted(names, key=lambda n: (n != "k-beam-greedy", n in _PEERS, n == "max-speed"))
     if len(names) == 1:
         return ours[0], None
     baselines = validation.comparisons.baseline.unique()
-    baseline = min(baselines, key=lambda n: (n not in PEERS, validation.planners.mean_s[n]))
+    baseline = min(baselines, key=lambda n: (n not in _PEERS, validation.planners.mean_s[n]))
     return next(name for name in ours if name != baseline), baseline
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 
 from stochroute.calibration.regressions.diagrams import diagram_points
 from stochroute.calibration.regressions.profiles import fit_profile
-from stochroute.observations.detectors.on_links import STATIONS_TABLE, placed
+from stochroute.observations.detectors.on_links import SEGMENTS_TABLE, STATIONS_TABLE, placed
+from stochroute.observations.detectors.segments.read import ENDS
 from stochroute.observations.detectors.stations.placement import Placement
 from stochroute.observations.history import History
 from stochroute.text import Json
@@ -47,6 +48,11 @@ def account_of(
             "The readings hold no counts. Speeds and their deviations are fitted, but volumes, "
             "diagrams and turning shares are assumed."
         )
+    if model.network.kind == "scattered":
+        notes.append(
+            "The stations follow no single road, so this model forecasts but cannot route. For "
+            "routes, name a map as the SOURCE, or number one road's stations in a column 'order'."
+        )
     if unobserved := model.network.n_links - len(history.links):
         notes.append(
             f"{unobserved:,} of {model.network.n_links:,} links have no readings. They keep "
@@ -73,14 +79,19 @@ def account_of(
     }
 
 
-def report_tables(history: History, model: Model, placement: Placement) -> Json:
+def report_tables(
+    history: History, model: Model, placement: Placement, segments: pd.DataFrame | None
+) -> Json:
     """The stations, points under each diagram, and the plain mean speed that baselines use."""
     network, links = model.network, history.links
-    stations = placed(placement)._asdict()
+    stations = {k: v for k, v in placed(placement)._asdict().items() if v is not None}
     if network.kind == "corridor":
         start_m = network.node_xy[network.link_from[stations["link"]], 0]
         stations["position_m"] = start_m + stations["offset_m"]
     tables: Json = {STATIONS_TABLE: stations}
+    if segments is not None:
+        numbers = {name: segments[name].to_numpy(float) for name in (*ENDS, "length_m")}
+        tables[SEGMENTS_TABLE] = {"segment": segments.segment.tolist(), **numbers}
     speed = history.speed_mps
     if history.volume is not None:
         density = history.volume / (model.effective_length_m * network.lanes)[links]

@@ -81,7 +81,13 @@ class _Task(NamedTuple):
 
 
 def with_learnt_estimator(
-    model: Model, history: History, usual: UsualFit, *, seed: int, progress: bool = False
+    model: Model,
+    history: History,
+    usual: UsualFit,
+    neighbours: Ints | None = None,
+    *,
+    seed: int,
+    progress: bool = False,
 ) -> Model:
     """`model` with a learnt estimator and shocks to match; unchanged if the days are too few."""
     steps, place = np.unique(
@@ -91,7 +97,7 @@ def with_learnt_estimator(
     links, random = history.links, np.random.default_rng(derive_seed(seed, "examples"))
     if not np.isfinite(history.speed_mps).any():
         return model
-    neighbours = station_neighbours(model, links)
+    neighbours = station_neighbours(model, links) if neighbours is None else neighbours
     examples = _examples(model, history, usual, neighbours, steps, random)
     examples.weight[:] *= np.bincount(place, _HORIZON_WEIGHTS)
     days = np.unique(examples.day[examples.weight.any(axis=(1, 2))])

@@ -1,4 +1,4 @@
-"""A model from detector readings: on a map, or on the corridor that the stations form."""
+"""A model from detector readings: on a map, or on the network that the sensors form."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,7 +8,10 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.detectors.account import account_of, report_tables
+from stochroute.calibration.detectors.blend import BLEND_TABLE, fit_blend
 from stochroute.calibration.detectors.estimator import with_learnt_estimator
+from stochroute.calibration.detectors.mapless import mapless_model
+from stochroute.calibration.detectors.neighbours import learn_neighbours
 from stochroute.calibration.regressions.deviations import fit_deviations
 from stochroute.calibration.regressions.diagrams import capacities, fit_diagrams
 from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
@@ -19,27 +22,25 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.estimation.detectors.learnt import TABLE as LEARNT_TABLE
 from stochroute.io.tables import TableLike
 from stochroute.limits import check_memory
-from stochroute.networks.network import Network, RoadClass
+from stochroute.networks.network import RoadClass
 from stochroute.observations.detectors.on_links import (
     LinkReadings,
     placed,
     tidy_readings,
     weekday_of,
 )
+from stochroute.observations.detectors.segments.placement import place_segments
+from stochroute.observations.detectors.segments.read import read_segments
 from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
-from stochroute.traffic.assumed.defaults import assume_traffic, zones
 from stochroute.traffic.delay import LEAST_DELAY
 from stochroute.traffic.load import ModelLike, load_model
-from stochroute.traffic.model import Model, effective_length
+from stochroute.traffic.model import Model
 
 # Whole days show more time scales than a SUMO run does.
 _LIFETIMES_S = (100.0, 600.0, 2400.0, 20_000.0)
 _INTERVALS_S = np.array([n for n in range(60, DAY_S + 1, 30) if DAY_S % n == 0], float)
 _HEADROOM = 1.15
-_CORRIDOR_STEP_S = 15.0
-_CORRIDOR_FRAME_S = 60.0
-_CORRIDOR_ZONE_M = 3000.0
 _MOST_LINKS_FOR_NOISE = 2000  # fitting σ runs the whole network many times
 _BYTES_PER_CELL = 250
 
@@ -47,21 +48,32 @@ _BYTES_PER_CELL = 250
 def calibrate_from_detectors(
     source: ModelLike | None,
     readings: TableLike | Sequence[TableLike],
-    stations: TableLike,
+    stations: TableLike | None,
+    segments: TableLike | None = None,
     *,
     seed: int,
     progress: bool = False,
 ) -> Model:
     """Fit what the readings determine, and keep assumed traffic for the rest."""
-    table = tidy_readings(readings, stations)
+    listed = None if segments is None else read_segments(segments)
+    table = tidy_readings(readings, stations, listed)
     prior = None if source is None else load_model(source)
     if prior is not None and prior.calibrated:
         prior = load_model(prior.network)
     network = None if prior is None else prior.network
-    placement = place_stations(stations, network, only=table.station.unique())
+    if listed is None:
+        assert stations is not None
+        placement = place_stations(stations, network, only=table.station.unique(), scattered=True)
+    else:
+        placement = place_segments(listed, network, only=table.station.unique())
     history = _history(LinkReadings(table, placed(placement), placement.network.lanes))
+    neighbours = None
+    if placement.network.kind == "scattered":
+        neighbours = learn_neighbours(placement.network, history)
     if prior is None:
-        prior = _corridor_model(placement.network, history)
+        prior = mapless_model(placement.network, history, neighbours, listed)
+    elif listed is not None:
+        prior = _without_turn_delays(prior, history.links)
     undetermined: list[str] = []
     top = top_speeds(history, prior, headroom=_HEADROOM)
     model = replace(prior, flow=replace(prior.flow, top_speed_mps=top), calibrated=True, tables={})
@@ -73,11 +85,11 @@ def calibrate_from_detectors(
     )
     undetermined += drift.pop("undetermined")
     model = _with_noise(replace(model, deviations=deviations), history, seed, undetermined)
-    model = with_learnt_estimator(model, history, usual, seed=seed, progress=progress)
+    model = with_learnt_estimator(model, history, usual, neighbours, seed=seed, progress=progress)
     learnt = LEARNT_TABLE in model.tables
     fit = account_of(history, model, placement, table, undetermined)
     fit |= usual.account | drift | {"estimator": "learnt" if learnt else "linear", "seed": seed}
-    if not fit["links_with_speeds"] or not fit["links_with_flows"]:
+    if not fit["links_with_speeds"] or not (fit["links_with_flows"] or listed is not None):
         warnings.warn(fit["notes"][0], StochrouteWarning, stacklevel=3)
     seen_s = history.middles_s[np.isfinite(np.fmax(history.speed_mps, _flows(history))).any((0, 2))]
     mornings = np.abs(seen_s - model.default_depart_s).min() <= history.interval_s
@@ -85,8 +97,19 @@ def calibrate_from_detectors(
         _without_drivers(model, history.links),
         fit=fit,
         default_depart_s=model.default_depart_s if mornings else float(np.median(seen_s)),
-        tables=model.tables | report_tables(history, model, placement),
+        tables=model.tables
+        | report_tables(history, model, placement, listed)
+        | {BLEND_TABLE: fit_blend(history, usual)},
     )
+
+
+def _without_turn_delays(model: Model, measured: Ints) -> Model:
+    """A segment's travel time already holds the junctions along it."""
+    network, turns = model.network, model.turns
+    outside = ~np.isin(network.original[network.turn_from], measured)
+    outside |= ~np.isin(network.original[network.turn_to], measured)
+    delay_s, spread_s = turns.delay_s * outside, turns.spread_s * outside
+    return replace(model, turns=replace(turns, delay_s=delay_s, spread_s=spread_s))
 
 
 def _without_drivers(model: Model, measured: Ints) -> Model:
@@ -115,7 +138,7 @@ def _history(readings: LinkReadings) -> History:
     interval_s = float(_INTERVALS_S[np.searchsorted(_INTERVALS_S, typical_s - 1e-3)])
     date, time_s = np.divmod(readings.end_s[rows] - readings.interval_s[rows] / 2, DAY_S)
     dates, day = np.unique(date, return_inverse=True)
-    links, times = np.unique(readings.link[rows]), round(DAY_S / interval_s)
+    links, times = np.unique(readings.spread(rows)[1]), round(DAY_S / interval_s)
     cells = (len(dates) + 7) * times * len(links)
     check_memory(cells * _BYTES_PER_CELL, "These readings", "Use fewer days or stations.")
     interval = day * times + (time_s // interval_s).astype(int)
@@ -131,37 +154,6 @@ def _history(readings: LinkReadings) -> History:
         flow_vps=flow,
         occupancy=occupancy,
         weekday=weekday_of(dates * DAY_S),
-    )
-
-
-def _corridor_model(network: Network, history: History) -> Model:
-    """Assumed traffic on a corridor whose free speeds come from the readings."""
-    timed = np.isfinite(history.speed_mps).any(axis=(0, 1))
-    if timed.any():
-        quick = np.nanquantile(history.speed_mps[..., timed], 0.85, axis=(0, 1))
-        # A station that was only ever seen in a jam is on the same road as the others.
-        free = np.full(network.n_links, np.median(quick))
-        free[history.links[timed]] = np.maximum(quick, 0.7 * np.median(quick))
-        network = replace(network, free_speed_mps=free)
-    model = assume_traffic(network)
-    longer = _CORRIDOR_FRAME_S / model.flow.frame_s
-    parts = model.deviations
-    coarse = effective_length(network, model.flow.top_speed_mps, _CORRIDOR_STEP_S)
-    return replace(
-        model,
-        usual=replace(model.usual, volume=model.usual.volume * coarse / model.effective_length_m),
-        flow=replace(
-            model.flow,
-            step_s=_CORRIDOR_STEP_S,
-            steps_per_frame=round(_CORRIDOR_FRAME_S / _CORRIDOR_STEP_S),
-        ),
-        deviations=replace(
-            parts,
-            keep=parts.keep**longer,
-            downstream=parts.downstream * (1 - parts.keep**longer) / (1 - parts.keep),
-            shock=parts.shock * np.sqrt((1 - parts.keep ** (2 * longer)) / (1 - parts.keep**2)),
-            zone=zones(network, _CORRIDOR_ZONE_M),
-        ),
     )
 
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, output_option
-from stochroute.cli.options.readings import Reading, stations_in
+from stochroute.cli.options.readings import Reading, segments_in, stations_in
 from stochroute.cli.options.sumo import Loops, SumoRuns
 from stochroute.cli.options.vehicles import Vehicles, share_options
 from stochroute.cli.output import check_output, note, say, say_json
@@ -33,7 +33,7 @@ def calibrate(
     source: Annotated[
         str | None,
         Argument(
-            metavar="[SOURCE]", help="The roads. Default: a corridor, or the scenario's network."
+            metavar="[SOURCE]", help="The roads. Default: the stations, segments or scenario."
         ),
     ] = None,
     *,
@@ -58,6 +58,7 @@ def calibrate(
         source,
         readings,
         stations=stations,
+        segments=segments_in(reading),
         progress=True,
         **vehicles,
         **sumo_data,

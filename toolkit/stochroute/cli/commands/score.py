@@ -47,11 +47,12 @@ def score(
 ) -> None:
     """Measure a model on unseen readings, trips, traces or SUMO runs, beside baselines."""
     check_output(output, RESULT_FORMATS)
-    (readings, how), stations = share_options(detectors, vehicles, reading), stations_in(reading)
+    loaded = sr.load_model(model) if detectors else None
+    readings, how = share_options(detectors, vehicles, reading, loaded)
     result = sr.score(
-        model,
+        loaded or model,
         readings,
-        stations=stations,
+        stations=stations_in(reading),
         progress=True,
         **vehicles,
         **sumo_runs,

@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 import stochroute as sr
-from stochroute.cli.options.common import AsJson, Encoding, Execution, ModelFile, output_option
+from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
+from stochroute.cli.options.readings import Reading, readings_in, stations_in
 from stochroute.cli.options.sumo import Conditions, Loops
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 from stochroute.plottable import RESULT_FORMATS
-from stochroute.text import Json, format_figure
+from stochroute.text import Json, counted, format_figure
 
 if TYPE_CHECKING:
     from stochroute.experiments.validation.result import Validation
 
-_PLANNERS = "Planners, module:Class, sumo-device, sumo-device-tuned, duarouter. Default: all."
+_PLANNERS = (
+    "Planners, module:Class, and peers: sumo-device, sumo-device-tuned, duarouter; in a replay "
+    "usual, blend, omniscient. Default: all."
+)
 _DEVICE = "Settings of sumo-device-tuned, such as separate_turns=1,tls_penalty=0.5."
 _OUTPUT = "A row per trip (.csv, .parquet, .xlsx) or a report (.html, .png). Repeatable."
 _COLUMNS = {
@@ -27,8 +31,10 @@ _COLUMNS = {
     "unfinished": ("unfinished", ".0f"),
     "refused_routes": ("refused", ".0f"),
     "prediction_mae_s": ("forecast error s", ".0f"),
+    "coverage_80": ("in 80% range", ".0%"),
     "decision_ms": ("decision ms", ".1f"),
 }
+_OF_SUMO = ("teleported", "refused_routes")
 
 
 def _parse_trips(text: str) -> int | str:
@@ -51,7 +57,6 @@ class _Study(Conditions, total=False):
         Option(metavar="N|FILE", help="Trips per planner in all (100), or a table of trips."),
         _parse_trips,
     ]
-    encoding: Encoding
     runs: Annotated[int, Option(help="Simulations per planner. Default: at least 4.")]
     planners: Annotated[str, Option(metavar="A,B", help=_PLANNERS)]
     limit: Annotated[
@@ -72,16 +77,33 @@ class _Study(Conditions, total=False):
 def validate(
     model: ModelFile,
     *,
-    sumo: Annotated[Path, Option(metavar="CFG", help="The scenario's .sumocfg.")],
+    sumo: Annotated[Path | None, Option(metavar="CFG", help="The scenario's .sumocfg.")] = None,
+    replay: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Or readings to drive through. Repeatable.")
+    ] = None,
     study: _Study,
     output: Annotated[list[Path] | None, output_option(_OUTPUT)] = None,
     execution: Execution,
     as_json: AsJson = False,
+    reading: Reading,
 ) -> None:
-    """Drive the planners in SUMO, against SUMO's own routers."""
+    """Drive the planners in SUMO or through recorded days, against their peers."""
     for path in output or ():
         check_output(path, RESULT_FORMATS)
-    result = sr.validate(model, sumo=sumo, progress=True, **study, **execution)
+    if not replay and (unused := reading.keys() - {"encoding"}):
+        name = min(unused).replace("_", "-").replace("columns", "column")
+        raise InputError(f"--{name} applies to the readings of --replay only. Leave it out.")
+    loaded = sr.load_model(model) if replay else None
+    result = sr.validate(
+        loaded or model,
+        sumo=sumo,
+        replay=readings_in(replay, reading, loaded),
+        stations=stations_in(reading),
+        encoding=reading.get("encoding"),
+        progress=True,
+        **study,
+        **execution,
+    )
     for path in output or ():
         result.save(path)
     save_and_print(result, None, as_json, say_validation)
@@ -90,17 +112,20 @@ def validate(
 def say_validation(result: "Validation") -> None:
     """Print a validation's summary and comparisons."""
     made = result.settings
-    say(
-        f"{made['scenario']}: {made['trips']:,} trips per planner in {made['runs']} runs, "
-        f"{made['incidents']} incidents per run, seed {made['seed']}"
-    )
+    if "days" in made:
+        unit, world = "day", f"on {counted(made['runs'], 'recorded day')}"
+        columns = {key: column for key, column in _COLUMNS.items() if key not in _OF_SUMO}
+    else:
+        unit, world = "run", f"in {made['runs']} runs, {made['incidents']} incidents per run"
+        columns = _COLUMNS
+    say(f"{made['scenario']}: {made['trips']:,} trips per planner {world}, seed {made['seed']}")
     if not made["calibrated"]:
         say("The model's traffic is assumed, not calibrated.")
     say()
     say_table(
-        ["planner", *(title for title, _ in _COLUMNS.values())],
+        ["planner", *(title for title, _ in columns.values())],
         (
-            [name, *(format_figure(row[key], form) for key, (_, form) in _COLUMNS.items())]
+            [name, *(format_figure(row[key], form) for key, (_, form) in columns.items())]
             for name, row in result.planners.iterrows()
         ),
     )
@@ -115,7 +140,11 @@ def say_validation(result: "Validation") -> None:
         say()
         header = [f"against {baseline}", "s", "%", "95% interval, %", "faster", "slower"]
         say_table(header, map(_comparison_cells, pairs.to_dict("records")))
-    basis = "take the run as the unit of chance" if made["runs"] > 1 else "need two runs or more"
+    basis = (
+        f"take the {unit} as the unit of chance"
+        if made["runs"] > 1
+        else f"need two {unit}s or more"
+    )
     say(f"\nNegative is faster. Intervals {basis}.")
 
 

@@ -13,6 +13,8 @@ from stochroute.errors import InputError
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from stochroute.traffic.model import Model
+
 
 def _parse_columns(pairs: list[str]) -> dict[str, str]:
     for pair in pairs:
@@ -48,6 +50,7 @@ class Reading(TableReading, total=False):
     """The arguments of `read_detectors`."""
 
     stations: Annotated[Path, _option("FILE", "Where the detectors are: a table or SUMO's loops.")]
+    segments: Annotated[Path, _option("FILE", "The segments that travel times are for.")]
     station: Annotated[str, _option("ID", "The station of files that do not list one.")]
     quantity: Annotated[str, _option("NAME", "What a wide table holds: flow, speed or occupancy.")]
     flow_unit: Annotated[str, _option("UNIT", "veh/h, veh/interval, veh/5min, veh/h/lane, ...")]
@@ -60,9 +63,25 @@ class Reading(TableReading, total=False):
     dead_after: Annotated[str, _option("DURATION", "Mask zeros after this (6h; 0s: never).")]
 
 
-def readings_in(files: Sequence[Path] | None, reading: Reading) -> "DataFrame | None":
-    """The tidy readings of `files`, if there are any."""
+def readings_in(
+    files: Sequence[Path] | None, reading: Reading, model: "Model | None" = None
+) -> "DataFrame | None":
+    """The tidy readings of `files`, if there are any. A model knows its segments and its zone."""
+    if files and model:
+        from stochroute.observations.detectors.on_links import read_for
+
+        return read_for(model, files, reading)
     return sr.read_detectors(*files, **reading) if files else None
+
+
+def segments_in(reading: Reading) -> "DataFrame | None":
+    """The rows of the segments file, if there is one."""
+    if "segments" not in reading:
+        return None
+    from stochroute.observations.detectors.segments.read import read_segments
+
+    encoding, decimal = reading.get("encoding"), reading.get("decimal")
+    return read_segments(reading["segments"], encoding=encoding, decimal=decimal)
 
 
 def stations_in(reading: Reading) -> "DataFrame | Path | None":

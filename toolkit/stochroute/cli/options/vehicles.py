@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
     from stochroute.estimation.now import Described
     from stochroute.observations.vehicles.options import VehicleReading
+    from stochroute.traffic.model import Model
 
 Now = Annotated[
     list[Path] | None,
@@ -32,14 +33,17 @@ class Vehicles(TypedDict, total=False):
 
 
 def share_options(
-    detectors: Sequence[Path] | None, vehicles: Vehicles, reading: Reading
+    detectors: Sequence[Path] | None,
+    vehicles: Vehicles,
+    reading: Reading,
+    model: "Model | None" = None,
 ) -> "tuple[DataFrame | None, VehicleReading]":
     """The detectors' readings, and the options that are left for the vehicles' files.
 
     With both kinds, `--clock`, `--interval` and the vehicles' column roles are the vehicles'.
     """
     if not vehicles:
-        return readings_in(detectors, reading), {}
+        return readings_in(detectors, reading, model), {}
     from stochroute.observations.vehicles.options import VehicleOptions
 
     own = {k: v for k, v in vars(VehicleOptions.among(reading)).items() if v not in (None, {})}

@@ -16,6 +16,7 @@ from stochroute.estimation.estimator import Estimator
 from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import (
     LinkReadings,
+    segments_of,
     stations_of,
     tidy_readings,
     weekday_of,
@@ -37,11 +38,11 @@ class DetectorEstimator(Estimator):
         readings: TableLike | Sequence[TableLike],
         stations: TableLike | None = None,
     ) -> None:
-        self.table = tidy_readings(readings, stations)
+        self.table = tidy_readings(readings, stations, segments_of(model))
         self.stations = stations_of(model, self.table, stations)
         self.readings = LinkReadings(self.table, self.stations, model.network.lanes)
         super().__init__(model, self.readings.end_s)
-        self._links, self._kriging = np.unique(self.stations.link), Kriging(model)
+        self._links, self._kriging = self.stations.links, Kriging(model)
         table = model.tables.get(learnt.TABLE)
         self._learnt = None if table is None else learnt.Learnt(**table)
 

@@ -15,6 +15,7 @@ from stochroute.traffic.model import Model
 MEMORY_S = 3 * 3600.0  # no older reading is used
 LOOK_AHEAD_S = (-1800.0, 900.0, 1800.0, 3600.0, 7200.0)  # where the usual day is consulted
 _RINGS = ((0, 1), (1, 2), (2, 4), (4, 8))  # neighbours, from the nearest, that are averaged
+NEIGHBOURS = _RINGS[-1][1]  # on each side
 _FARTHEST_M = 10_000.0
 
 
@@ -37,7 +38,7 @@ class Window(NamedTuple):
 
 def station_neighbours(model: Model, links: Ints) -> Ints:
     """The nearest stations downstream and upstream, as (2, stations, 8); -1 where none is."""
-    network, count = model.network, _RINGS[-1][1]
+    network, count = model.network, NEIGHBOURS
     metres = (network.length_m[network.turn_from] + network.length_m[network.turn_to]) / 2
     shape = (network.n_links, network.n_links)
     # Unlikely turns count as long, which keeps neighbours on the same road.

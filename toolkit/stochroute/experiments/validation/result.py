@@ -13,7 +13,7 @@ from stochroute.text import Json
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Validation(TabularResult):
-    """Planners' times on the same trips in the same SUMO traffic. Get one from `validate`.
+    """Planners' times on the same trips in the same traffic. Get one from `validate`.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Validation(TabularResult):
 
     @cached_property
     def comparisons(self) -> pd.DataFrame:
-        """Paired differences from SUMO's routers and max-speed. Negative is faster."""
+        """Paired differences from the peers and max-speed. Negative is faster."""
         return compare_all(self.trips)
 
     def compare(self, planner: str, baseline: str) -> Json:

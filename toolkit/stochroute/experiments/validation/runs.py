@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
+import pandas as pd
 
 from stochroute.errors import InputError
 from stochroute.experiments.validation import keys
+from stochroute.experiments.validation.tables import Driven, forecast_of, tabulate_drives
 from stochroute.io.files import atomic_path, scratch_folder, writable_folder
 from stochroute.io.store import Store
 from stochroute.microsim.drive.peers import Device, Duarouter
@@ -116,6 +117,29 @@ def run_simulations(
     return [(simulation, outcomes[i]) for i, simulation in enumerate(simulations)]
 
 
+def tabulate(
+    study: Study, results: Sequence[tuple[Simulation, Outcome]]
+) -> dict[str, pd.DataFrame]:
+    """The tables of a `Validation`."""
+    network, driven = study.model.network, []
+    for (run, name, _, trips), outcome in results:
+        labels = {
+            "scenario": study.background.scenario.name,
+            "run": run.number,
+            "demand": run.demand,
+        }
+        for trip, car in zip(trips, outcome.drives, strict=True):
+            own = labels | {"trip": trip.id, "planner": name}
+            driven.append(Driven(own, trip.depart_s, trip.origin, trip.destination, car))
+    by_run = {simulation.run.number: outcome.incidents for simulation, outcome in results}
+    incidents = [
+        {"run": run, **vars(incident), "link": network.link_ids[incident.link]}
+        for run, scheduled in by_run.items()
+        for incident in scheduled
+    ]
+    return tabulate_drives(network, driven, study.limit_s, incidents)
+
+
 def _with_routes(study: Study, method: Method, schedule: Schedule) -> Schedule:
     if not isinstance(method, Duarouter):
         return schedule
@@ -177,8 +201,7 @@ def _steer(world: SumoWorld, model: Model, planner: Planner, seed: int) -> None:
     for car, log in driver.logs.items():
         world.drives[car].decision_s = log.decision_s
         if log.predicted_s is not None:
-            range_s = np.quantile(log.predicted_s, (0.1, 0.9), method="weibull").tolist()
-            world.drives[car].predicted_s = [float(np.mean(log.predicted_s)), *range_s]
+            world.drives[car].predicted_s = forecast_of(log.predicted_s)
 
 
 def _keep_outputs(outputs: Path, simulation: Simulation, files: Mapping[str, bytes]) -> None:

@@ -11,7 +11,7 @@ from stochroute.arrays import Floats
 from stochroute.errors import InputError
 from stochroute.text import Json
 
-_BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")
+_BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "blend", "usual", "max-speed")
 _PAIR = ["scenario", "run", "trip"]
 
 
@@ -25,6 +25,7 @@ def _summary(trips: pd.DataFrame) -> dict[str, float]:
     # A forecast is of the drive itself, and says nothing of a teleport.
     fair = trips[trips.arrived & (trips.teleports == 0) & trips.predicted_s.notna()]
     driven_s = fair.time_s - fair.wait_s
+    inside = driven_s.between(fair.predicted_p10_s, fair.predicted_p90_s)
     decisions = trips.decisions.sum()
     return {
         "trips": len(trips),
@@ -43,12 +44,12 @@ def _summary(trips: pd.DataFrame) -> dict[str, float]:
         ),
         "prediction_bias_s": (fair.predicted_s - driven_s).mean(),
         "prediction_mae_s": (fair.predicted_s - driven_s).abs().mean(),
-        "coverage_80": driven_s.between(fair.predicted_p10_s, fair.predicted_p90_s).mean(),
+        "coverage_80": inside[fair.predicted_p10_s.notna()].mean(),
     }
 
 
 def compare_all(trips: pd.DataFrame) -> pd.DataFrame:
-    """Each planner against each of SUMO's routers and max-speed; without those, the first."""
+    """Each planner against each of the peers and max-speed; without those, the first."""
     names: Sequence[str] = trips.planner.unique().tolist()
     baselines = [name for name in _BASELINES if name in names] or names[:1]
     return pd.DataFrame(

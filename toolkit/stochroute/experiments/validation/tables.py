@@ -1,35 +1,49 @@
-"""From the outcomes of simulations to the tables of a validation."""
+"""From the cars' drives to the tables of a validation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from stochroute.experiments.validation.runs import Outcome, Simulation, Study
-from stochroute.microsim.drive.world import Drive, ScheduledTrip
-from stochroute.networks.network import Network
+from stochroute.arrays import Floats
+from stochroute.microsim.drive.world import Drive
+from stochroute.networks.network import Network, Position
 
 
-def tabulate(
-    study: Study, results: Sequence[tuple[Simulation, Outcome]]
+class Driven(NamedTuple):
+    """One car's trip. `labels` are its first columns, with `run`, `trip` and `planner`."""
+
+    labels: Mapping[str, object]
+    depart_s: float
+    origin: Position
+    destination: Position
+    car: Drive
+
+
+def forecast_of(samples_s: Floats) -> list[float]:
+    """The mean and the 80% range of a trip's sampled times. A single time has no range."""
+    if len(samples_s) == 1:
+        return [float(samples_s[0]), math.nan, math.nan]
+    range_s = np.quantile(samples_s, (0.1, 0.9), method="weibull").tolist()
+    return [float(np.mean(samples_s)), *range_s]
+
+
+def tabulate_drives(
+    network: Network,
+    driven: Sequence[Driven],
+    limit_s: float,
+    incidents: Sequence[Mapping[str, object]] = (),
 ) -> dict[str, pd.DataFrame]:
     """The `trips`, `drives`, `routes` and `incidents` of a `Validation`."""
-    ids = study.model.network.link_ids
-    rows, drives, routes = [], [], []
-    for simulation, outcome in results:
-        for trip, car in zip(simulation.trips, outcome.drives, strict=True):
-            who = (simulation.run.number, trip.id, simulation.name)
-            rows.append(_trip_row(study, simulation, trip, car))
-            drives += [(*who, *step) for step in zip(car.links, car.entered_s, strict=True)]
-            routes += [(*who, time_s, tuple(links)) for time_s, links in car.routes]
-    by_run = {simulation.run.number: outcome.incidents for simulation, outcome in results}
-    incidents = [
-        {"run": run, **vars(incident), "link": ids[incident.link]}
-        for run, scheduled in by_run.items()
-        for incident in scheduled
-    ]
+    drives, routes = [], []
+    for labels, *_, car in driven:
+        who = (labels["run"], labels["trip"], labels["planner"])
+        drives += [(*who, *step) for step in zip(car.links, car.entered_s, strict=True)]
+        routes += [(*who, time_s, tuple(links)) for time_s, links in car.routes]
     return {
-        "trips": pd.DataFrame(rows),
+        "trips": pd.DataFrame([_trip_row(network, trip, limit_s) for trip in driven]),
         "drives": pd.DataFrame(drives, columns=["run", "trip", "planner", "link", "entered_s"]),
         "routes": pd.DataFrame(routes, columns=["run", "trip", "planner", "time_s", "links"]),
         "incidents": pd.DataFrame(
@@ -38,21 +52,15 @@ def tabulate(
     }
 
 
-def _trip_row(
-    study: Study, simulation: Simulation, trip: ScheduledTrip, car: Drive
-) -> dict[str, object]:
-    network, limit_s = study.model.network, study.limit_s
+def _trip_row(network: Network, trip: Driven, limit_s: float) -> dict[str, object]:
+    car = trip.car
     time_s, wait_s = (
         limit_s if event_s is None else event_s - trip.depart_s
         for event_s in (car.arrived_s, car.departed_s)
     )
     decision_s = car.decision_s
     return {
-        "scenario": study.background.scenario.name,
-        "run": simulation.run.number,
-        "demand": simulation.run.demand,
-        "trip": trip.id,
-        "planner": simulation.name,
+        **trip.labels,
         "from": network.link_ids[trip.origin.link],
         "to": network.link_ids[trip.destination.link],
         "depart_s": trip.depart_s,
@@ -73,7 +81,7 @@ def _trip_row(
     }
 
 
-def _length_m(network: Network, trip: ScheduledTrip, car: Drive) -> float:
+def _length_m(network: Network, trip: Driven, car: Drive) -> float:
     """Along the links driven, without the junctions between them."""
     if car.arrived_s is None:
         return math.nan

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from stochroute.experiments.validation.runs import Study, run_simulations
-from stochroute.experiments.validation.tables import tabulate
+from stochroute.experiments.validation.runs import Study, run_simulations, tabulate
 from stochroute.experiments.validation.trips import draw_trips
 from stochroute.microsim.drive.peers import Device
 

@@ -1,35 +1,39 @@
-"""Closed-loop validation: planners and SUMO's own routers on the same trips in the same traffic."""
+"""Closed-loop validation: planners and their peers on the same trips in the same traffic."""
 
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Number
 from pathlib import Path
-from typing import TypeAlias
 
 from stochroute import limits
+from stochroute.calibration.options import DEMAND, refuse_unused
 from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.experiments.validation.keys import digest, versions
+from stochroute.experiments.validation.methods import Planners, choose_methods
+from stochroute.experiments.validation.replay.validate import validate_on_replay
 from stochroute.experiments.validation.result import Validation
-from stochroute.experiments.validation.runs import Method, Schedule, Study, run_simulations
-from stochroute.experiments.validation.tables import tabulate
+from stochroute.experiments.validation.runs import (
+    Method,
+    Schedule,
+    Study,
+    run_simulations,
+    tabulate,
+)
 from stochroute.experiments.validation.trips import draw_trips, read_trips
 from stochroute.experiments.validation.tuning import device_settings, tune_device
 from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
 from stochroute.io.store import Store
 from stochroute.io.tables import TableLike
-from stochroute.microsim.drive.peers import PEERS, Device, Duarouter
+from stochroute.microsim.drive.peers import PEERS, Device
 from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.networks.network import Network
-from stochroute.planning.planners.catalogue import PLANNERS, PlannerLike, make_planner
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
-
-_Planners: TypeAlias = Iterable[PlannerLike] | Mapping[str, PlannerLike] | None
 
 _TUNED = "sumo-device-tuned"
 _FEWEST_RUNS = 4
@@ -41,13 +45,15 @@ _CROWDING_SHARE = 0.05
 def validate(
     model: ModelLike,
     *,
-    sumo: PathLike,
-    planners: _Planners = None,
+    sumo: PathLike | None = None,
+    replay: TableLike | Sequence[TableLike] | None = None,
+    stations: TableLike | None = None,
+    planners: Planners = None,
     trips: int | TableLike = 100,
     encoding: str | None = None,
     runs: int | None = None,
     incidents: int = 0,
-    demand: float | tuple[float, float] = (0.75, 1.0),
+    demand: float | tuple[float, float] = DEMAND,
     limit: DurationLike = "1h",
     loops: LoopsLike | None = None,
     device: Mapping[str, float] | None = None,
@@ -60,7 +66,7 @@ def validate(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Validation:
-    """Drive planners and SUMO's own routers on the same trips in the same SUMO traffic.
+    """Drive planners and their peers on the same trips, in SUMO or through recorded days.
 
     Parameters
     ----------
@@ -68,9 +74,15 @@ def validate(
         A `Model` of the scenario's network, or anything that `load_model` takes.
     sumo
         The scenario's .sumocfg. Nothing is written beside it.
+    replay
+        Instead of `sumo`: readings of detectors or segments, as a frame or files. Cars move at
+        those speeds, planners see the intervals that have ended, and each day is a run.
+    stations
+        Where the detectors of `replay` are, if the model does not know.
     planners
         Names, `Planner` objects or "module:Class", or a mapping from labels to those. SUMO's
-        routers are "sumo-device", "sumo-device-tuned" and "duarouter". By default, all.
+        routers are "sumo-device", "sumo-device-tuned" and "duarouter". A replay's peers are
+        "usual", "blend" and "omniscient". By default, all.
     trips
         How many to draw per planner over all runs. Or a table of trips, each of which is driven
         in every run: `from` and `to` (edge ids or points), and optionally `id` and `depart`.
@@ -104,7 +116,10 @@ def validate(
     progress
         Show a bar on stderr.
     """
-    methods = _methods(planners, device, tuning_runs)
+    if (sumo is None) == (replay is None):
+        raise InputError(
+            "Validate in one world: SUMO (--sumo CFG) or recorded days (--replay FILE)."
+        )
     limit_s = parse_duration(limit, "limit")
     if not 1 <= limit_s <= limits.MAX_HORIZON_S:
         raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
@@ -112,6 +127,26 @@ def validate(
         trips = limits.check_count(trips, "trips", most=limits.MAX_TRIPS)
     elif isinstance(trips, str | Path):
         existing_file(trips, "trips file")
+    if replay is not None:
+        refuse_unused("SUMO", runs=runs is not None, incidents=bool(incidents), gui=gui)
+        refuse_unused("SUMO", demand=demand != DEMAND, loops=loops is not None, device=bool(device))
+        refuse_unused("SUMO", outputs=outputs is not None, **{"tuning-runs": bool(tuning_runs)})
+        return validate_on_replay(
+            model,
+            replay,
+            stations=stations,
+            planners=planners,
+            trips=trips,
+            encoding=encoding,
+            limit_s=limit_s,
+            seed=seed,
+            workers=workers,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    assert sumo is not None
+    refuse_unused("a replay", stations=stations is not None)
+    methods = _methods(planners, device, tuning_runs)
     design_runs(
         runs=1 if runs is None else runs, seed=0, purpose="", incidents=incidents, demand=demand
     )
@@ -179,25 +214,9 @@ def validate(
 
 
 def _methods(
-    planners: _Planners, device: Mapping[str, float] | None, tuning_runs: int
+    planners: Planners, device: Mapping[str, float] | None, tuning_runs: int
 ) -> dict[str, Method]:
-    if planners is None:
-        planners = [*PLANNERS, *PEERS]
-    elif isinstance(planners, str):
-        planners = [name.strip() for name in planners.split(",") if name.strip()]
-    elif not isinstance(planners, Iterable):
-        planners = [planners]
-    labelled = planners.items() if isinstance(planners, Mapping) else ((None, p) for p in planners)
-    methods: dict[str, Method] = {}
-    for label, planner in labelled:
-        method = _method(planner)
-        name = str(label or method.name)
-        if name in methods:
-            raise InputError(f"Two planners are called {name!r}. Leave one out, or rename it.")
-        methods[name] = method
-    if not methods:
-        raise InputError("No planner is named. Name at least one, such as k-beam-greedy.")
-
+    methods: dict[str, Method] = choose_methods(planners, PEERS)
     limits.check_count(tuning_runs, "tuning_runs", least=0, most=limits.MAX_RUNS)
     tuned = methods.get(_TUNED)
     if (device or tuning_runs) and not isinstance(tuned, Device):
@@ -209,19 +228,6 @@ def _methods(
             raise InputError(f"The device has no setting {min(unknown)!r}. Use {', '.join(known)}.")
         methods[_TUNED] = dataclasses.replace(tuned, **device)  # type: ignore[arg-type]
     return methods
-
-
-def _method(planner: PlannerLike | Method) -> Method:
-    if isinstance(planner, Device | Duarouter):
-        return planner
-    if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
-        if planner not in PEERS:
-            raise InputError(
-                f"Unknown planner {planner!r}. Use one of {', '.join([*PLANNERS, *PEERS])}, or "
-                "module:Class for your own."
-            )
-        return PEERS[planner]
-    return make_planner(planner)
 
 
 def _sumo_network(network: Network) -> Network:

@@ -84,7 +84,7 @@ def score_readings(
     estimator = DetectorEstimator(model, readings, stations)
     known, horizons_s = estimator.readings, np.array(HORIZONS_S, float)
     rows = estimator.table.iloc[known.rows]
-    _warn_if_seen(model, rows.time)
+    warn_if_seen(model, rows.time)
     sampler = SpeedSampler(model, estimator.stations.link, samples=SAMPLES, seed=seed)
     ends_s, firsts = np.unique(known.end_s, return_index=True)
     by_end = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
@@ -174,7 +174,8 @@ def _best_decay(now: Floats, later: Floats) -> Floats:
     return now * (now[both] @ later[both]) / (now[both] @ now[both] + 1e-9)
 
 
-def _warn_if_seen(model: Model, times: pd.Series) -> None:
+def warn_if_seen(model: Model, times: pd.Series) -> None:
+    """Warn of readings from the period that `model` was fitted on."""
     if "first" in model.fit and times.between(model.fit["first"], model.fit["last"]).any():
         message = (
             f"Some readings lie in the period that the model was fitted on ({model.fit['first']} "

@@ -1,16 +1,17 @@
 """Tidy readings as arrays by link and interval."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import TableLike
+from stochroute.networks.zones import road_zone
 from stochroute.observations.detectors.masks import MAX_LANE_FLOW_VPH
 from stochroute.observations.detectors.read import read_detectors
 from stochroute.observations.detectors.stations.placement import Placement, place_stations
@@ -18,6 +19,7 @@ from stochroute.traffic.model import Model
 
 KPH = 3.6
 STATIONS_TABLE = "stations"  # its name in `Model.tables`
+SEGMENTS_TABLE = "segments"  # likewise; what reading a feed of them takes
 
 _TIDY = ["station", "time", "interval_s", "flow_vph", "speed_kph", "occupancy"]
 _SLOWEST_MPS = 0.3  # a standing queue must not make a mean time infinite
@@ -31,10 +33,20 @@ class Stations(NamedTuple):
     link: Ints
     lanes: Ints  # that it counts; flows are scaled up to the link's
     offset_m: Floats
+    # A segment covers a chain of links, of which `link` is one. These are row offsets and links.
+    chain_start: Ints | None = None
+    chain_links: Ints | None = None
+
+    @property
+    def links(self) -> Ints:
+        """Every link that is measured, in order."""
+        return np.unique(self.link if self.chain_links is None else self.chain_links)
 
 
 def tidy_readings(
-    source: TableLike | Sequence[TableLike], stations: TableLike | None = None
+    source: TableLike | Sequence[TableLike],
+    stations: TableLike | None = None,
+    segments: TableLike | None = None,
 ) -> pd.DataFrame:
     """`source` as `read_detectors` gives it. A frame that came from there is taken as it is."""
     if (
@@ -48,14 +60,34 @@ def tidy_readings(
         and (stations is None or not (source.flow_vph > MAX_LANE_FLOW_VPH).any())
     ):
         return source
-    return read_detectors(source, stations=stations)
+    return read_detectors(source, stations=stations, segments=segments)
+
+
+def segments_of(model: Model) -> pd.DataFrame | None:
+    """The segments that a model was calibrated from, if it was."""
+    table = model.tables.get(SEGMENTS_TABLE)
+    return None if table is None else pd.DataFrame(table)
+
+
+def read_for(
+    model: Model, source: TableLike | Sequence[TableLike], options: Mapping[str, object]
+) -> pd.DataFrame:
+    """`read_detectors` with these options, and with the model's own segments and time zone."""
+    known: dict[str, object] = {"segments": segments_of(model)}
+    if options.get("clock") and model.network.geographic:
+        known["timezone"] = road_zone(model.network).key
+    return read_detectors(source, **(known | dict(options)))  # type: ignore[arg-type]
 
 
 def placed(placement: Placement) -> Stations:
     """The stations of `placement`."""
     table = placement.table
     columns = (table[name].to_numpy() for name in ("link", "lanes", "offset_m"))
-    return Stations(table.station.tolist(), *columns)
+    stations = Stations(table.station.tolist(), *columns)
+    if "chain" not in table:
+        return stations
+    starts = row_starts(table.chain.map(len).to_numpy())
+    return stations._replace(chain_start=starts, chain_links=np.concatenate(table.chain.tolist()))
 
 
 def stations_of(model: Model, readings: pd.DataFrame, stations: TableLike | None) -> Stations:
@@ -64,7 +96,9 @@ def stations_of(model: Model, readings: pd.DataFrame, stations: TableLike | None
     if stations is not None:
         return placed(place_stations(stations, network, only=names))
     if STATIONS_TABLE in model.tables:
-        known = Stations(*(model.tables[STATIONS_TABLE][name] for name in Stations._fields))
+        known = Stations(
+            **{k: v for k, v in model.tables[STATIONS_TABLE].items() if k in Stations._fields}
+        )
     else:
         on_links = [name for name in names if name in network.link_index]
         # On a map, a station's number could equal some link's by chance.
@@ -111,6 +145,16 @@ class LinkReadings:
         scale = link_lanes[self.link] / stations.lanes[self.station]
         pace = 1 / np.maximum(speed / KPH, _SLOWEST_MPS)
         self.values = np.stack([pace, flow * scale / 3600, occupancy])
+        self._chains = stations.chain_start, stations.chain_links
+
+    def spread(self, rows: Ints | slice) -> tuple[Ints | slice, Ints]:
+        """For each link that each of `rows` covers: the row's place among them, and the link."""
+        starts, links = self._chains
+        if starts is None or links is None:
+            return slice(None), self.link[rows]
+        station = self.station[rows]
+        place = np.repeat(np.arange(len(station)), np.diff(starts)[station])
+        return place, links[row_entries(starts, station)]
 
     def binned(
         self, rows: Ints | slice, interval: Ints, count: int, links: Ints
@@ -119,10 +163,11 @@ class LinkReadings:
 
         `interval` says where each of `rows` belongs. Speeds that meet are averaged harmonically.
         """
-        column = np.minimum(np.searchsorted(links, self.link[rows]), len(links) - 1)
-        cell, wanted = interval * len(links) + column, links[column] == self.link[rows]
+        place, link = self.spread(rows)
+        column = np.minimum(np.searchsorted(links, link), len(links) - 1)
+        cell, wanted = interval[place] * len(links) + column, links[column] == link
         means = np.full((3, count * len(links)), np.nan)
-        for mean, values in zip(means, self.values[:, rows], strict=True):
+        for mean, values in zip(means, self.values[:, rows][:, place], strict=True):
             seen = wanted & np.isfinite(values)
             counts = np.bincount(cell[seen], minlength=len(mean))
             totals = np.bincount(cell[seen], values[seen], len(mean))

@@ -11,6 +11,7 @@ from stochroute.io.tables.times import TIME_UNITS
 from stochroute.observations.detectors.units import QUANTITIES, parse_unit, unit_choices
 
 ROLES = ("station", "time", "date", "lane", "lanes", "direction", "observed", *QUANTITIES)
+SEGMENT_ROLES = ("segment", "travel_time", "count")
 STAMPS = ("start", "end", "last-minute")
 
 
@@ -32,10 +33,13 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     min_observed: float = 75.0
+    segment_lengths_m: Mapping[str, float] | None = None
 
     def __post_init__(self) -> None:
         for role in self.columns:
-            _check_choice(role, ROLES, "A column's role")
+            _check_choice(role, (*ROLES, *SEGMENT_ROLES), "A column's role")
+        columns = {"station" if r == "segment" else r: name for r, name in self.columns.items()}
+        object.__setattr__(self, "columns", columns)
         _check_choice(self.quantity, QUANTITIES, "The quantity")
         _check_choice(self.stamp, STAMPS, "The stamp")
         _check_choice(self.time_unit, TIME_UNITS, "The time unit")

@@ -11,16 +11,18 @@ from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import find_zone, to_datetimes
+from stochroute.networks.zones import zone_around
 from stochroute.observations.detectors import masks
-from stochroute.observations.detectors.formats.timing import check_one_clock
 from stochroute.observations.detectors.merging import combine_lanes, merge_rows
 from stochroute.observations.detectors.options import Options
+from stochroute.observations.detectors.segments.read import read_segments
 from stochroute.observations.detectors.sources import read_sources
 
 
 def read_detectors(
     *sources: TableLike,
     stations: TableLike | None = None,
+    segments: TableLike | None = None,
     columns: Mapping[str, str] | None = None,
     station: str | None = None,
     quantity: str | None = None,
@@ -53,9 +55,13 @@ def read_detectors(
     stations
         A stations table, whose lanes bound each flow and multiply a flow per lane; or SUMO's
         loop definitions, which join the loops across one edge into a station.
+    segments
+        A table of segments, for readings of travel times or speeds over them. A segment becomes a
+        station, and a travel time its speed.
     columns
         Headers by role, such as ``{"speed": "V"}``. The roles are station, time, date, lane,
-        lanes, direction, observed, flow, speed and occupancy.
+        lanes, direction, observed, flow, speed and occupancy; for segments also segment,
+        travel_time and count.
     station
         The id for files of one station that do not list it. By default, from the file's name.
     quantity
@@ -78,6 +84,7 @@ def read_detectors(
         Whether 02/03/2026 is in March.
     timezone
         The road's time zone, such as "Europe/Berlin". Times that carry an offset move to it.
+        By default it is looked up from the coordinates of `stations` or `segments`.
     clock
         The zone of the times that name none, such as "UTC", if it is not the road's.
     encoding, decimal
@@ -96,7 +103,13 @@ def read_detectors(
         station and time. Masked values are NaN. ``attrs["files"]`` says how each source was
         read, and ``attrs["masked"]`` counts readings by reason.
     """
+    zone, lengths_m = None if timezone is None else find_zone(timezone), None
+    if segments is not None:
+        listed = read_segments(segments, encoding=encoding, decimal=decimal)
+        lengths_m = dict(zip(listed.segment, listed.length_m, strict=True))
+        zone = zone or zone_around(listed[["from_lon", "from_lat"]].to_numpy(float))
     options = Options(
+        segment_lengths_m=lengths_m,
         columns=columns or {},
         station=station,
         quantity=quantity,
@@ -106,7 +119,7 @@ def read_detectors(
         start=start,
         stamp=stamp,
         day_first=day_first,
-        zone=None if timezone is None else find_zone(timezone),
+        zone=zone,
         clock=None if clock is None else find_zone(clock),
         encoding=encoding,
         decimal=decimal,
@@ -115,12 +128,12 @@ def read_detectors(
     flat = [s for item in sources for s in (item if isinstance(item, list | tuple) else [item])]
     freeze_limits = _freeze_limits(flat, stuck_after=stuck_after, dead_after=dead_after)
     rows, files = read_sources(flat, stations, options)
-    check_one_clock(rows.offset_s.to_numpy(), options)
 
     n_rows = len(rows)
     rows, names = _with_codes(rows)
     counts = {"no_station_or_time": n_rows - len(rows)}
     masks.mask(rows, (rows.observed < min_observed).to_numpy(), "imputed")
+    masks.mask(rows, (rows.pop("no_vehicles") > 0).to_numpy(), "no_vehicles")
     rows, removed = merge_rows(rows)
     masks.mask_impossible(rows)
     if rows.lane.any():

@@ -1,17 +1,20 @@
 """Sorting the given files into readings, station lists and loop definitions, and reading each."""
 
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, TableLike, header_key, read_table
+from stochroute.networks.zones import zone_around
 from stochroute.observations.detectors.formats import loops
 from stochroute.observations.detectors.formats.agencies import refuse_other_pems_files
 from stochroute.observations.detectors.formats.directions import split_directions
 from stochroute.observations.detectors.formats.layout import find_roles, is_known
 from stochroute.observations.detectors.formats.stated_units import without_unit_row
 from stochroute.observations.detectors.formats.tabular import read_rows
+from stochroute.observations.detectors.formats.timing import check_one_clock
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.stations.read import (
     lists_stations,
@@ -36,6 +39,8 @@ def read_sources(
         sources = [*sources, stations]
     elif stations is not None:
         listed.append(read_stations(stations, encoding=options.encoding, decimal=options.decimal))
+    if listed and options.zone is None:
+        options = replace(options, zone=zone_around(listed[0][["lon", "lat"]].to_numpy(float)))
     tables = []
     for source in sources:
         if loops.is_xml(source):
@@ -54,8 +59,9 @@ def read_sources(
     if not parts:
         raise _no_readings(listed)
     rows = pd.concat([rows for rows, _ in parts], ignore_index=True)
-    absent = {"harmonic": 0.0, "one_lane": 0.0, "direction": ""}
+    absent = {"harmonic": 0.0, "one_lane": 0.0, "no_vehicles": False, "direction": ""}
     rows = rows.assign(**{name: value for name, value in absent.items() if name not in rows})
+    check_one_clock(rows.offset_s.to_numpy(), options)
     split_directions(rows)
     if defined:
         loops.join_loops(rows, pd.concat(defined))

@@ -7,6 +7,7 @@ from pathlib import Path
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, header_key
 from stochroute.observations.detectors.formats.layout import Layout, find_roles, plain_layout
+from stochroute.observations.detectors.formats.segment_feeds import segment_layout
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.units import COUNT, FRACTION, KPH, MPH, Measure
 
@@ -23,7 +24,7 @@ _PEMS_PERIODS_S = {"30seconds": 30, "5minutes": 300, "15minutes": 900, "hour": 3
 
 def find_layout(table: Table, options: Options) -> Layout:
     """The layout of a known format, or else of a plain long or wide table."""
-    for recognise in (_pems_station_file, _pems_web_export, _webtris, _dfrouter):
+    for recognise in (_pems_station_file, _pems_web_export, _webtris, _dfrouter, segment_layout):
         if layout := recognise(table, options):
             return layout
     return plain_layout(table, options)

@@ -39,6 +39,8 @@ class Layout:
     fully_observed: float | None = None  # what `observed` reads when nothing was imputed
     flags: dict[int, Flag] = field(default_factory=dict)
     by_direction: bool = False  # each measure's `station` is a direction of the row's station
+    skips_rows: bool = False  # it may leave out intervals, so a long gap is no long interval
+    travel_times: bool = False  # the column of speeds holds times over segments
 
 
 def is_known(header: str, options: Options) -> bool:

@@ -10,19 +10,23 @@ STATION_NAMES = (
     *(name for word in _STATION_WORDS for name in _combined(word, "id", "no", "number", "code")),
     *_combined("id stationname sitename"),
 )
+SEGMENT_NAMES = (
+    *_combined("segment tmc xdseg pair", "id", "code"),
+    *("xdid", "reportid"),
+)
 LINK_NAMES = ("linkid", "link", "edgeid", "edge")
 LANES_NAMES = ("lanes", "nlanes", "numlanes", "numberoflanes", "lanecount")
 DIRECTION_NAMES = ("direction", "dir", "directionoftravel")
 _STARTS = (
     "timestamp datetime time localtime starttime intervalstart periodstart start begin timeofday "
-    "measurementtime 5minutes 15minutes 30seconds hour ts t"
+    "measurementtime measurementtstamp 5minutes 15minutes 30seconds hour ts t"
 )
 _ENDS = "end endtime intervalend periodend timeend timeperiodending"
 _TIME_SUFFIXES = ("utc", "local", "s", "sec", "min")
 
 # For each role, the likeliest name first.
 NAMES = {
-    "station": (*STATION_NAMES, *LINK_NAMES),
+    "station": (*STATION_NAMES, *LINK_NAMES, *SEGMENT_NAMES),
     "time": _combined(_STARTS, *_TIME_SUFFIXES),
     "end": _combined(_ENDS, *_TIME_SUFFIXES),
     "date": ("date", "localdate", "reportdate", "day"),

@@ -18,6 +18,10 @@ from stochroute.observations.detectors.formats.agencies import find_layout
 from stochroute.observations.detectors.formats.flags import percent_observed
 from stochroute.observations.detectors.formats.layout import Layout, times_in_rows
 from stochroute.observations.detectors.formats.matrix import with_times
+from stochroute.observations.detectors.formats.segment_feeds import (
+    feed_interval_s,
+    finish_segment_rows,
+)
 from stochroute.observations.detectors.formats.stated_units import (
     INFERRED_FRACTION,
     INFERRED_PERCENT,
@@ -53,6 +57,8 @@ def read_rows(
     rows = _stack(table, layout, options, times)
     interval = _interval(table, layout, options, rows, times, stamp)
     hourly = interval is not None and bool((interval[0] == 3600).all())
+    if layout.travel_times:
+        options = replace(options, units={})
     units = find_units(table, layout.measures, options, hourly=hourly)
     if INFERRED_PERCENT in units.values() or (INFERRED_FRACTION in units.values() and not tidy):
         warnings.warn(
@@ -73,6 +79,7 @@ def read_rows(
     rows = rows.assign(time_s=starts.wall_s, offset_s=starts.offset_s, interval_s=interval_s)
     rows["lanes"] = rows.lanes.where(rows.lanes > 0, _listed_lanes(rows, lanes_of))
     _convert(rows, table, layout, units)
+    finish_segment_rows(rows, table, layout, options)
 
     how = _describe(table, layout, units)
     how["time"] = ", ".join(
@@ -168,6 +175,8 @@ def _interval(
     """The interval of each of the stacked `rows`, and where it came from."""
     if stated := timing.stated_interval(table, layout, options, times):
         return np.tile(stated[0], len(rows) // len(table)), stated[1]
+    if layout.skips_rows and (step_s := feed_interval_s(rows)):
+        return np.full(len(rows), step_s), "from the spacing of the times"
     flows = {c: measure for c, measure in layout.measures.items() if measure.quantity == "flow"}
     units = [unit for c, flow in flows.items() if (unit := stated_unit(table, c, flow, options))]
     period_s = next((3600 / unit.factor for unit in units if unit.factor), 0)
@@ -220,8 +229,9 @@ def _describe(table: Table, layout: Layout, units: dict[int, Unit]) -> Json:
     unit_names = {}
     for quantity in QUANTITIES:
         if own := [c for c, measure in layout.measures.items() if measure.quantity == quantity]:
-            columns[quantity] = label(own[0]) + f" and {len(own) - 1} more" * (len(own) > 1)
-            unit_names[quantity] = ", ".join(dict.fromkeys(units[column].name for column in own))
+            role = "travel_time" if layout.travel_times else quantity
+            columns[role] = label(own[0]) + f" and {len(own) - 1} more" * (len(own) > 1)
+            unit_names[role] = ", ".join(dict.fromkeys(units[column].name for column in own))
     used = {*layout.roles.values(), *layout.measures, *layout.flags}
     return {
         "file": table.name,

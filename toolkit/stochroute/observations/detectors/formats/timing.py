@@ -118,4 +118,4 @@ def check_one_clock(offset_s: Floats, options: Options) -> None:
         raise InputError(f"The readings are stamped in several time zones. {remedy}")
     if not zoned.any():
         message = f"The readings are stamped in UTC, so times of day are in UTC too. {remedy}"
-        warnings.warn(message, StochrouteWarning, stacklevel=4)
+        warnings.warn(message, StochrouteWarning, stacklevel=5)

@@ -12,11 +12,15 @@ from stochroute.networks.network import Network
 from stochroute.networks.sources.corridor import corridor_network
 
 DEFAULT_LANES = 3
-_FREE_SPEED_MPS = 110 / 3.6  # until the readings say otherwise
-_LONE_LENGTH_M = 500.0
+FREE_SPEED_MPS = 110 / 3.6  # until the readings say otherwise
+LONE_LENGTH_M = 500.0
 _U_TURN_DEG = 135.0
 _ABREAST_M = 50.0  # a nearer station may be on the opposite carriageway
 _TURN_FIELDS = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
+
+
+class TurnsBackError(InputError):
+    """The stations, as they are listed, do not follow one road."""
 
 
 def build_corridor(stations: pd.DataFrame) -> tuple[Network, pd.DataFrame]:
@@ -32,7 +36,7 @@ def build_corridor(stations: pd.DataFrame) -> tuple[Network, pd.DataFrame]:
         ordered.station.tolist(),
         ordered.length_m,
         ordered.lanes.fillna(usual_lanes).round().clip(lower=1).astype(int),
-        _FREE_SPEED_MPS,
+        FREE_SPEED_MPS,
     )
     keep = ~np.isin(network.turn_to, np.cumsum([len(road) for road in roads]))
     turns = {name: getattr(network, name)[keep] for name in _TURN_FIELDS}
@@ -102,7 +106,7 @@ def _check_onward(road: pd.DataFrame, steps: Floats) -> None:
     back = (ahead[1:] * ahead[:-1]).sum(axis=1) < np.cos(np.radians(_U_TURN_DEG))
     if back.any():
         station = road.station.iloc[moves[back.argmax() + 1] + 1]
-        raise InputError(
+        raise TurnsBackError(
             f"The list of stations turns back at {station!r}, so the direction of travel is "
             "unclear. Number them in driving order in a column 'order', and tell "
             "roads apart with the columns 'road' and 'direction'."
@@ -113,7 +117,7 @@ def _with_links(road: pd.DataFrame, along_m: Floats) -> pd.DataFrame:
     """Links meet halfway between stations. Stations at one place share its stretch evenly."""
     places, place, sharing = np.unique(along_m.round(), return_inverse=True, return_counts=True)
     places = np.bincount(place, along_m) / sharing
-    gaps = np.diff(places) if len(places) > 1 else np.array([_LONE_LENGTH_M])
+    gaps = np.diff(places) if len(places) > 1 else np.array([LONE_LENGTH_M])
     before = np.concatenate((gaps[:1], gaps))[: len(places)] / 2
     after = np.concatenate((gaps, gaps[-1:]))[: len(places)] / 2
     return road.assign(

@@ -10,9 +10,10 @@ import pandas as pd
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import TableLike
 from stochroute.networks.network import Network
-from stochroute.observations.detectors.stations.corridors import build_corridor
+from stochroute.observations.detectors.stations.corridors import TurnsBackError, build_corridor
 from stochroute.observations.detectors.stations.matching import Match, match_station
 from stochroute.observations.detectors.stations.read import read_stations
+from stochroute.observations.detectors.stations.scattered import build_scattered
 from stochroute.text import Json
 
 
@@ -56,6 +57,7 @@ def place_stations(
     network: Network | None = None,
     *,
     only: Iterable[str] | None = None,
+    scattered: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Placement:
@@ -70,6 +72,8 @@ def place_stations(
     only
         The stations that have readings. Others in the file, which may cover a whole district,
         are left out.
+    scattered
+        With no network, accept stations with latitudes and longitudes that form no corridor.
     encoding, decimal
         As for `read_detectors`.
     """
@@ -82,7 +86,12 @@ def place_stations(
         unplaced |= {s: why for s, why in zip(listed.station, reasons, strict=True) if why}
         listed = listed[[not why for why in reasons]]
         _check_some(listed, unplaced)
-        network, listed = build_corridor(listed)
+        try:
+            network, listed = build_corridor(listed)
+        except TurnsBackError:
+            if not (scattered and (listed.lat + listed.lon).notna().all()):
+                raise
+            network, listed = build_scattered(listed)
         matches = listed[["offset_m", "why"]].assign(link=listed.index, distance_m=0.0)
     else:
         found = [_locate(network, station) for _, station in listed.iterrows()]
@@ -105,10 +114,15 @@ def place_stations(
             "why": matches.why,
         }
     )
-    placement = Placement(network, table.reset_index(drop=True), unplaced)
+    return warn_of_doubts(Placement(network, table.reset_index(drop=True), unplaced))
+
+
+def warn_of_doubts(placement: Placement) -> Placement:
+    """`placement`, after a warning of what was left out or is doubtful."""
+    network, unplaced = placement.network, placement.unplaced
     for lead, named in (("Left out", unplaced), ("Doubtful", placement.to_dict()["doubtful"])):
         if named and (named is unplaced or network.kind != "corridor"):
-            warnings.warn(f"{lead}: {_listing(named)}.", StochrouteWarning, stacklevel=2)
+            warnings.warn(f"{lead}: {listing(named)}.", StochrouteWarning, stacklevel=3)
     return placement
 
 
@@ -143,7 +157,7 @@ def _off_corridor(station: pd.Series) -> str:
 def _locate(network: Network, station: pd.Series) -> Match:
     link_id = station.link_id
     has_coordinates = not np.isnan([station.lat, station.x]).all()
-    if not link_id and (network.kind == "corridor" or not has_coordinates):
+    if not link_id and (network.kind in ("corridor", "scattered") or not has_coordinates):
         link_id = station.station if station.station in network.link_index else ""
     if not link_id:
         # PeMS gives ramps and carpool lanes the coordinates of the main carriageway.
@@ -163,9 +177,10 @@ def _locate(network: Network, station: pd.Series) -> Match:
 
 def _check_some(placed: pd.DataFrame, unplaced: Mapping[str, str]) -> None:
     if placed.empty:
-        raise InputError(f"No station can be placed: {_listing(unplaced)}. Mend the stations file.")
+        raise InputError(f"No station can be placed: {listing(unplaced)}. Mend the stations file.")
 
 
-def _listing(reasons: Mapping[str, str]) -> str:
+def listing(reasons: Mapping[str, str]) -> str:
+    """The first few stations, each with its reason."""
     shown = ", ".join(f"station {name} ({why})" for name, why in list(reasons.items())[:5])
     return shown + f" and {len(reasons) - 5:,} more" * (len(reasons) > 5)

@@ -1,0 +1,1 @@
+"""Validation on days that were recorded."""

@@ -1,0 +1,1 @@
+"""Lists of road segments, and their places on a network."""
