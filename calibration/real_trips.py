@@ -9,7 +9,6 @@ are not opened: some training days are held out instead. It needs the `studies` 
 import argparse
 import resource
 import time
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -79,28 +78,32 @@ def boosting(assumed: sr.Model, train: pd.DataFrame, test: pd.DataFrame) -> pd.D
         parts = trips[ENDS], step, length, hour, trips.depart.dt.day_of_week, free_s.fillna(300)
         return np.column_stack(parts)
 
-    def predict(
-        known: np.ndarray, unknown: np.ndarray, level: float, **settings: float
-    ) -> np.ndarray:
+    def fitted(
+        rows: np.ndarray, level: float, leaves: int, trees: int
+    ) -> HistGradientBoostingRegressor:
         # The target is the log of the time over the free-flow time, which trees learn more easily.
-        trees = HistGradientBoostingRegressor(
-            loss="quantile", quantile=level, learning_rate=0.05, early_stopping=False, **settings
+        settings = {"max_leaf_nodes": leaves, "max_iter": trees, "early_stopping": False}
+        model = HistGradientBoostingRegressor(
+            loss="quantile", quantile=level, learning_rate=0.08, **settings
         )
-        base_s = x[known, -1] + 60
-        trees.fit(x[known], np.log(actual_s[known] / base_s), sample_weight=base_s)
-        return np.exp(trees.predict(unknown)) * (unknown[:, -1] + 60)
+        base_s = x[rows, -1] + 60
+        return model.fit(x[rows], np.log(actual_s[rows] / base_s), sample_weight=base_s)
 
     x, actual_s = features(train), train.duration_s.to_numpy()
-    held = (train.depart.dt.day_of_year % 4 == 1).to_numpy()
-    names = "max_iter", "max_leaf_nodes", "min_samples_leaf"
-    grid = [
-        dict(zip(names, one, strict=True)) for one in product((200, 800), (8, 31, 127), (10, 40))
-    ]
-    best = min(
-        grid, key=lambda s: np.abs(predict(~held, x[held], 0.5, **s) - actual_s[held]).mean()
+    held, errors_s = (train.depart.dt.day_of_year % 4 == 1).to_numpy(), {}
+    for leaves in (6, 20, 60):
+        for trees, logs in enumerate(fitted(~held, 0.5, leaves, 500).staged_predict(x[held]), 1):
+            errors_s[leaves, trees] = np.abs(
+                np.exp(logs) * (x[held, -1] + 60) - actual_s[held]
+            ).mean()
+    best, unseen, everything = (
+        min(errors_s, key=errors_s.get),
+        features(test),
+        np.ones(len(x), bool),
     )
-    unseen, everything = features(test), np.ones(len(x), bool)
-    columns = {f"p{p}_s": predict(everything, unseen, p / 100, **best) for p in (10, 50, 90)}
+    logs = {f"p{p}_s": fitted(everything, p / 100, *best).predict(unseen) for p in (10, 50, 90)}
+    columns = {name: np.exp(own) * (unseen[:, -1] + 60) for name, own in logs.items()}
+    print(f"(boosting: {best[1]} trees of {best[0]} leaves)")
     return pd.DataFrame(columns | {"duration_s": test.duration_s.to_numpy()})
 
 
