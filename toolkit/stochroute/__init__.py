@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stochroute.experiments.paper.reproduce import reproduce_paper as reproduce_paper
     from stochroute.experiments.validation.validate import validate as validate
     from stochroute.forecasting.forecast import forecast as forecast
+    from stochroute.forecasting.link_speeds.speeds import speeds as speeds
     from stochroute.forecasting.score import score as score
     from stochroute.microsim.drive.pilot import Pilot as Pilot
     from stochroute.microsim.scenario.make import make_scenario as make_scenario
@@ -66,6 +67,7 @@ _HOMES = {
     "reproduce_paper": "experiments.paper.reproduce",
     "run_demo": "demo",
     "score": "forecasting.score",
+    "speeds": "forecasting.link_speeds.speeds",
     "validate": "experiments.validation.validate",
 }
 __all__ = list(_HOMES)

@@ -32,6 +32,7 @@ _MEASURING_COMMANDS = (
     "scenario",
     "calibrate",
     "forecast",
+    "speeds",
     "score",
     "validate",
 )
@@ -46,6 +47,7 @@ _INPUTS = {
     "the trips": ("trips",),
     "the traces": ("traces",),
     "the places": ("origins", "destinations"),
+    "the closed areas": ("closed",),
     "the stations": ("stations",),
     "the readings": ("files", "detectors", "now"),
 }

@@ -13,6 +13,7 @@ from stochroute.traffic.sampling.sampler import Sampler
 from stochroute.traffic.state import TrafficState
 
 SAMPLES = 256
+_AT_ONCE = 32  # samples, which bounds the memory on a whole city
 _MARGIN_TURNS = 6  # links within this many turns of a forecast link are simulated too
 
 
@@ -29,6 +30,18 @@ class SpeedSampler:
         self._columns, self._frame_s = self._region.local[links], model.flow.frame_s
         self._samples = check_count(samples, "samples", least=10, most=MAX_SAMPLES)
         self._seed = choose_seed(0 if seed is None else seed)
+
+    def paces(self, state: TrafficState, ahead_s: float, interval_s: float) -> Floats:
+        """Seconds per metre in an interval that starts in `ahead_s`, as (links, samples)."""
+        seed, parts = derive_seed(self._seed, "speeds"), []
+        for first in range(0, self._samples, _AT_ONCE):
+            count = min(_AT_ONCE, self._samples - first)
+            sampler = Sampler(self._region, state, samples=count, seed=seed, first=first)
+            if waiting := round(ahead_s / self._frame_s):
+                sampler.advance(1, frames_per_slot=waiting)
+            slot = sampler.advance(1, frames_per_slot=max(round(interval_s / self._frame_s), 1))
+            parts.append(1 / np.hstack([*slot[:, 0]])[self._columns, :count])
+        return np.hstack(parts)
 
     def speeds(
         self, state: TrafficState, at_s: float, horizons_s: Floats, interval_s: float

@@ -31,6 +31,7 @@ class Link(NamedTuple):
     settings: Sequence[int] = ()
     access_only: bool = False
     ferry: bool = False
+    toll: bool = False
 
 
 def assemble(
@@ -70,6 +71,7 @@ def assemble(
         road_class=np.array([link.road_class for link in links]),
         access_only=np.array([link.access_only for link in links]),
         ferry=np.array([link.ferry for link in links]),
+        toll=np.array([link.toll for link in links]),
         original=np.arange(len(links)),
         way_start=row_starts(np.array([len(link.ways) for link in links])),
         way_ids=np.fromiter(chain.from_iterable(link.ways for link in links), np.int64),

@@ -55,6 +55,7 @@ def without_paths(network: Network, forbidden: Iterable[LinkPath]) -> Network:
         road_class=network.road_class[links],
         access_only=network.access_only[links],
         ferry=network.ferry[links],
+        toll=network.toll[links],
         original=links,
         way_start=row_starts(np.diff(network.way_start)[links]),
         way_ids=network.way_ids[row_entries(network.way_start, links)],

@@ -25,6 +25,7 @@ _PER_LINK = (
     "original",
     "access_only",
     "ferry",
+    "toll",
 )
 _PER_TURN = ("turn_to", "turn_angle_deg", "turn_signalled", "turn_yields", "turn_delay_s")
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from stochroute.errors import InputError, StochrouteWarning
+from stochroute.errors import StochrouteWarning
 from stochroute.io.files import PathLike, atomic_path, output_format, write_text
+from stochroute.io.geotables import write_geotable
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import Json, printable
 
@@ -36,16 +37,18 @@ def _rows(network: Network) -> list[Json]:
             "free_speed_kph": round(float(network.free_speed_mps[link]) * 3.6, 6),
             "access_only": bool(network.access_only[link]),
             "ferry": bool(network.ferry[link]),
+            "toll": bool(network.toll[link]),
         }
         for link in range(network.original.max() + 1)
     ]
 
 
-def _lines(network: Network, count: int) -> NDArray[np.object_]:
+def link_lines(network: Network) -> NDArray[np.object_]:
+    """Each link as a shapely line, without the copies."""
     import shapely
 
     owner = np.repeat(np.arange(network.n_links), np.diff(network.shape_start))
-    return shapely.linestrings(network.shape_xy, indices=owner)[:count]
+    return shapely.linestrings(network.shape_xy, indices=owner)[: network.original.max() + 1]
 
 
 def link_frame(network: Network) -> "GeoDataFrame":
@@ -54,7 +57,7 @@ def link_frame(network: Network) -> "GeoDataFrame":
 
     rows = _rows(network)
     crs = "EPSG:4326" if network.geographic else None
-    return geopandas.GeoDataFrame(rows, geometry=_lines(network, len(rows)), crs=crs)
+    return geopandas.GeoDataFrame(rows, geometry=link_lines(network), crs=crs)
 
 
 def link_graph(network: Network) -> "MultiDiGraph":
@@ -68,7 +71,7 @@ def link_graph(network: Network) -> "MultiDiGraph":
     for node, (x, y) in zip(network.node_ids, network.node_xy.tolist(), strict=True):
         graph.add_node(label(node), x=x, y=y)
     rows = _rows(network)
-    for row, line in zip(rows, _lines(network, len(rows)), strict=True):
+    for row, line in zip(rows, link_lines(network), strict=True):
         ways = row["osm_way_ids"]
         graph.add_edge(
             label(row["from_node"]),
@@ -89,10 +92,11 @@ def link_graph(network: Network) -> "MultiDiGraph":
 
 def edge_tags(row: Mapping[str, object]) -> dict[str, str]:
     """The OSM tags that stand for the class and the access of an exported link."""
+    toll = {"toll": "yes"} if row.get("toll") else {}
     if row.get("ferry"):
-        return {"route": "ferry", "motorcar": "yes"}
+        return {"route": "ferry", "motorcar": "yes"} | toll
     highway = {"highway": str(row["road_class"]).replace("local", "residential")}
-    return highway | ({"access": "destination"} if row.get("access_only") else {})
+    return highway | toll | ({"access": "destination"} if row.get("access_only") else {})
 
 
 def warn_of_metres(network: Network, instead: str) -> None:
@@ -130,16 +134,9 @@ def _write_geojson(network: Network, path: PathLike) -> None:
 
 
 def _write_geopackage(network: Network, path: PathLike) -> None:
-    from pyogrio.errors import DataLayerError, DataSourceError
-
     frame = link_frame(network)
     frame["osm_way_ids"] = frame["osm_way_ids"].map(json.dumps)  # the format has no lists
-    with atomic_path(path) as scratch, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        try:
-            frame.to_file(scratch, layer="links", driver="GPKG", engine="pyogrio")
-        except (DataLayerError, DataSourceError) as error:
-            raise InputError(f"Cannot write {path}: {error}. Check the free space.") from None
+    write_geotable(frame, path, "links")
 
 
 def _write_graphml(network: Network, path: PathLike) -> None:

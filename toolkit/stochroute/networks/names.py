@@ -50,16 +50,16 @@ _INDEXES: WeakKeyDictionary[Network, _Index] = WeakKeyDictionary()
 
 def find_named(network: Network, text: str, role: Role) -> list[Position]:
     """The middle of the street `text`, or the crossing of two that it names as `A & B`."""
-    if len(links := _links_named(network, text)):
+    if len(links := links_named(network, text)):
         return _on_named_street(network, links, text, role)
     splits = [(text[: gap.start()], text[gap.end() :]) for gap in _AND.finditer(text)]
     for names in splits:
-        first, second = (_links_named(network, name) for name in names)
+        first, second = (links_named(network, name) for name in names)
         if len(first) and len(second):
             return _at_crossing(network, first, second, text, role)
-    known = (names for names in splits if any(len(_links_named(network, n)) for n in names))
-    unknown = next(name for name in next(known, [text]) if not len(_links_named(network, name)))
-    similar = _similar_names(network, unknown)
+    known = (names for names in splits if any(len(links_named(network, n)) for n in names))
+    unknown = next(name for name in next(known, [text]) if not len(links_named(network, name)))
+    similar = similar_names(network, unknown)
     hint = f"Did you mean {_listed(similar, ' or ')}? Otherwise write" if similar else "Write"
     raise InputError(
         f"Cannot find the {role} {text!r}: {network.name} has no street {unknown.strip()!r}. "
@@ -92,7 +92,8 @@ def _index(network: Network) -> _Index:
     return _INDEXES[network]
 
 
-def _links_named(network: Network, text: str) -> Ints:
+def links_named(network: Network, text: str) -> Ints:
+    """The links of every street with this name, however it is spelled; no copies."""
     index = _index(network)
     names = index.spellings.get(_loose(text), [])
     # A name of punctuation alone has no loose spelling, so it must match exactly.
@@ -101,7 +102,8 @@ def _links_named(network: Network, text: str) -> Ints:
     return np.array([link for name in names for link in index.links[name]], int)
 
 
-def _similar_names(network: Network, text: str) -> list[str]:
+def similar_names(network: Network, text: str) -> list[str]:
+    """The street names that a slip in `text` may have meant, in quotes."""
     spellings, wanted = _index(network).spellings, _loose(text)
     holding = sorted((key for key in spellings if len(wanted) > 2 and wanted in key), key=len)
     keys = holding or difflib.get_close_matches(wanted, spellings, 3, 0.75)

@@ -77,6 +77,7 @@ class Network(Plottable):
     # A service road, or one for destination traffic: trips may start or end on it, not cut through.
     access_only: Bools = field(default_factory=_absent)
     ferry: Bools = field(default_factory=_absent)
+    toll: Bools = field(default_factory=_absent)  # anywhere along the link
     # A restriction through ways needs a second copy of those links, with fewer turns out of it.
     # Copies come last and repeat their original's id; every other link is its own original.
     original: Ints
@@ -196,13 +197,13 @@ _DTYPES: dict[str, type] = {
     **dict.fromkeys(("turn_angle_deg", "turn_delay_s"), np.float32),
     **dict.fromkeys(("link_from", "link_to", "lanes", "road_class", "original"), np.int32),
     **dict.fromkeys(("way_start", "way_end", "shape_start", "turn_start", "turn_to"), np.int32),
-    **dict.fromkeys(("turn_signalled", "turn_yields", "access_only", "ferry"), np.bool_),
+    **dict.fromkeys(("turn_signalled", "turn_yields", "access_only", "ferry", "toll"), np.bool_),
     **dict.fromkeys(("way_ids", "shape_node"), np.int64),
     "shape_setting": np.int8,
 }
 # Files of format 1 lack these. They become zeros, as many as the field named beside them has.
 _OPTIONAL = {
     "way_end": "way_ids",
-    **dict.fromkeys(("access_only", "ferry"), "length_m"),
+    **dict.fromkeys(("access_only", "ferry", "toll"), "length_m"),
     **dict.fromkeys(("shape_node", "shape_setting"), "shape_xy"),
 }

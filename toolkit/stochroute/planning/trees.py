@@ -14,7 +14,9 @@ from stochroute.networks.network import Position
 from stochroute.planning.outlook import EXACT, Outlook
 from stochroute.planning.search import tree_kernels
 from stochroute.planning.search.heap_kernels import workspace
+from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Ends
+from stochroute.planning.search.router import Router
 from stochroute.planning.search.stages import StageFinder
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.search.tree_kernels import Arrivals, Targets, Tree
@@ -50,7 +52,7 @@ class Trees:
         """Futures reach `ahead_s` past the departure, and keep their last speeds after that."""
         self.outlook, self.depart_s, self.samples = outlook, float(depart_s), samples
         self._ahead_s = ahead_s
-        self._stages = StageFinder(outlook.model.network, outward=True)
+        self._stages: dict[Router, StageFinder] = {}
         self._per_thread = threading.local()
         whole = outlook.model.whole_trips
         self._exposure = whole.exposure if whole else np.zeros(outlook.router.n_links, np.float32)
@@ -74,6 +76,10 @@ class Trees:
         )
         futures.extend_to(state.time_s + horizon_s)
         return futures.trajectory(range(self.samples)), futures.mean(_MEAN_SLOT_S)
+
+    def router(self, origins: Sequence[Position]) -> Router:
+        """The router that goes round the closures that count for a car from `origins`."""
+        return open_roads(self.outlook.model).for_trip(origins, self.depart_s)
 
     def mean_times_s(self, origins: Sequence[Position], targets: Targets) -> Floats:
         """A first guess at each destination's time, at the present speeds and without futures."""
@@ -128,7 +134,11 @@ class Trees:
         count, outlook = len(targets.start) - 1, self.outlook
         via, target = np.zeros((2, count), np.int32)
         found = Arrivals(via, target, np.empty((count, self.samples)), np.zeros((count, 5)))
-        streets = outlook.router.streets._replace(stage=self._stages.around(origins))
+        router, network = self.router(origins), outlook.model.network
+        if router not in self._stages:
+            self._stages[router] = StageFinder(network, outward=True, closed=router.closed)
+        origins = router.open_ends(origins, "origin")
+        streets = router.streets._replace(stage=self._stages[router].around(origins))
         ends, times_s = Ends(*targets_of([origins])[1:]), (self.depart_s, self.depart_s + within_s)
         kept = tree_kernels.grow_tree(
             streets, outlook.junctions, mean, ends, times_s, targets, self._tree(), found

@@ -18,7 +18,8 @@ from stochroute.planning.future import (
     until_within_horizon,
 )
 from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
-from stochroute.planning.search.router import MEAN_DELAYS, NO_ROUTE, Found, Leg, Query, Route
+from stochroute.planning.search.open_roads import open_roads
+from stochroute.planning.search.router import MEAN_DELAYS, Found, Leg, Query, Route, Router
 from stochroute.planning.search.stages import Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter
 from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
@@ -31,7 +32,8 @@ class Trip:
 
     A car that can no longer avoid some links has them as `committed`, after its origin's link.
     Routes then start on the last of those, and their times include the way there. The links of
-    `also` are considered, wherever they lie. The rest of a longer trip keeps that trip's `stages`.
+    `also` are considered, wherever they lie. The rest of a longer trip keeps that trip's `stages`,
+    and its `router`, which knows the closures that count.
     """
 
     def __init__(
@@ -44,9 +46,12 @@ class Trip:
         committed: Route = (),
         also: Route = (),
         stages: Stages | None = None,
+        router: Router | None = None,
     ) -> None:
-        self.outlook, self.router = outlook, outlook.router
-        self.destinations, self.depart_s = tuple(destinations), depart_s
+        self.outlook, self.depart_s = outlook, depart_s
+        self.router = router or open_roads(outlook.model).for_trip(origins, depart_s)
+        origins = self.router.open_ends(origins, "origin")
+        self.destinations = self.router.open_ends(destinations, "destination")
         self.origins = (Position(committed[-1], 0.0),) if committed else tuple(origins)
         self._lead_in = (origins[0].link, *committed[:-1]) if committed else ()
         self._lead_in_offset_m = origins[0].offset_m
@@ -97,7 +102,7 @@ class Trip:
                 stages=self.stages,
             )
             if trip_s == np.inf:
-                raise NoRouteError(NO_ROUTE)
+                raise NoRouteError(self.router.no_route)
             links = np.union1d(links, between)
         return trip_s, links if limited else None
 
@@ -182,9 +187,13 @@ class Trip:
     def fastest_on_empty_roads(self) -> Found:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""
         router, network = self.router, self.outlook.model.network
-        streets = router.streets._replace(delay_s=network.turn_delay_s)
+        delay_s = router.streets.delay_s  # infinite at a closure
+        streets = router.streets._replace(
+            delay_s=np.where(np.isinf(delay_s), delay_s, network.turn_delay_s)
+        )
         query = Query(self.origins, self.destinations, self.depart_s, self.stages)
-        return router.fastest(frozen(network.free_speed_mps), query, streets=streets).required()
+        found = router.fastest(frozen(network.free_speed_mps), query, streets=streets)
+        return found.required(router.no_route)
 
     def _search(
         self, trajectory: Trajectory, junctions: Junctions, potential: Floats | None
@@ -194,7 +203,9 @@ class Trip:
             leg = Leg((*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0), start_s)
             start_s = self.router.follow(trajectory, leg, junctions)[-1]
         query = Query(self.origins, self.destinations, start_s, self.stages)
-        return self.router.fastest(trajectory, query, junctions, potential).required()
+        return self.router.fastest(trajectory, query, junctions, potential).required(
+            self.router.no_route
+        )
 
     def durations(
         self,
@@ -265,6 +276,8 @@ class Trip:
             if following not in network.successors(link).tolist():
                 ids = network.link_ids
                 return f"cars may not turn from {ids[link]} to {ids[following]}"
+        if self.router.closed is not None and self.router.closed[list(route)].any():
+            return f"it must do without {self.router.closed_as}"
         # The route being driven was judged from where the car set out.
         if route != self._also[-len(route) :] and not self.stages.allow(route):
             return "it cuts through a service road, or one for destination traffic"

@@ -29,6 +29,7 @@ def isochrones_report(result: "Isochrones") -> Report:
             x, y = np.vstack([np.empty((0, 2)), *parts]).T
             label = f"{row.within_s / 60:g} min: {row.area_km2:.1f} km²"
             marks.insert(0, Line(x, y, SERIES[number % len(SERIES)], label, width=1.3))
+        marks += atlas.closed(result._model.closures)
         marks.append(Dots(start[:, 0], start[:, 1], INK, "Start", size=9))
         charts.append(atlas.chart(f"Reached on {level:.0%} of days", marks, around=around))
     longest = areas.iloc[-1]

@@ -11,6 +11,7 @@ from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
 from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
 from stochroute.report.render.colours import BLUE, INK, ROAD, SKY, SPEED_SCALE
+from stochroute.traffic.parameters import Closure
 
 _OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
 _LEAST_MARGIN_KM = 0.1
@@ -100,6 +101,13 @@ class Atlas:
         chosen = np.zeros(len(self.shapes.start) - 1, bool)
         chosen[self._line[links & (self._line >= 0)]] = True
         return Roads(chosen, colour, label, width=width)
+
+    def closed(self, closures: Sequence[Closure]) -> list[Mark]:
+        """The mark for the roads that are closed to all cars, if there are any."""
+        closed = np.zeros(self.network.n_links, bool)
+        for closure in closures:
+            closed[closure.links] |= closure.diverts
+        return [self.roads(closed, INK, "Closed", width=3.0)] if closed.any() else []
 
     def chart(
         self,

@@ -79,6 +79,7 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
         Line(line[:, 0], line[:, 1], SERIES[rank], name, width=3.5 + 1.2 * min(rank, 2))
         for rank, (name, line) in enumerate(zip(plans, lines, strict=True))
     ]
+    marks += atlas.closed(next(iter(plans.values()))._model.closures)
     marks.reverse()
     x, y = lines[0][[0, -1]].T
     marks.append(Dots(x, y, INK, size=11, captions=["Start", "End"]))

@@ -1,21 +1,84 @@
 """The latest departure that arrives on time with a given confidence."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
+from stochroute.clock import DAY_S, format_time
+from stochroute.errors import InputError
 from stochroute.planning.future import Future, junctions_in
 from stochroute.planning.objectives import quantile
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.planner import Planner
+from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.router import Leg, Route
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import Trip
+from stochroute.routing.ends import TripEnds
+from stochroute.routing.via import Stops, route_through, usual_time_s
+from stochroute.traffic.state import TrafficState
 from stochroute.traffic.whole_trips import spaced_normals
 
 # Enough to pin a 95% chance to within one point, nineteen times in twenty.
 _SAMPLES = 2048
 _CHUNK = 128
 _PRECISION_S = 0.5
+
+
+def leave_latest(
+    outlook: Outlook,
+    ends: TripEnds,
+    via: Stops,
+    planner: Planner,
+    due_s: float,
+    confidence: float,
+    observed: TrafficState | None,
+) -> tuple[Trip, Route]:
+    """The last trip to arrive by `due_s`, and its route, off any road that closes meanwhile."""
+    roads, ahead_s = open_roads(outlook.model), 1.0
+    while True:
+        router = roads.during(due_s - ahead_s, due_s - 1)
+        at_deadline = Trip(outlook, *ends, due_s, router=router)
+        trip, route = _leave_latest(at_deadline, planner, via, confidence, observed)
+        ahead_s = max(ahead_s, (due_s - trip.depart_s) % DAY_S)
+        if roads.during(due_s - ahead_s, due_s - 1) is router:
+            return trip, route
+
+
+def _leave_latest(
+    at_deadline: Trip,
+    planner: Planner,
+    via: Stops,
+    confidence: float,
+    observed: TrafficState | None,
+) -> tuple[Trip, Route]:
+    """The trip and route of the latest departure, given a trip that leaves at the deadline."""
+    outlook, due_s = at_deadline.outlook, at_deadline.depart_s
+    weekday, ends = outlook.state.weekday, (at_deadline.origins, at_deadline.destinations)
+
+    def leaving(depart_s: float, also: Route = ()) -> Trip:
+        state = observed or TrafficState(time_s=depart_s, weekday=weekday)
+        later = Outlook(outlook.model, state, outlook.seed)
+        return Trip(later, *ends, max(depart_s, state.time_s), also=also, router=at_deadline.router)
+
+    ahead_s = 1.25 * usual_time_s(at_deadline, via)
+    route = route_through(leaving(due_s - ahead_s), planner, via)
+    depart_s = -np.inf
+    while depart_s == -np.inf:
+        ahead_s = 1.5 * ahead_s + 60
+        depart_s = latest_departure(leaving(due_s - ahead_s, route), route, due_s, confidence)
+        if observed is not None and depart_s == -np.inf:
+            raise InputError(
+                f"Even leaving at {format_time(observed.time_s)}, when the readings end, the "
+                f"chance of arriving by {format_time(due_s)} is under {confidence:.0%}. Allow more "
+                "time, or lower the confidence."
+            )
+    depart_s = float(math.floor(depart_s))
+    if depart_s < 0 and outlook.model.usual.wraps:
+        depart_s, weekday = depart_s + DAY_S, (weekday - 1) % 7
+    return leaving(depart_s, route), route
 
 
 def latest_departure(trip: Trip, route: Route, deadline_s: float, confidence: float) -> float:

@@ -9,11 +9,13 @@ from stochroute.networks.network import Network, Position
 from stochroute.networks.points import FAR_M, PointLike, locate, snapped_m
 from stochroute.planning.plan import Plan
 
+TripEnds = tuple[tuple[Position, ...], tuple[Position, ...]]
+
 
 def locate_ends(
-    network: Network, origin: PointLike, destination: PointLike
-) -> tuple[tuple[Position, ...], tuple[Position, ...]]:
-    """Where a trip may start and end. One from a junction to itself stays where it is."""
+    network: Network, origin: PointLike, destination: PointLike, *, tour: bool = False
+) -> TripEnds:
+    """Where a trip may start and end. From a junction to itself, only a `tour` moves."""
     origins = locate(network, origin, "origin")
     destinations = locate(network, destination, "destination")
     (first, start_m), (last, end_m) = origins[0], destinations[0]
@@ -22,7 +24,7 @@ def locate_ends(
         and (start_m, end_m) == (0, network.length_m[last])
         and origins == locate(network, destination, "origin")
     )
-    return (origins[:1], origins[:1]) if round_trip else (origins, destinations)
+    return (origins[:1], origins[:1]) if round_trip and not tour else (origins, destinations)
 
 
 def snapping_of(plan: Plan, origin: PointLike, destination: PointLike) -> dict[str, float]:
@@ -34,7 +36,7 @@ def snapping_of(plan: Plan, origin: PointLike, destination: PointLike) -> dict[s
     }
 
 
-def warn_of_ends(plan: Plan) -> None:
+def warn_of_ends(plan: Plan, *, direct: bool = True) -> None:
     """Say so if an end moved far, or can be reached only through a road for access."""
     messages = [
         f"The {role} is {moved_m:,.0f} m from the nearest road that a trip can use, and that "
@@ -44,7 +46,7 @@ def warn_of_ends(plan: Plan) -> None:
     ]
     network, route = plan._model.network, np.array(plan._route)
     public = np.flatnonzero(~network.access_only[route])
-    if len(public) and network.access_only[route[public[0] : public[-1]]].any():
+    if direct and len(public) and network.access_only[route[public[0] : public[-1]]].any():
         messages.append(
             "No public road joins the two ends, so the route passes a service road or one for "
             "destination traffic on its way. Check that you may use it."

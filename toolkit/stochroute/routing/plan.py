@@ -1,13 +1,10 @@
 """Planning one trip, from what a user has to a `Plan`."""
 
-import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from stochroute.clock import (
     DAY_S,
@@ -25,20 +22,20 @@ from stochroute.networks.zones import clock_of
 from stochroute.planning.objectives import parse_objective
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.plan import Plan, TravelTime
-from stochroute.planning.planner import Planner, ask
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.alternatives import distinct_routes
-from stochroute.routing.departure import latest_departure
+from stochroute.routing.departure import leave_latest
 from stochroute.routing.ends import locate_ends, snapping_of, warn_of_ends
 from stochroute.routing.start import next_time, observe, start_of
+from stochroute.routing.via import locate_via, route_through, trip_through
+from stochroute.routing.what_if.closures import ClosedLike, avoided_kinds
+from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
-from stochroute.traffic.state import TrafficState
 
 if TYPE_CHECKING:
     from stochroute.estimation.now import NowLike
@@ -56,6 +53,9 @@ def plan(
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
     stations: "TableLike | None" = None,
+    via: PointLike | Sequence[PointLike] | None = None,
+    avoid: str | Sequence[str] | None = None,
+    closed: ClosedLike | None = None,
     planner: PlannerLike = "best-of-k",
     objective: str | None = None,
     deadline: TimeLike | None = None,
@@ -88,6 +88,14 @@ def plan(
         The latest detector readings or GPS traces, as a frame or a file. Futures start from them.
     stations
         Where those detectors are, if the model does not know.
+    via
+        Points to pass, in order and without stopping. Such a plan has no alternatives.
+    avoid
+        Any of "motorway", "toll" and "ferry".
+    closed
+        Roads that no car may use, so that their traffic slows others: "link:ID", "way:ID", a
+        street's name, or polygons as a file, a GeoDataFrame or a geometry; or a list of those.
+        A time span is written ``"way:12@08:00-09:30"`` or ``(polygons, "08:00-09:30")``.
     planner
         A planner's name, a `Planner`, or "module:Class". An online planner gives the route that
         it would set out on.
@@ -119,7 +127,7 @@ def plan(
     check_count(samples, "samples", most=MAX_SAMPLES)
     check_count(alternatives, "alternatives", least=0, most=20)
     confidence = _checked_confidence(confidence, arrive_by, depart, deadline)
-    seed = choose_seed(seed)
+    seed, avoid = choose_seed(seed), avoided_kinds(avoid)
     times = depart, deadline if arrive_by is None else arrive_by
     start, due = _moments(*times)  # as written, to refuse bad ones before a map is read
     chooser = make_planner(planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on)
@@ -129,24 +137,32 @@ def plan(
     make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
     model = load_model(model)
     start, due = _moments(*times, clock_of(model.network))
-    ends = locate_ends(model.network, origin, destination)
-    observed = observe(model, now, stations)
+    stops = locate_via(model.network, via)
+    ends = locate_ends(model.network, origin, destination, tour=bool(stops))
+    changed, observed = what_if(model, observe(model, now, stations), closed, avoid)
     state, depart_s = start_of(model, observed, due if arrive_by is not None else start)
     due_s = None if due is None else _deadline_after(due.time_s, depart_s)
     if due_s is not None:
         aim = replace(aim, deadline_s=due_s)
     chooser = make_planner(chooser, k=k, m=m, objective=aim)
-    trip = Trip(Outlook(model, state, seed), *ends, depart_s)
+    outlook = Outlook(changed, state, seed)
     if confidence is None or due_s is None:
-        route = ask(chooser, Situation(trip))
+        trip = trip_through(outlook, ends, stops, depart_s)
+        route = route_through(trip, chooser, stops)
     else:
-        trip, route = _leave_latest(trip, chooser, confidence, observed)
+        trip, route = leave_latest(outlook, ends, stops, chooser, depart_s, confidence, observed)
         due_s = next_time(due_s, trip.depart_s)
     warn_of_unfitted_times(model, [trip.depart_s])
     planned = describe(
-        trip, route, chooser.name, samples, (origin, destination), alternatives, due_s
+        trip,
+        route,
+        chooser.name,
+        samples,
+        (origin, destination),
+        0 if stops else alternatives,
+        due_s,
     )
-    warn_of_ends(planned)
+    warn_of_ends(planned, direct=not stops)
     return planned
 
 
@@ -235,33 +251,3 @@ def _checked_confidence(
     ):
         raise InputError(f"The confidence runs from 0.01 to 0.999, as in 0.95; not {confidence!r}.")
     return 0.95 if confidence is None else confidence
-
-
-def _leave_latest(
-    at_deadline: Trip, planner: Planner, confidence: float, observed: TrafficState | None
-) -> tuple[Trip, Route]:
-    """The trip and route of the latest departure, given a trip that leaves at the deadline."""
-    outlook, due_s = at_deadline.outlook, at_deadline.depart_s
-    weekday, ends = outlook.state.weekday, (at_deadline.origins, at_deadline.destinations)
-
-    def leaving(depart_s: float, also: Route = ()) -> Trip:
-        state = observed or TrafficState(time_s=depart_s, weekday=weekday)
-        later = Outlook(outlook.model, state, outlook.seed)
-        return Trip(later, *ends, max(depart_s, state.time_s), also=also)
-
-    ahead_s = 1.25 * at_deadline.likely_s
-    route = ask(planner, Situation(leaving(due_s - ahead_s)))
-    depart_s = -np.inf
-    while depart_s == -np.inf:
-        ahead_s = 1.5 * ahead_s + 60
-        depart_s = latest_departure(leaving(due_s - ahead_s, route), route, due_s, confidence)
-        if observed is not None and depart_s == -np.inf:
-            raise InputError(
-                f"Even leaving at {format_time(observed.time_s)}, when the readings end, the "
-                f"chance of arriving by {format_time(due_s)} is under {confidence:.0%}. Allow more "
-                "time, or lower the confidence."
-            )
-    depart_s = float(math.floor(depart_s))
-    if depart_s < 0 and outlook.model.usual.wraps:
-        depart_s, weekday = depart_s + DAY_S, (weekday - 1) % 7
-    return leaving(depart_s, route), route

@@ -43,8 +43,8 @@ def start_of(
     other_day = start is not None and start.weekday not in (None, weekday)
     if other_day or depart_s - observed.time_s > _READINGS_MATTER_S:
         raise InputError(
-            f"The readings end at {format_time(observed.time_s)}, and the trip must be within the "
-            f"{_READINGS_MATTER_S // 3600} hours after that. Change its time, or plan without them."
+            f"The readings end at {format_time(observed.time_s)}, and the time must be within the "
+            f"{_READINGS_MATTER_S // 3600} hours after that. Change it, or do without them."
         )
     return observed, depart_s
 

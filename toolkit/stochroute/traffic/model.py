@@ -13,7 +13,7 @@ from stochroute.plottable import Plottable
 from stochroute.text import Json
 from stochroute.traffic.checks import require
 from stochroute.traffic.diagrams import Diagrams
-from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
+from stochroute.traffic.parameters import Closure, Deviations, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import WholeTrips
@@ -48,6 +48,7 @@ class Model(Plottable):
     # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
     # state estimators, and the data that the calibration report draws.
     tables: dict[str, Json] = field(default_factory=dict)
+    closures: tuple[Closure, ...] = ()  # those of one question, so they are never stored
 
     def __post_init__(self) -> None:
         per_link = [self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0]]
@@ -65,7 +66,8 @@ class Model(Plottable):
     def save(self, path: PathLike) -> None:
         """Write the network, the parameters and the account of the fit to a `.model` file."""
         output_format(path, (".model",))
-        write_archive(path, {part.name: getattr(self, part.name) for part in fields(self)})
+        names = (part.name for part in fields(self) if part.name != "closures")
+        write_archive(path, {name: getattr(self, name) for name in names})
 
     @cached_property
     def effective_length_m(self) -> Floats:

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.clock import DAY_S
 from stochroute.traffic.checks import check_array, require
 
 Equation: TypeAlias = Literal["conserving", "printed"]
@@ -132,3 +133,19 @@ class Turns:
         check_array(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
         counts: Ints = np.diff(self.green_start)
         require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Closure:
+    """Links that a trip may not use, for `for_s` from `from_s` on every day."""
+
+    name: str  # for messages
+    links: Ints  # copies included
+    from_s: float = 0.0
+    for_s: float = DAY_S
+    diverts: bool = True  # or else the links are open, and only this trip avoids them
+
+    def overlaps(self, start_s: float, end_s: float) -> bool:
+        """Whether it is in force at any time from `start_s` to `end_s`."""
+        since_s = (start_s - self.from_s) % DAY_S
+        return since_s < self.for_s or since_s + end_s - start_s >= DAY_S

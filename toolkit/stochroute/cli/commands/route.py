@@ -35,6 +35,8 @@ class _Timing(TypedDict, total=False):
 
 
 class _Search(Planning, total=False):
+    via: Annotated[list[str], Option(metavar="POINT", help="Pass this point. Repeatable.")]
+    avoid: Annotated[str, Option(metavar="A,B", help="Any of motorway, toll and ferry.")]
     depth: Annotated[int, Option(help="A greedy planner's look-ahead.")]
     budget: Annotated[str, Option(metavar="DURATION", help="Keep sampling for this long.")]
     score_on: Annotated[str, Option(help="Score candidates on fresh futures or the planning ones.")]

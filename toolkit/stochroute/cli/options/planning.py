@@ -12,14 +12,21 @@ _PLANNERS = (
 _OBJECTIVES = "mean, a quantile (p90), the mean beyond one (tail90), or on-time for a deadline."
 
 Traffic = Annotated[str | None, Option(help="Assumed traffic on a map: light, typical or heavy.")]
+Closed = Annotated[
+    list[str],
+    Option(
+        metavar="WHAT",
+        help="Close link:ID, way:ID, a street or a file of polygons, perhaps for a span, as in "
+        "way:12@08:00-09:30. Repeatable.",
+    ),
+]
 K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
 M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
 
 
-class Start(TypedDict, total=False):
-    """When all trips of a matrix or an isochrone leave, and the futures that they share."""
+class Measured(TypedDict, total=False):
+    """The latest measurements, and the futures that start from them."""
 
-    depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
     now: Annotated[
         list[Path], Option(metavar="FILE", help="Start from these detector readings or GPS traces.")
     ]
@@ -27,9 +34,17 @@ class Start(TypedDict, total=False):
     samples: Annotated[int, Option(help="Futures to draw.")]
 
 
+class Start(Measured, total=False):
+    """When all trips of a matrix or an isochrone leave, and the roads that they find closed."""
+
+    depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
+    closed: Closed
+
+
 class Planning(TypedDict, total=False):
     """The arguments that `plan` and `plan_batch` share."""
 
+    closed: Closed
     planner: Annotated[str, Option(help=_PLANNERS)]
     objective: Annotated[str, Option(help=_OBJECTIVES)]
     k: K

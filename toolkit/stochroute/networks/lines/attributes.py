@@ -25,7 +25,9 @@ _KPH = "speed_kph speed_kmh maxspeed_kph maxspeed_kmh speed_limit_kph speed_limi
 _MPH = "speed_mph maxspeed_mph speed_limit_mph mph"
 _SPEED = "speed_limit speed_limi speed_lim spd_limit posted_speed speed vmax"
 _LANES = "lanes num_lanes lane_count n_lanes no_lanes"
-_AS_IN_OSM = "ref junction service tunnel bridge layer motorroad area route ferry duration interval"
+_AS_IN_OSM = (
+    "ref junction service tunnel bridge layer motorroad area route ferry duration interval toll"
+)
 
 # The first word of these that a class holds decides. "" is no road for cars.
 _CLASS_WORDS = {

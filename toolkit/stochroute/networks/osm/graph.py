@@ -36,7 +36,7 @@ Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
 
 _TAG_KEYS = (
     *("highway", "service", "junction", "name", "ref", "maxspeed", "lanes", *ACCESS_KEYS),
-    *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "hgv"),
+    *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "hgv", "toll"),
 )
 _NODE_KEYS = ("highway", "barrier", "locked", "kerb", *ACCESS_KEYS)
 _AS_IN_OSMNX = (
@@ -217,6 +217,7 @@ def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> 
         settings=[setting] * len(shape),
         access_only=access_only,
         ferry=ferry,
+        toll=osm.has_toll(tags),
     )
     if ferry:
         return Road(link, boarding_s=boarding_wait_s(tags))

@@ -69,6 +69,12 @@ def is_drivable(tags: Tags) -> bool:
     return tags.get("highway") in HIGHWAYS or is_ferry(tags)
 
 
+def has_toll(tags: Tags) -> bool:
+    """Whether cars pay on a way. A toll for lorries alone has a key of its own."""
+    values = (tags.get(key) for key in ("toll:motorcar", "toll:motor_vehicle", "toll"))
+    return "yes" in next(filter(None, values), "").split(";")
+
+
 def setting_of(tags: Tags) -> Setting:
     """Whether a trip can begin or end on a way."""
     if tags.get("tunnel", "no") not in ("no", "building_passage"):

@@ -118,4 +118,4 @@ def _trip_from(trip: Trip, future: Future, sample: int, start: Position, time_s:
     seed = derive_seed(outlook.seed, "look ahead", sample)
     whole = None if outlook.shortcuts.per_trip else trip.region
     later = Outlook(outlook.model, state, seed, shortcuts=outlook.shortcuts, whole=whole)
-    return Trip(later, (start,), trip.destinations, time_s, stages=trip.stages)
+    return Trip(later, (start,), trip.destinations, time_s, stages=trip.stages, router=trip.router)

@@ -8,9 +8,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Bools, Floats, Ints
 from stochroute.errors import NoRouteError
-from stochroute.networks.network import Position
+from stochroute.networks.network import Network, Position
 from stochroute.planning.search import path_kernels
 from stochroute.planning.search.heap_kernels import Workspace, workspace
 from stochroute.planning.search.path_kernels import Ends
@@ -18,6 +18,7 @@ from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.stages import StageFinder, Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.model import Model
+from stochroute.traffic.parameters import Closure
 from stochroute.traffic.sampling.futures import Trajectory, frozen
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
@@ -38,10 +39,10 @@ class Found(NamedTuple):
     route: Route
     arrival_s: float
 
-    def required(self) -> "Found":
+    def required(self, message: str = NO_ROUTE) -> "Found":
         """Raise `NoRouteError` if the search found nothing."""
         if not self.route:
-            raise NoRouteError(NO_ROUTE)
+            raise NoRouteError(message)
         return self
 
 
@@ -79,6 +80,8 @@ class Router:
             *links, *graph, *delays, *signals, *greens, *self.stages.unrestricted
         )
         self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
+        self.closed: Bools | None = None
+        self.closed_as = ""  # the closures, as a message names them
         self._per_thread = threading.local()
 
     def _workspace(self, name: str = "forward") -> Workspace:
@@ -114,6 +117,40 @@ class Router:
         other, top_speed = copy(self), np.full_like(self.streets.top_speed, 1e6)
         other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
         return other
+
+    def without(self, network: Network, closures: Sequence[Closure]) -> "Router":
+        """The same streets, with no turn onto a closed link or off one."""
+        other = copy(self)
+        other.closed = closed = np.zeros(self.n_links, bool)
+        for closure in closures:
+            closed[closure.links] = True
+        other.closed_as = " and ".join(closure.name for closure in closures)
+        delay_s = self.streets.delay_s.copy()
+        delay_s[closed[network.turn_from] | closed[network.turn_to]] = np.inf
+        other.streets = self.streets._replace(delay_s=delay_s)
+        other.stages = StageFinder(network, closed=closed)
+        return other
+
+    @property
+    def no_route(self) -> str:
+        """What to say when a search finds nothing."""
+        if self.closed is None:
+            return NO_ROUTE
+        return (
+            f"No legal route leads from the origin to the destination without {self.closed_as}. "
+            "Allow more roads, or move a point."
+        )
+
+    def open_ends(self, positions: Sequence[Position], role: str) -> tuple[Position, ...]:
+        """Those that lie on open links, of which there must be one."""
+        if self.closed is None:
+            return tuple(positions)
+        if ends := tuple(end for end in positions if not self.closed[end.link]):
+            return ends
+        raise NoRouteError(
+            f"No legal route does without {self.closed_as}: the {role} lies there. Allow more "
+            "roads, or move the point."
+        )
 
     def fastest_each(self, speeds: Floats, queries: Iterable[Query]) -> list[Found]:
         """The fastest routes at fixed speeds.

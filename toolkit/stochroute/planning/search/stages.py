@@ -35,7 +35,9 @@ class Stages(NamedTuple):
 class StageFinder:
     """Finds stages on the graph of a network's strongly connected parts, which is small."""
 
-    def __init__(self, network: Network, *, outward: bool = False) -> None:
+    def __init__(
+        self, network: Network, *, outward: bool = False, closed: Bools | None = None
+    ) -> None:
         """`outward` counts the changes from the origin instead, for a search to many places."""
         self.unrestricted = Stages(np.zeros(network.n_links, np.int8), 0)
         self._any = bool(network.access_only.any())
@@ -43,7 +45,8 @@ class StageFinder:
         if not self._any:
             return
         source, target = network.turn_from, network.turn_to
-        alike = network.access_only[source] == network.access_only[target]
+        usable = True if closed is None else ~(closed[source] | closed[target])
+        alike = (network.access_only[source] == network.access_only[target]) & usable
         scratch, self._part = (
             np.empty((3, network.n_links), np.int32),
             np.empty(network.n_links, int),
@@ -52,7 +55,7 @@ class StageFinder:
         count = strong_components(*turns, alike, scratch, self._part)
         self._public: Bools = np.zeros(count, bool)
         self._public[self._part] = ~network.access_only
-        between = self._part[source] != self._part[target]
+        between = (self._part[source] != self._part[target]) & usable
         before, after = self._part[source[between]], self._part[target[between]]
         if outward:
             before, after = after, before

@@ -25,6 +25,8 @@ from stochroute.progress import track
 from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_of
+from stochroute.routing.what_if.closures import ClosedLike
+from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
@@ -91,6 +93,7 @@ def plan_batch(
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
+    closed: ClosedLike | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
     planner: PlannerLike = "best-of-k",
@@ -127,7 +130,7 @@ def plan_batch(
         Whether 02/03/2026 is in March, for a file in which no date shows it.
     encoding
         The file's, if it is not UTF-8, UTF-16 or Windows-1252.
-    planner, objective, k, m, samples
+    closed, planner, objective, k, m, samples
         As in `plan`.
     routes
         Add a column `links` with each route's link ids, separated by spaces.
@@ -162,6 +165,7 @@ def plan_batch(
         requests = [_after(model, observed, request) for request in requests]
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
+    model, observed = what_if(model, observed, closed)
     job = Job(model, chooser, samples, seed, bool(routes), observed)
     tasks = job.tasks(requests)
     if workers is None and scheduler is None:

@@ -202,7 +202,8 @@ def for_report(trip: Trip, route: Route) -> Trip:
     if varied_s[trip.region.local[links] < 0].sum() <= _MOST_MISSED * varied_s.sum():
         return trip
     own = Outlook(model, state, outlook.seed, shortcuts=_ALONG_THE_ROUTE)
-    return Trip(own, trip.origins, trip.destinations, trip.depart_s, also=route)
+    ends = trip.origins, trip.destinations
+    return Trip(own, *ends, trip.depart_s, also=route, router=trip.router)
 
 
 def _windows(requests: Sequence[Request]) -> Iterator[list[int]]:

@@ -28,11 +28,12 @@ class Cells(NamedTuple):
     values: Floats  # (MEASURES, origins, destinations); NaN without a route
     from_errors: np.ndarray
     to_errors: np.ndarray
+    no_route: str = NO_ROUTE
 
     def of(self, origins: slice) -> "Cells":
         """Some of the origins."""
-        own = {"from_ids": self.from_ids[origins], "from_errors": self.from_errors[origins]}
-        return self._replace(values=self.values[:, origins], **own)
+        ids, errors = self.from_ids[origins], self.from_errors[origins]
+        return self._replace(values=self.values[:, origins], from_ids=ids, from_errors=errors)
 
     def blocks(self) -> Iterator["Cells"]:
         """All origins, in parts that are small enough to write."""
@@ -44,7 +45,7 @@ class Cells(NamedTuple):
         origins, destinations = self.values.shape[1:]
         row, column = np.indices((origins, destinations), np.int32).reshape(2, -1)
         code, errors = pd.factorize(
-            np.concatenate([["", NO_ROUTE], self.from_errors, self.to_errors])
+            np.concatenate([["", self.no_route], self.from_errors, self.to_errors])
         )
         of_origin, of_destination = np.split(code[2:].astype(np.int32), [origins])
         error = np.where(of_origin[:, None] > 0, of_origin[:, None], of_destination).ravel()

@@ -29,6 +29,8 @@ from stochroute.planning.trees import Trees
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_of
+from stochroute.routing.what_if.closures import ClosedLike
+from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
@@ -99,6 +101,7 @@ def isochrones(
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
+    closed: ClosedLike | None = None,
     samples: int = 96,
     seed: int | None = None,
 ) -> Isochrones:
@@ -109,7 +112,7 @@ def isochrones(
 
     Parameters
     ----------
-    model, origin, depart, now, stations
+    model, origin, depart, now, stations, closed
         As in `plan`.
     within
         One limit or several, such as ``["10min", "20min"]``.
@@ -125,12 +128,13 @@ def isochrones(
     model = load_model(model)
     network, origins = model.network, locate(model.network, origin, "origin")
     moment = None if depart is None else parse_moment(depart, "departure", clock_of(network))
-    state, depart_s = start_of(model, observe(model, now, stations), moment)
+    changed, observed = what_if(model, observe(model, now, stations), closed)
+    state, depart_s = start_of(model, observed, moment)
     warn_of_unfitted_times(model, [depart_s])
 
     reach_s = _LUCKY_DAY * limits_s[-1]
     trees, origin_xy = (
-        Trees(Outlook(model, state, seed), depart_s, samples, reach_s),
+        Trees(Outlook(changed, state, seed), depart_s, samples, reach_s),
         point_at(network, *origins[0]),
     )
     scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
@@ -157,7 +161,7 @@ def isochrones(
     return Isochrones(
         calibrated=model.calibrated,
         seed=seed,
-        _model=model,
+        _model=changed,
         _depart_s=depart_s,
         _origin_xy=origin_xy,
         _areas=frame.sort_values(["within_s", "confidence"], ignore_index=True),

@@ -13,14 +13,16 @@ from stochroute import limits
 from stochroute.arrays import Floats
 from stochroute.clock import TimeLike, format_time, parse_moment
 from stochroute.compiled import in_threads
-from stochroute.errors import InputError
+from stochroute.errors import InputError, NoRouteError
 from stochroute.io.files import PathLike, output_format
 from stochroute.io.tables import TableLike
+from stochroute.networks.network import Position
 from stochroute.networks.points import PointLike
 from stochroute.networks.zones import clock_of
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
+from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees, targets_of
 from stochroute.progress import track
@@ -28,6 +30,8 @@ from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
 from stochroute.routing.reach.places import placed, read_places
 from stochroute.routing.start import observe, start_of
+from stochroute.routing.what_if.closures import ClosedLike
+from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
@@ -88,7 +92,10 @@ class Matrix:
             "origins": len(cells.from_ids),
             "destinations": len(cells.to_ids),
             "unreachable": int(np.isnan(cells.values[0]).sum()),
-            "origins_off_the_map": int((cells.from_errors != "").sum()),
+            "origins_off_the_map": sum(
+                bool(error) and not error.startswith("No legal route")
+                for error in cells.from_errors
+            ),
             "destinations_off_the_map": int((cells.to_errors != "").sum()),
             "depart": format_time(self._depart_s),
             "calibrated": self.calibrated,
@@ -125,8 +132,18 @@ class _Job:
             columns.setdefault(point, []).append(column)
         return columns
 
+    def _origins(self, point: PointLike | InputError) -> tuple[Position, ...] | str:
+        """Its positions on open roads, or why it has none."""
+        if isinstance(origins := placed(self.model.network, point, "origin"), str):
+            return origins
+        try:
+            self.trees.router(origins).open_ends(origins, "origin")
+        except NoRouteError as error:
+            return str(error)
+        return origins
+
     def longest_s(self, points: Sequence[PointLike | InputError]) -> float:
-        starts = (placed(self.model.network, point, "origin") for point in points)
+        starts = map(self._origins, points)
         times_s = (
             self.trees.mean_times_s(s, self.targets) for s in starts if not isinstance(s, str)
         )
@@ -138,7 +155,7 @@ class _Job:
         return np.stack(rows, axis=1), list(errors)
 
     def _row(self, point: PointLike | InputError) -> tuple[Floats, str]:
-        origins = placed(self.model.network, point, "origin")
+        origins = self._origins(point)
         if isinstance(origins, str):
             return np.full(
                 (len(MEASURES), len(self.targets.start) - 1), np.nan, np.float32
@@ -158,6 +175,7 @@ def matrix(
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
+    closed: ClosedLike | None = None,
     samples: int = 48,
     encoding: str | None = None,
     output: PathLike | None = None,
@@ -179,7 +197,7 @@ def matrix(
         Frames or files with `id`, `lat` and `lon`, or with a column `point`; or GeoDataFrames or
         GIS files in any CRS. A zone stands at its centroid, or at a point inside it. Without
         `destinations`, the origins serve as both.
-    depart, now, stations
+    depart, now, stations, closed
         As in `plan`.
     samples
         The number of futures.
@@ -207,13 +225,14 @@ def matrix(
     limits.check_limit(shape[0] * shape[1], limits.MAX_PAIRS, "pairs", "Split the origins.")
     model = load_model(model)
     moment = None if depart is None else parse_moment(depart, "departure", clock_of(model.network))
-    state, depart_s = start_of(model, observe(model, now, stations), moment)
+    changed, observed = what_if(model, observe(model, now, stations), closed)
+    state, depart_s = start_of(model, observed, moment)
     warn_of_unfitted_times(model, [depart_s])
 
     positions = [placed(model.network, point, "destination") for point in ends.points]
     to_errors = np.array([own if isinstance(own, str) else "" for own in positions], object)
     targets = targets_of([() if isinstance(own, str) else own for own in positions])
-    job = _Job(model, state, depart_s, samples, seed, targets, ends.points)
+    job = _Job(changed, state, depart_s, samples, seed, targets, ends.points)
     longest_s = job.longest_s(starts.points[:: 1 + shape[0] // _PILOT_ORIGINS])
     job = replace(job, ahead_s=min(_SLOW_DAY * longest_s + 300, _LONGEST_AHEAD_S))
     values, from_errors = (
@@ -221,6 +240,8 @@ def matrix(
         np.full(shape[0], "", object),
     )
     cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors)
+    if changed.closures:
+        cells = cells._replace(no_route=open_roads(changed).without(changed.closures).no_route)
 
     def blocks() -> Iterator[Cells]:
         parts = [slice(n, n + _ORIGINS_PER_TASK) for n in range(0, shape[0], _ORIGINS_PER_TASK)]

@@ -1,0 +1,1 @@
+"""Every link's speed at one time, for other tools."""

@@ -1,0 +1,184 @@
+"""A model's link speeds at one time: on the usual day, or forecast from the latest measurements."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from stochroute.arrays import Floats
+from stochroute.clock import TimeLike, format_time, parse_moment
+from stochroute.errors import InputError
+from stochroute.forecasting.link_speeds.other_tools import TOOLS, with_travel_times
+from stochroute.forecasting.speed_sampler import SpeedSampler
+from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
+from stochroute.io.geotables import GEO_FORMATS, write_geotable
+from stochroute.io.tables import TableLike, write_table
+from stochroute.networks.export import link_lines, warn_of_metres
+from stochroute.networks.zones import clock_of
+from stochroute.observations.detectors.on_links import KPH
+from stochroute.planning.objectives import quantile
+from stochroute.routing.plan import warn_of_unfitted_times
+from stochroute.routing.start import observe, start_of
+from stochroute.text import Json
+from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
+
+if TYPE_CHECKING:
+    from geopandas import GeoDataFrame
+    from networkx import MultiDiGraph
+
+    from stochroute.estimation.now import NowLike
+
+_INTERVAL_S = 300.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Speeds:
+    """Every link's speed at one time. Get them from `speeds`.
+
+    Attributes
+    ----------
+    table
+        One row for each link. `speed_kph` is its length over the mean time to drive it, and
+        `p10_kph` and `p90_kph` are the range of its five-minute speed. `travel_time_s` adds
+        `turn_delay_s`, the mean delay of the turns at its end.
+    calibrated
+        False if the speeds rest on assumed traffic.
+    """
+
+    table: pd.DataFrame
+    calibrated: bool
+    _model: Model
+    _time_s: float
+    _forecast: bool
+    _travel_s: Floats
+
+    def __repr__(self) -> str:
+        assumed = "" if self.calibrated else ", assumed traffic"
+        return f"<Speeds: {len(self.table):,} links at {format_time(self._time_s)}{assumed}>"
+
+    def to_dict(self) -> Json:
+        """What `stochroute speeds --json` prints. `mean_kph` is of driving every link once."""
+        length_m = self._model.network.length_m[: len(self.table)]
+        return {
+            "links": len(self.table),
+            "at": format_time(self._time_s),
+            "forecast": self._forecast,
+            "calibrated": self.calibrated,
+            "mean_kph": float(KPH * length_m.sum() / self._travel_s.sum()),
+        }
+
+    def to_gdf(self) -> "GeoDataFrame":
+        """`table` with each link's line."""
+        from geopandas import GeoDataFrame
+
+        network = self._model.network
+        crs = "EPSG:4326" if network.geographic else None
+        return GeoDataFrame(self.table.copy(), geometry=link_lines(network), crs=crs)
+
+    def to_networkx(self, graph: "MultiDiGraph") -> "MultiDiGraph":
+        """A copy of your OSMnx graph with `travel_time` and `speed_kph`, turn delays included."""
+        return with_travel_times(graph, self._model.network, self._travel_s)
+
+    def save(self, path: PathLike, *, tool: str | None = None) -> None:
+        """Write a table, `.geojson` or `.gpkg`; or what the `tool` "osrm" or "sumo" reads."""
+        ending = output_format(path, formats_for(tool))
+        if tool is not None:
+            TOOLS[tool].write(self._model.network, self._travel_s, path)
+        elif ending in GEO_FORMATS:
+            if ending == ".geojson":
+                warn_of_metres(self._model.network, ".gpkg")
+            write_geotable(self.to_gdf(), path, "speeds")
+        else:
+            write_table(self.table, path)
+
+
+def formats_for(tool: str | None) -> tuple[str, ...]:
+    """The extensions of the files that can be written for a tool, or for none."""
+    if tool is None:
+        return (*TABLE_FORMATS, *GEO_FORMATS)
+    if tool not in TOOLS:
+        raise InputError(f"Cannot write speeds for {tool!r}. Use one of: {', '.join(TOOLS)}.")
+    return (TOOLS[tool].ending,)
+
+
+def speeds(
+    model: ModelLike,
+    at: TimeLike | None = None,
+    *,
+    now: "NowLike | None" = None,
+    stations: TableLike | None = None,
+    samples: int = 96,
+    seed: int | None = None,
+) -> Speeds:
+    """Every link's speed and its range, to look at or to hand to another router.
+
+    Parameters
+    ----------
+    model
+        A `Model`, or anything that `load_model` takes.
+    at
+        The time, as `depart` in `plan`.
+    now, stations
+        As in `plan`. The speeds are then a forecast for the five minutes from `at`.
+    samples
+        The number of futures drawn.
+    seed
+        Of those futures. Without one, the same question still gets the same answer.
+    """
+    model = load_model(model)
+    network, usual = model.network, model.usual
+    links = np.unique(network.original)
+    sampler = SpeedSampler(model, links, samples=samples, seed=seed)
+    moment = None if at is None else parse_moment(at, "time", clock_of(network))
+    observed = observe(model, now, stations)
+    state, time_s = start_of(model, observed, moment)
+    warn_of_unfitted_times(model, [time_s])
+
+    paces = np.sort(sampler.paces(state, time_s - state.time_s, _INTERVAL_S))
+    if observed is None:
+        speed_mps = usual.at(usual.speed_mps, time_s, state.weekday, links)
+        speed_mps = np.minimum(speed_mps, model.flow.top_speed_mps[links])
+    else:
+        # Without the slowest: one sample's rare standstill would outweigh all of the others.
+        speed_mps = 1 / paces[:, :-1].mean(axis=1)
+    driving_s = network.length_m[links] / speed_mps
+    delay_s = _mean_turn_delay_s(model, state, time_s)[links]
+    travel_s = np.maximum(driving_s + delay_s, model.least_s[links])
+    columns = {
+        "speed_kph": KPH * speed_mps,
+        # Rare long delays can pull a mean out of the range, which is then widened to hold it.
+        "p10_kph": KPH * np.minimum(1 / quantile(paces, 0.9), speed_mps),
+        "p90_kph": KPH * np.maximum(1 / quantile(paces, 0.1), speed_mps),
+        "turn_delay_s": travel_s - driving_s,
+        "travel_time_s": travel_s,
+    }
+    table = pd.DataFrame(columns, dtype=float).round(2)
+    table.insert(0, "link_id", network.link_ids[: len(links)])
+    return Speeds(
+        table=table,
+        calibrated=model.calibrated,
+        _model=model,
+        _time_s=time_s,
+        _forecast=observed is not None,
+        _travel_s=travel_s,
+    )
+
+
+def _mean_turn_delay_s(model: Model, state: TrafficState, time_s: float) -> Floats:
+    """For each link, over the turns at its end by their shares. A ferry gets the wait to board."""
+    network, delay_s = model.network, model.turns.delay_s.astype(float)
+    if state.turn_extra_s is not None:
+        knots = np.eye(len(EXTRA_KNOTS_S))
+        weights = [np.interp(time_s - state.time_s, EXTRA_KNOTS_S, knot) for knot in knots]
+        delay_s += state.turn_extra_s @ weights
+    boarding = network.ferry[network.turn_to] & ~network.ferry[network.turn_from]
+
+    def mean(link: np.ndarray, weight: Floats) -> Floats:
+        total, weights = (np.bincount(link, weight * x, network.n_links) for x in (delay_s, 1))
+        return total / np.maximum(weights, 1e-12)
+
+    share = model.flow.share + 1e-6  # even shares, where no car was seen to go on
+    return mean(network.turn_from, share * ~boarding) + mean(network.turn_to, share * boarding)

@@ -1,0 +1,92 @@
+"""Routes that pass given points in order, without stopping."""
+
+from collections.abc import Sequence
+from itertools import pairwise, product
+
+import numpy as np
+
+from stochroute.errors import InputError, NoRouteError
+from stochroute.limits import check_count
+from stochroute.networks.network import Network, Position
+from stochroute.networks.points import PointLike, locate
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.planner import Planner, ask
+from stochroute.planning.search.open_roads import open_roads
+from stochroute.planning.search.router import Query, Route
+from stochroute.planning.situation import Situation
+from stochroute.planning.trip import Trip
+from stochroute.routing.ends import TripEnds
+
+Stops = list[tuple[Position, ...]]
+
+_SLOW_TOUR = 1.5  # times its usual time
+
+
+def locate_via(network: Network, via: PointLike | Sequence[PointLike] | None) -> Stops:
+    """The positions at which each point may be passed."""
+    points = [] if via is None else via if isinstance(via, list | tuple) else [via]
+    check_count(len(points), "The number of via points", least=0, most=25)
+    try:
+        return [locate(network, point, "destination") for point in points]
+    except InputError as error:
+        raise InputError(str(error).replace("destination", "via point", 1)) from None
+
+
+def trip_through(outlook: Outlook, ends: TripEnds, via: Stops, depart_s: float) -> Trip:
+    """A tour may come to a closure late, so it keeps off whatever closes before it is over."""
+    if not via:
+        return Trip(outlook, *ends, depart_s)
+    roads, ahead_s = open_roads(outlook.model), 0.0
+    while True:
+        trip = Trip(outlook, *ends, depart_s, router=roads.during(depart_s, depart_s + ahead_s))
+        ahead_s = max(ahead_s, _SLOW_TOUR * usual_time_s(trip, via))
+        if roads.during(depart_s, depart_s + ahead_s) is trip.router:
+            return trip
+
+
+def route_through(trip: Trip, planner: Planner, via: Stops) -> Route:
+    """The planner's route for each leg in turn, which starts when the last is expected to end."""
+    if not via:
+        return ask(planner, Situation(trip))
+    depart_s, route = trip.depart_s, Route()
+    for origins, destinations in pairwise(_passed(trip, via)):
+        leg = Trip(trip.outlook, origins, destinations, depart_s, router=trip.router)
+        links = ask(planner, Situation(leg))
+        depart_s += float(leg.durations(links, leg.sample(16, "via")).mean())
+        route = route[:-1] + links
+    return route
+
+
+def usual_time_s(trip: Trip, via: Stops) -> float:
+    """A first guess at the time of the whole trip, from fixed speeds."""
+    return _quickest_way(trip, via)[0] if via else trip.likely_s
+
+
+def _passed(trip: Trip, via: Stops) -> Stops:
+    return [trip.origins, *((one,) for one in _quickest_way(trip, via)[1]), trip.destinations]
+
+
+def _quickest_way(trip: Trip, via: Stops) -> tuple[float, list[Position]]:
+    """The time at usual speeds, and the position at which each point is passed.
+
+    The direction in which a car is soonest at a point may be the wrong one to go on in, so the
+    directions are chosen together, by dynamic programming.
+    """
+    router, speeds = trip.router, trip.outlook.usual_speed(trip.depart_s)
+    stops = [*(router.open_ends(one, "via point") for one in via), trip.destinations]
+    ways = [(0.0, [origin]) for origin in trip.origins]
+    for number, stop in enumerate(stops, 1):
+        queries = (Query(way[-1:], [end], time_s) for end, (time_s, way) in product(stop, ways))
+        arrivals_s = [found.arrival_s for found in router.fastest_each(speeds, queries)]
+        ways = [
+            (float(times_s.min()), [*ways[times_s.argmin()][1], end])
+            for end, times_s in zip(stop, np.reshape(arrivals_s, (len(stop), -1)), strict=True)
+            if times_s.min() < np.inf
+        ]
+        if not ways:
+            start = f"via point {number - 1}" if number > 1 else "the origin"
+            end = f"via point {number}" if number < len(stops) else "the destination"
+            message = router.no_route.replace("the origin to the destination", f"{start} to {end}")
+            raise NoRouteError(message)
+    time_s, way = min(ways)
+    return time_s, way[1:-1]
