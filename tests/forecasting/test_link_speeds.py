@@ -1,6 +1,8 @@
 """Link speeds: by hand, and in the tools that read them."""
 
 import json
+import shutil
+import subprocess
 from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
@@ -73,6 +75,19 @@ def test_a_tool_needs_its_own_ids(tool, name, tmp_path):
 def test_osrm_gets_each_pair_of_nodes(bent, tmp_path):
     sr.speeds(steady_model(sr.load_network(bent))).save(tmp_path / "s.csv", tool="osrm")
     assert (tmp_path / "s.csv").read_text() == "1,2,36\n2,3,36\n3,7,36\n"
+
+
+@pytest.mark.skipif(not shutil.which("osrm-extract"), reason="OSRM is not on the PATH")
+def test_osrm_uses_every_row(bent, tmp_path):
+    sr.speeds(bent).save(tmp_path / "s.csv", tool="osrm")
+    shutil.copy(bent, tmp_path)
+    profile = next(Path(shutil.which("osrm-extract")).parents[1].glob("share/**/car.lua"))
+    for command in (
+        ["osrm-extract", "-p", profile, "bent.osm"],
+        ["osrm-contract", "bent.osrm", "--segment-speed-file", "s.csv"],
+    ):
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "Used 3 speeds from s.csv" in done.stdout
 
 
 @pytest.mark.sumo

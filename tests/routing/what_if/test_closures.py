@@ -162,6 +162,13 @@ def test_an_isochrone_loses_what_is_cut_off(model):
         assert areas.contains(east).tolist() == [inside] * 2
 
 
+def test_a_picture_shows_what_is_closed_during_the_trip(model):
+    for depart, shown in (("08:30", True), ("12:00", False)):
+        figure = sr.plan(model, 1, 4, depart=depart, closed="way:12@08:00-09:30").plot()
+        labels = [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+        assert ("Closed" in labels) == shown
+
+
 def test_avoiding_kinds_of_road(tmp_path):
     ferry = {"highway": None, "route": "ferry", "motorcar": "yes", "duration": "00:01"}
     model = ladder(tmp_path, {"highway": "motorway", "oneway": "no"}, {"toll": "yes"})

@@ -63,11 +63,11 @@ class Trip:
         self._known_potential: Floats | None = None
 
     @classmethod
-    def along(cls, outlook: Outlook, leg: Leg) -> "Trip":
+    def along(cls, outlook: Outlook, leg: Leg, router: Router | None = None) -> "Trip":
         """A trip whose route is settled, so that only it and what flows into it are simulated."""
         links = np.asarray(leg.route)
         origin, destination = (Position(int(links[i]), leg.offsets_m[i]) for i in (0, -1))
-        trip = cls(outlook, [origin], [destination], leg.depart_s)
+        trip = cls(outlook, [origin], [destination], leg.depart_s, router=router)
         likely_s = float(
             (outlook.model.network.length_m[links] / outlook.present_speed[links]).sum()
         )
@@ -145,7 +145,8 @@ class Trip:
         be worth simulating.
         """
         if self.outlook.shortcuts.per_trip and self.outlook.model.whole_trips and not self._lead_in:
-            return Trip.along(self.outlook, Leg(route, self.offsets(route), self.depart_s))
+            leg = Leg(route, self.offsets(route), self.depart_s)
+            return Trip.along(self.outlook, leg, self.router)
         self.include(route)
         return self
 

@@ -19,6 +19,7 @@ def isochrones_report(result: "Isochrones") -> Report:
     areas, atlas = result._areas, Atlas(result._model.network, result._origin_xy)
     start = atlas.place(result._origin_xy)
     around = np.vstack([start, atlas.place(shapely.get_coordinates(areas.geometry.array))])
+    closed = result._model.closed_links(result._depart_s, result._depart_s + areas.within_s.max())
     charts = []
     for level, rows in areas.groupby("confidence"):
         marks: list[Mark] = []
@@ -29,7 +30,7 @@ def isochrones_report(result: "Isochrones") -> Report:
             x, y = np.vstack([np.empty((0, 2)), *parts]).T
             label = f"{row.within_s / 60:g} min: {row.area_km2:.1f} km²"
             marks.insert(0, Line(x, y, SERIES[number % len(SERIES)], label, width=1.3))
-        marks += atlas.closed(result._model.closures)
+        marks += atlas.closed(closed)
         marks.append(Dots(start[:, 0], start[:, 1], INK, "Start", size=9))
         charts.append(atlas.chart(f"Reached on {level:.0%} of days", marks, around=around))
     longest = areas.iloc[-1]

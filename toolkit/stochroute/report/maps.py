@@ -11,7 +11,6 @@ from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
 from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
 from stochroute.report.render.colours import BLUE, INK, ROAD, SKY, SPEED_SCALE
-from stochroute.traffic.parameters import Closure
 
 _OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
 _LEAST_MARGIN_KM = 0.1
@@ -102,12 +101,9 @@ class Atlas:
         chosen[self._line[links & (self._line >= 0)]] = True
         return Roads(chosen, colour, label, width=width)
 
-    def closed(self, closures: Sequence[Closure]) -> list[Mark]:
-        """The mark for the roads that are closed to all cars, if there are any."""
-        closed = np.zeros(self.network.n_links, bool)
-        for closure in closures:
-            closed[closure.links] |= closure.diverts
-        return [self.roads(closed, INK, "Closed", width=3.0)] if closed.any() else []
+    def closed(self, links: Bools) -> list[Mark]:
+        """The mark for closed links, if there are any."""
+        return [self.roads(links, INK, "Closed", width=3.0)] if links.any() else []
 
     def chart(
         self,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Bools, Floats
 from stochroute.clock import format_time
 from stochroute.planning.plan import Plan
 from stochroute.report.maps import Atlas
@@ -79,7 +79,7 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
         Line(line[:, 0], line[:, 1], SERIES[rank], name, width=3.5 + 1.2 * min(rank, 2))
         for rank, (name, line) in enumerate(zip(plans, lines, strict=True))
     ]
-    marks += atlas.closed(next(iter(plans.values()))._model.closures)
+    marks += atlas.closed(_closed(next(iter(plans.values()))))
     marks.reverse()
     x, y = lines[0][[0, -1]].T
     marks.append(Dots(x, y, INK, size=11, captions=["Start", "End"]))
@@ -94,6 +94,10 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
         "directions overlap, the slower shows. Drag to pan, scroll to zoom, and click a "
         "route in the legend to see under it.",
     )
+
+
+def _closed(plan: Plan) -> Bools:
+    return plan._model.closed_links(plan.depart_s, plan.depart_s + plan.travel_time.quantile(0.9))
 
 
 def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
@@ -114,6 +118,7 @@ def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
     speed_mps = np.full((_STEPS + 1, model.network.n_links), np.nan)
     for row in speed_mps:
         row[region.links] = sampler.advance(1, frames_per_slot=per_step).mean(axis=(0, 1, 3))
+    speed_mps[:, _closed(plan)] = np.nan
     frames = []
     for step, marks in enumerate(atlas.congestion(speed_mps)):
         ahead_s = step * per_step * frame_s

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Bools, Floats
 from stochroute.io.archive import write_archive
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.network import Network
@@ -78,6 +78,13 @@ class Model(Plottable):
     def least_s(self) -> Floats:
         """The time that each link takes at its top speed."""
         return self.network.length_m / self.flow.top_speed_mps
+
+    def closed_links(self, start_s: float, end_s: float) -> Bools:
+        """Which links are closed to all cars at some time from `start_s` to `end_s`."""
+        closed = np.zeros(self.network.n_links, bool)
+        for closure in self.closures:
+            closed[closure.links] |= closure.diverts and closure.overlaps(start_s, end_s)
+        return closed
 
     def present_speed(self, state: TrafficState) -> Floats:
         """Each link's speed in `state`."""
