@@ -9,7 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from stochroute.arrays import Floats, Ints
-from stochroute.clock import DAY_S, Moment, RoadZone, format_time, parse_moment, with_minutes
+from stochroute.clock import (
+    DAY_S,
+    FIRST_WEEKDAY,
+    Moment,
+    RoadZone,
+    format_time,
+    parse_moment,
+    with_minutes,
+)
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table
 from stochroute.io.tables.numbers import parse_numbers
@@ -32,7 +40,6 @@ _CLOCK = re.compile(r"(?i)(?:^|t|[\s,_]+)\d\d?:\d\d.*")
 _DATE = re.compile(r"(?i)\d{4}|\d+[-./]\d+[-./]\d+|^(mon|tue|wed|thu|fri|sat|sun)")
 _NAMED_ZONE = re.compile(r"\s([A-Za-z_]+(?:/[\w+-]+){1,2})$")
 _UNIX = re.compile(r"\d{10}(\d{3}){0,3}(\.\d+)?")
-_THURSDAY = 3  # 1 January 1970
 
 
 def read_departures(
@@ -144,7 +151,7 @@ def _other_spellings(
         for row, (days, time_s) in zip(
             rows, np.transpose(np.divmod(times.wall_s, DAY_S)), strict=True
         ):
-            found[int(row)] = Moment(float(time_s), int(days + _THURSDAY) % 7 if days else None)
+            found[int(row)] = Moment(float(time_s), int(days + FIRST_WEEKDAY) % 7 if days else None)
     return found
 
 
