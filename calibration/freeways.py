@@ -77,9 +77,13 @@ def study(folder: Path) -> dict[str, str]:
         return " / ".join(format(value, form) for value in values)
 
     errors = {LABELS[m]: cell(summary[f"rmse_{m}_kph"] / MILE_KM, ".2f") for m in LABELS}
+    replay = sr.validate(
+        model, replay=folder / "test.csv.gz", planners="snapshot", trips=1000, seed=1, workers=1
+    )
     return errors | {
         "Inside the 80% range, %": cell(100 * summary.coverage_80, ".1f"),
         "The same, issued under 45 mph, %": cell(100 * summary.coverage_80_congested, ".1f"),
+        "Replayed trips inside their 80% range, %": cell(100 * replay.planners.coverage_80, ".1f"),
         "Forecasts scored": cell(summary.pairs, ","),
         "CPU time to calibrate / to score, s": f"{fitted - start:.0f} / {scored - fitted:.0f}",
     }

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.estimation.detectors import ranges
 from stochroute.limits import MAX_SAMPLES, check_count
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.traffic.model import Model
@@ -29,6 +30,9 @@ class SpeedSampler:
         self._region = Region(model, np.flatnonzero(near))
         self._columns, self._frame_s = self._region.local[links], model.flow.frame_s
         self._samples = check_count(samples, "samples", least=10, most=MAX_SAMPLES)
+        self._model, self._links = model, links
+        table = model.tables.get(ranges.TABLE)
+        self._factors = None if table is None else ranges.RangeFactors(**table)
         self._seed = choose_seed(0 if seed is None else seed)
 
     def paces(self, state: TrafficState, ahead_s: float, interval_s: float) -> Floats:
@@ -65,4 +69,9 @@ class SpeedSampler:
         drawn = np.sort(drawn[..., : self._samples])  # np.quantile is quicker on sorted rows
         # Weibull's plotting position, (n + 1) p, keeps few samples from narrowing the range.
         low, high = np.quantile(drawn, (0.1, 0.9), axis=-1, method="weibull")
+        if self._factors:
+            top = self._model.flow.top_speed_mps[self._links]
+            level = self._model.present_speed(state)[self._links] / top
+            shares = np.array([low, high], float) / top
+            low, high = top * self._factors.apply(shares, self._links, level, horizons_s)
         return np.array([drawn.mean(axis=-1), low, high], float)

@@ -29,6 +29,9 @@ class Flow:
     anchored: bool = False
     return_rate: float = 0.0  # per second
     diagram_weight: FloatsOrNumber = 1.0  # (links,); 0 to 1
+    # Every second block of samples takes the Gaussian numbers of the one before, negated. A mean
+    # over a few futures is then much sharper where links are noisy.
+    antithetic: bool = False
 
     def __post_init__(self) -> None:
         links = (len(self.top_speed_mps),)

@@ -20,7 +20,7 @@ from stochroute.calibration.detectors.rollout import (
 from stochroute.calibration.regressions.profiles import day_kinds
 from stochroute.calibration.regressions.usual_day import UsualFit
 from stochroute.estimation import perceptron
-from stochroute.estimation.detectors import learnt
+from stochroute.estimation.detectors import learnt, ranges
 from stochroute.estimation.detectors.features import Window, station_features, station_neighbours
 from stochroute.observations.history import History
 from stochroute.progress import track
@@ -47,7 +47,12 @@ _LARGEST_ERROR = 0.2  # of the top speed; as in Huber's loss, larger ones count 
 # this, and the state's uncertainty makes up the rest.
 _CALM_SHOCKS = 0.7
 _TOLERANCE = 1.03  # the correction is scaled down only for a clear gain in squared error
-_SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
+# New weeks stray further in a jam than days left out of the same weeks do. So the range of a
+# station's forecast aims this much higher in each band, from half an hour ahead on.
+_NEW_WEEK_MARGINS = (0.05, 0.05, 0.0)
+# Ranges that held 80% of segments' readings held 84% of trips along them, in a week left out.
+_SEGMENT_SPREAD = 0.95
+_CREDIBLE_ERROR = 0.05  # a coverage that is known this well gets half of its correction
 _READINGS_PER_EVENT = 40  # a jam spans several stations and intervals, and tests a range once
 
 
@@ -130,7 +135,11 @@ def with_learnt_estimator(
     # One member on its unseen days errs more than the ensemble will, and the ensemble on days that
     # it has seen errs less. They are mixed as in the .632 bootstrap.
     outputs = 0.632 * unseen + 0.368 * together
-    trust, widening, shock_scale = _cross_validate(task, examples.take(checked), outputs)
+    spread = _SEGMENT_SPREAD if model.network.kind == "segments" else 1.0
+    horizons_s = steps * history.interval_s
+    trust, widening, shock_scale, factor = _cross_validate(
+        task, examples.take(checked), outputs, horizons_s, spread
+    )
     shock = parts.shock.copy()
     shock[:, links] *= shock_scale[:, None]
     table = learnt.Learnt(
@@ -143,11 +152,12 @@ def with_learnt_estimator(
         trust=trust,
         widening=widening,
     )
-    return replace(
-        model,
-        deviations=replace(parts, shock=shock),
-        tables={**model.tables, learnt.TABLE: asdict(table)},
-    )
+    tables = {**model.tables, learnt.TABLE: asdict(table)}
+    # On the two freeways studied, the factors helped one as much as they harmed the other.
+    if model.network.kind != "corridor":
+        factors = ranges.RangeFactors(links=links, horizons_s=horizons_s, factor=factor)
+        tables[ranges.TABLE] = asdict(factors)
+    return replace(model, deviations=replace(parts, shock=shock), tables=tables)
 
 
 def _examples(
@@ -231,9 +241,12 @@ def _loss_gradient(task: _Task, batch: _Examples, outputs: Floats) -> Floats:
 
 
 def _cross_validate(
-    task: _Task, examples: _Examples, outputs: Floats
-) -> tuple[float, Floats, Floats]:
-    """Fit `Learnt.trust`, `Learnt.widening` and the shocks' scale to outputs on unseen days."""
+    task: _Task, examples: _Examples, outputs: Floats, horizons_s: Floats, spread: float
+) -> tuple[float, Floats, Floats, Floats]:
+    """Fit `Learnt.trust`, `Learnt.widening`, the shocks' scale and `RangeFactors` on unseen days.
+
+    `spread` scales the sampler's uncertainty from what suits single readings to what suits trips.
+    """
     outputs = outputs * np.isfinite(examples.level)[..., None]
 
     def error(trust: float) -> float:
@@ -245,8 +258,10 @@ def _cross_validate(
     trust = next(t for t, e in errors.items() if e <= _TOLERANCE * min(errors.values()))
     mean, variance = learnt.corrected(outputs, examples.plain, task.prior_variance, trust)
     level = np.nan_to_num(examples.level)
-    band = np.digitize(level, _SPEED_BANDS)[..., None]
-    groups = np.stack([band == n for n in range(len(_SPEED_BANDS) + 1)]) * (examples.weight > 0)
+    band = np.digitize(level, ranges.SPEED_BANDS)[..., None]
+    groups = np.stack([band == n for n in range(len(ranges.SPEED_BANDS) + 1)]) * (
+        examples.weight > 0
+    )
     counts = groups.sum(axis=(1, 2))
     standard_error = 0.4 * np.sqrt(_READINGS_PER_EVENT / (counts + 1))
     # Where jams were few, the next is often of a new kind, so ranges there are made wider.
@@ -255,11 +270,15 @@ def _cross_validate(
     middle = (logit(ahead.low.clip(1e-6)) + logit(ahead.high.clip(1e-6, 1 - 1e-6))) / 2
     needed = np.log(np.abs(logit(examples.target.clip(1e-3, 0.99)) - middle) / Z_90 + 1e-6)
 
-    def miscoverage(flat: Floats) -> Floats:
+    def room(flat: Floats) -> Floats:
+        """The log of each range's width over the width that would just hold its reading."""
         logs = flat.reshape(3, -1)
         trial = task._replace(shock_scale=task.shock_scale * np.exp(logs[2]))
         log_sd = trial.forecast(examples, mean, learnt.widened(variance, level, logs[:2])).log_sd
-        inside = (groups * logistic((np.log(log_sd) - needed) / 0.05)).sum(axis=(1, 2))
+        return np.log(log_sd) - needed
+
+    def miscoverage(flat: Floats) -> Floats:
+        inside = (groups * logistic(room(flat) / 0.05)).sum(axis=(1, 2))
         return np.append((inside - aim * counts) / (counts + 1) / standard_error, 0.3 * flat)
 
     start = np.zeros(3 * len(task.shock_scale))
@@ -267,4 +286,11 @@ def _cross_validate(
     lowest = np.repeat([-0.2, -0.05, -1.0], len(task.shock_scale))
     highest = np.repeat([1.5, 1.5, 0.5], len(task.shock_scale))
     logs = least_squares(miscoverage, start, bounds=(lowest, highest), max_nfev=5).x.reshape(3, -1)
-    return trust, logs[:2], task.shock_scale * np.exp(logs[2])
+    logs[[0, 2]] += np.log(spread)
+    aim = np.maximum(aim, 0.8 + np.outer(_NEW_WEEK_MARGINS, np.minimum(horizons_s / 1800, 1)))
+    lacking, log_factor = -room(logs), np.zeros(counts.shape)
+    for row, column in np.argwhere(counts):
+        own = lacking[..., column][groups[row, ..., column]]
+        log_factor[row, column] = np.quantile(own, aim[row, column])
+    log_factor /= 1 + (standard_error / _CREDIBLE_ERROR) ** 2
+    return trust, logs[:2], task.shock_scale * np.exp(logs[2]), np.exp(log_factor.clip(-0.5, 0.7))

@@ -13,7 +13,8 @@ from stochroute.traffic.assumed.defaults import assume_traffic, zones
 from stochroute.traffic.model import Model, effective_length
 
 _STEP_S = 15.0
-_FRAME_S = 60.0
+_CORRIDOR_FRAME_S = 60.0
+_LONGEST_FRAME_S = 300.0
 _ZONE_M = 3000.0
 _COUPLED = 2  # of a scattered station's neighbours
 
@@ -34,7 +35,10 @@ def mapless_model(
         station, rank = np.nonzero(neighbours[0, :, :_COUPLED] >= 0)
         leader = neighbours[0, station, rank]
         network = with_turns(network, history.links[station], history.links[leader])
-    return _coarse_model(network)
+    # Readings say nothing of changes within an interval, and sampling some widens a trip's range.
+    frame_s = min(history.interval_s, _LONGEST_FRAME_S)
+    model = _coarse_model(network, _CORRIDOR_FRAME_S if network.kind == "corridor" else frame_s)
+    return replace(model, flow=replace(model.flow, antithetic=segments is not None))
 
 
 def _free_speeds(network: Network, history: History) -> Floats:
@@ -49,10 +53,10 @@ def _free_speeds(network: Network, history: History) -> Floats:
     return free
 
 
-def _coarse_model(network: Network) -> Model:
+def _coarse_model(network: Network, frame_s: float) -> Model:
     """These links are long, so steps and frames can be too."""
     model = assume_traffic(network)
-    longer = _FRAME_S / model.flow.frame_s
+    longer = frame_s / model.flow.frame_s
     parts = model.deviations
     coarse = effective_length(network, model.flow.top_speed_mps, _STEP_S)
     return replace(
@@ -61,7 +65,7 @@ def _coarse_model(network: Network) -> Model:
         flow=replace(
             model.flow,
             step_s=_STEP_S,
-            steps_per_frame=round(_FRAME_S / _STEP_S),
+            steps_per_frame=round(frame_s / _STEP_S),
         ),
         deviations=replace(
             parts,

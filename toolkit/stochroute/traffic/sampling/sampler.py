@@ -8,7 +8,14 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.compiled import in_threads
 from stochroute.limits import MAX_SAMPLES, check_count, check_memory
-from stochroute.traffic.sampling.flow_kernels import Block, Day, Rules, draw_start, run_frames
+from stochroute.traffic.sampling.flow_kernels import (
+    Block,
+    Day,
+    Dynamics,
+    Rules,
+    draw_start,
+    run_frames,
+)
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.sampling.simd_kernels import WIDTH
 from stochroute.traffic.state import TrafficState
@@ -89,9 +96,9 @@ class Sampler:
                 skipped = first * frames_per_slot
                 later = before[skipped:], after[skipped:], weight[skipped:]
                 day = Day(usual.volume, usual.speed_mps, usual.spread, *later, self.frame + skipped)
-                block, number = self.blocks[index], self.block_numbers[index]
+                dynamics, number = self._source(self.block_numbers[index])
                 written = speeds[index, first : done[index]]
-                run_frames(region.dynamics, day, rules, block, self.seed, number, written)
+                run_frames(dynamics, day, rules, self.blocks[index], self.seed, number, written)
 
         work, indices = frames * flow.steps_per_frame * len(region.links), range(len(self.blocks))
         if work > _THREADED_WORK:
@@ -134,6 +141,13 @@ class Sampler:
             incident_chance=everywhere(blocked * 1.0, np.zeros(model.network.n_links)),
         )
 
+    def _source(self, number: int) -> tuple[Dynamics, int]:
+        """The tables that a block draws from, and the number that keys its draws."""
+        dynamics = self.region.dynamics
+        if self.region.model.flow.antithetic and number % 2:
+            return dynamics._replace(tables=-dynamics.tables), number - 1
+        return dynamics, number
+
     def _start_blocks(self) -> list[Block]:
         region, state, model = self.region, self.start, self.region.model
         size, components = len(region.links), len(region.model.deviations.keep)
@@ -162,7 +176,8 @@ class Sampler:
             block.usual_volume[:] = usual_volume
             block.blocked_until[:] = 0
             block.deviation[0] = known(state.deviation, 0)[..., None]
-            draw_start(region.dynamics, *uncertainty, block, self.seed, number)
+            dynamics, drawn_as = self._source(number)
+            draw_start(dynamics, *uncertainty, block, self.seed, drawn_as)
             blocks.append(block)
         return blocks
 

@@ -1,0 +1,13 @@
+import numpy as np
+
+from stochroute.estimation.detectors.ranges import RangeFactors
+
+
+def test_a_range_is_scaled_by_its_state_and_horizon():
+    factor = np.array([[1, 3], [1, 1], [1, 1]])
+    factors = RangeFactors(links=np.array([0, 1]), horizons_s=np.array([600, 1800]), factor=factor)
+    ends = np.ones((2, 2, 3)) * np.array([1 / 3, 2 / 3])[:, None, None]  # odds of 1:2 and 2:1
+    jammed_free_unfitted = np.array([0.2, 0.8, 0.2])
+    scaled = factors.apply(ends, np.arange(3), jammed_free_unfitted, np.array([300, 1200]))
+    ends[:, 1, 0] = 1 / 5, 4 / 5
+    np.testing.assert_allclose(scaled, ends)
