@@ -26,7 +26,7 @@ def test_every_version_has_a_file():
     assert versions == set(range(1, VERSION + 1))
 
 
-@pytest.mark.parametrize("name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops"])
+@pytest.mark.parametrize("name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops", "v2-vehicles"])
 def test_a_model_opens_whole(name, tmp_path):
     model = sr.load_model(FOLDER / f"{name}.model")
     model.save(tmp_path / "again.model")
