@@ -32,9 +32,7 @@ def agreement(model: sr.Model) -> None:
             apart.append(np.nan_to_num(abs(cell_s / plan.travel_time.quantile(0.5) - 1), nan=1))
         except sr.NoRouteError:
             apart.append(float(np.isfinite(cell_s)))
-    print(
-        f"{np.mean(np.array(apart) <= 0.05):.1%} of {PAIRS} cells have a plan's median to 5%"
-    )
+    print(f"{np.mean(np.array(apart) <= 0.05):.1%} of {PAIRS} cells have a plan's median to 5%")
 
 
 def isochrone(model: sr.Model, origin: str, limit_s: float) -> None:

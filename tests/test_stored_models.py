@@ -26,7 +26,9 @@ def test_every_version_has_a_file():
     assert versions == set(range(1, VERSION + 1))
 
 
-@pytest.mark.parametrize("name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops", "v2-vehicles"])
+@pytest.mark.parametrize(
+    "name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops", "v2-vehicles"]
+)
 def test_a_model_opens_whole(name, tmp_path):
     model = sr.load_model(FOLDER / f"{name}.model")
     model.save(tmp_path / "again.model")
@@ -96,3 +98,12 @@ def test_stored_weights_still_meet_their_own_features(name):
 def test_a_detector_model_of_version_1_forecasts_as_it_did():
     speeds = sr.forecast(FOLDER / "v1-detectors.model", NOW).table["speed_kph"]
     assert (speeds.min(), speeds.mean()) == pytest.approx((16.7, 52.5), rel=0.03)
+
+
+def test_a_vehicle_model_of_version_2_plans_as_it_did():
+    time = sr.plan(
+        FOLDER / "v2-vehicles.model", "node:1", "node:7", samples=400, seed=1
+    ).travel_time
+    assert [time.quantile(p) for p in (0.1, 0.5, 0.9)] == pytest.approx(
+        [208.4, 254.9, 316.6], rel=0.03
+    )
