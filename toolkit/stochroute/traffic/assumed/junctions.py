@@ -16,8 +16,8 @@ from stochroute.traffic.whole_trips import SHAPE, TRAITS, Drivers, WholeTrips
 
 JUNCTION_S = 5.0  # lost to side streets, to crossings and to signals that the map does not show
 END_S = 15.0  # at each end of a trip
-SLACK_SD = 0.6  # of the log of the time beyond the least; the city's own level is unknown too
-SKEW = 0.1
+SLACK_SD = 0.55  # of the log of the time beyond the least; the city's own level is unknown too
+SKEW = 0.25
 _TRUNK_EXPOSURE = 0.5
 
 
