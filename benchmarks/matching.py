@@ -1,7 +1,9 @@
 """Map matching beside fastmm, which gets the same roads and points, and knows no turn bans."""
 
+import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 
@@ -17,6 +19,19 @@ from stochroute.observations.vehicles.traces.cleaning import Traces
 from stochroute.observations.vehicles.traces.read import read_traces
 
 _TABLE_M = 1500.0  # a little more than a car drives between two points
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Keep fastmm's compiled logger out of the table on stdout."""
+    kept = os.dup(1)
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def peer_times_s(network: stochroute.Network, traces: Traces) -> tuple[float, float]:
@@ -42,7 +57,7 @@ def peer_times_s(network: stochroute.Network, traces: Traces) -> tuple[float, fl
         for trip in trips:
             matchers[0].match(trip, max_candidates=8, candidate_search_radius=50, gps_error=20)
 
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _silenced():
         return timed(build, folder), timed(query)
 
 
