@@ -91,6 +91,16 @@ def test_the_same_seed_gives_the_same_table_on_any_workers():
     assert one.equals(two)
 
 
+def test_further_quantiles_get_their_own_columns(tmp_path):
+    places, file = pd.DataFrame({"point": ["node:1", "node:7"]}), tmp_path / "times.csv"
+    sr.matrix(TOWN, places, quantiles=[0.9, 0.975], output=file, seed=1)
+    table = pd.read_csv(file)
+    assert list(table)[-3:] == ["p90_s", "p97.5_s", "error"]
+    assert table["p97.5_s"][1] > table.p90_s[1]
+    with pytest.raises(sr.InputError, match="between 0 and 1"):
+        sr.matrix(TOWN, places, quantiles=[95])
+
+
 def test_too_many_pairs_are_refused_before_the_map_is_read(monkeypatch):
     monkeypatch.setattr(limits, "MAX_PAIRS", 8)
     with pytest.raises(sr.InputError, match="9 pairs is over the limit of 8"):

@@ -25,10 +25,11 @@ class Cells(NamedTuple):
 
     from_ids: np.ndarray
     to_ids: np.ndarray
-    values: Floats  # (MEASURES, origins, destinations); NaN without a route
+    values: Floats  # (measures, origins, destinations); NaN without a route
     from_errors: np.ndarray
     to_errors: np.ndarray
     no_route: str = NO_ROUTE
+    measures: tuple[str, ...] = MEASURES
 
     def of(self, origins: slice) -> "Cells":
         """Some of the origins."""
@@ -55,7 +56,7 @@ class Cells(NamedTuple):
             return ids[index] if ids.dtype.kind in "iu" else pd.Categorical.from_codes(index, ids)
 
         columns = {"from_id": repeated(self.from_ids, row), "to_id": repeated(self.to_ids, column)}
-        columns |= dict(zip(MEASURES, self.values.reshape(len(MEASURES), -1), strict=True))
+        columns |= dict(zip(self.measures, self.values.reshape(len(self.values), -1), strict=True))
         return pd.DataFrame(
             columns | {"error": pd.Categorical.from_codes(error, errors)}, copy=False
         )
@@ -67,7 +68,7 @@ def write_cells(whole: Cells, blocks: Iterable[Cells], path: PathLike) -> None:
     if ending in (".xlsx", ".json", ".omx"):
         for _ in blocks:
             pass
-        _write_omx(whole, path) if ending == ".omx" else write_table(_rounded(whole.table()), path)
+        _write_omx(whole, path) if ending == ".omx" else write_table(_rounded(whole), path)
         return
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if ending == ".parquet":
@@ -85,9 +86,12 @@ def write_cells(whole: Cells, blocks: Iterable[Cells], path: PathLike) -> None:
                 pyarrow.csv.write_csv(_arrow(_guarded(block)), stream, options)
 
 
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+def _rounded(cells: Cells) -> pd.DataFrame:
+    table = cells.table()
     texts = table.select_dtypes("category").columns
-    return table.astype(dict.fromkeys(MEASURES, float) | dict.fromkeys(texts, object)).round(1)
+    return table.astype(dict.fromkeys(cells.measures, float) | dict.fromkeys(texts, object)).round(
+        1
+    )
 
 
 def _guarded(cells: Cells) -> Cells:
@@ -112,7 +116,7 @@ def _write_omx(cells: Cells, path: PathLike) -> None:
     with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_(b"0.2")
         file.attrs["SHAPE"] = np.array(cells.values.shape[1:], np.int32)
-        for name, values in zip(MEASURES, cells.values, strict=True):
+        for name, values in zip(cells.measures, cells.values, strict=True):
             packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
             matrix = file.create_dataset(f"data/{name}", data=values, track_times=False, **packing)
             matrix.attrs["CLASS"] = np.bytes_(b"CARRAY")  # PyTables lists no others

@@ -1,9 +1,10 @@
 """Travel-time matrices: a distribution for every pair of an origin and a destination."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,11 +80,11 @@ class Matrix:
 
     def wide(self, measure: str = "p50_s") -> pd.DataFrame:
         """One column of `table`, with a row for each origin and a column for each destination."""
-        if measure not in MEASURES:
-            raise InputError(f"A matrix has no {measure!r}. Use one of: {', '.join(MEASURES)}.")
         cells = self._cells
+        if measure not in (known := cells.measures):
+            raise InputError(f"A matrix has no {measure!r}. Use one of: {', '.join(known)}.")
         ids = pd.Index(cells.from_ids, name="from_id"), pd.Index(cells.to_ids, name="to_id")
-        return pd.DataFrame(cells.values[MEASURES.index(measure)], *ids)
+        return pd.DataFrame(cells.values[known.index(measure)], *ids)
 
     def to_dict(self) -> Json:
         """What `stochroute matrix --json` prints. `unreachable` counts the empty pairs."""
@@ -118,6 +119,7 @@ class _Job:
     seed: int
     targets: Targets
     destinations: Sequence[PointLike | InputError]
+    levels: tuple[float, ...]
     ahead_s: float = 0.0
 
     @cached_property
@@ -157,14 +159,26 @@ class _Job:
     def _row(self, point: PointLike | InputError) -> tuple[Floats, str]:
         origins = self._origins(point)
         if isinstance(origins, str):
-            return np.full(
-                (len(MEASURES), len(self.targets.start) - 1), np.nan, np.float32
-            ), origins
+            shape = 2 + len(self.levels), len(self.targets.start) - 1
+            return np.full(shape, np.nan, np.float32), origins
         length_m, times_s = self.trees.reach(origins, self.targets)
-        levels = quantile(np.sort(times_s), (0.1, 0.5, 0.9))  # type: ignore[arg-type]
+        levels = quantile(np.sort(times_s), self.levels)  # type: ignore[arg-type]
         row = np.vstack([length_m, times_s.mean(axis=1), levels])
         row[:, self._columns.get(point, [])] = 0  # a car is at its own place already
         return row.round(1).astype(np.float32), ""
+
+
+def quantile_column(level: float) -> str:
+    """The name of a level's column, such as `p90_s`."""
+    return f"p{100 * level:g}_s"
+
+
+def _levels(quantiles: Sequence[float]) -> dict[str, float]:
+    """The usual levels and the further ones, by their columns' names."""
+    further = list(quantiles) if isinstance(quantiles, Iterable) else [quantiles]
+    if len(further) > 10 or not all(isinstance(q, Real) and 0 < float(q) < 1 for q in further):
+        raise InputError(f"Give up to 10 quantiles between 0 and 1, as in [0.95]: {quantiles!r}.")
+    return {quantile_column(level): float(level) for level in (0.1, 0.5, 0.9, *further)}
 
 
 def matrix(
@@ -177,6 +191,7 @@ def matrix(
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
     samples: int = 48,
+    quantiles: Sequence[float] = (),
     encoding: str | None = None,
     output: PathLike | None = None,
     seed: int | None = None,
@@ -201,6 +216,8 @@ def matrix(
         As in `plan`.
     samples
         The number of futures.
+    quantiles
+        Further levels to report: 0.95 adds the column `p95_s`.
     encoding
         That of the files, if it is not UTF-8, UTF-16 or Windows-1252.
     output
@@ -217,6 +234,8 @@ def matrix(
         limits.check_count(samples, "samples", most=limits.MAX_SAMPLES),
         choose_seed(seed),
     )
+    levels = _levels(quantiles)
+    measures = (*MEASURES[:2], *levels)
     if output is not None:
         output_format(output, FORMATS)
     starts = read_places(origins, "origin", encoding)
@@ -232,14 +251,14 @@ def matrix(
     positions = [placed(model.network, point, "destination") for point in ends.points]
     to_errors = np.array([own if isinstance(own, str) else "" for own in positions], object)
     targets = targets_of([() if isinstance(own, str) else own for own in positions])
-    job = _Job(changed, state, depart_s, samples, seed, targets, ends.points)
+    job = _Job(changed, state, depart_s, samples, seed, targets, ends.points, (*levels.values(),))
     longest_s = job.longest_s(starts.points[:: 1 + shape[0] // _PILOT_ORIGINS])
     job = replace(job, ahead_s=min(_SLOW_DAY * longest_s + 300, _LONGEST_AHEAD_S))
     values, from_errors = (
-        np.empty((len(MEASURES), *shape), np.float32),
+        np.empty((len(measures), *shape), np.float32),
         np.full(shape[0], "", object),
     )
-    cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors)
+    cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors, measures=measures)
     if changed.closures:
         cells = cells._replace(no_route=open_roads(changed).without(changed.closures).no_route)
 
