@@ -6,6 +6,7 @@ use its public options and cache, and are only slower.
 
 import hashlib
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -85,14 +86,28 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+_own = threading.local()
+
+
+def new_threads() -> ThreadPoolExecutor:
+    """A pool with a thread for each core."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "stochroute")
+
+
+def use_threads(pool: ThreadPoolExecutor) -> None:
+    """Give this thread's `in_threads` its own pool, where it queues behind no other's work."""
+    _own.pool = pool
+
+
 @cache
 def _threads(_process: int) -> ThreadPoolExecutor:
     # One pool per process: threads do not survive a fork.
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, "stochroute")
+    return new_threads()
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map over `items` on up to $NUMBA_NUM_THREADS cores. Calls must not nest."""
-    if len(items) < 2 or numba.config.NUMBA_NUM_THREADS < 2:
+    own = getattr(_own, "pool", None)
+    if len(items) < 2 or (numba.config.NUMBA_NUM_THREADS < 2 and not own):
         return [function(item) for item in items]
-    return list(_threads(os.getpid()).map(function, items))
+    return list((own or _threads(os.getpid())).map(function, items))

@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -54,12 +53,19 @@ class Trees:
         self._ahead_s = ahead_s
         self._stages: dict[Router, StageFinder] = {}
         self._per_thread = threading.local()
+        # Before Python 3.12, `cached_property` would let only one `Trees` at a time sample.
+        self._traffic: tuple[Trajectory, Trajectory] | None = None
         whole = outlook.model.whole_trips
         self._exposure = whole.exposure if whole else np.zeros(outlook.router.n_links, np.float32)
 
-    @cached_property
+    @property
     def traffic(self) -> tuple[Trajectory, Trajectory]:
         """The futures, and their mean. Ask for it before any thread does: sampling has its own."""
+        if self._traffic is None:
+            self._traffic = self._sample()
+        return self._traffic
+
+    def _sample(self) -> tuple[Trajectory, Trajectory]:
         outlook, model, state = self.outlook, self.outlook.model, self.outlook.state
         region = Region(model, None if outlook.shortcuts is EXACT else busy_links(model, state))
         horizon_s = self.depart_s - state.time_s + self._ahead_s
