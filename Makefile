@@ -33,7 +33,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.user: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install -q -c constraints.txt -e ".[libsumo]"
+	$(BIN)/pip install -q -c constraints.txt -e ".[libsumo,serve]"
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
@@ -43,7 +43,7 @@ $(BIN)/python:
 .venv-oldest/.done: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
 	$(@D)/bin/pip install -q uv
-	$(@D)/bin/uv pip compile -q pyproject.toml --extra libsumo --extra dask \
+	$(@D)/bin/uv pip compile -q pyproject.toml --extra libsumo --extra dask --extra serve \
 		--resolution lowest-direct --python $(@D)/bin/python -o $(@D)/lowest.txt
 	$(@D)/bin/uv pip install -q --python $(@D)/bin/python -c $(@D)/lowest.txt -e ".[dev]"
 	touch $@

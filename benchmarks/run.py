@@ -17,6 +17,7 @@ import loading
 import matching
 import matrices
 import sampling
+import serving
 import shortcuts
 from setting import City, Row, Setting, faster
 
@@ -43,6 +44,7 @@ PARTS = {
     "loading": measure_loading,
     "matrices": matrices.measure,
     "matching": matching.measure,
+    "serve": serving.measure,
 }
 
 

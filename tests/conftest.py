@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+_BROWSER_FLAGS = [
+    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
+    "--disable-component-update", "--disable-sync",
+]  # fmt: skip
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -51,3 +57,18 @@ def cli(tmp_path):
         return done
 
     return run
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium, from $STOCHROUTE_CHROMIUM or the PATH."""
+    found = [os.environ.get("STOCHROUTE_CHROMIUM"), *map(shutil.which, ("chromium", "chrome"))]
+    if not any(found):
+        pytest.skip("no chromium on the PATH, and STOCHROUTE_CHROMIUM is not set")
+    api = pytest.importorskip("playwright.sync_api")
+    with api.sync_playwright() as playwright:
+        chromium = playwright.chromium.launch(
+            executable_path=next(filter(None, found)), args=_BROWSER_FLAGS
+        )
+        yield chromium
+        chromium.close()

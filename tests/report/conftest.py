@@ -1,27 +1,4 @@
-import os
-import shutil
-
 import pytest
-
-_FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
-
-
-@pytest.fixture(scope="module")
-def browser():
-    """Headless Chromium, from $STOCHROUTE_CHROMIUM or the PATH."""
-    found = [os.environ.get("STOCHROUTE_CHROMIUM"), *map(shutil.which, ("chromium", "chrome"))]
-    if not any(found):
-        pytest.skip("no chromium on the PATH, and STOCHROUTE_CHROMIUM is not set")
-    api = pytest.importorskip("playwright.sync_api")
-    with api.sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(
-            executable_path=next(filter(None, found)), args=_FLAGS
-        )
-        yield chromium
-        chromium.close()
 
 
 @pytest.fixture

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from stochroute.routing.plan import plan as plan
     from stochroute.routing.reach.isochrones import isochrones as isochrones
     from stochroute.routing.reach.matrix import matrix as matrix
+    from stochroute.server.serve import serve as serve
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
@@ -67,6 +68,7 @@ _HOMES = {
     "reproduce_paper": "experiments.paper.reproduce",
     "run_demo": "demo",
     "score": "forecasting.score",
+    "serve": "server.serve",
     "speeds": "forecasting.link_speeds.speeds",
     "validate": "experiments.validation.validate",
 }

@@ -25,7 +25,7 @@ from stochroute.io.files import user_path
 
 # Each names a module in commands/ and its function. `--help` imports them all, so they reach the
 # heavy modules through the lazy names of `stochroute`, or import them only when they run.
-_PLANNING_COMMANDS = ("demo", "network", "route", "batch", "matrix", "isochrones", "paper")
+_PLANNING_COMMANDS = ("demo", "network", "route", "batch", "matrix", "isochrones", "serve", "paper")
 _MEASURING_COMMANDS = (
     "detectors",
     "match",

@@ -27,17 +27,20 @@ class Described(NamedTuple):
 NowLike: TypeAlias = TableLike | Sequence[TableLike] | Described
 
 
+def trace_options(given: Mapping[str, object]) -> VehicleOptions:
+    """The options for reading GPS traces, of which none may be meant for detectors."""
+    options = VehicleOptions.among(given)
+    if unused := [name for name, value in given.items() if getattr(options, name, None) != value]:
+        name = unused[0].replace("_", "-").replace("columns", "column")
+        raise InputError(f"This use of --{name} is for detector readings, not GPS traces.")
+    return options
+
+
 def estimator_for(model: Model, now: NowLike, stations: TableLike | None = None) -> Estimator:
     """The estimator for detector readings or for GPS traces, whichever `now` holds."""
     source, given = now if isinstance(now, Described) else (now, {})
-    options = VehicleOptions.among(given)
-    if stations is None and holds_traces(source, options):
-        if unused := [
-            name for name, value in given.items() if getattr(options, name, None) != value
-        ]:
-            name = unused[0].replace("_", "-").replace("columns", "column")
-            raise InputError(f"This use of --{name} is for detector readings, not GPS traces.")
-        return TraceEstimator(model, read_points(source, model.network, options))
+    if stations is None and holds_traces(source, VehicleOptions.among(given)):
+        return TraceEstimator(model, read_points(source, model.network, trace_options(given)))
     if isinstance(now, Described):
         source = read_for(model, now.files, given)
     return DetectorEstimator(model, source, stations)

@@ -110,6 +110,13 @@ def similar_names(network: Network, text: str) -> list[str]:
     return [repr(spellings[key][0]) for key in keys]
 
 
+def street_suggestions(network: Network, text: str) -> list[str]:
+    """A few names that hold `text`, however it is spelled; the shortest first."""
+    spellings, wanted = _index(network).spellings, _loose(text)
+    keys = sorted((key for key in spellings if wanted and wanted in key), key=len)
+    return [name for key in keys[:_MOST_LISTED] for name in spellings[key]]
+
+
 def _on_named_street(network: Network, links: Ints, text: str, role: Role) -> list[Position]:
     starts, ends = network.link_from[links], network.link_to[links]
     group = _groups(network, np.r_[starts, ends], _SAME_STREET_M, paired=True)[: len(links)]

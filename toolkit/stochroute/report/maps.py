@@ -12,7 +12,7 @@ from stochroute.networks.network import Network, RoadClass
 from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
 from stochroute.report.render.colours import BLUE, INK, ROAD, SKY, SPEED_SCALE
 
-_OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
+OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
 _LEAST_MARGIN_KM = 0.1
 _DRAWN_WHOLE_LINKS = 10_000
 _MOST_STREETS = 16_000  # more would make a page slow to pan
@@ -30,6 +30,12 @@ class ChartOptions(TypedDict, total=False):
     note: str
     frames: Sequence[Frame]
     shown: Sequence[int]
+
+
+def credits_of(network: Network) -> list[str]:
+    """What a picture of these roads must say about their source."""
+    from_osm = network.kind == "osm" or len(network.way_ids) or network.name == "berlin"
+    return [OSM_CREDIT] if from_osm else []
 
 
 class Atlas:
@@ -52,10 +58,8 @@ class Atlas:
         self._line = np.arange(network.n_links)  # each link's place in `shapes`, or -1
         if network.n_links > _DRAWN_WHOLE_LINKS:
             self._thin(focus)
-        from_osm = network.kind == "osm" or len(network.way_ids) or network.name == "berlin"
-        credit = [_OSM_CREDIT] if from_osm else []
         self.credit = " ".join(
-            ["Some minor roads are left out."] * int(self._line.min() < 0) + credit
+            ["Some minor roads are left out."] * int(self._line.min() < 0) + credits_of(network)
         )
 
     def _thin(self, focus: Floats | None) -> None:

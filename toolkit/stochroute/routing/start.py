@@ -16,13 +16,15 @@ _STILL_NOW_S = 900
 
 
 def observe(
-    model: Model, now: "NowLike | None", stations: "TableLike | None"
+    model: Model, now: "NowLike | TrafficState | None", stations: "TableLike | None"
 ) -> TrafficState | None:
     """The state that the latest measurements show, if there are any."""
     if now is None:
         if stations is not None:
             raise InputError("Stations are only used with the latest readings. Give those too.")
         return None
+    if isinstance(now, TrafficState):
+        return now
     from stochroute.estimation.now import estimate_state
 
     return estimate_state(model, now, stations=stations)

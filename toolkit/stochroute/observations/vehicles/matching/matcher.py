@@ -86,13 +86,15 @@ class Matched:
 _MATCHERS: WeakKeyDictionary[Network, "Matcher"] = WeakKeyDictionary()
 
 
-def match_traces_to(network: Network, traces: Traces, *, progress: bool = False) -> Matched:
+def match_traces_to(
+    network: Network, traces: Traces, *, error_m: float | None = None, progress: bool = False
+) -> Matched:
     """Match with the network's one `Matcher`, and warn if the positions are shifted."""
     if network not in _MATCHERS:
         _MATCHERS[network] = Matcher(proxy(network))
     matcher = _MATCHERS[network]
     warn_of_offset(matcher.grid, local_metres(network, traces.xy[:: 1 + len(traces.xy) // 300]))
-    return matcher.match(traces, progress=progress)
+    return matcher.match(traces, error_m=error_m, progress=progress)
 
 
 class Matcher:
@@ -123,14 +125,14 @@ class Matcher:
         find_all_near(self.grid, local_metres(self.network, xy), float(radius_m), found)
         return found
 
-    def settings(self, traces: Traces) -> Settings:
-        """The model's parameters, with the GPS error that these points show."""
-        found = self.near(traces.xy[:: 1 + len(traces.xy) // _SAMPLED_POINTS], 50.0, 1)
-        distance_m = found.distance_m[found.size > 0, 0]
-        # The median absolute deviation, as Newson and Krumm estimate it.
-        error_m = float(
-            np.clip(1.4826 * np.median(distance_m) if len(distance_m) else 0, *_ERROR_M)
-        )
+    def settings(self, traces: Traces, error_m: float | None = None) -> Settings:
+        """The model's parameters, by default with the GPS error that these points show."""
+        if error_m is None:
+            found = self.near(traces.xy[:: 1 + len(traces.xy) // _SAMPLED_POINTS], 50.0, 1)
+            distance_m = found.distance_m[found.size > 0, 0]
+            # The median absolute deviation, as Newson and Krumm estimate it.
+            error_m = 1.4826 * float(np.median(distance_m)) if len(distance_m) else 0.0
+        error_m = float(np.clip(error_m, *_ERROR_M))
         return Settings(
             error_m=error_m,
             freedom=4.0,
@@ -144,9 +146,11 @@ class Matcher:
             heaviest=float(self.graph.weight.max()),
         )
 
-    def match(self, traces: Traces, *, progress: bool = False) -> Matched:
+    def match(
+        self, traces: Traces, *, error_m: float | None = None, progress: bool = False
+    ) -> Matched:
         """Match every trace, on all cores."""
-        settings, xy = self.settings(traces), local_metres(self.network, traces.xy)
+        settings, xy = self.settings(traces, error_m), local_metres(self.network, traces.xy)
         entry, offset_m = np.full(len(xy), THINNED, np.int32), np.zeros(len(xy))
 
         def run(bounds: tuple[int, int]) -> Ints:

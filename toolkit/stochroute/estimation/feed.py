@@ -1,0 +1,97 @@
+"""Measurements that arrive in parts, of which the recent ones are kept."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from stochroute import limits
+from stochroute.errors import InputError
+from stochroute.estimation.detectors.estimator import DetectorEstimator
+from stochroute.estimation.detectors.features import MEMORY_S as READINGS_MEMORY_S
+from stochroute.estimation.estimator import Estimator
+from stochroute.estimation.now import trace_options
+from stochroute.estimation.vehicles.traces import MEMORY_S as TRACES_MEMORY_S
+from stochroute.estimation.vehicles.traces import TraceEstimator
+from stochroute.io.tables import TableLike
+from stochroute.observations.detectors.on_links import read_for, seconds, stations_of
+from stochroute.observations.vehicles.options import VehicleOptions
+from stochroute.observations.vehicles.traces.cleaning import oriented
+from stochroute.observations.vehicles.traces.points import Points, join_points
+from stochroute.observations.vehicles.traces.read import holds_traces, read_points
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+Kind: TypeAlias = Literal["readings", "traces"]
+
+_MOST_ROWS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Feed:
+    """The measurements that still matter, and the state at the end of the last."""
+
+    kind: Kind
+    rows: int
+    at_s: float  # since 1970, on the road's clock
+    state: TrafficState
+    kept: Points | pd.DataFrame
+
+
+def extend_feed(
+    model: Model,
+    feed: Feed | None,
+    part: TableLike,
+    options: Mapping[str, object],
+    *,
+    kind: Kind | None = None,
+    stations: TableLike | None = None,
+) -> Feed:
+    """A new feed, with `part` in it.
+
+    A part of the other kind starts afresh. So does one too old to matter, or else a single wrong
+    date would shut out all that follows.
+    """
+    if kind is None:
+        kind = "traces" if holds_traces(part, VehicleOptions.among(options)) else "readings"
+    earlier = feed.kept if feed else None
+    kept: Points | pd.DataFrame
+    estimator: Estimator
+    if kind == "traces":
+        points = read_points(part, model.network, trace_options(options))
+        points = points._replace(xy=oriented(points.xy, model.network, "points"))
+        kept = _recent_points(earlier if isinstance(earlier, Points) else None, points)
+        estimator, rows = TraceEstimator(model, kept), len(kept.xy)
+    else:
+        table = read_for(model, part, {**options, "stations": stations})
+        table = table[table.station.isin(stations_of(model, table, stations).names)]
+        kept = _recent_readings(earlier if isinstance(earlier, pd.DataFrame) else None, table)
+        estimator, rows = DetectorEstimator(model, kept, stations), len(kept)
+    limits.check_limit(rows, _MOST_ROWS, "recent measurements", "Send fewer for each minute.")
+    at_s = estimator.moment(None)
+    estimator.warn_of_gaps(at_s)
+    return Feed(kind=kind, rows=rows, at_s=at_s, state=estimator.state(at_s), kept=kept)
+
+
+def _recent_points(earlier: Points | None, points: Points) -> Points:
+    if not np.isfinite(points.wall_s).any():
+        raise InputError("No point has a time that can be read. Write it like 2026-03-02 08:00:15.")
+    if earlier and np.nanmax(points.wall_s) > earlier.wall_s.max() - TRACES_MEMORY_S:
+        points = join_points([earlier, points])
+    points = points.take(np.flatnonzero(points.wall_s > np.nanmax(points.wall_s) - TRACES_MEMORY_S))
+    repeated = pd.DataFrame({"id": points.owner, "time": points.wall_s}).duplicated(keep="last")
+    points = points.take(np.flatnonzero(~repeated))
+    seen, owner = np.unique(points.owner, return_inverse=True)
+    return points._replace(names=[points.names[one] for one in seen], owner=owner)
+
+
+def _recent_readings(earlier: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
+    attrs, oldest_s = table.attrs, seconds(table.time).max() + READINGS_MEMORY_S
+    if earlier is not None and seconds(earlier.time).max() < oldest_s:
+        table = pd.concat([earlier, table]).drop_duplicates(["station", "time"], keep="last")
+    end_s = seconds(table.time) + table.interval_s.to_numpy()
+    table = table[end_s > end_s.max() - READINGS_MEMORY_S].reset_index(drop=True)
+    table.attrs = attrs  # they mark it as tidy, so that it is not read again
+    return table

@@ -1,0 +1,1 @@
+"""Version 1 of the HTTP API of the Open Source Routing Machine (OSRM)."""

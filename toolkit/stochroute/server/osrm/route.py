@@ -1,0 +1,97 @@
+"""The service `route`."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from stochroute.networks.points import Point, locate
+from stochroute.planning.plan import Plan
+from stochroute.routing.plan import plan
+from stochroute.server.live import Traffic, day_and_time
+from stochroute.server.osrm.course import Course
+from stochroute.server.osrm.legs import Drive, RouteWriter, duration_of
+from stochroute.server.osrm.request import Call
+from stochroute.server.osrm.waypoints import snapped, waypoint
+from stochroute.server.query import RequestError, read_count
+from stochroute.text import Json
+
+_SAMPLES = 40  # as `plan` has by default
+_MOST_PASSED = 25  # likewise
+_MOST_ALTERNATIVES = 5
+
+
+def route(traffic: Traffic, call: Call) -> Json:
+    """One plan through all coordinates; or with `continue_straight=false`, one for each leg."""
+    network, query, writer = traffic.model.network, call.query, RouteWriter(call)
+    waypoints, last = call.waypoints(), len(call.xy) - 1
+    text = query.text("alternatives") or "false"
+    alternatives = read_count(
+        {"false": "0", "true": "2"}.get(text, text), "alternatives", 0, _MOST_ALTERNATIVES
+    )
+    stopping = query.choice("continue_straight", "default", "true", "false") == "false"
+    stops = waypoints if stopping else [0, last]
+    if np.diff(stops).max() > _MOST_PASSED + 1:
+        raise RequestError(
+            "TooBig",
+            f"A route passes at most {_MOST_PASSED} coordinates without stopping. Give fewer, or "
+            "stop at them with continue_straight=false.",
+        )
+    for index, radius_m in enumerate(call.radiuses()):
+        snapped(network, call, index, "destination" if index else "origin", radius_m)
+
+    drives, others, depart = [], [], call.depart
+    for first, end in pairwise(stops):
+        points = [call.point(index) for index in range(first, end + 1)]
+        planned = _plan(traffic, call, points, depart, alternatives if last == 1 else 0)
+        named = [index - first for index in waypoints if first <= index <= end]
+        drive, *others = (
+            _drive(one, call, points, named) for one in (planned, *planned.alternatives)
+        )
+        drives.append(drive)
+        arrival_s = planned.depart_s + planned.travel_time.mean()
+        depart = day_and_time(planned._state.weekday, arrival_s)
+
+    answer = {"code": "Ok", "routes": [writer.route(own) for own in (drives, *zip(others))]}
+    if not query.flag("skip_waypoints"):
+        places = [drives[0].course.position(drives[0].cuts_m[0])]
+        places += [drive.course.position(cut_m) for drive in drives for cut_m in drive.cuts_m[1:]]
+        answer["waypoints"] = [
+            waypoint(network, place, call.xy[index])
+            for place, index in zip(places, waypoints, strict=True)
+        ]
+    return answer | traffic.basis(call.depart)
+
+
+def _plan(
+    traffic: Traffic, call: Call, points: Sequence[Point], depart: str | None, alternatives: int
+) -> Plan:
+    # Tours often list one place twice in a row, which is no reason to drive round the block.
+    passed = [point for before, point in pairwise(points) if point != before][:-1]
+    return plan(
+        traffic.model,
+        points[0],
+        points[-1],
+        via=passed,
+        depart=depart,
+        avoid=call.avoid,
+        samples=call.samples(_SAMPLES),
+        alternatives=alternatives,
+        **traffic.start(depart),
+    )
+
+
+def _drive(planned: Plan, call: Call, points: Sequence[Point], named: Sequence[int]) -> Drive:
+    """A plan with a leg between each two `named` points."""
+    model, samples_s = planned._model, planned.travel_time.samples
+    course = Course(model.network, planned._route, planned._offsets_m)
+    course.timed(model, planned._state, duration_of(samples_s, call.quantile))
+    cuts_m = [course.from_m]
+    for index, point in enumerate(points[1:], 1):
+        if set(points[index:]) == {point}:
+            cuts_m.append(course.to_m)
+        elif point == points[index - 1]:
+            cuts_m.append(cuts_m[-1])
+        else:
+            cuts_m.append(course.next_pass(locate(model.network, point, "destination"), cuts_m[-1]))
+    return Drive(course, samples_s, [cuts_m[index] for index in named])

@@ -1,0 +1,63 @@
+"""Coordinates on the roads, and OSRM's Waypoint object."""
+
+import numpy as np
+
+from stochroute.arrays import Floats
+from stochroute.networks.geometry import displacement_m, point_at
+from stochroute.networks.network import Network, Position
+from stochroute.networks.points import MAX_DISTANCE_M
+from stochroute.networks.snapping import Role, nearby_links, snap
+from stochroute.server.osrm.request import Call
+from stochroute.server.query import RequestError
+from stochroute.text import Json
+
+
+def waypoint(network: Network, position: Position, asked_xy: Floats) -> Json:
+    """A place on a road, and how far it is from the coordinate that it stands for."""
+    xy = point_at(network, *position)
+    return {
+        "name": network.street_names[position.link],
+        "location": xy.round(6).tolist(),
+        "distance": round(float(np.hypot(*displacement_m(asked_xy, xy, geographic=True))), 2),
+        "hint": "",
+    }
+
+
+def require_degrees(network: Network) -> None:
+    """OSRM knows no other way to name a place."""
+    if not network.geographic:
+        raise RequestError(
+            "NoSegment",
+            f"{network.name} has no longitudes and latitudes, which OSRM's API needs. Use the "
+            "page, or serve a map that has them.",
+        )
+
+
+def snapped(network: Network, call: Call, index: int, role: Role, radius_m: float) -> Position:
+    """The first of the positions that `plan` gives a coordinate, which must be within reach."""
+    require_degrees(network)
+    xy = call.xy[index]
+    positions = snap(network, xy, role, MAX_DISTANCE_M)
+    if not positions or (
+        radius_m < MAX_DISTANCE_M and waypoint(network, positions[0], xy)["distance"] > radius_m
+    ):
+        raise no_segment(network, call, index, radius_m)
+    return positions[0]
+
+
+def no_segment(network: Network, call: Call, index: int, radius_m: float) -> RequestError:
+    """The refusal of a coordinate that is too far from any road."""
+    lon, lat = xy = call.xy[index]
+    (west, south), (east, north) = network.node_xy.min(axis=0), network.node_xy.max(axis=0)
+    remedy = (
+        f"The map covers longitudes {west:.4f} to {east:.4f} and latitudes {south:.4f} to "
+        f"{north:.4f}."
+    )
+    outside = not (west <= lon <= east and south <= lat <= north)
+    if outside and abs(lon) < 90 and len(nearby_links(network, xy[::-1], MAX_DISTANCE_M).links):
+        remedy = f"The longitude comes first: try {lat},{lon}."
+    return RequestError(
+        "NoSegment",
+        f"Could not find a matching segment for coordinate {index}: no road is within "
+        f"{min(radius_m, MAX_DISTANCE_M):g} m of {lon},{lat}. {remedy}",
+    )

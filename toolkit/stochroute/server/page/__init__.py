@@ -1,0 +1,1 @@
+"""The page with the map, and the answers that its scripts ask for."""

@@ -1,0 +1,43 @@
+"""The network as the page draws it: one line for the two directions of a road."""
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints, row_entries, row_starts
+from stochroute.networks.network import Network
+
+
+class Roads:
+    """Each line's first link, and each link's line."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        ends = np.sort([network.link_from, network.link_to], axis=0)
+        # SUMO's two directions of one street differ in length.
+        length_m = network.length_m.round() * (network.kind != "sumo")
+        keys = np.column_stack([*ends, length_m])
+        _, self._first, line = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        self._line = line.ravel()
+        self.centre = np.median(network.node_xy, axis=0)
+
+    def links(self, link: int) -> Ints:
+        """Both directions of a link's road, the first link first; no copies."""
+        links = np.flatnonzero(self._line == self._line[link])
+        return links[self._network.original[links] == links]
+
+    def packed(self) -> bytes:
+        """The count of lines, their row offsets, their points from `centre`, and their classes."""
+        network, links = self._network, self._first
+        start = row_starts(np.diff(network.shape_start)[links])
+        xy = network.shape_xy[row_entries(network.shape_start, links)]
+        if network.kind == "sumo":  # its shapes stop short of the junctions
+            xy[start[:-1]] = network.node_xy[network.link_from[links]]
+            xy[start[1:] - 1] = network.node_xy[network.link_to[links]]
+        kind = network.road_class[links] + network.access_only[links]
+        parts = np.r_[len(links), start].astype("<i4"), (xy - self.centre).astype("<f4")
+        return b"".join(part.tobytes() for part in (*parts, kind.astype("u1")))
+
+    def percentages(self, share: Floats) -> bytes:
+        """For each line, the lower of its two directions' shares of the free speed."""
+        lowest = np.ones(len(self._first))
+        np.minimum.at(lowest, self._line, share.astype(float))
+        return (100 * lowest).round().astype("u1").tobytes()
