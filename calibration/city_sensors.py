@@ -23,11 +23,11 @@ PER_DAY = 288
 PLANNERS = "max-speed,usual,snapshot,blend,best-of-k,k-beam-greedy,omniscient"
 
 
-def aarhus(folder: Path, trips: int) -> None:
-    """Calibrate on the training weeks, and replay the test week."""
+def aarhus(folder: Path, trips: int, since: str = "2014-08-01") -> pd.DataFrame:
+    """Calibrate on the training days from `since` on, and replay the test week."""
     how, start = {"segments": folder / "segments.csv", "clock": "UTC"}, time.process_time()
     train = sr.read_detectors(folder / "train.parquet", **how)
-    model = sr.calibrate(readings=train, segments=how["segments"])
+    model = sr.calibrate(readings=train[train.time >= since], segments=how["segments"])
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Read and calibrated in {time.process_time() - start:.0f} s of CPU, {peak_gb:.1f} GB")
     test = sr.read_detectors(folder / "test.parquet", **how)
@@ -35,7 +35,7 @@ def aarhus(folder: Path, trips: int) -> None:
     table = result.planners[["mean_s", "p90_s", "prediction_mae_s", "coverage_80"]]
     against = result.comparisons.query("baseline == 'blend'").set_index("planner")
     print(result)
-    print(table.join(against[["difference_s", "low_s", "high_s"]]).round(3).to_string())
+    return table.join(against[["difference_s", "low_s", "high_s"]])
 
 
 def peer_inputs(speeds: np.ndarray, train: int, step: int, near: np.ndarray) -> np.ndarray:
@@ -64,11 +64,12 @@ def peer_inputs(speeds: np.ndarray, train: int, step: int, near: np.ndarray) -> 
     return np.stack(np.broadcast_arrays(*inputs), axis=-1, dtype=np.float32)
 
 
-def metr_la(folder: Path) -> None:
-    """The first 80% of the week against the rest, beside two regressions."""
-    wide = pd.read_csv(folder / "speeds.csv.gz")
+def metr_la(folder: Path, sensors: int | None = None) -> pd.DataFrame:
+    """The first 80% of the week against the rest, on the first `sensors` or all."""
+    wide = pd.read_csv(folder / "speeds.csv.gz").iloc[:, :sensors]
     how = {"start": "2012-03-01", "interval": "5min", "quantity": "speed", "speed_unit": "mph"}
     readings, train = sr.read_detectors(folder / "speeds.csv.gz", **how), int(0.8 * len(wide))
+    readings = readings[readings.station.isin(wide.columns)]
     split = readings.time.min() + train * pd.Timedelta("5min")
     model = sr.calibrate(readings=readings[readings.time < split], stations=folder / "sensors.csv")
     # The model, like the regressions, starts with the hours before the split in view.
@@ -102,7 +103,7 @@ def metr_la(folder: Path) -> None:
             "Inside the 80% range, %": inside.mean(),
             "The same, issued under 45 mph, %": inside[rows.last_value_kph < 45 * MILE_KM].mean(),
         }
-    print(pd.DataFrame(results).round(2).to_string())
+    return pd.DataFrame(results)
 
 
 def main() -> None:
@@ -112,9 +113,9 @@ def main() -> None:
     parser.add_argument("--trips", type=int, default=3000)
     options = parser.parse_args()
     if options.only != "metr-la":
-        aarhus(options.data / "segments" / "aarhus", options.trips)
+        print(aarhus(options.data / "segments" / "aarhus", options.trips).round(3).to_string())
     if options.only != "aarhus":
-        metr_la(options.data / "detectors" / "metr_la")
+        print(metr_la(options.data / "detectors" / "metr_la").round(2).to_string())
 
 
 if __name__ == "__main__":

@@ -1,154 +1,189 @@
-"""Whether the regressions give back the parameters of a model from that model's own samples.
+"""Whether `calibrate` gives back known θ, σ² and diagrams, and whether their errors are honest.
 
-Usage: python calibration/recovery.py [--runs 16 64 256 1024] [--seed 1]
+Usage: python calibration/recovery.py [--days 2 16] [--worlds 2] [--seed 1]
 
-The world is the 144-link grid under Equation 2, with random shares, noise and diagrams. Each run
-starts from its own random volumes and lasts ten minutes.
+A world is a one-way grid under Equation 2, written out here in NumPy, with random parameters.
+`calibrate` gets the map and two-minute means, as detector readings or as SUMO's output files.
 """
 
 import argparse
-from dataclasses import replace
+import tempfile
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from step_regression import noise_from_steps, shares_from_volumes
+import pandas as pd
 
-from stochroute.calibration.regressions.diagrams import fit_diagrams
-from stochroute.calibration.regressions.turning_shares.from_turns import (
-    link_sums,
-    shares_from_turn_counts,
-)
-from stochroute.calibration.regressions.volume_noise import noise_from_averages
-from stochroute.networks.sources.grid import grid61
-from stochroute.observations.history import History
-from stochroute.traffic.diagrams import Diagrams
-from stochroute.traffic.model import Model, even_shares
-from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
-from stochroute.traffic.state import TrafficState
-from stochroute.traffic.usual import UsualDay
+import stochroute as sr
+from stochroute.networks.assemble import Link, assemble
+from stochroute.networks.turns import junction_turns, with_turns
 
-STEP_S = 5.0
-STEPS = 120
-STEPS_PER_READING = 12
-WITH_DATA = (2.5, 97.5)  # a diagram is judged between these percentiles of its link's densities
+STREETS = 3  # eastward, and as many northward
+LENGTH_M, LANES, LIMIT_MPS = 300.0, 2, 14.0
+STEP_S, RETURN_S = 5.0, 300.0  # `calibrate` takes these two as given
+INTERVAL_S, START_S, HOURS = 120, 6 * 3600, 6
+KNOTS = np.array([0, 0.015, 0.035, 0.07, 0.15])  # vehicles per metre and lane
+SPEEDS = np.array([1.0, 0.93, 0.7, 0.4, 0.02])  # of the limit
+SPEED_NOISE = 0.05
+PEAKS = {"light": 0.015, "congested": 0.06}  # the density of arriving traffic, as in `KNOTS`
+OFF_PEAK = 0.008
 
 
-def true_model(rng: np.random.Generator, equation: str = "conserving") -> Model:
-    network = grid61(lanes=2)
+class World(NamedTuple):
+    """The truth. Each link's diagram is the common one, stretched in density."""
+
+    network: sr.Network
+    share: np.ndarray
+    noise: np.ndarray
+    stretch: np.ndarray
+    phase: np.ndarray  # of the demand at each entry
+
+    def speed(self, density: np.ndarray, links: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return LIMIT_MPS * np.interp(density / self.stretch[links], KNOTS, SPEEDS)
+
+
+class Days(NamedTuple):
+    """Means as (days, intervals, links), and the vehicles counted as (days, turns)."""
+
+    volume: np.ndarray
+    flow_vps: np.ndarray
+    turned: np.ndarray
+
+    @property
+    def speed_mps(self) -> np.ndarray:
+        return self.flow_vps * LENGTH_M / self.volume
+
+
+def random_world(rng: np.random.Generator) -> World:
+    along = list(product(range(1, STREETS + 1), range(STREETS + 1)))
+    ends = [(f"{b}{a}", f"{b + 1}{a}") for a, b in along]
+    ends += [(f"{a}{b}", f"{a}{b + 1}") for a, b in along]
+    nodes = {node: (LENGTH_M * int(node[0]), LENGTH_M * int(node[1])) for e in ends for node in e}
+    links = [Link(f"{a}-{b}", a, b, LENGTH_M, LIMIT_MPS, lanes=LANES) for a, b in ends]
+    network = assemble(nodes, links, name="one-way grid", kind="sumo")
+    network = with_turns(network, *junction_turns(network))
+    # Both streets of a junction send the same share straight on, so that neither fills up.
+    straight = rng.uniform(0.2, 0.9, len(nodes))[network.link_to[network.turn_from]]
     size = network.n_links
-    appeal = rng.uniform(0.2, 1.0, network.n_turns)
-    staying = rng.uniform(0.85, 1.0, size)
-    diagrams = Diagrams(
-        row=np.arange(size),
-        scale=network.free_speed_mps * rng.uniform(0.8, 1.1, size),
-        density=np.column_stack(
-            [np.outer(rng.uniform(0.8, 1.2, size), [0, 0.015, 0.035, 0.07]), np.full(size, 0.15)]
-        ),
-        speed_mps=np.tile([1.0, 0.93, 0.7, 0.4, 0.02], (size, 1)),
-        noise_mps=np.tile([0.04, 0.07, 0.06, 0.03], (size, 1)),
-    )
-    volume = rng.uniform(20, 35, size)
-    return Model(
-        network=network,
-        flow=Flow(
-            step_s=STEP_S,
-            equation=equation,
-            share=appeal * (staying / link_sums(network, appeal))[network.turn_from],
-            top_speed_mps=1.4 * network.free_speed_mps,
-            volume_noise=rng.uniform(0.4, 1.0, size),
-            anchored=True,
-            return_rate=1 / 600,
-        ),
-        diagrams=diagrams,
-        usual=UsualDay.constant(volume, diagrams.mean_speed(volume / 1000)),
-        deviations=Deviations.none(size),
-        incidents=Incidents(rate_per_s=np.zeros(size)),
-        turns=Turns(delay_s=network.turn_delay_s),
+    return World(
+        network,
+        share=np.where(np.abs(network.turn_angle_deg) < 45, straight, 1 - straight),
+        noise=rng.uniform(0.3, 0.7, size),
+        stretch=rng.uniform(0.8, 1.2, size),
+        phase=rng.permutation(size),
     )
 
 
-def sample(
-    model: Model, runs: int, rng: np.random.Generator, *, settled: bool = False
-) -> tuple[np.ndarray, np.ndarray]:
-    """Volumes and speeds as (runs, steps, links); `settled` runs start near the usual day."""
-    state = TrafficState(time_s=0.0)
-    sampler = Sampler(Region(model), state, samples=runs, seed=int(rng.integers(2**31)))
-    if settled:
-        sampler.advance(1, frames_per_slot=STEPS)
-    else:
-        for block in sampler.blocks:
-            block.volume[:] = rng.uniform(3, 65, block.volume.shape)
-    volume, speed = np.empty((2, runs, STEPS, model.network.n_links), np.float32)
-    for step in range(STEPS):
-        volume[:, step] = sampler.volumes()[:runs]
-        speed[:, step] = np.vstack(sampler.advance(1)[:, 0].mT)[:runs]
-    return volume, speed
+def simulate(world: World, days: int, peak: float, rng: np.random.Generator) -> Days:
+    """Equation 2. One further day has no noise: it is the usual day, to which volumes return."""
+    network, steps = world.network, round(INTERVAL_S / STEP_S)
+    source, target, size = network.turn_from, network.turn_to, network.n_links
+    leaving, entering = np.eye(size)[source], np.eye(size)[target]
+    is_entry, is_exit = entering.sum(axis=0) == 0, leaving.sum(axis=0) == 0
+    noisy = (np.arange(days + 1) < days)[:, None]
+    volume, intervals = np.full((days + 1, size), 5.0), HOURS * 3600 // INTERVAL_S
+    means, turned = np.zeros((2, days + 1, intervals, size)), np.zeros((days + 1, len(source)))
+    period_s = 3600 * (2 + world.phase / 6)
+    for step in range(-10 * steps, intervals * steps):
+        rush = np.sin(np.pi * step / (intervals * steps)) ** 2
+        own = 1 + 0.3 * np.sin(2 * np.pi * step * STEP_S / period_s + world.phase)
+        arriving = is_entry * LANES * (OFF_PEAK + rush * (peak - OFF_PEAK)) * own  # per metre
+        shocks = noisy * rng.standard_normal((2, *volume.shape))
+        speed = world.speed(volume / LENGTH_M / LANES) + SPEED_NOISE * LIMIT_MPS * shocks[0]
+        speed = np.maximum(speed, 0.01)
+        flux = world.share * volume[:, source] * speed[:, target] * STEP_S / LENGTH_M
+        if step >= 0:
+            means[:, :, step // steps] += np.array([volume, volume * speed / LENGTH_M]) / steps
+            turned += flux
+        gain = (
+            flux @ (entering - leaving) + (arriving - is_exit * volume / LENGTH_M) * speed * STEP_S
+        )
+        gain += (volume[-1] - volume) * STEP_S / RETURN_S + world.noise * shocks[1]
+        volume = np.maximum(volume + gain, 0)
+    # The model moves fractions of vehicles, and a counter sees whole ones.
+    return Days(*means[:, :days], rng.poisson(turned[:days]))
 
 
-def errors(model: Model, runs: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Each estimate's error on every turn or link: absolute for θ, and else relative."""
-    network, flow, usual_speed = model.network, model.flow, model.usual.speed_mps[0]
-    volume, speed = sample(model, runs, rng)
-    blind = replace(flow, share=even_shares(network), volume_noise=0.0)
-    share = shares_from_volumes(network, blind, volume, speed, usual_speed_mps=usual_speed).share
-    noise = noise_from_steps(
-        network, replace(blind, share=share), volume, speed, usual_speed_mps=usual_speed
-    ).noise
+def from_detectors(world: World, days: Days) -> sr.Model:
+    """A detector on every link, and no turn counted."""
+    ids, (count, intervals, _) = world.network.link_ids, days.volume.shape
+    starts = pd.to_timedelta(START_S + INTERVAL_S * np.arange(intervals), unit="s")
+    times = [day + start for day in pd.bdate_range("2026-03-02", periods=count) for start in starts]
+    readings = pd.DataFrame(
+        {"flow_vph": 3600 * days.flow_vps.ravel(), "speed_kph": 3.6 * days.speed_mps.ravel()},
+        pd.MultiIndex.from_product([times, ids], names=["time", "station"]),
+    )
+    stations = pd.DataFrame({"station": ids, "link_id": ids})
+    return sr.calibrate(world.network, readings.reset_index(), stations=stations)
 
-    # The model moves fractions of vehicles; a counter sees whole ones.
-    sending = volume.reshape(-1, network.n_links) * STEP_S / network.length_m.astype(np.float32)
-    exposure = (sending.T @ speed.reshape(sending.shape))[network.turn_from, network.turn_to]
-    counts = rng.poisson(flow.share * exposure).astype(float)
-    ending = np.maximum(1 - link_sums(network, flow.share), 0) * usual_speed * sending.sum(axis=0)
-    left = link_sums(network, counts) + rng.poisson(ending)
-    counted = shares_from_turn_counts(network, counts, left=left, speed_mps=speed.mean(axis=(0, 1)))
 
-    density = volume / (network.length_m * network.lanes).astype(np.float32)
-    fitted = fit_diagrams(network, density, speed).diagrams
-    grid = np.linspace(*np.percentile(density, WITH_DATA, axis=(0, 1)), 30)
-    misfit = fitted.mean_speed(grid) / model.diagrams.mean_speed(grid) - 1
-    return {
-        "θ from turn counts": np.abs(counted.share - flow.share),
-        "θ from link volumes alone": np.abs(share - flow.share),
-        "σ from steps": np.abs(noise / flow.volume_noise - 1),
-        "Diagram": np.abs(misfit).max(axis=0),
+def from_sumo_files(world: World, days: Days) -> sr.Model:
+    """Each day as a run's edgeData and turn counts."""
+    network, ids = world.network, world.network.link_ids
+    per_edge = np.stack([1000 * days.volume / LENGTH_M, days.speed_mps, days.flow_vps], axis=-1)
+
+    def interval(begin_s: int, length_s: int, lines: list[str]) -> str:
+        return f'<interval begin="{begin_s}" end="{begin_s + length_s}">{"".join(lines)}</interval>'
+
+    def edge(link: str, density: float, speed: float, flow: float) -> str:
+        return f'<edge id="{link}" density="{density}" speed="{speed}" left="{flow * INTERVAL_S}"/>'
+
+    with tempfile.TemporaryDirectory() as folder:
+        for day, (rows, turned) in enumerate(zip(per_edge, days.turned, strict=True)):
+            edges = "".join(
+                interval(START_S + n * INTERVAL_S, INTERVAL_S, list(map(edge, ids, *row.T)))
+                for n, row in enumerate(rows)
+            )
+            turns = [
+                f'<edgeRelation from="{ids[a]}" to="{ids[b]}" count="{count}"/>'
+                for a, b, count in zip(network.turn_from, network.turn_to, turned, strict=True)
+            ]
+            (run := Path(folder, str(day))).mkdir()
+            (run / "edges.xml").write_text(f"<meandata>{edges}</meandata>")
+            (run / "turns.xml").write_text(f"<data>{interval(START_S, HOURS * 3600, turns)}</data>")
+        return sr.calibrate(network, recordings=[folder])
+
+
+def errors(world: World, model: sr.Model) -> dict[str, pd.DataFrame]:
+    """Each estimate's `error` and `standard_error`: absolute for θ, and else relative."""
+    shares, noise = model.turning_shares(), model.volume_noise()
+    knots = model.fundamental_diagrams().dropna()
+    links = knots.link_id.map(world.network.link_index).to_numpy()
+    speed_kph = 3.6 * world.speed(knots.lane_density_vpkm.to_numpy() / 1000, links)
+    pairs = {
+        "θ": (shares.share - world.share, shares.standard_error),
+        "σ²": (noise.variance / world.noise**2 - 1, noise.standard_error / world.noise**2),
+        "Diagram": (knots.speed_kph / speed_kph - 1, knots.standard_error_kph / speed_kph),
     }
-
-
-def averaged(volume: np.ndarray, links: np.ndarray) -> History:
-    """One-minute means of the volumes on `links`, with no speeds."""
-    means = volume[..., links].reshape(len(volume), -1, STEPS_PER_READING, len(links)).mean(axis=2)
-    interval_s, unknown = STEPS_PER_READING * STEP_S, np.full_like(means, np.nan)
-    return History(start_s=0.0, interval_s=interval_s, links=links, speed_mps=unknown, volume=means)
-
-
-def averaged_noise_errors(model: Model, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """The relative error of σ from one-minute averages, given the other parameters."""
-    volume, _ = sample(model, runs, rng, settled=True)
-    blind = replace(model, flow=replace(model.flow, volume_noise=0.0))
-    fit = noise_from_averages(blind, averaged(volume, np.arange(model.network.n_links)))
-    return np.abs(fit.noise / model.flow.volume_noise - 1)
+    return {
+        name: pd.DataFrame({"error": error, "standard_error": stated})
+        for name, (error, stated) in pairs.items()
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, nargs="+", default=[16, 64, 256, 1024])
+    parser.add_argument("--days", type=int, nargs="+", default=[2, 16])
+    parser.add_argument("--worlds", type=int, default=2)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    rng = np.random.default_rng(options.seed)
-    model = true_model(rng)
-    columns = [
-        errors(model, runs, rng)
-        | {"σ from 1-min averages": averaged_noise_errors(model, runs, rng)}
-        for runs in options.runs
-    ]
-    print("| Error, mean / worst |", " | ".join(f"{runs:,} runs" for runs in options.runs), "|")
-    print("|---" * (len(columns) + 1) + "|")
-    for name in columns[0]:
-        style = ".3f" if name.startswith("θ") else ".1%"
-        cells = (f"{one[name].mean():{style}} / {one[name].max():{style}}" for one in columns)
-        print(f"| {name} |", " | ".join(cells), "|")
+    rng, found = np.random.default_rng(options.seed), []
+    worlds = [random_world(rng) for _ in range(options.worlds)]
+    for world, traffic, count in product(worlds, PEAKS, options.days):
+        days = simulate(world, count, PEAKS[traffic], rng)
+        for data, fit in (("detectors", from_detectors), ("SUMO files", from_sumo_files)):
+            for name, rows in errors(world, fit(world, days)).items():
+                found.append(rows.assign(parameter=name, data=data, traffic=traffic, days=count))
+    print("| Parameter | From | Traffic | Mean error | Bias | Standard error | Within two |")
+    print("|---" * 7 + "|")
+    table = pd.concat(found).eval("size = abs(error)\nwithin = size < 2 * standard_error")
+    means = table.groupby(["parameter", "data", "traffic", "days"]).mean()
+    for labels, rows in means.groupby(level=[0, 1, 2]):
+        form = ".3f" if labels[0] == "θ" else ".1%"
+        forms = {"size": form, "error": f"+{form}", "standard_error": form, "within": ".0%"}
+        cells = (" / ".join(format(v, form) for v in rows[name]) for name, form in forms.items())
+        print("|", " | ".join([*labels, *cells]), "|")
 
 
 if __name__ == "__main__":

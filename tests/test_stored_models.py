@@ -107,3 +107,14 @@ def test_a_vehicle_model_of_version_2_plans_as_it_did():
     assert [time.quantile(p) for p in (0.1, 0.5, 0.9)] == pytest.approx(
         [208.4, 254.9, 316.6], rel=0.03
     )
+
+
+@pytest.mark.parametrize("name", ["v1-detectors", "v1-sumo", "v2-vehicles"])
+def test_a_model_without_standard_errors_still_gives_its_parameters(name):
+    model = sr.load_model(FOLDER / f"{name}.model")
+    for frame in (model.turning_shares(), model.volume_noise(), model.fundamental_diagrams()):
+        errors = frame.filter(like="standard_error")
+        assert errors.shape == (len(frame), 1)
+        assert errors.isna().all(axis=None)
+        assert frame.drop(columns=errors.columns).notna().all(axis=None)
+    assert model.volume_noise().link_id.is_unique

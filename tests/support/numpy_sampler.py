@@ -65,9 +65,10 @@ class NumpySampler:
     def _gaussians(self, rows):
         return self.random.standard_normal((rows, self.shape[1]), np.float32)
 
-    def _mixed_noise(self, component):
+    def _mixed_noise(self, component, sharing):
         deviations = self.model.deviations
         zone, network = deviations.zone_share[component], deviations.network_share[component]
+        zone, network = sharing * zone, sharing * network
         shared = np.sqrt(zone) * self._gaussians(deviations.zone.max() + 1)
         shared += np.sqrt(network) * self._gaussians(1)
         noise = self._gaussians(self.shape[0])
@@ -87,7 +88,9 @@ class NumpySampler:
         )
         mean = known(state.deviation, 0 * model.deviations.prior_sd)
         sd = known(state.deviation_sd, model.deviations.prior_sd)
-        self.deviation = [mean[n] + sd[n] * self._mixed_noise(n) for n in range(len(mean))]
+        self.deviation = [
+            mean[n] + sd[n] * self._mixed_noise(n, state.sharing) for n in range(len(mean))
+        ]
         chance = known(state.incident_chance, incidents.rate_per_s * incidents.duration_s)
         left = known(state.incident_left_s, incidents.duration_s / 2) / model.flow.frame_s
         under_way = self.random.random(self.shape, np.float32) < chance
@@ -189,7 +192,7 @@ class NumpySampler:
     def _drift(self):
         deviations = self.model.deviations
         for n, now in enumerate(self.deviation):
-            following = self._mixed_noise(n)
+            following = self._mixed_noise(n, self.model.deviations.shock_sharing)
             following *= column(deviations.shock[n])
             following += now * column(deviations.keep[n])
             if deviations.downstream[n].any():

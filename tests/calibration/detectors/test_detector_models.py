@@ -1,5 +1,6 @@
 import json
 import runpy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +75,26 @@ def test_forecast_gives_what_score_scored(model, scores):
     ahead = sr.forecast(model, CORRIDOR / "test.csv", at="2026-03-17 07:35").table
     both = ahead.merge(scores.table, on=["station", "issued", "horizon_s"])
     assert len(both) >= 28
-    assert both.speed_kph_x.to_numpy() == pytest.approx(both.speed_kph_y.to_numpy(), abs=0.011)
+    for name in ("speed_kph", "p10_kph", "p90_kph"):
+        assert both[f"{name}_x"].to_numpy() == pytest.approx(
+            both[f"{name}_y"].to_numpy(), abs=0.011
+        )
+
+
+def test_ranges_adapt_to_a_day_that_is_rougher_than_the_fitted_ones(model):
+    rows = pd.read_csv(CORRIDOR / "test.csv").query("time < '2026-03-17'")
+    rough = rows.assign(
+        speed_kph=rows.speed_kph * np.random.default_rng(0).lognormal(0, 0.1, len(rows))
+    )
+    fixed = replace(model, tables={k: v for k, v in model.tables.items() if k != "range_factors"})
+    adapted, unadapted = (sr.score(m, rough).summary.coverage_80[900] for m in (model, fixed))
+    assert unadapted < 0.7 < adapted < 0.9
+
+
+def test_readings_leave_less_uncertainty_in_common_the_more_links_they_cover(model):
+    now = pd.read_csv(NOW)
+    assert estimate_state(model, now).sharing == 0
+    assert estimate_state(model, now[now.station <= "S2"]).sharing == (6 / 8) ** 2
 
 
 def test_forecasts_are_those_of_the_planners_sampler(model):
@@ -191,8 +211,5 @@ def test_freeway_forecasts_match_a_ridge_regression(real_data, name, ridge_mph):
         for label in ("stochroute", "Inside the 80% range, %", "The same, issued under 45 mph, %")
     )
     assert (errors <= 1.02 * np.array(ridge_mph)).all()
-    assert (congested >= 70).all()
-    assert ((inside[:2] >= 75) & (inside[:2] <= 85)).all()
-    if name == "sr57s" and 74 <= inside[2] < 75:
-        pytest.xfail("The range at 60 minutes is known to fall just short: see freeways.md")
-    assert 75 <= inside[2] <= 85
+    assert ((inside >= 75) & (inside <= 85)).all()
+    assert ((congested >= 75) & (congested <= 85)).all()

@@ -111,6 +111,19 @@ def test_deviations_persist_and_share_their_noise_as_stated():
     np.testing.assert_allclose(np.cov(first, present()), both, atol=0.04)
 
 
+def test_the_start_and_the_shocks_each_have_their_own_factor_on_the_shared_noise():
+    deviations = Deviations(
+        keep=np.zeros((1, 2)), shock=1.0, prior_sd=1.0, network_share=0.8, shock_sharing=0.75
+    )
+    model = replace(bare_model(ring([500] * 2)), deviations=deviations)
+    sampler = start(model, TrafficState(time_s=0, sharing=0.25), samples=8192)
+    for correlation in (0.2, 0.6):
+        present = np.hstack([block.deviation[sampler.frame % 2, 0] for block in sampler.blocks])
+        expected = [[1, correlation], [correlation, 1]]
+        np.testing.assert_allclose(np.cov(present), expected, atol=0.05)
+        run(sampler, 1)
+
+
 @pytest.mark.parametrize("rate_per_s", [1e-5, 5e-4])
 def test_incidents_start_and_last_as_stated(rate_per_s):
     incidents = {"rate_per_s": np.full(50, rate_per_s), "delay_s": 100.0, "duration_s": 200.0}

@@ -9,6 +9,7 @@ import pandas as pd
 from stochroute.clock import DurationLike, TimeLike, parse_duration
 from stochroute.errors import InputError
 from stochroute.estimation.now import NowLike, estimator_for
+from stochroute.forecasting.recent_errors import RecentErrors
 from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
@@ -78,7 +79,8 @@ def forecast(
         A `Model`, or anything that `load_model` takes.
     now
         The latest readings or traces, as a frame or a file. The last three hours of readings count,
-        and one row will do. Of traces the last half hour counts, and their links are forecast.
+        and one row will do. On a corridor, up to a day of them adapts the range. Of traces the last
+        half hour counts, and their links are forecast.
     horizon
         How far ahead, such as "90min" or seconds.
     at
@@ -109,7 +111,9 @@ def forecast(
     step_s = interval_s * math.ceil(_SHORTEST_STEP_S / interval_s)
     horizons_s = np.append(np.arange(step_s, horizon_s, step_s), horizon_s)
     sampler = SpeedSampler(model, links, samples=samples, seed=seed)
-    mean, low, high = sampler.speeds(state, at_s, horizons_s, interval_s)
+    errors = RecentErrors.of(estimator)
+    recent = errors.factors(at_s) if errors else None
+    mean, low, high = sampler.speeds(state, at_s, horizons_s, interval_s, recent)
     middles_s = state.time_s + horizons_s - np.minimum(interval_s, horizons_s) / 2
     usual = model.usual.over(model.usual.speed_mps, middles_s, state.weekday, links)
     ahead_s = np.tile(horizons_s, len(links))

@@ -48,11 +48,16 @@ class SpeedSampler:
         return np.hstack(parts)
 
     def speeds(
-        self, state: TrafficState, at_s: float, horizons_s: Floats, interval_s: float
+        self,
+        state: TrafficState,
+        at_s: float,
+        horizons_s: Floats,
+        interval_s: float,
+        recent: ranges.RangeFactors | None = None,
     ) -> Floats:
         """Mean, p10 and p90 over the interval that ends at each horizon: (3, horizons, links).
 
-        The random numbers depend on `at_s` and the seed alone.
+        The random numbers depend on `at_s` and the seed alone. `recent` scales the range further.
         """
         seed = derive_seed(self._seed, "forecast", round(at_s * 1000))
         sampler = Sampler(self._region, state, samples=self._samples, seed=seed)
@@ -69,9 +74,9 @@ class SpeedSampler:
         drawn = np.sort(drawn[..., : self._samples])  # np.quantile is quicker on sorted rows
         # Weibull's plotting position, (n + 1) p, keeps few samples from narrowing the range.
         low, high = np.quantile(drawn, (0.1, 0.9), axis=-1, method="weibull")
-        if self._factors:
+        for factors in filter(None, (self._factors, recent)):
             top = self._model.flow.top_speed_mps[self._links]
             level = self._model.present_speed(state)[self._links] / top
             shares = np.array([low, high], float) / top
-            low, high = top * self._factors.apply(shares, self._links, level, horizons_s)
+            low, high = top * factors.apply(shares, self._links, level, horizons_s)
         return np.array([drawn.mean(axis=-1), low, high], float)

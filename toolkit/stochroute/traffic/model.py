@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +14,14 @@ from stochroute.plottable import Plottable
 from stochroute.text import Json
 from stochroute.traffic.checks import require
 from stochroute.traffic.diagrams import Diagrams
+from stochroute.traffic.estimates import diagram_frame, noise_frame, share_frame
 from stochroute.traffic.parameters import Closure, Deviations, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import WholeTrips
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -68,6 +73,41 @@ class Model(Plottable):
         output_format(path, (".model",))
         names = (part.name for part in fields(self) if part.name != "closures")
         write_archive(path, {name: getattr(self, name) for name in names})
+
+    def turning_shares(self) -> "pd.DataFrame":
+        """θ, with a row for each turn.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `from_link`, `to_link`, `share` and its `standard_error`. What a link's shares lack of 1
+            is the trips that end there. The error is NaN where the share rests on an assumption,
+            and throughout in a model file that holds no errors.
+        """
+        return share_frame(self.network, self.flow, self.tables)
+
+    def volume_noise(self) -> "pd.DataFrame":
+        """σ², with a row for each link.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `link_id`, the `variance` in vehicles² that a volume gains in one step of `step_s`, and
+            its `standard_error`, which is NaN where the variance was assumed or borrowed.
+        """
+        return noise_frame(self.network, self.flow, self.tables)
+
+    def fundamental_diagrams(self) -> "pd.DataFrame":
+        """Each link's diagram, with a row for each knot. Speed is linear between knots.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `link_id`, `lane_density_vpkm`, the mean `speed_kph` at that density, its
+            `standard_error_kph`, `lane_flow_vph`, and `noise_kph`: the standard deviation of speeds
+            from this knot to the next. The error is NaN at knots that the readings did not reach.
+        """
+        return diagram_frame(self.network, self.diagrams, self.tables)
 
     @cached_property
     def effective_length_m(self) -> Floats:

@@ -73,6 +73,10 @@ class Deviations:
     zone: FloatsOrNumber = 0  # (links,); the links of one zone share part of their noise
     zone_share: FloatsOrNumber = 0.0  # (components,); of the noise's variance
     network_share: FloatsOrNumber = 0.0  # (components,); shared by all links
+    # Factors on those two shares: in the shocks, and in the uncertainty that is left once every
+    # link has been read.
+    shock_sharing: float = 1.0
+    observed_sharing: float = 1.0
 
     def __post_init__(self) -> None:
         components, links = shape = np.shape(self.keep)
@@ -83,6 +87,8 @@ class Deviations:
         check_array(self, "zone", (links,), 0, dtype=np.int32)
         check_array(self, "zone_share", (components,), 0, 1)
         check_array(self, "network_share", (components,), 0, 1)
+        factors = self.shock_sharing, self.observed_sharing
+        require(all(0 <= factor <= 1 for factor in factors), "sharing must be from 0 to 1")
 
     @classmethod
     def none(cls, n_links: int) -> "Deviations":

@@ -17,6 +17,8 @@ class TrafficState:
     volume: Floats | None = None  # (links,)
     deviation: Floats | None = None  # (components, links); the mean, given what was observed
     deviation_sd: Floats | None = None  # (components, links); and its uncertainty
+    # The factor on the parts of that uncertainty that zones and the network share.
+    sharing: float = 1.0
     incident_chance: Floats | None = None  # (links,); that one is under way
     incident_left_s: Floats | None = None  # (links,); how much longer it would last, on average
     # (turns, knots); the delay beyond the usual one, for a car that gets to the turn

@@ -152,11 +152,8 @@ def with_learnt_estimator(
         trust=trust,
         widening=widening,
     )
-    tables = {**model.tables, learnt.TABLE: asdict(table)}
-    # On the two freeways studied, the factors helped one as much as they harmed the other.
-    if model.network.kind != "corridor":
-        factors = ranges.RangeFactors(links=links, horizons_s=horizons_s, factor=factor)
-        tables[ranges.TABLE] = asdict(factors)
+    factors = ranges.RangeFactors(links=links, horizons_s=horizons_s, factor=factor)
+    tables = {**model.tables, learnt.TABLE: asdict(table), ranges.TABLE: asdict(factors)}
     return replace(model, deviations=replace(parts, shock=shock), tables=tables)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.detectors.account import account_of, report_tables
 from stochroute.calibration.detectors.blend import BLEND_TABLE, fit_blend
+from stochroute.calibration.detectors.corridor_ranges import with_corridor_ranges
 from stochroute.calibration.detectors.estimator import with_learnt_estimator
 from stochroute.calibration.detectors.mapless import mapless_model
 from stochroute.calibration.detectors.neighbours import learn_neighbours
@@ -34,6 +35,7 @@ from stochroute.observations.detectors.segments.read import read_segments
 from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
 from stochroute.traffic.delay import LEAST_DELAY
+from stochroute.traffic.estimates import with_errors
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 
@@ -87,6 +89,8 @@ def calibrate_from_detectors(
     model = _with_noise(replace(model, deviations=deviations), history, seed, undetermined)
     model = with_learnt_estimator(model, history, usual, neighbours, seed=seed, progress=progress)
     learnt = LEARNT_TABLE in model.tables
+    if learnt and model.network.kind == "corridor":
+        model = with_corridor_ranges(model)
     fit = account_of(history, model, placement, table, undetermined)
     fit |= usual.account | drift | {"estimator": "learnt" if learnt else "linear", "seed": seed}
     if not fit["links_with_speeds"] or not (fit["links_with_flows"] or listed is not None):
@@ -169,7 +173,8 @@ def _with_flows(model: Model, history: History, undetermined: list[str]) -> tupl
     if fitted.undetermined[links].all():
         undetermined.append("diagrams")
     else:
-        model = replace(model, diagrams=fitted.diagrams)
+        tables = with_errors(model.tables, diagram_speed=fitted.speed_error)
+        model = replace(model, diagrams=fitted.diagrams, tables=tables)
         if jamless := int(fitted.congestion_undetermined[links].sum()):
             undetermined.append(f"the diagram's congested branch on {jamless} observed links")
     untimed = np.flatnonzero(~np.isfinite(speed).any(axis=(0, 1)))
@@ -182,7 +187,9 @@ def _with_flows(model: Model, history: History, undetermined: list[str]) -> tupl
         undetermined.append(f"turning shares of {assumed:,} of {network.n_turns:,} turns")
     share = np.where(settled[network.turn_from], shares.share, model.flow.share)
     volume = density * lanes * model.effective_length_m[links]
-    return replace(model, flow=replace(model.flow, share=share)), replace(history, volume=volume)
+    tables = with_errors(model.tables, share=shares.standard_error)
+    model = replace(model, flow=replace(model.flow, share=share), tables=tables)
+    return model, replace(history, volume=volume)
 
 
 def _free_density(model: Model, lane_flow: Floats, links: Ints) -> Floats:
@@ -225,6 +232,9 @@ def _with_noise(model: Model, history: History, seed: int, undetermined: list[st
     if history.volume is not None and model.network.n_links <= _MOST_LINKS_FOR_NOISE:
         fitted = noise_from_averages(model, history, seed=seed)
         if not fitted.undetermined.all():
-            return replace(model, flow=replace(model.flow, volume_noise=fitted.noise))
+            tables = with_errors(model.tables, volume_variance=fitted.variance_error)
+            return replace(
+                model, flow=replace(model.flow, volume_noise=fitted.noise), tables=tables
+            )
     undetermined.append("volume noise")
     return model

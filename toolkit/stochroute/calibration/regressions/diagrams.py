@@ -24,6 +24,9 @@ _JAM_SPEED = 0.02  # of the free speed: a jam creeps, so that every link can be 
 _NARROWEST_PIECE = 0.003
 _KNOT_MOVES = (1.6, 1.6, 1.3, 1.3, 1.15, 1.15, 1.07, 1.07, 1.03, 1.03, 1.015)
 _PRIOR_READINGS = 10
+_BLOCKS = 16  # of consecutive readings, which the bootstrap takes whole
+_REPLICATES = 16
+_REPLICATE_MOVES = (1.15, 1.07, 1.03)
 
 
 class DiagramFit(NamedTuple):
@@ -32,6 +35,7 @@ class DiagramFit(NamedTuple):
     diagrams: Diagrams
     undetermined: Bools  # too few readings: the link uses its class's diagram
     congestion_undetermined: Bools  # too few past capacity: the falling branch is borrowed
+    speed_error: Floats  # of `diagrams.speed_mps`; NaN at knots that the readings do not reach
 
 
 class _Curves(NamedTuple):
@@ -65,7 +69,14 @@ def fit_diagrams(
     links = np.arange(network.n_links) if links is None else np.asarray(links)
     seen, column_row = np.unique(links, return_inverse=True)
     relative = speed_mps / network.free_speed_mps[links]
-    sums = _bin_sums(column_row, len(seen), density, relative, weight)
+    weight = np.broadcast_to(1.0 if weight is None else weight, relative.shape)
+    parts = (
+        np.array_split(v.reshape(-1, len(links)), _BLOCKS) for v in (density, relative, weight)
+    )
+    blocks = np.array(
+        [_bin_sums(column_row, len(seen), *part) for part in zip(*parts, strict=True)]
+    )
+    sums = blocks.sum(axis=0)
     class_sums = np.eye(len(RoadClass))[:, network.road_class[seen]] @ sums
 
     assumed = class_diagrams(network)
@@ -79,7 +90,12 @@ def fit_diagrams(
 
     enough = sums[0].sum(axis=1) >= LEAST_READINGS
     own, sums = seen[enough], sums[:, enough]
-    by_link = _fit(sums, _Curves(*(table[network.road_class[own]] for table in by_class)))
+    prior = _Curves(*(table[network.road_class[own]] for table in by_class))
+    by_link = _fit(sums, prior)
+    error = (
+        np.full_like(by_class.speed, np.nan),
+        _speed_errors(blocks[:, :, enough], prior, by_link),
+    )
     row = network.road_class.copy()
     row[own] = len(RoadClass) + np.arange(len(own))
     knots, speed, noise = map(np.vstack, zip(by_class, by_link, strict=True))
@@ -88,7 +104,7 @@ def fit_diagrams(
     )
     congested = np.zeros(network.n_links)
     congested[own] = (sums[0] * (capacities(diagrams)[1][own, None] < _BIN_MIDDLES)).sum(axis=1)
-    return DiagramFit(diagrams, row < len(RoadClass), congested < LEAST_READINGS)
+    return DiagramFit(diagrams, row < len(RoadClass), congested < LEAST_READINGS, np.vstack(error))
 
 
 def diagram_points(links: Ints, density: Floats, speed_mps: Floats, most: int) -> Json:
@@ -113,11 +129,8 @@ def _bin_of(density: Floats) -> Ints:
     return np.minimum(np.sqrt(density / JAM_DENSITY_RANGE[1]) * _BINS, _BINS - 1).astype(int)
 
 
-def _bin_sums(
-    row: Ints, n_rows: int, density: Floats, speed: Floats, weight: Floats | None
-) -> Floats:
+def _bin_sums(row: Ints, n_rows: int, density: Floats, speed: Floats, weights: Floats) -> Floats:
     """Weighted sums of 1, k, v, k², kv and v², as (6, rows, bins)."""
-    weights = np.broadcast_to(1.0 if weight is None else weight, speed.shape)
     valid = np.isfinite(density) & np.isfinite(speed) & (density >= 0) & (speed >= 0)
     valid &= np.isfinite(weights) & (weights > 0)
     k = np.minimum(density[valid], JAM_DENSITY_RANGE[1], dtype=float)
@@ -128,7 +141,21 @@ def _bin_sums(
     return np.reshape(sums, (len(terms), n_rows, _BINS)).astype(float)
 
 
-def _fit(sums: Floats, prior: _Curves) -> _Curves:
+def _speed_errors(blocks: Floats, prior: _Curves, fitted: _Curves) -> Floats:
+    """The standard error of the speed at each knot's density, by a Bayesian block bootstrap."""
+    weights = _BLOCKS * np.random.default_rng(0).dirichlet(np.ones(_BLOCKS), _REPLICATES)
+    refits = (_fit(np.tensordot(weight, blocks, 1), prior, fitted.density) for weight in weights)
+    error = np.std([_speeds_at(refit, fitted.density) for refit in refits], axis=0, ddof=1)
+    count = blocks[:, 0].sum(axis=0)[:, None]
+    beyond = (count * (fitted.density[..., None] < _BIN_MIDDLES)).sum(axis=-1)
+    before = count.sum(axis=-1) - beyond
+    before[:, 0] = before[:, 1]  # the free speed extends the first piece
+    beyond[:, -1] = 0  # the speed in a jam is assumed
+    return np.where(np.minimum(before, beyond) >= LEAST_READINGS, error, np.nan)
+
+
+def _fit(sums: Floats, prior: _Curves, near: Floats | None = None) -> _Curves:
+    """With `near`, knots are sought only around those, which is quicker."""
     count = sums[0]
     means = sums / np.maximum(count, 1e-12)
     density = np.where(count > 0, means[1], _BIN_MIDDLES)
@@ -143,7 +170,8 @@ def _fit(sums: Floats, prior: _Curves) -> _Curves:
     weight = data_weight + prior_weight
     target = (data_weight * means[2] + prior_weight * level[:, None] * expected) / weight
 
-    knots = _search_knots(prior.density, density, target, weight)
+    start, moves = (prior.density, _KNOT_MOVES) if near is None else (near, _REPLICATE_MOVES)
+    knots = _search_knots(start, moves, density, target, weight)
     drops, _ = _falling_fit(knots, density, target, weight)
     speed = _JAM_SPEED + np.pad(drops[:, ::-1].cumsum(axis=1)[:, ::-1], ((0, 0), (0, 1)))
     curves = _Curves(knots, speed, prior.noise)
@@ -179,11 +207,13 @@ def _falling_fit(
     return drops[..., 0], (weight * ((drops.mT @ basis)[:, 0] - above_jam) ** 2).sum(axis=1)
 
 
-def _search_knots(start: Floats, density: Floats, target: Floats, weight: Floats) -> Floats:
+def _search_knots(
+    start: Floats, moves: tuple[float, ...], density: Floats, target: Floats, weight: Floats
+) -> Floats:
     """Move one knot at a time, in shrinking steps, on all rows at once."""
     knots = start.copy()
     _, error = _falling_fit(knots, density, target, weight)
-    for move in _KNOT_MOVES:
+    for move in moves:
         for knot in range(1, knots.shape[1]):
             for factor in (move, 1 / move):
                 trial = knots.copy()

@@ -24,6 +24,8 @@ _SAMPLES = 64
 _BURN_IN_STEPS = 60
 _LEAST_STEPS = 240
 _LEAST_INTERVALS = 8
+_LONG_ROUND = 4  # times the others; only the last rounds need be exact
+_BATCHES = 30
 
 
 class NoiseFit(NamedTuple):
@@ -31,6 +33,7 @@ class NoiseFit(NamedTuple):
 
     noise: Floats
     undetermined: Bools  # too few readings: σ² is its class's, in proportion to its flow
+    variance_error: Floats  # the standard error of σ²; NaN where that is undetermined
 
 
 def noise_from_averages(model: Model, history: History, *, seed: int = 0) -> NoiseFit:
@@ -44,13 +47,17 @@ def noise_from_averages(model: Model, history: History, *, seed: int = 0) -> Noi
     network, usual, links, middles_s = model.network, model.usual, history.links, history.middles_s
     weekdays = np.zeros(len(history.volume), int) if history.weekday is None else history.weekday
     squares, readings = np.zeros((2, network.n_links))
+    changes = []
     for weekday, volume in zip(weekdays, history.volume, strict=True):
         change = np.diff(volume - usual.over(usual.volume, middles_s, weekday, links), axis=0)
-        squares[links] += np.nansum(change**2, axis=0)
+        changes.append(change**2)
+        squares[links] += np.nansum(changes[-1], axis=0)
         readings[links] += np.isfinite(change).sum(axis=0)
     wanted, determined = squares / np.maximum(readings, 1), readings >= LEAST_READINGS
 
-    rows = usual.rows_at(middles_s, weekdays[0])[0]
+    # The hours without readings hold assumed traffic, which drains at another rate.
+    seen = np.isfinite(history.volume).any(axis=(0, 2))
+    rows = usual.rows_at(middles_s[seen] if seen.any() else middles_s, weekdays[0])[0]
     steady = replace(
         model,
         usual=UsualDay.constant(usual.volume[rows].mean(0), usual.speed_mps[rows].mean(0)),
@@ -60,16 +67,45 @@ def noise_from_averages(model: Model, history: History, *, seed: int = 0) -> Noi
     step_s = model.flow.step_s
     passing = steady.usual.volume[0] * steady.usual.speed_mps[0] * step_s / model.effective_length_m
     steps = max(1, round(history.interval_s / step_s))
-    fit = with_borrowed(network, wanted / steps, determined, passing)
+    noise = _with_borrowed(network, wanted / steps, determined, passing)
     # Where volumes stop at zero or at the jam no σ may be enough, and it must not run away.
     most = 4 * steps * wanted
     for round_number in range(_ROUNDS if determined.any() else 0):
-        flow = replace(model.flow, steps_per_frame=1, volume_noise=fit.noise)
-        length = 1 if round_number < _ROUNDS - 4 else 4  # only the last rounds need be exact
+        flow = replace(model.flow, steps_per_frame=1, volume_noise=noise)
+        length = 1 if round_number < _ROUNDS - 4 else _LONG_ROUND
         found = _mean_square_change(replace(steady, flow=flow), steps, length, seed)
-        variance = fit.noise**2 * np.clip(wanted / np.maximum(found, 1e-12), 0.1, 10)
-        fit = with_borrowed(network, np.minimum(variance, most), determined, passing)
-    return fit
+        variance = noise**2 * np.clip(wanted / np.maximum(found, 1e-12), 0.1, 10)
+        noise = _with_borrowed(network, np.minimum(variance, most), determined, passing)
+    error = np.full(network.n_links, np.nan)
+    error[links] = _error_of_mean(np.concatenate(changes))
+    simulated = _SAMPLES * _intervals(steps, _LONG_ROUND)
+    error = np.hypot(error, wanted * math.sqrt(2 / simulated)) / _own_effect(steady, steps)
+    return NoiseFit(noise, ~determined, np.where(determined, error, np.nan))
+
+
+def _error_of_mean(values: Floats) -> Floats:
+    """Of each column, by batch means, since neighbouring rows are correlated."""
+    seen = np.isfinite(values)
+    count = np.maximum(seen.sum(axis=0), 1)
+    centred = np.where(seen, values - np.nansum(values, axis=0) / count, 0)
+    sums = np.array([batch.sum(axis=0) for batch in np.array_split(centred, _BATCHES)])
+    return np.sqrt((sums**2).sum(axis=0) * _BATCHES / (_BATCHES - 1)) / count
+
+
+def _own_effect(steady: Model, steps: int) -> Floats:
+    """What a unit of a link's σ² adds to its mean square change, if its volume were an AR(1)."""
+    flow = steady.flow
+    drained = flow.step_s * (
+        steady.usual.speed_mps[0] / steady.effective_length_m + flow.return_rate
+    )
+    kept = np.clip(1 - drained.astype(float), 0, 0.9999)
+    summed = (1 - kept**steps) / (1 - kept)
+    within = (steps * (1 + kept) - 2 * kept * summed) / (1 - kept)
+    return 2 * (within - kept * summed**2) / (steps**2 * (1 - kept**2))
+
+
+def _intervals(steps: int, length: int) -> int:
+    return length * max(_LEAST_INTERVALS, math.ceil(_LEAST_STEPS / steps / 4))
 
 
 def _mean_square_change(model: Model, steps: int, length: int, seed: int) -> Floats:
@@ -85,7 +121,7 @@ def _mean_square_change(model: Model, steps: int, length: int, seed: int) -> Flo
             total += sampler.volumes()
         return total / len(looks)
 
-    intervals = length * max(_LEAST_INTERVALS, math.ceil(_LEAST_STEPS / steps / 4))
+    intervals = _intervals(steps, length)
     squares, earlier = np.zeros(model.network.n_links), average()
     for _ in range(intervals):
         later = average()
@@ -94,10 +130,10 @@ def _mean_square_change(model: Model, steps: int, length: int, seed: int) -> Flo
     return squares / intervals
 
 
-def with_borrowed(
+def _with_borrowed(
     network: Network, variance: Floats, determined: Bools, passing: Floats
-) -> NoiseFit:
-    """Give thin links their class's σ² per passing vehicle, or failing that the network's."""
+) -> Floats:
+    """σ, with thin links given their class's σ² per passing vehicle, or else the network's."""
     lenders = determined & (passing > 0)
     dispersion = variance / np.maximum(passing, 1e-12)
     variance = variance.copy()
@@ -106,4 +142,4 @@ def with_borrowed(
         peers = lenders & in_class if (lenders & in_class).any() else lenders
         typical = np.median(dispersion[peers]) if peers.any() else _ASSUMED_DISPERSION
         variance[in_class & ~determined] = typical * passing[in_class & ~determined]
-    return NoiseFit(np.sqrt(variance), ~determined)
+    return np.sqrt(variance)

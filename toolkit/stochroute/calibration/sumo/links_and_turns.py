@@ -26,6 +26,7 @@ from stochroute.observations.history import History
 from stochroute.observations.vehicles.passes import collect_passes
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.traffic.assumed.defaults import INCIDENTS_PER_VEHICLE_M, assume_traffic, zones
+from stochroute.traffic.estimates import with_errors
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents, Turns
 
@@ -63,6 +64,7 @@ def fit_runs(network: Network, recordings: Sequence[Recording]) -> Model:
         calibrated=True,
         default_depart_s=float(round(np.average(tables.middles_s, weights=busy), -1)),
         incidents=_fit_incidents(tables),
+        tables=with_errors(model.tables, share=shares.standard_error),
         fit={
             "source": "sumo",
             "runs": len(recordings),
@@ -139,8 +141,9 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
     fitted = fit_diagrams(network, density, speed, weight=np.minimum(cars / 5, 1))
     shown = np.where(cars >= 1, speed, np.nan)
     points = diagram_points(np.arange(network.n_links), density, shown, _MOST_POINTS)
+    stored = with_errors(model.tables, diagram_speed=fitted.speed_error)
     return noting(
-        replace(model, diagrams=fitted.diagrams, tables={**model.tables, "diagram_points": points}),
+        replace(model, diagrams=fitted.diagrams, tables={**stored, "diagram_points": points}),
         _counted("diagrams", fitted.undetermined)
         + _counted("congested branches of diagrams", fitted.congestion_undetermined),
     )
@@ -148,7 +151,8 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
 
 def _with_volume_noise(model: Model, history: History) -> Model:
     fitted = noise_from_averages(model, history)
-    model = replace(model, flow=replace(model.flow, volume_noise=fitted.noise))
+    stored = with_errors(model.tables, volume_variance=fitted.variance_error)
+    model = replace(model, flow=replace(model.flow, volume_noise=fitted.noise), tables=stored)
     return noting(model, _counted("volume noise", fitted.undetermined))
 
 

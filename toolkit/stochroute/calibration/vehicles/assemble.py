@@ -11,6 +11,7 @@ from stochroute.calibration.vehicles.persistence import Persistence
 from stochroute.calibration.vehicles.terms import HOURS
 from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.observations.vehicles.spans import Spans
+from stochroute.traffic.estimates import stored_errors, with_errors
 from stochroute.traffic.model import Model, effective_length
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.usual import MIN_SPEED_MPS, UsualDay
@@ -106,8 +107,11 @@ def with_shares(model: Model, pieces: Spans | None) -> Model:
     left = np.bincount(pieces.link, minlength=network.n_links).astype(float)
     speed_mps = model.usual.speed_mps.mean(axis=0)
     fitted = shares_from_turn_counts(network, counts, left=left, speed_mps=speed_mps)
-    share = np.where(left[network.turn_from] > 0, fitted.share, model.flow.share)
-    return replace(model, flow=replace(model.flow, share=share))
+    driven = left[network.turn_from] > 0
+    share = np.where(driven, fitted.share, model.flow.share)
+    error = np.where(driven, fitted.standard_error, stored_errors(model.tables, "share", share))
+    tables = with_errors(model.tables, share=error)
+    return replace(model, flow=replace(model.flow, share=share), tables=tables)
 
 
 def with_persistence(model: Model, persistence: Persistence | None, fixed: Ints) -> Model:

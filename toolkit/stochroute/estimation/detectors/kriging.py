@@ -1,6 +1,7 @@
 """Simple kriging in space and time: from readings on some links to the state of every link."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -95,9 +96,18 @@ class Kriging:
                 volume=volume,
                 deviation=deviation,
                 deviation_sd=deviation_sd,
+                sharing=self._sharing(int(np.count_nonzero(weight[-1]))),
             ),
             links[weight.any(axis=0)],
         )
+
+    def _sharing(self, fresh: int) -> float:
+        """`TrafficState.sharing`. Fresh readings on most links settle what the links share."""
+        least, unread = (
+            self.model.deviations.observed_sharing,
+            1 - fresh / self.model.network.n_links,
+        )
+        return least + (1 - least) * unread**2
 
     def _finish(self, state: TrafficState, timed: Ints) -> TrafficState:
         """Add the present speeds, and take from the `timed` links' deviations what volume explains.
@@ -124,13 +134,11 @@ class Kriging:
                 deviation[self._rate.argmax(), timed] -= explained[timed] / spread[timed]
             factor[timed] = 1
             present = np.minimum(present * factor, top)
-        return TrafficState(
-            time_s=state.time_s,
-            weekday=state.weekday,
+        return replace(
+            state,
             speed_mps=present.astype(np.float32),
             volume=state.volume.astype(np.float32),
             deviation=deviation,
-            deviation_sd=state.deviation_sd,
         )
 
     @cached_property

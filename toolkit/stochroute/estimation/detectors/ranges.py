@@ -22,6 +22,7 @@ class RangeFactors:
     links: Ints  # that were fitted; the others keep their ranges
     horizons_s: Floats
     factor: Floats  # (bands of the present speed, horizons)
+    adaptive: bool = False  # forecasts are scaled further by the errors of recent ones
 
     def apply(self, ends: Floats, links: Ints, level: Floats, horizons_s: Floats) -> Floats:
         """`ends` are (2, horizons, links). They and `level` are shares of the top speed."""

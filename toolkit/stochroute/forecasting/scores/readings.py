@@ -12,6 +12,7 @@ from stochroute.calibration.detectors.account import MEAN_SPEED_TABLE
 from stochroute.clock import DAY_S
 from stochroute.errors import StochrouteWarning
 from stochroute.estimation.detectors.estimator import DetectorEstimator
+from stochroute.forecasting.recent_errors import RecentErrors
 from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
 from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import KPH, seconds, weekday_of
@@ -86,14 +87,15 @@ def score_readings(
     rows = estimator.table.iloc[known.rows]
     warn_if_seen(model, rows.time)
     sampler = SpeedSampler(model, estimator.stations.link, samples=SAMPLES, seed=seed)
+    errors = RecentErrors.of(estimator)
     ends_s, firsts = np.unique(known.end_s, return_index=True)
     by_end = zip(ends_s, np.split(np.arange(len(rows)), firsts[1:]), strict=True)
     speeds = np.empty((3, len(horizons_s), len(rows)))
     for at_s, ended in track(by_end, "Forecasting", total=len(ends_s), show=progress):
-        state = estimator.state(at_s)
+        state, recent = estimator.state(at_s), errors.factors(at_s) if errors else None
         for interval_s in np.unique(known.interval_s[ended]):
             alike = ended[known.interval_s[ended] == interval_s]
-            drawn = sampler.speeds(state, at_s, horizons_s, interval_s)
+            drawn = sampler.speeds(state, at_s, horizons_s, interval_s, recent)
             speeds[..., alike] = KPH * drawn[..., known.station[alike]]
 
     start_s, now = seconds(rows.time), rows.speed_kph.to_numpy()

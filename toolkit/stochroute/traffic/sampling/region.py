@@ -80,16 +80,20 @@ class Region:
 
     def _autoregression(self) -> Autoregression:
         deviations = self.model.deviations
-        own_share = np.maximum(1 - deviations.zone_share - deviations.network_share, 0)
-        shares = np.column_stack([own_share, deviations.zone_share, deviations.network_share])
         return Autoregression(
             keep=self.cut(deviations.keep),
             downstream=self.cut(deviations.downstream),
             upstream=self.cut(deviations.upstream),
             shock=self.cut(deviations.shock),
             zone=deviations.zone[self.links],
-            mix=_single(np.sqrt(shares)),
+            mix=self.noise_mix(deviations.shock_sharing),
         )
+
+    def noise_mix(self, sharing: float) -> Floats:
+        """`Autoregression.mix`, with this factor on the variance that links share."""
+        deviations = self.model.deviations
+        zone, network = sharing * deviations.zone_share, sharing * deviations.network_share
+        return _single(np.sqrt(np.column_stack([np.maximum(1 - zone - network, 0), zone, network])))
 
     def cut(self, values: Floats) -> Floats:
         """The region's part of an array whose last axis is the network's links."""

@@ -165,6 +165,7 @@ class Sampler:
             known(state.incident_chance, under_way),
             left_s / np.float32(model.flow.frame_s),
         )
+        process = region.dynamics.process._replace(mix=region.noise_mix(state.sharing))
         blocks = []
         for number in self.block_numbers:
             block = Block(  # type: ignore[call-arg]
@@ -177,7 +178,7 @@ class Sampler:
             block.blocked_until[:] = 0
             block.deviation[0] = known(state.deviation, 0)[..., None]
             dynamics, drawn_as = self._source(number)
-            draw_start(dynamics, *uncertainty, block, self.seed, drawn_as)
+            draw_start(dynamics._replace(process=process), *uncertainty, block, self.seed, drawn_as)
             blocks.append(block)
         return blocks
 

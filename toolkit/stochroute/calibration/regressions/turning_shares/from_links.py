@@ -169,7 +169,7 @@ def _evidence(balances: Iterable[Balance], n_turns: int) -> _Quadratic:
 def solve_balances(network: Network, balances: Iterable[Balance], prior: Floats) -> ShareFit:
     """The most probable θ, given the balances and a Gaussian prior around `prior`."""
     if not network.n_turns:
-        return ShareFit(prior, np.zeros(0, bool))
+        return ShareFit(prior, np.zeros(0, bool), np.zeros(0))
     data = _evidence(balances, network.n_turns)
     owner = sparse.csr_array(
         (np.ones(network.n_turns), np.arange(network.n_turns), network.turn_start)
@@ -179,8 +179,10 @@ def solve_balances(network: Network, balances: Iterable[Balance], prior: Floats)
     )
     total = _Quadratic(data.precision + belief, data.moment + belief @ prior)
     has_choice = np.diff(network.turn_start)[network.turn_from] > 1
-    vague = _variances(total.precision) > np.minimum(DETERMINED_SD**2, _variances(belief) / 2)
-    return ShareFit(_minimise(network, total, prior), has_choice & vague)
+    variance = _variances(total.precision)
+    vague = variance > np.minimum(DETERMINED_SD**2, _variances(belief) / 2)
+    error = np.sqrt(np.where(vague | (variance <= 0), np.nan, variance))
+    return ShareFit(_minimise(network, total, prior), has_choice & vague, error)
 
 
 def _variances(precision: sparse.csr_array) -> Floats:

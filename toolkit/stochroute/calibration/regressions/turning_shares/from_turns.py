@@ -25,6 +25,7 @@ class ShareFit(NamedTuple):
 
     share: Floats
     undetermined: Bools  # the share rests more on the prior than on the data
+    standard_error: Floats  # NaN where the data say next to nothing
 
 
 def shares_from_turn_counts(
@@ -64,6 +65,10 @@ def shares_from_turn_counts(
         passed + ended + PRIOR_VEHICLES
     )
     share = staying[link] * np.where(counted, among_counted, choice)
+    # That of a Dirichlet posterior, which takes vehicles to choose independently.
+    vehicles = (passed + ended)[link]
+    relative_error = np.sqrt((1 - share).clip(0) / share / (vehicles + PRIOR_VEHICLES + 1))
+    relative_error[~(complete[link] & (vehicles > PRIOR_VEHICLES))] = np.nan
     if speed_mps is not None:
         speed = np.where(speed_mps > 0, speed_mps, network.free_speed_mps)
         share = share / speed[network.turn_to]
@@ -71,7 +76,7 @@ def shares_from_turn_counts(
 
     has_choice = np.diff(network.turn_start)[link] > 1
     thin = passed[link] + PRIOR_VEHICLES < 0.25 / DETERMINED_SD**2
-    return ShareFit(share, has_choice & (thin | ~counted))
+    return ShareFit(share, has_choice & (thin | ~counted), share * relative_error)
 
 
 def link_sums(network: Network, per_turn: Floats) -> Floats:
