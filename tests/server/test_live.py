@@ -76,6 +76,12 @@ def test_old_points_are_dropped_and_a_wrong_date_does_not_stick(server):
     assert post(server, crawling())["observed_at"] == "2026-03-04T17:00:00"
 
 
+def test_an_option_settles_the_order_of_a_date(server):
+    points = crawling().assign(time=lambda own: own.time.dt.strftime("%d/%m/%Y %H:%M:%S"))
+    assert "day-first" in post(server, points, 400)["message"]
+    assert post(server, points, day_first="true")["observed_at"] == "2026-03-04T17:00:00"
+
+
 def test_a_refused_post_changes_nothing(server):
     before = post(server, crawling())
     assert "outside the map" in post(server, crawling().assign(lat=40.0), 400)["message"]

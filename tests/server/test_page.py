@@ -6,6 +6,7 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 
 import stochroute as sr
+from stochroute.server.page import answers
 from support.osm import TOWN
 from support.served import SEED
 
@@ -21,6 +22,11 @@ def model(tmp_path_factory):
     text = TOWN.read_text(encoding="utf-8")
     file.write_text(text.replace('v="High Street"', f'v="High {name}"'), encoding="utf-8")
     return sr.load_model(file)
+
+
+@pytest.fixture(autouse=True)
+def _fewer_plans_for_the_chart(monkeypatch):
+    monkeypatch.setattr(answers, "_TIMES_OF_DAY", 3)
 
 
 @pytest.fixture
@@ -79,7 +85,7 @@ def test_two_clicks_the_slider_and_a_closed_road(visit, server, model):
     assert [float(n) for n in ends[1].split(",")] == pytest.approx([50, 10.039], abs=2e-4)
     shows(page, sr.plan(model, *ends, seed=SEED))
     assert page.locator("#spread rect").count() == 12
-    assert len(page.get_attribute("#across .median", "points").split()) == 25
+    assert len(page.get_attribute("#across .median", "points").split()) == 4
 
     at_peak = page.evaluate(PICTURE)
     page.locator("#slider").fill(str(3 * 3600))

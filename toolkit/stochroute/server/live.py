@@ -21,8 +21,8 @@ from stochroute.traffic.state import TrafficState
 
 MOST_BODY_BYTES = 16 * 2**20
 # Of the options for reading a table, those that name no file.
-_READING = ("interval", "clock", "stamp", "flow_unit", "speed_unit", "occupancy_unit")
-OPTIONS = ("kind", *_READING)
+_READING = ("interval", "clock", "stamp", "time_unit", "flow_unit", "speed_unit", "occupancy_unit")
+OPTIONS = ("kind", "day_first", *_READING)
 
 
 class Start(TypedDict):
@@ -88,7 +88,9 @@ class Live:
     def post(self, body: bytes, query: Query) -> Json:
         """Add measurements. If they are refused, nothing changes."""
         _check_text(body)
-        options = {name: query.required(name) for name in _READING if name in query}
+        options: dict[str, object] = {n: query.required(n) for n in _READING if n in query}
+        if "day_first" in query:
+            options["day_first"] = query.flag("day_first")
         kind = cast("Kind", query.choice("kind", "readings", "traces")) if "kind" in query else None
         before = self.traffic
         with tempfile.TemporaryDirectory() as folder:
