@@ -76,7 +76,7 @@ def _maneuver(
     ]
     renamed = network.street_names[link] != network.street_names[following]
     motorway, onto_motorway = (
-        network.road_class[i] == RoadClass.MOTORWAY for i in (link, following)
+        int(network.road_class[i]) == RoadClass.MOTORWAY for i in (link, following)
     )
     modifier, rival = _modifier(angle), min(others, key=abs, default=180)
     mistakable = abs(rival) < abs(angle) or (renamed and abs(rival - angle) <= _STRAIGHT)
