@@ -12,7 +12,7 @@ from stochroute.observations.vehicles.recording import Recording
 
 SEED = 1
 INCIDENTS = 2
-NAMES = ("bologna_joined", "wildau", "berlin")
+NAMES = ("bologna_acosta", "bologna_joined", "wildau", "berlin")
 
 
 class City:

@@ -10,7 +10,7 @@ from cities import INCIDENTS, SEED, City, parser, print_table
 import stochroute as sr
 from stochroute.experiments.validation.statistics import paired_difference, summarise
 from stochroute.experiments.validation.tuning import device_settings
-from stochroute.microsim.drive.peers import Device
+from stochroute.microsim.drive.peers.device import Device
 
 OURS = "k-beam-greedy"
 BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")

@@ -17,3 +17,8 @@ def derive_seed(seed: int, *purpose: str | int) -> int:
     """A 63-bit seed for one named purpose; different purposes give unrelated streams."""
     text = "\0".join(map(str, (seed, *purpose)))
     return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest()) >> 1
+
+
+def is_drawn(seed: int, purpose: str, name: str, share: float) -> bool:
+    """Whether `name` is in a random share of all names. A larger share includes a smaller."""
+    return derive_seed(seed, purpose, name) < share * 2**63

@@ -37,3 +37,9 @@ def counted(count: int, noun: str) -> str:
 def format_figure(value: float, form: str, missing: str = "-") -> str:
     """`value` in the format `form`, or `missing` for NaN."""
     return missing if math.isnan(value) else format(value, form)
+
+
+def incidents_in_words(settings: Json) -> str:
+    """The incidents of each run of a validation, such as "2 closures"."""
+    kind = settings.get("surprise", "breakdown")
+    return counted(settings["incidents"], "incident" if kind == "breakdown" else kind)

@@ -9,9 +9,9 @@ import pytest
 import stochroute as sr
 from stochroute.experiments.validation import runs as validation_runs
 from stochroute.experiments.validation import tuning as validation_tuning
-from stochroute.experiments.validation.runs import Study
+from stochroute.experiments.validation.study import Study
 from stochroute.experiments.validation.trips import read_trips
-from stochroute.microsim.drive.peers import Device
+from stochroute.microsim.drive.peers.device import Device
 from stochroute.microsim.scenario.background import load_background
 from stochroute.seeds import derive_seed
 from stochroute.traffic.usual import UsualDay

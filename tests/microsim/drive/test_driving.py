@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from stochroute import InputError, Pilot, Planner, load_model
-from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
+from stochroute.microsim.drive.steering import Steered, Steering
+from stochroute.microsim.drive.traffic import LiveTraffic
 from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.observe.observer import Observer
 from stochroute.networks.network import Position

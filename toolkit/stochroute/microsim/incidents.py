@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from stochroute.arrays import Ints
 from stochroute.errors import InputError
@@ -25,6 +26,13 @@ def busy_links(background: Background, network: Network, *, at_least: int = 1) -
     passes = by_link(background.passes, network) * (network.length_m >= _SHORTEST_LINK_M)
     used = np.count_nonzero(passes)
     return np.argsort(-passes, kind="stable")[: min(used, max(at_least, round(_BUSY_SHARE * used)))]
+
+
+def empty_roads(network: Network) -> csr_array:
+    """The turns, weighted by times at the speed limits. These do not depend on the model."""
+    link_s = network.length_m / network.free_speed_mps + 1e-3
+    weights = link_s[network.turn_to], network.turn_to, network.turn_start
+    return csr_array(weights, shape=(network.n_links, network.n_links))
 
 
 def draw_incidents(

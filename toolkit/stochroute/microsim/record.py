@@ -101,7 +101,7 @@ def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
             observations, teleported = _watch(running, sensor, _intervals(background))
             # A scenario may switch programs on the way; such a signal has no one timing.
             unchanged = set(read_signals(sumo, network, lanes))
-            car_lengths_m = _passenger_types(sumo)
+            car_lengths_m = passenger_types(sumo)
         routes_file = folder / str(ROUTE_OUTPUT["vehroute-output"])
         driven = RouteOutput(routes_file, network, car_lengths_m.get, {*teleported})
     starts_s = (driven.departures_s.get(breakdown_name(i)) for i in range(len(incidents)))
@@ -131,7 +131,8 @@ def _watch(running: Running, sensor: Sensor, intervals: int) -> tuple[Observatio
     return join_intervals(seen[:intervals]), teleported
 
 
-def _passenger_types(sumo: Sumo) -> dict[str, float]:
+def passenger_types(sumo: Sumo) -> dict[str, float]:
+    """The length of each of the scenario's own types of car."""
     types = sumo.vehicletype
     return {
         name: types.getLength(name)

@@ -11,10 +11,11 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.microsim.incidents import MAX_INCIDENTS, Breakdowns, draw_incidents
+from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents
 from stochroute.microsim.observe.lanes import Lanes, read_lanes
 from stochroute.microsim.process.session import QUIET, Sumo, simulation
 from stochroute.microsim.scenario.background import Background
+from stochroute.microsim.surprises import Surprises, check_surprise
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Incident
 from stochroute.seeds import derive_seed
@@ -30,6 +31,7 @@ class Run:
     seed: int
     demand: float
     incidents: int
+    surprise: str = "breakdown"  # the kind of those incidents
 
 
 class Running(NamedTuple):
@@ -38,12 +40,12 @@ class Running(NamedTuple):
     sumo: Sumo
     lanes: Lanes
     incidents: tuple[Incident, ...]
-    breakdowns: Breakdowns
+    surprises: Surprises
 
     def step(self, until_s: float) -> None:
-        """Simulate up to this time, which should be a few seconds ahead."""
+        """Simulate up to this time, which should be a few seconds ahead; 0 for one step."""
         self.sumo.simulationStep(until_s)
-        self.breakdowns.clear()
+        self.surprises.update()
 
     def finish(self, end_s: float) -> None:
         """Simulate until the scenario ends or its traffic has left."""
@@ -53,11 +55,18 @@ class Running(NamedTuple):
 
 
 def design_runs(
-    *, runs: int, seed: int, purpose: str, incidents: int, demand: float | tuple[float, float]
+    *,
+    runs: int,
+    seed: int,
+    purpose: str,
+    incidents: int,
+    demand: float | tuple[float, float],
+    surprise: str = "breakdown",
 ) -> list[Run]:
     """Runs that no other purpose shares, one at the middle of each equal slice of `demand`."""
     runs = limits.check_count(runs, "runs", most=limits.MAX_RUNS)
     incidents = limits.check_count(incidents, "incidents", least=0, most=MAX_INCIDENTS)
+    check_surprise(surprise)
     try:
         low, high = np.broadcast_to(np.asarray(demand, dtype=float), 2).tolist()
     except (TypeError, ValueError):
@@ -67,9 +76,10 @@ def design_runs(
             "demand must be a share of the scenario's traffic, above 0 and up to "
             f"{_MAX_DEMAND:.0f}, or a rising pair of them such as (0.75, 1.0), not {demand!r}."
         )
+    shares = (low + (high - low) * (i + 0.5) / runs for i in range(runs))
     return [
-        Run(i, derive_seed(seed, purpose, i), low + (high - low) * (i + 0.5) / runs, incidents)
-        for i in range(runs)
+        Run(i, derive_seed(seed, purpose, i), share, incidents, surprise)
+        for i, share in enumerate(shares)
     ]
 
 
@@ -94,5 +104,6 @@ def start_run(
     }
     with simulation(scenario.unpack(folder, settings), gui=gui) as sumo:
         lanes = read_lanes(sumo, network)
-        incidents = draw_incidents(background, network, lanes, count=run.incidents, seed=run.seed)
-        yield Running(sumo, lanes, incidents, Breakdowns(sumo, network, incidents))
+        drawn = draw_incidents(background, network, lanes, count=run.incidents, seed=run.seed)
+        made = Surprises(sumo, background, network, lanes, drawn, kind=run.surprise, seed=run.seed)
+        yield Running(sumo, lanes, made.incidents, made)

@@ -1,5 +1,6 @@
 """The one driving loop: a world moves cars and asks for routes, and a driver answers."""
 
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,14 +8,13 @@ from typing import Protocol
 
 from stochroute.arrays import Floats
 from stochroute.networks.network import Position
-from stochroute.planning.outlook import SMALL_NETWORK_LINKS, Outlook
+from stochroute.planning.outlook import Outlook, Shortcuts
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 
 # How often a car may turn back onto links that it has driven, say out of a blocked street. After
@@ -30,6 +30,7 @@ class RouteRequest:
     time_s: float
     origins: tuple[Position, ...]  # one, once under way
     destinations: tuple[Position, ...]
+    deadline_s: float = math.inf
     route: Route | None = None  # being driven, from the car's link on; None before departure
     committed: int = 0  # how many links after the car's own it is too late to change
     binding_m: float = 0.0  # turns this far past the first open one will not be asked about again
@@ -68,7 +69,7 @@ class Driver:
         self.logs: dict[str, Log] = {}
         self._predictions = predictions
         self._outlook: Outlook | None = None
-        self._whole = Region(model) if model.network.n_links <= SMALL_NETWORK_LINKS else None
+        self.shortcuts: Shortcuts | None = None  # by default, those that suit the network's size
 
     def answer(self, world: World, request: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
@@ -80,7 +81,12 @@ class Driver:
         current, fixed = request.route or (), request.committed
         ends = request.origins, request.destinations
         trip = Trip(outlook, *ends, request.time_s, committed=current[1 : fixed + 1], also=current)
-        situation = Situation(trip, current=current[fixed:] or None, binding_m=request.binding_m)
+        situation = Situation(
+            trip,
+            current=current[fixed:] or None,
+            binding_m=request.binding_m,
+            deadline_s=request.deadline_s,
+        )
         chosen = ask(self.planner, situation)
         log.decision_s.append(time.perf_counter() - started)
         if not log.routes and self._predictions:
@@ -94,7 +100,8 @@ class Driver:
     def _outlook_from(self, state: TrafficState) -> Outlook:
         if self._outlook is None or self._outlook.state is not state:
             seed = derive_seed(self.seed, "driver", repr(float(state.time_s)))
-            self._outlook = Outlook(self.model, state, seed, whole=self._whole)
+            whole = self._outlook.whole if self._outlook else None
+            self._outlook = Outlook(self.model, state, seed, shortcuts=self.shortcuts, whole=whole)
         return self._outlook
 
     @staticmethod

@@ -30,6 +30,7 @@ class Shortcuts:
 
 
 EXACT = Shortcuts(stretch=np.inf, slot_s=0.0, per_trip=False)
+SHARED = Shortcuts(stretch=np.inf, slot_s=30.0, per_trip=False)  # for many trips from one state
 
 
 def default_shortcuts(model: Model) -> Shortcuts:
@@ -59,7 +60,7 @@ class Outlook:
         self.router = router_for(model)
         self.shortcuts = shortcuts or default_shortcuts(model)
         self._reserve_s = reserve_s
-        self._whole = whole
+        self.whole = whole
         self._shared: dict[tuple[str, int], Futures] = {}
 
     @cached_property
@@ -90,9 +91,9 @@ class Outlook:
         """The links to simulate for a trip that considers `links`."""
         if links is not None and self.shortcuts.per_trip:
             return Region(self.model, links)
-        if self._whole is None:
-            self._whole = Region(self.model)
-        return self._whole
+        if self.whole is None:
+            self.whole = Region(self.model)
+        return self.whole
 
     def sample(self, region: Region, purpose: str, samples: int) -> Futures:
         """Futures that nobody else holds. Each purpose has random numbers of its own."""
@@ -108,7 +109,7 @@ class Outlook:
 
     def shared(self, region: Region, purpose: str, samples: int) -> Futures:
         """As `sample`, but futures of the whole network are kept for the next trip."""
-        if region is not self._whole:
+        if region is not self.whole:
             return self.sample(region, purpose, samples)
         if (purpose, samples) not in self._shared:
             self._shared[purpose, samples] = self.sample(region, purpose, samples)

@@ -23,9 +23,17 @@ class Situation:
     `network.link_ids`, and a route is a sequence of links from an origin's to a destination's.
     """
 
-    def __init__(self, trip: Trip, *, current: Route | None = None, binding_m: float = 0.0) -> None:
+    def __init__(
+        self,
+        trip: Trip,
+        *,
+        current: Route | None = None,
+        binding_m: float = 0.0,
+        deadline_s: float = np.inf,
+    ) -> None:
         self._trip, self._current = trip, current
         self._binding_m = binding_m  # turns this far past the next one cannot be changed later
+        self._deadline_s = deadline_s
 
     def __repr__(self) -> str:
         return f"<Situation at {self.time_s:.0f} s>"
@@ -49,6 +57,11 @@ class Situation:
     def destinations(self) -> tuple[Position, ...]:
         """Each (link, offset in metres) at which the route may end."""
         return self._trip.destinations
+
+    @property
+    def deadline_s(self) -> float:
+        """When a test car of `validate` should have arrived; infinite if it has no deadline."""
+        return self._deadline_s
 
     @property
     def current_route(self) -> Route | None:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
+    "FleetValidation": ("fleets", "fleets_report"),
     "Forecast": ("forecasts", "forecast_report"),
     "Isochrones": ("isochrones", "isochrones_report"),
     "Matches": ("trips", "matches_report"),

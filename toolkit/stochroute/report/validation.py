@@ -8,15 +8,15 @@ import pandas as pd
 
 from stochroute.experiments.validation.replay import peers as replay_peers
 from stochroute.experiments.validation.result import Validation
-from stochroute.microsim.drive import peers as sumo_peers
+from stochroute.microsim.drive.peers import catalogue as sumo_peers
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
 from stochroute.report.render.colours import BLUE, GREY, SERIES
 from stochroute.report.replay import replay_charts
 from stochroute.report.trips import prediction_chart
-from stochroute.text import Json, counted, format_figure
+from stochroute.text import Json, counted, format_figure, incidents_in_words
 
-_PEERS = {*sumo_peers.PEERS, *replay_peers.PEERS}
+_PEERS = {*sumo_peers.PEERS, *sumo_peers.FLEET_PEERS, *replay_peers.PEERS}
 _COLUMNS = {
     "mean_s": ("Mean (s)", ".1f"),
     "p90_s": ("p90 (s)", ".0f"),
@@ -51,7 +51,7 @@ def validation_report(validation: Validation) -> Report:
     if "days" in made:
         unit, world = "day", f"on {counted(made['runs'], 'recorded day')} of '{source}', with"
     else:
-        incidents = counted(made["incidents"], "incident")
+        incidents = incidents_in_words(made)
         unit, world = (
             "run",
             f"in {counted(made['runs'], 'SUMO run')} of '{source}', with {incidents} per run and",
@@ -78,7 +78,8 @@ def headline_pair(validation: Validation) -> tuple[str, str | None]:
     if len(names) == 1:
         return ours[0], None
     baselines = validation.comparisons.baseline.unique()
-    baseline = min(baselines, key=lambda n: (n not in _PEERS, validation.planners.mean_s[n]))
+    mean_s = validation.planners.filter(regex="^(all_)?mean_s$").iloc[:, 0]
+    baseline = min(baselines, key=lambda n: (n not in _PEERS, mean_s[n]))
     return next(name for name in ours if name != baseline), baseline
 
 

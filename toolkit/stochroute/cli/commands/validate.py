@@ -12,14 +12,15 @@ from stochroute.cli.options.sumo import Conditions, Loops
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 from stochroute.plottable import RESULT_FORMATS
-from stochroute.text import Json, counted, format_figure
+from stochroute.text import Json, counted, format_figure, incidents_in_words
 
 if TYPE_CHECKING:
     from stochroute.experiments.validation.result import Validation
 
 _PLANNERS = (
-    "Planners, module:Class, and peers: sumo-device, sumo-device-tuned, duarouter; in a replay "
-    "usual, blend, omniscient. Default: all."
+    "Planners, module:Class, and peers: sumo-device, sumo-device-tuned, duarouter, "
+    "duarouter-turns, hindsight; with --share none, dua-iterate; in a replay usual, blend, "
+    "omniscient. Default: all."
 )
 _DEVICE = "Settings of sumo-device-tuned, such as separate_turns=1,tls_penalty=0.5."
 _OUTPUT = "A row per trip (.csv, .parquet, .xlsx) or a report (.html, .png). Repeatable."
@@ -33,6 +34,16 @@ _COLUMNS = {
     "prediction_mae_s": ("forecast error s", ".0f"),
     "coverage_80": ("in 80% range", ".0%"),
     "decision_ms": ("decision ms", ".1f"),
+}
+_DEADLINE_COLUMNS = {"late": ("late", ".0f"), "allow_90": ("9 in 10 within, deadlines", ".2f")}
+_FLEET_COLUMNS = {
+    "share": ("share", ".0%"),
+    "all_mean_s": ("all s", ".1f"),
+    "guided_mean_s": ("guided s", ".1f"),
+    "unguided_mean_s": ("unguided s", ".1f"),
+    "wait_s": ("wait to leave s", ".1f"),
+    "teleported": ("teleported", ".0f"),
+    "unfinished": ("unfinished", ".0f"),
 }
 _OF_SUMO = ("teleported", "refused_routes")
 
@@ -51,6 +62,13 @@ def _parse_device(text: str) -> dict[str, float]:
     return settings
 
 
+def _parse_shares(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"Cannot read --share {text!r}. Write it like 0.1,0.5,1.") from None
+
+
 class _Study(Conditions, total=False):
     trips: Annotated[
         int | str,
@@ -62,7 +80,23 @@ class _Study(Conditions, total=False):
     limit: Annotated[
         str, Option(metavar="SPAN", help="A trip that lasts this long (1h) is unfinished.")
     ]
+    surprise: Annotated[
+        str,
+        Option(metavar="KIND", help="Each incident is a breakdown, closure, slow-zone or surge."),
+    ]
+    share: Annotated[
+        list[float],
+        Option(metavar="A,B", help="Guide these shares of the scenario's cars, such as 0.1,1."),
+        _parse_shares,
+    ]
+    deadline: Annotated[
+        float,
+        Option(metavar="FACTOR", help="A car is late after this many times its usual time."),
+    ]
     loops: Loops
+    probes: Annotated[
+        float, Option(metavar="SHARE", help="Planners see only this share of the vehicles.")
+    ]
     device: Annotated[
         dict[str, float], Option(metavar="KEY=VALUE,...", help=_DEVICE), _parse_device
     ]
@@ -111,14 +145,18 @@ def validate(
 
 def say_validation(result: "Validation") -> None:
     """Print a validation's summary and comparisons."""
-    made = result.settings
+    made, rows = result.settings, result.planners
     if "days" in made:
         unit, world = "day", f"on {counted(made['runs'], 'recorded day')}"
         columns = {key: column for key, column in _COLUMNS.items() if key not in _OF_SUMO}
     else:
-        unit, world = "run", f"in {made['runs']} runs, {made['incidents']} incidents per run"
-        columns = _COLUMNS
-    say(f"{made['scenario']}: {made['trips']:,} trips per planner {world}, seed {made['seed']}")
+        unit, columns = "run", _COLUMNS | (_DEADLINE_COLUMNS if made.get("deadline") else {})
+        world = f"in {counted(made['runs'], 'run')}, {incidents_in_words(made)} per run"
+    if "shares" in made:
+        rows, columns = result.fleets.set_index("planner"), _FLEET_COLUMNS
+        say(f"{made['scenario']}: the scenario's own vehicles {world}, seed {made['seed']}")
+    else:
+        say(f"{made['scenario']}: {made['trips']:,} trips per planner {world}, seed {made['seed']}")
     if not made["calibrated"]:
         say("The model's traffic is assumed, not calibrated.")
     say()
@@ -126,13 +164,13 @@ def say_validation(result: "Validation") -> None:
         ["planner", *(title for title, _ in columns.values())],
         (
             [name, *(format_figure(row[key], form) for key, (_, form) in columns.items())]
-            for name, row in result.planners.iterrows()
+            for name, row in rows.iterrows()
         ),
     )
-    if result.planners.unfinished.any():
+    if rows.unfinished.any():
         say(f"An unfinished trip counts as {made['limit_s']:,.0f} s.")
-    for name, row in result.planners.iterrows():
-        if row.removed or row.diverted:
+    for name, row in rows.iterrows():
+        if row.get("removed") or row.get("diverted"):
             say(f"Of {name}'s, {row.removed:.0f} were removed and {row.diverted:.0f} diverted.")
     if result.comparisons.empty:
         return
@@ -153,4 +191,5 @@ def _comparison_cells(pair: Json) -> list[object]:
     interval = " to ".join(
         format_figure(pair[end], "+.1f") for end in ("low_percent", "high_percent")
     )
-    return [pair["planner"], *differences, interval, pair["faster"], pair["slower"]]
+    name = pair["planner"] + (f" at {pair['share']:.0%}" if "share" in pair else "")
+    return [name, *differences, interval, pair["faster"], pair["slower"]]

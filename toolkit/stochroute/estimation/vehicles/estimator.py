@@ -42,7 +42,8 @@ def as_table(*parts: Norms | Standstills | Ensemble) -> Json:
     return {k: v for part in parts for k, v in vars(part).items() if v is not None}
 
 
-def _from_table(model: Model) -> tuple[Norms, Standstills, Ensemble | None]:
+def stored_parts(model: Model) -> tuple[Norms, Standstills, Ensemble | None]:
+    """The estimator that a model holds, or assumed parts if it holds none."""
     network = model.network
     if TABLE not in model.tables:
         links, turns = np.zeros((1, network.n_links)), np.zeros((1, network.n_turns))
@@ -82,7 +83,7 @@ class LiveEstimator:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        norms, self._standstills, self._ensemble = _from_table(model)
+        norms, self._standstills, self._ensemble = stored_parts(model)
         self._features = LiveFeatures(model, norms)
 
     def update(self, observations: Observations, rows: range | None = None) -> None:

@@ -12,12 +12,31 @@ from scipy.sparse.linalg import splu
 from stochroute.arrays import Floats
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
 
 NOISE_TABLE = "vehicle_noise"
 _VEHICLE_VARIANCE_S = 15.0  # of one vehicle's time per second driven, where it was not fitted
 _ALIKE = 2.0  # a vehicle's spans share its driver, so each counts as less than one observation
 _STEPS = 3
 _DRAWS = 16
+
+
+def kriged_state(model: Model, spans: Spans, at_s: float, now: TrafficState) -> TrafficState:
+    """`now` with what the spans show. `at_s` is that moment on the spans' clock."""
+    if not len(model.deviations.keep):
+        return now
+    mean, sd = krige_spans(model, spans, at_s)
+    usual, when = model.usual, (now.time_s, now.weekday)
+    spread, top = usual.at(usual.spread, *when), model.flow.top_speed_mps
+    delay = np.maximum(top / usual.at(usual.speed_mps, *when) - 1, 0)
+    delay *= np.exp(spread * mean.sum(axis=0) + spread**2 * ((sd**2).sum(axis=0) - 1) / 2)
+    return TrafficState(
+        time_s=now.time_s,
+        weekday=now.weekday,
+        speed_mps=(top / (1 + delay)).astype(np.float32),
+        deviation=mean.astype(np.float32),
+        deviation_sd=sd.astype(np.float32),
+    )
 
 
 def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats]:

@@ -9,7 +9,7 @@ from stochroute.arrays import Ints
 from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
 from stochroute.estimation.estimator import Estimator
-from stochroute.estimation.vehicles.span_kriging import krige_spans
+from stochroute.estimation.vehicles.span_kriging import kriged_state
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.matching.matcher import match_traces_to
 from stochroute.observations.vehicles.spans import Spans, gap_spans
@@ -61,22 +61,9 @@ class TraceEstimator(Estimator):
         return pd.DataFrame(columns)
 
     def state(self, at_s: float) -> TrafficState:
-        model, usual = self.model, self.model.usual
         now = TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s))
-        if (spans := self._spans(at_s)) is None or not len(model.deviations.keep):
-            return now
-        mean, sd = krige_spans(model, spans, at_s)
-        when = now.time_s, now.weekday
-        spread, top = usual.at(usual.spread, *when), model.flow.top_speed_mps
-        delay = np.maximum(top / usual.at(usual.speed_mps, *when) - 1, 0)
-        delay *= np.exp(spread * mean.sum(axis=0) + spread**2 * ((sd**2).sum(axis=0) - 1) / 2)
-        return TrafficState(
-            time_s=now.time_s,
-            weekday=now.weekday,
-            speed_mps=(top / (1 + delay)).astype(np.float32),
-            deviation=mean.astype(np.float32),
-            deviation_sd=sd.astype(np.float32),
-        )
+        spans = self._spans(at_s)
+        return now if spans is None else kriged_state(self.model, spans, at_s, now)
 
     def _spans(self, at_s: float) -> Spans | None:
         """Only points from before `at_s` are matched, so later ones cannot show the route."""

@@ -1,15 +1,20 @@
 """The keys under which finished simulations are stored, so that an interrupted study resumes."""
 
+import dataclasses
 import hashlib
 import inspect
 import pickle
 import sys
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
 import stochroute
+from stochroute.experiments.validation.study import Study, versions
 from stochroute.io.files import scratch_folder
-from stochroute.microsim.process.installation import run_tool
+from stochroute.io.store import Store
+from stochroute.microsim.drive.peers.catalogue import FleetPeer, Peer
+from stochroute.microsim.drive.peers.hindsight import Hindsight
 from stochroute.planning.planner import Planner
 from stochroute.traffic.model import Model
 
@@ -26,11 +31,32 @@ def digest(*parts: object) -> str:
     return total.hexdigest()
 
 
-def versions() -> dict[str, str]:
-    """Which stochroute and which SUMO do the work."""
-    with scratch_folder() as folder:
-        banner = run_tool("sumo", ["--version"], cwd=folder)
-    return {"stochroute": stochroute.__version__, "sumo": banner.splitlines()[0].split()[-1]}
+class KeyMaker:
+    """SUMO's routers know nothing of the model, so their results outlast a change to it."""
+
+    def __init__(self, study: Study) -> None:
+        scenario, network = study.background.scenario, study.model.network
+        roads = digest(network.link_ids, network.length_m.tobytes(), scenario.digest)
+        self._common = digest(versions(), code_digest(), roads, study.limit_s)
+        self._model = model_digest(study.model)
+        self._planning = digest(self._model, study.seed, study.loops, study.probes)
+
+    def __call__(self, method: Planner | Peer | FleetPeer, *inputs: object) -> str | None:
+        """The key of one simulation; None if the method's code is hidden."""
+        if not isinstance(method, Planner):
+            model = self._model if isinstance(method, Hindsight) else ""
+            own = digest(dataclasses.replace(method, name=""), model)
+        elif code := planner_digest(method):
+            own = digest(self._planning, code)
+        else:
+            return None
+        return digest(self._common, own, *inputs)
+
+
+def forget_users_planners(methods: Sequence[object], keys: Sequence[str | None]) -> None:
+    """A user's planner may rest on code and files that no key covers: keep it only to resume."""
+    pairs = zip(methods, keys, strict=True)
+    Store("validation").remove(key for method, key in pairs if not is_built_in(method))
 
 
 def model_digest(model: Model) -> str:

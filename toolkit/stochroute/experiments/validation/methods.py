@@ -12,11 +12,11 @@ PeerKind = TypeVar("PeerKind")
 
 
 def choose_methods(
-    planners: Planners, peers: Mapping[str, PeerKind]
+    planners: Planners, peers: Mapping[str, PeerKind], default: Iterable[str] = ()
 ) -> dict[str, Planner | PeerKind]:
-    """By label; all planners and all of a world's `peers` if none is named."""
+    """By label; if none is named, the `default` or else all planners and a world's `peers`."""
     if planners is None:
-        planners = [*PLANNERS, *peers]
+        planners = list(default) or [*PLANNERS, *peers]
     elif isinstance(planners, str):
         planners = [name.strip() for name in planners.split(",") if name.strip()]
     elif not isinstance(planners, Iterable):
@@ -25,7 +25,7 @@ def choose_methods(
     methods: dict[str, Planner | PeerKind] = {}
     for label, planner in labelled:
         method = _method(planner, peers)
-        name = str(label or method.name)  # type: ignore[union-attr]
+        name = str(label or (planner if planner in (*peers,) else method.name))  # type: ignore[union-attr]
         if name in methods:
             raise InputError(f"Two planners are called {name!r}. Leave one out, or rename it.")
         methods[name] = method
@@ -35,7 +35,7 @@ def choose_methods(
 
 
 def _method(planner: PlannerLike, peers: Mapping[str, PeerKind]) -> Planner | PeerKind:
-    if type(planner) in map(type, peers.values()):
+    if not isinstance(planner, Planner) and type(planner) in map(type, peers.values()):
         return planner  # type: ignore[return-value]
     if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
         if planner not in peers:

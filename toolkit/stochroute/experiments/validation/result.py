@@ -54,6 +54,11 @@ class Validation(TabularResult):
         """Paired differences from the peers and max-speed. Negative is faster."""
         return compare_all(self.trips)
 
+    @cached_property
+    def fleets(self) -> pd.DataFrame:
+        """One row per planner and `share`; empty unless shares were asked for."""
+        return pd.DataFrame()
+
     def compare(self, planner: str, baseline: str) -> Json:
         """The row of `comparisons` for any two of the planners."""
         return paired_difference(self.trips, planner, baseline)

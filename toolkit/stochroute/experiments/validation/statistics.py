@@ -11,7 +11,10 @@ from stochroute.arrays import Floats
 from stochroute.errors import InputError
 from stochroute.text import Json
 
-_BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "blend", "usual", "max-speed")
+_BASELINES = (
+    *("none", "dua-iterate", "duarouter-turns", "sumo-device", "sumo-device-tuned", "duarouter"),
+    *("blend", "usual", "max-speed"),
+)
 _PAIR = ["scenario", "run", "trip"]
 
 
@@ -45,7 +48,14 @@ def _summary(trips: pd.DataFrame) -> dict[str, float]:
         "prediction_bias_s": (fair.predicted_s - driven_s).mean(),
         "prediction_mae_s": (fair.predicted_s - driven_s).abs().mean(),
         "coverage_80": inside[fair.predicted_p10_s.notna()].mean(),
+        **(_lateness(trips) if "allowed_s" in trips else {}),
     }
+
+
+def _lateness(trips: pd.DataFrame) -> dict[str, float]:
+    """`allow_90` is the multiple of the deadlines within which nine trips in ten arrived."""
+    used = trips.time_s / trips.allowed_s
+    return {"late": int(((used > 1) | ~trips.arrived).sum()), "allow_90": used.quantile(0.9)}
 
 
 def compare_all(trips: pd.DataFrame) -> pd.DataFrame:

@@ -20,6 +20,7 @@ class Driven(NamedTuple):
     origin: Position
     destination: Position
     car: Drive
+    deadline_s: float = math.inf
 
 
 def forecast_of(samples_s: Floats) -> list[float]:
@@ -38,7 +39,7 @@ def tabulate_drives(
 ) -> dict[str, pd.DataFrame]:
     """The `trips`, `drives`, `routes` and `incidents` of a `Validation`."""
     drives, routes = [], []
-    for labels, *_, car in driven:
+    for labels, car in ((trip.labels, trip.car) for trip in driven):
         who = (labels["run"], labels["trip"], labels["planner"])
         drives += [(*who, *step) for step in zip(car.links, car.entered_s, strict=True)]
         routes += [(*who, time_s, tuple(links)) for time_s, links in car.routes]
@@ -59,6 +60,7 @@ def _trip_row(network: Network, trip: Driven, limit_s: float) -> dict[str, objec
         for event_s in (car.arrived_s, car.departed_s)
     )
     decision_s = car.decision_s
+    due = {"allowed_s": trip.deadline_s - trip.depart_s} if trip.deadline_s < math.inf else {}
     return {
         **trip.labels,
         "from": network.link_ids[trip.origin.link],
@@ -78,6 +80,7 @@ def _trip_row(network: Network, trip: Driven, limit_s: float) -> dict[str, objec
         "decision_ms": 1000 * sum(decision_s) / len(decision_s) if decision_s else math.nan,
         "removed": car.removed,
         "diverted": car.diverted,
+        **due,
     }
 
 

@@ -12,7 +12,7 @@ from stochroute.clock import DAY_S, Moment, format_time
 from stochroute.errors import InputError, NoRouteError
 from stochroute.io.tables import TableLike
 from stochroute.microsim.drive.world import ScheduledTrip
-from stochroute.microsim.incidents import busy_links
+from stochroute.microsim.incidents import busy_links, empty_roads
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import Background, by_link
 from stochroute.networks.geometry import displacement_m
@@ -29,13 +29,6 @@ _LONGEST_TRIP_S = 1200.0  # on empty roads
 _ATTEMPTS = 200
 
 
-def _empty_roads(network: Network) -> csr_array:
-    """The turns, weighted by times at the speed limits. These do not depend on the model."""
-    link_s = network.length_m / network.free_speed_mps + 1e-3
-    weights = link_s[network.turn_to], network.turn_to, network.turn_start
-    return csr_array(weights, shape=(network.n_links, network.n_links))
-
-
 def draw_trips(
     background: Background, network: Network, runs: Sequence[Run], total: int
 ) -> list[list[ScheduledTrip]]:
@@ -46,7 +39,7 @@ def draw_trips(
     reach within 20 minutes on empty roads and that lie far away: at least the median distance
     between quiet links, or 2 km if that is less. Both ends are halfway along their link.
     """
-    ends, roads = _quiet_links(background, network), _empty_roads(network)
+    ends, roads = _quiet_links(background, network), empty_roads(network)
     xy = (network.node_xy[network.link_from[ends]] + network.node_xy[network.link_to[ends]]) / 2
 
     def distances_m(end: int) -> Floats:
@@ -102,7 +95,7 @@ def read_trips(
 ) -> list[ScheduledTrip]:
     """The trips of a table. Unlike a batch, a study stops at the first row that it cannot drive."""
     requests = read_requests(source, Moment(math.nan), encoding=encoding, in_sumo=True)
-    defaults_s, roads = _spread(background, np.full(len(requests), 0.5)), _empty_roads(network)
+    defaults_s, roads = _spread(background, np.full(len(requests), 0.5)), empty_roads(network)
     trips: dict[str, ScheduledTrip] = {}
     for row, request in enumerate(requests):
         name = request.id or str(row + 1)

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from stochroute.experiments.validation.runs import Study, run_simulations, tabulate
+from stochroute.experiments.validation.runs import run_simulations, tabulate
+from stochroute.experiments.validation.study import Study
 from stochroute.experiments.validation.trips import draw_trips
-from stochroute.microsim.drive.peers import Device
+from stochroute.microsim.drive.peers.device import Device
 
 # Separate turns can do great harm, so half of the grid goes without.
 GRID = (
@@ -18,11 +19,6 @@ GRID = (
     Device(tls_penalty=0.5, separate_turns=1.0, probes=True),
     Device(tls_penalty=0.5, separate_turns=0.5, probes=True),
 )
-
-
-def device_settings(device: Device) -> dict[str, float]:
-    """What `validate` takes as `device`."""
-    return {key: value for key, value in dataclasses.asdict(device).items() if key != "name"}
 
 
 def tune_device(
@@ -38,5 +34,5 @@ def tune_device(
         "Tuning SUMO's device",
     )
     means_s = tabulate(study, results)["trips"].groupby("planner", sort=False).time_s.mean()
-    table = pd.DataFrame(map(device_settings, grid)).assign(mean_s=means_s.to_numpy())
+    table = pd.DataFrame(device.settings for device in grid).assign(mean_s=means_s.to_numpy())
     return grid[table.mean_s.argmin()], table

@@ -6,36 +6,50 @@ import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Number
 from pathlib import Path
+from typing import TypeVar
 
 from stochroute import limits
 from stochroute.calibration.options import DEMAND, refuse_unused
 from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.experiments.validation.keys import digest, versions
+from stochroute.experiments.validation.deadlines import check_deadline, with_deadlines
+from stochroute.experiments.validation.fleets.validate import (
+    DEFAULT_PLANNERS,
+    check_shares,
+    validate_fleets,
+)
+from stochroute.experiments.validation.keys import digest
 from stochroute.experiments.validation.methods import Planners, choose_methods
 from stochroute.experiments.validation.replay.validate import validate_on_replay
 from stochroute.experiments.validation.result import Validation
 from stochroute.experiments.validation.runs import (
     Method,
     Schedule,
-    Study,
     run_simulations,
     tabulate,
 )
+from stochroute.experiments.validation.study import Study
 from stochroute.experiments.validation.trips import draw_trips, read_trips
-from stochroute.experiments.validation.tuning import device_settings, tune_device
+from stochroute.experiments.validation.tuning import tune_device
 from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
 from stochroute.io.store import Store
 from stochroute.io.tables import TableLike
-from stochroute.microsim.drive.peers import PEERS, Device
+from stochroute.microsim.drive.peers.catalogue import FLEET_PEERS, PEERS
+from stochroute.microsim.drive.peers.device import Device
 from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
+from stochroute.microsim.observe.probes import check_probes
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import Background, load_background
+from stochroute.microsim.surprises import check_surprise
 from stochroute.networks.network import Network
+from stochroute.planning.planners.catalogue import FOR_DEADLINES
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 
+AnyMethod = TypeVar("AnyMethod")
+
 _TUNED = "sumo-device-tuned"
+_TRIPS = 100
 _FEWEST_RUNS = 4
 _MOST_CARS = 40  # per run, by default
 _CAR_SHARE = 0.02  # of the scenario's vehicles, by default
@@ -49,13 +63,17 @@ def validate(
     replay: TableLike | Sequence[TableLike] | None = None,
     stations: TableLike | None = None,
     planners: Planners = None,
-    trips: int | TableLike = 100,
+    trips: int | TableLike = _TRIPS,
     encoding: str | None = None,
     runs: int | None = None,
     incidents: int = 0,
+    surprise: str = "breakdown",
     demand: float | tuple[float, float] = DEMAND,
+    share: float | Sequence[float] | None = None,
+    deadline: float | None = None,
     limit: DurationLike = "1h",
     loops: LoopsLike | None = None,
+    probes: float | None = None,
     device: Mapping[str, float] | None = None,
     tuning_runs: int = 0,
     outputs: PathLike | None = None,
@@ -80,9 +98,9 @@ def validate(
     stations
         Where the detectors of `replay` are, if the model does not know.
     planners
-        Names, `Planner` objects or "module:Class", or a mapping from labels to those. SUMO's
-        routers are "sumo-device", "sumo-device-tuned" and "duarouter". A replay's peers are
-        "usual", "blend" and "omniscient". By default, all.
+        Names, `Planner` objects or "module:Class", or a mapping from labels to those. In SUMO the
+        peers are "sumo-device", "sumo-device-tuned", "duarouter", "duarouter-turns" and
+        "hindsight". A replay's are "usual", "blend" and "omniscient". By default, all.
     trips
         How many to draw per planner over all runs. Or a table of trips, each of which is driven
         in every run: `from` and `to` (edge ids or points), and optionally `id` and `depart`.
@@ -91,13 +109,23 @@ def validate(
     runs
         Simulations per planner. By default at least 4, and enough to keep the test cars few.
     incidents
-        Broken-down vehicles in each run.
+        How many in each run.
+    surprise
+        What those are: "breakdown", "closure", "slow-zone" or "surge".
     demand
         The range of shares of the scenario's traffic, which the runs cover evenly.
+    share
+        Guide these shares of the scenario's own cars instead of test cars. The peers are then
+        "none", "dua-iterate" and the devices, and `fleets` holds the result.
+    deadline
+        Each test car is late after this multiple of its trip's usual time, such as 1.2. Adds the
+        planners "on-time" and "p90".
     limit
         A trip that lasts this long is unfinished, and counts with this time.
     loops
         Planners observe only through induction loops: on this share of the links, or these ids.
+    probes
+        Planners see only this share of the vehicles, as GPS traces would show them.
     device
         Settings of "sumo-device-tuned": `separate_turns` (0), `tls_penalty` (0.5), `period_s`
         (30), `adaptation_steps` (180) and `probes` (0).
@@ -131,6 +159,8 @@ def validate(
         refuse_unused("SUMO", runs=runs is not None, incidents=bool(incidents), gui=gui)
         refuse_unused("SUMO", demand=demand != DEMAND, loops=loops is not None, device=bool(device))
         refuse_unused("SUMO", outputs=outputs is not None, **{"tuning-runs": bool(tuning_runs)})
+        refuse_unused("SUMO", share=share is not None, deadline=deadline is not None)
+        refuse_unused("SUMO", probes=probes is not None, surprise=surprise != "breakdown")
         return validate_on_replay(
             model,
             replay,
@@ -146,7 +176,17 @@ def validate(
         )
     assert sumo is not None
     refuse_unused("a replay", stations=stations is not None)
-    methods = _methods(planners, device, tuning_runs)
+    _check_conditions(incidents, surprise, loops, probes)
+    check_deadline(deadline)
+    if share is None:
+        peers = {**PEERS, **(FOR_DEADLINES if deadline else {})}
+        methods = _with_device(choose_methods(planners, peers), device, tuning_runs)
+    else:
+        shares, test_cars = check_shares(share), "test cars, without --share"
+        refuse_unused(test_cars, deadline=deadline is not None, loops=loops is not None)
+        counted = not isinstance(trips, int) or trips != _TRIPS
+        refuse_unused(test_cars, trips=counted, **{"tuning-runs": bool(tuning_runs)})
+        guides = _with_device(choose_methods(planners, FLEET_PEERS, DEFAULT_PLANNERS), device, 0)
     design_runs(
         runs=1 if runs is None else runs, seed=0, purpose="", incidents=incidents, demand=demand
     )
@@ -161,7 +201,8 @@ def validate(
 
     # Without a seed, an interrupted study must still find its runs again.
     store = Store("validation")
-    unfinished = digest("seed", background.scenario.digest, [*methods], runs, incidents, demand)
+    names = [*(methods if share is None else guides)]
+    unfinished = digest("seed", background.scenario.digest, names, runs, incidents, demand, share)
     if seed is None:
         seed = choose_seed((store.get(unfinished) if resume else {}).get("seed"))
         store.put(unfinished, {"seed": seed})
@@ -171,8 +212,10 @@ def validate(
         seed=choose_seed(seed),
         limit_s=limit_s,
         incidents=incidents,
+        surprise=surprise,
         demand=demand,
         loops=loops,
+        probes=probes,
         gui=gui,
         outputs=folder,
         resume=resume,
@@ -180,27 +223,42 @@ def validate(
         scheduler=scheduler,
         progress=progress,
     )
-    schedule = _schedule(study, trips, runs, encoding)
-    cars = [len(per_run) for _, per_run in schedule]
-    if tuning_runs:
-        tuning_trips = tuning_runs * _cars_per_run(background)
-        methods[_TUNED], _ = tune_device(study, runs=tuning_runs, trips=tuning_trips)
-    results = run_simulations(study, methods, schedule, "Driving in SUMO")
+    if share is None:
+        schedule = _schedule(study, trips, runs, encoding)
+        validation = _drive_test_cars(study, methods, schedule, deadline, tuning_runs)
+    else:
+        validation = validate_fleets(study, guides, shares, runs or _FEWEST_RUNS)
     store.remove([unfinished])
-    settings = {
-        "scenario": background.scenario.name,
-        "calibrated": model.calibrated,
-        "seed": study.seed,
-        "trips": sum(cars),
-        "runs": len(cars),
-        "incidents": incidents,
-        "demand": [run.demand for run, _ in schedule],
-        "limit_s": limit_s,
-        "loops": loops,
-        "devices": {n: device_settings(e) for n, e in methods.items() if isinstance(e, Device)},
-        "versions": versions(),
-    }
-    validation = Validation(**tabulate(study, results), settings=settings, _network=network)
+    return validation
+
+
+def _check_conditions(
+    incidents: int, surprise: str, loops: LoopsLike | None, probes: float | None
+) -> None:
+    check_probes(probes)
+    check_surprise(surprise)
+    if loops is not None and probes is not None:
+        raise InputError("Planners see through loops or through probes. Leave one of them out.")
+    if surprise != "breakdown" and not incidents:
+        raise InputError(f"Say how many times a run meets a {surprise}, such as --incidents 1.")
+
+
+def _drive_test_cars(
+    study: Study,
+    methods: dict[str, Method],
+    schedule: Schedule,
+    deadline: float | None,
+    tuning_runs: int,
+) -> Validation:
+    if deadline:
+        schedule = [(run, with_deadlines(study.model, own, deadline)) for run, own in schedule]
+    if tuning_runs:
+        tuning_trips = tuning_runs * _cars_per_run(study.background)
+        methods[_TUNED], _ = tune_device(study, runs=tuning_runs, trips=tuning_trips)
+    tables = tabulate(study, run_simulations(study, methods, schedule, "Driving in SUMO"))
+    settings = study.settings([run for run, _ in schedule], methods)
+    settings |= {"trips": sum(len(own) for _, own in schedule), "deadline": deadline}
+    validation = Validation(**tables, settings=settings, _network=study.model.network)
     removed, diverted = validation.trips[["removed", "diverted"]].sum()
     if removed or diverted:
         warnings.warn(
@@ -208,15 +266,14 @@ def validate(
             "destinations, as calibrators and rerouters do. They count as unfinished. Choose trips "
             "that avoid those places.",
             StochrouteWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return validation
 
 
-def _methods(
-    planners: Planners, device: Mapping[str, float] | None, tuning_runs: int
-) -> dict[str, Method]:
-    methods: dict[str, Method] = choose_methods(planners, PEERS)
+def _with_device(
+    methods: dict[str, AnyMethod | Device], device: Mapping[str, float] | None, tuning_runs: int
+) -> dict[str, AnyMethod | Device]:
     limits.check_count(tuning_runs, "tuning_runs", least=0, most=limits.MAX_RUNS)
     tuned = methods.get(_TUNED)
     if (device or tuning_runs) and not isinstance(tuned, Device):
@@ -224,7 +281,7 @@ def _methods(
     if device and isinstance(tuned, Device):
         if tuning_runs:
             raise InputError("Give the device's settings or tune them, not both.")
-        if unknown := set(device) - set(known := device_settings(tuned)):
+        if unknown := set(device) - set(known := tuned.settings):
             raise InputError(f"The device has no setting {min(unknown)!r}. Use {', '.join(known)}.")
         methods[_TUNED] = dataclasses.replace(tuned, **device)  # type: ignore[arg-type]
     return methods

@@ -1,16 +1,22 @@
 """Planners for vehicles in the user's own TraCI script."""
 
 from stochroute.errors import InputError, refusing
-from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
+from stochroute.microsim.drive.fleet import Fleet
+from stochroute.microsim.drive.steering import Steered, Steering
+from stochroute.microsim.drive.traffic import Traffic, watch
 from stochroute.microsim.observe.lanes import read_lanes
-from stochroute.microsim.observe.observer import Observer
+from stochroute.microsim.observe.probes import check_probes
 from stochroute.microsim.process.session import Sumo
 from stochroute.planning.driving import Driver
-from stochroute.planning.planners.catalogue import PlannerLike, make_planner
+from stochroute.planning.outlook import SHARED
+from stochroute.planning.planner import Planner
+from stochroute.planning.planners.catalogue import PlannerLike, make_planner, seeks_least_mean
 from stochroute.planning.search.router import Route
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.state import TrafficState
+
+_FEWEST_IN_A_FLEET = 5  # on the road at once
 
 
 class Pilot:
@@ -20,6 +26,10 @@ class Pilot:
     It watches the traffic from then on, once for all its vehicles, so make it a few minutes
     before the first one leaves.
 
+    From five vehicles on the road at once, it guides them as a fleet. Planners then see the queues
+    that the routes already handed out will cause, and a vehicle is replanned only when its route
+    has become clearly worse than another.
+
     Parameters
     ----------
     model
@@ -28,6 +38,8 @@ class Pilot:
         The `traci` or `libsumo` module, or a TraCI connection.
     seed
         Makes the planners' samples repeatable.
+    probes
+        See only this share of the vehicles, as GPS traces would show them. By default, all.
 
     Examples
     --------
@@ -38,18 +50,21 @@ class Pilot:
     ...     pilot.step()
     """
 
-    def __init__(self, model: ModelLike, sumo: Sumo, *, seed: int | None = None) -> None:
+    def __init__(
+        self, model: ModelLike, sumo: Sumo, *, seed: int | None = None, probes: float | None = None
+    ) -> None:
         self._model, self._sumo = load_model(model), sumo
         self._seed = derive_seed(choose_seed(seed), "pilot")
+        check_probes(probes)
         remedy = "Start SUMO first, then pass the traci or libsumo module, or a TraCI connection."
         with refusing("Cannot reach a simulation", remedy):
-            start_s = sumo.simulation.getTime()
-        network = self._model.network
-        lanes = read_lanes(sumo, network)
-        self._traffic = LiveTraffic(self._model, Observer(sumo, network, lanes), start_s)
-        self._steering = Steering(sumo, network, lanes)
+            sumo.simulation.getTime()
+        self._lanes = read_lanes(sumo, self._model.network)
+        self._traffic = watch(self._model, sumo, self._lanes, seed=self._seed, probes=probes)
+        self._steering = Steering(sumo, self._model.network, self._lanes)
         self._drivers: list[Driver] = []
         self._attached: dict[str, tuple[Steered, Driver]] = {}
+        self._fleet: Fleet | None = None
         self._refused = 0
 
     def __repr__(self) -> str:
@@ -75,11 +90,7 @@ class Pilot:
         """
         if not isinstance(vehicle, str):
             raise InputError(f"Give the vehicle's id as text, not {vehicle!r}.")
-        chosen = make_planner(planner)
-        driver = next((d for d in self._drivers if d.planner is chosen), None)
-        if driver is None:
-            driver = Driver(self._model, chosen, seed=self._seed)
-            self._drivers.append(driver)
+        driver = self._driver_of(make_planner(planner))
         driver.logs.pop(vehicle, None)
         self._attached[vehicle] = Steered(vehicle), driver
 
@@ -96,33 +107,73 @@ class Pilot:
             return []
         for name in sumo.simulation.getArrivedIDList():
             self.detach(name)
-        now_s, running = sumo.simulation.getTime(), set(sumo.vehicle.getIDList())
-        world = _UserWorld(self._traffic, self._steering)
-        for name, (car, driver) in self._attached.items():
-            wanted = driver.planner.online or not car.planned
-            if wanted and name in running and not sumo.vehicle.getStops(name, 1):
-                request = self._steering.request(car, now_s=now_s, known_s=self._traffic.known_s)
-                if request:
-                    world.cars[name], car.refused = car, 0
-                    driver.answer(world, request)
-                    self._refused += car.refused
+        everyone = sumo.vehicle.getIDList()
+        running = [name for name in everyone if name in self._attached]
+        if self._fleet is None and len(running) >= _FEWEST_IN_A_FLEET:
+            self._fleet = Fleet(sumo, self._model, self._lanes)
+            for driver in self._drivers:
+                driver.shortcuts = SHARED
+        world = _UserWorld(self._traffic, self._steering, self._fleet)
+        if self._fleet is None:
+            for name in running:
+                self._ask(world, name)
+            return world.changed
+
+        fresh = self._fleet.update(self._traffic, running, len(running) / max(len(everyone), 1))
+        if not all(seeks_least_mean(driver.planner) for driver in self._drivers):
+            for name in running:
+                if not seeks_least_mean(self._attached[name][1].planner):
+                    self._ask(world, name)
+        screened = [name for name in fresh if self._is_screened(name)]
+        world.for_gain_only = True
+        for name in self._fleet.worth_replanning(screened):
+            self._ask(world, name)
+        for name in screened:
+            self._attached[name][0].planned = True
         return world.changed
+
+    def _driver_of(self, planner: Planner) -> Driver:
+        driver = next((d for d in self._drivers if d.planner is planner), None)
+        if driver is None:
+            driver = Driver(self._model, planner, seed=self._seed)
+            driver.shortcuts = SHARED if self._fleet else None
+            self._drivers.append(driver)
+        return driver
+
+    def _is_screened(self, name: str) -> bool:
+        car, driver = self._attached[name]
+        return seeks_least_mean(driver.planner) and (driver.planner.online or not car.planned)
+
+    def _ask(self, world: "_UserWorld", name: str) -> None:
+        car, driver = self._attached[name]
+        if (driver.planner.online or not car.planned) and not self._sumo.vehicle.getStops(name, 1):
+            now_s = self._sumo.simulation.getTime()
+            if request := self._steering.request(car, now_s=now_s, known_s=self._traffic.known_s):
+                world.cars[name], car.refused = car, 0
+                driver.answer(world, request)
+                self._refused += car.refused
 
 
 class _UserWorld:
     """One step of the user's simulation, as a world for a driver. The user does the advancing."""
 
-    def __init__(self, traffic: LiveTraffic, steering: Steering) -> None:
-        self._traffic, self._steering = traffic, steering
+    def __init__(self, traffic: Traffic, steering: Steering, fleet: Fleet | None) -> None:
+        self._traffic, self._steering, self._fleet = traffic, steering, fleet
         self.cars: dict[str, Steered] = {}
         self.changed: list[str] = []
+        self.for_gain_only = False
 
     def advance(self) -> None:
         return None
 
     def state(self) -> TrafficState:
-        return self._traffic.state()
+        return self._fleet.state if self._fleet else self._traffic.state()
 
     def follow(self, car: str, route: Route) -> None:
-        if self._steering.follow(self.cars[car], route):
+        steered = self.cars[car]
+        if self._fleet and self.for_gain_only and not self._fleet.gains(steered, route):
+            return
+        if self._steering.follow(steered, route):
             self.changed.append(car)
+            if self._fleet:
+                self._fleet.rebook(car)

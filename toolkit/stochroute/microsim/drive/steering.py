@@ -1,19 +1,16 @@
 """When a car in SUMO can still change its route, and changing it."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.observe.observer import INTERVAL_S, Sensor
 from stochroute.microsim.process.session import Sumo, is_refusal
 from stochroute.networks.network import Network, Position
 from stochroute.planning.driving import RouteRequest
-from stochroute.traffic.model import Model
-from stochroute.traffic.state import TrafficState
 
 # SUMO accepts a route that comes too late for its lane change, and the car then blocks its lane
 # until it is teleported. So a turn is closed to changes within these distances.
@@ -24,33 +21,13 @@ _LANE_CHANGE_S = 2.0
 _ASKING_M = 300.0  # before a turn closes; any earlier answer would be asked for again anyway
 
 
-class LiveTraffic:
-    """The traffic state, estimated at most once per observed interval and shared by all cars."""
-
-    def __init__(self, model: Model, sensor: Sensor, start_s: float) -> None:
-        self._sensor, self._estimator = sensor, LiveEstimator(model)
-        self.known_s = start_s  # the end of the last interval observed
-        self._state: TrafficState | None = None
-
-    def look(self) -> None:
-        """Take in whatever the sensor has completed."""
-        for observations in self._sensor.look():
-            self._estimator.update(observations)
-            self.known_s, self._state = observations.start_s + INTERVAL_S, None
-
-    def state(self) -> TrafficState:
-        """The same object until more is known."""
-        if self._state is None:
-            self._state = self._estimator.state(self.known_s)
-        return self._state
-
-
 @dataclass(eq=False)
 class Steered:
     """What steering remembers of one car."""
 
     name: str
     arrival_m: float | None = None  # on its last link; None for the end
+    deadline_s: float = math.inf
     planned: bool = False  # it has had its first route from the planner
     refused: int = 0
     lead_in: tuple[str, ...] = ()  # SUMO's route from the car up to the last request's origin
@@ -109,6 +86,7 @@ class Steering:
             time_s=now_s,
             origins=(Position(route[skipped], 0.0 if skipped else float(offset_m)),),
             destinations=(Position(route[-1], float(end_m)),),
+            deadline_s=car.deadline_s,
             route=route if car.planned else None,
             committed=choice.place - skipped,
             binding_m=max(bound_m, default=0.0),

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from stochroute.microsim.drive.steering import LiveTraffic, Steered, Steering
+from stochroute.microsim.drive.steering import Steered, Steering
+from stochroute.microsim.drive.traffic import Traffic
 from stochroute.microsim.runs import Running
 from stochroute.microsim.scenario.background import CAR_TYPE
 from stochroute.microsim.scenario.config import is_on
@@ -25,6 +26,7 @@ class ScheduledTrip:
     origin: Position
     destination: Position
     route: Route
+    deadline_s: float = math.inf
 
 
 @dataclass
@@ -63,7 +65,7 @@ class SumoWorld:
         trips: Sequence[ScheduledTrip],
         *,
         limit_s: float,
-        traffic: LiveTraffic | None = None,
+        traffic: Traffic | None = None,
         online: bool = False,
         gui: bool = False,
     ) -> None:
@@ -73,7 +75,7 @@ class SumoWorld:
         self._steering = Steering(sumo, network, running.lanes)
         self._trips = {car_name(i): trip for i, trip in enumerate(trips)}
         self._cars = {
-            name: Steered(name, trip.destination.offset_m, planned=True)
+            name: Steered(name, trip.destination.offset_m, trip.deadline_s, planned=True)
             for name, trip in self._trips.items()
         }
         self.drives = {name: Drive() for name in self._trips}
@@ -209,6 +211,7 @@ class SumoWorld:
                     time_s=trip.depart_s,
                     origins=(trip.origin,),
                     destinations=(trip.destination,),
+                    deadline_s=trip.deadline_s,
                 )
             )
         if self._online:

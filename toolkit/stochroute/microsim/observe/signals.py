@@ -12,7 +12,7 @@ from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import SignalTiming
 
 _STATIC = 0
-_MAY_GO = "GgsoO"
+MAY_GO = "GgsoO"
 
 
 def read_signals(sumo: Sumo, network: Network, lanes: Lanes) -> tuple[SignalTiming, ...]:
@@ -25,10 +25,28 @@ def read_signals(sumo: Sumo, network: Network, lanes: Lanes) -> tuple[SignalTimi
     return tuple(sorted(timings, key=lambda timing: timing.turn))
 
 
-def _timings(sumo: Sumo, signal: str, network: Network, lanes: Lanes) -> Iterator[SignalTiming]:
+def running_program(sumo: Sumo, signal: str) -> Sumo:
+    """TraCI's description of the program that a signal runs now, or None."""
     lights = sumo.trafficlight
     running = lights.getProgram(signal)
-    logic = next((x for x in lights.getAllProgramLogics(signal) if x.programID == running), None)
+    return next((x for x in lights.getAllProgramLogics(signal) if x.programID == running), None)
+
+
+def turn_heads(sumo: Sumo, signal: str, network: Network, lanes: Lanes) -> dict[int, list[int]]:
+    """For each turn under a signal, its places in the signal's state."""
+    heads = defaultdict(list)
+    for head, connections in enumerate(sumo.trafficlight.getControlledLinks(signal)):
+        for source, target, _ in connections:
+            if source in lanes.index and target in lanes.index:
+                ends = (network.link_index[edge_of(lane)] for lane in (source, target))
+                if (turn := network.turn_between(*ends)) is not None:
+                    heads[turn].append(head)
+    return heads
+
+
+def _timings(sumo: Sumo, signal: str, network: Network, lanes: Lanes) -> Iterator[SignalTiming]:
+    lights = sumo.trafficlight
+    logic = running_program(sumo, signal)
     if logic is None or logic.type != _STATIC or any(phase.next for phase in logic.phases):
         return
     ends_s = np.cumsum([phase.duration for phase in logic.phases])
@@ -36,17 +54,9 @@ def _timings(sumo: Sumo, signal: str, network: Network, lanes: Lanes) -> Iterato
         return
     origin_s = (lights.getNextSwitch(signal) - ends_s[lights.getPhase(signal)]) % cycle_s
     states = [phase.state for phase in logic.phases]
-
-    heads = defaultdict(list)
-    for head, connections in enumerate(lights.getControlledLinks(signal)):
-        for source, target, _ in connections:
-            if source in lanes.index and target in lanes.index:
-                ends = (network.link_index[edge_of(lane)] for lane in (source, target))
-                heads[network.turn_between(*ends)].append(head)
-    for turn, own in heads.items():
-        if turn is not None:
-            green = [any(state[head] in _MAY_GO for head in own) for state in states]
-            yield SignalTiming(turn, cycle_s, _windows(green, ends_s.tolist(), float(origin_s)))
+    for turn, own in turn_heads(sumo, signal, network, lanes).items():
+        green = [any(state[head] in MAY_GO for head in own) for state in states]
+        yield SignalTiming(turn, cycle_s, _windows(green, ends_s.tolist(), float(origin_s)))
 
 
 def _windows(

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import IO
 
 from stochroute.errors import InputError, SumoError
+from stochroute.io.files import scratch_folder
 from stochroute.text import printable
 
 _PR_SET_PDEATHSIG = 1
@@ -97,6 +98,12 @@ def run_tool(name: str, arguments: Sequence[object], *, cwd: Path) -> str:
     if code:
         raise tool_failure(name, output, code)
     return output
+
+
+def sumo_version() -> str:
+    """Of the SUMO that runs."""
+    with scratch_folder() as folder:
+        return run_tool("sumo", ["--version"], cwd=folder).splitlines()[0].split()[-1]
 
 
 def tool_failure(name: str, output: str, code: int | None = None) -> SumoError:

@@ -40,7 +40,7 @@ class Journeys:
 
 @dataclass(frozen=True)
 class Incident:
-    """A broken-down vehicle that blocked one lane."""
+    """A broken-down vehicle that blocked one lane, or with lane -1 another surprise."""
 
     link: int
     lane: int

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -123,6 +123,17 @@ class KBeamGreedy(BestOfK):
     def _needs_scoring(self, situation: Situation, candidates: Sequence[Route]) -> bool:
         steps = {_first_step(situation, route) for route in candidates}
         return len(steps) > 1 and super()._needs_scoring(situation, candidates)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnTime(KBeamGreedy):
+    """K-beam-greedy for the best chance of meeting each car's own deadline."""
+
+    name = "on-time"
+
+    def choose(self, situation: Situation) -> Route:
+        own = replace(self, objective=Objective("on-time", deadline_s=situation.deadline_s))
+        return KBeamGreedy.choose(own, situation)
 
 
 def _first_step(situation: Situation, route: Route) -> Route:

@@ -11,7 +11,7 @@ from stochroute.errors import InputError
 from stochroute.limits import MAX_SAMPLES, check_count, check_limit
 from stochroute.planning.objectives import Objective
 from stochroute.planning.planner import Planner
-from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
+from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy, OnTime
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.mean_speed import MeanSpeed
 from stochroute.planning.planners.static import MaxSpeed, Snapshot
@@ -23,6 +23,10 @@ _ONLINE = Greedy(heuristic="snapshot"), Greedy(heuristic="mean-speed"), KBeamGre
 PLANNERS: dict[str, Planner] = {planner.name: planner for planner in (*_OFFLINE, *_ONLINE)}
 # Twenty futures say little about a tail, so the cautious objectives start from more.
 _CAUTIOUS = {"k": 24, "m": 200}
+FOR_DEADLINES: dict[str, Planner] = {
+    "on-time": OnTime(k=24, m=200),
+    "p90": KBeamGreedy(k=24, m=200, objective=Objective("quantile", 0.9)),
+}
 _OPTION_NAMES = {"budget_s": "budget"}
 
 
@@ -52,6 +56,13 @@ def make_planner(
     if objective is not None and objective.kind != "mean":
         options = {"objective": objective, **_CAUTIOUS, **options}
     return _with_options(_find(planner), options)
+
+
+def seeks_least_mean(planner: Planner) -> bool:
+    """Whether it is one of ours that looks for the least mean time through sampled futures."""
+    if type(planner) in (BestOfK, KBeamGreedy):
+        return vars(planner)["objective"].kind == "mean"
+    return type(planner) in (MeanSpeed, Greedy)
 
 
 def _with_options(planner: Planner, options: dict[str, object]) -> Planner:

@@ -1,0 +1,142 @@
+"""What the simulations of a validation share, and running them so that finished ones are kept."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+import stochroute
+from stochroute.errors import InputError
+from stochroute.io.files import atomic_path, scratch_folder, writable_folder
+from stochroute.io.store import Store
+from stochroute.microsim.drive.peers.device import Device
+from stochroute.microsim.observe.loops import LoopsLike
+from stochroute.microsim.process.installation import sumo_version
+from stochroute.microsim.runs import Run, Running, design_runs, start_run
+from stochroute.microsim.scenario.background import Background
+from stochroute.microsim.scenario.config import OUTPUT_FOLDER
+from stochroute.parallel.tasks import run_tasks
+from stochroute.progress import track
+from stochroute.text import Json
+from stochroute.traffic.model import Model
+
+Task = TypeVar("Task")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Study:
+    """What all simulations of a study share."""
+
+    model: Model
+    background: Background
+    seed: int
+    limit_s: float
+    incidents: int = 0
+    surprise: str = "breakdown"
+    demand: float | tuple[float, float] = (0.75, 1.0)
+    loops: LoopsLike | None = None
+    probes: float | None = None
+    gui: bool = False
+    outputs: Path | None = None
+    resume: bool = True
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: bool = False
+
+    def design(self, runs: int, purpose: str) -> list[Run]:
+        """The seed, demand and incidents of each run."""
+        return design_runs(
+            runs=runs,
+            seed=self.seed,
+            purpose=purpose,
+            incidents=self.incidents,
+            demand=self.demand,
+            surprise=self.surprise,
+        )
+
+    def settings(self, design: Sequence[Run], methods: Mapping[str, object]) -> Json:
+        """What it takes to repeat the study."""
+        return {
+            "scenario": self.background.scenario.name,
+            "calibrated": self.model.calibrated,
+            "seed": self.seed,
+            "runs": len(design),
+            "incidents": self.incidents,
+            "surprise": self.surprise,
+            "demand": [run.demand for run in design],
+            "limit_s": self.limit_s,
+            "loops": self.loops,
+            "probes": self.probes,
+            "devices": {n: m.settings for n, m in methods.items() if isinstance(m, Device)},
+            "versions": versions(),
+        }
+
+    def incident_rows(self, by_run: Mapping[int, Sequence[Json]]) -> list[Json]:
+        """The rows of `Validation.incidents`."""
+        ids = self.model.network.link_ids
+        return [{"run": r, **i, "link": ids[i["link"]]} for r, own in by_run.items() for i in own]
+
+
+def versions() -> dict[str, str]:
+    """Which stochroute and which SUMO do the work."""
+    return {"stochroute": stochroute.__version__, "sumo": sumo_version()}
+
+
+@contextmanager
+def simulating(
+    study: Study, background: Background, run: Run
+) -> Iterator[tuple[Running, dict[str, bytes]]]:
+    """One run. After the block, the dictionary holds the scenario's outputs if they are wanted."""
+    options = background.scenario.output_options if study.outputs else {}
+    files: dict[str, bytes] = {}
+    network = study.model.network
+    with scratch_folder() as folder:
+        with start_run(background, network, run, folder, options=options, gui=study.gui) as on:
+            yield on, files
+            if study.outputs:  # so that they cover the whole scenario
+                on.finish(background.end_s)
+        written = (folder / OUTPUT_FOLDER).iterdir() if study.outputs else ()
+        files.update({file.name: file.read_bytes() for file in written})
+
+
+def run_kept(
+    study: Study,
+    simulate: Callable[[Study, Task], tuple[Json, dict[str, bytes]]],
+    tasks: Sequence[Task],
+    keys: Sequence[str | None],
+    folders: Sequence[str],
+    label: str,
+) -> list[Json]:
+    """Each task's outcome: from the cache if it is there, and else simulated, in order.
+
+    `folders` name each task's outputs, and `label` is for the progress bar.
+    """
+    store = Store("validation")
+    stored = map(store.get, keys) if study.resume and not (study.gui or study.outputs) else ()
+    outcomes = {i: document for i, document in enumerate(stored) if document}
+    todo = [i for i in range(len(tasks)) if i not in outcomes]
+    results = run_tasks(
+        simulate,
+        [tasks[i] for i in todo],
+        shared=study,
+        workers=1 if study.gui else study.workers,
+        scheduler=study.scheduler,
+    )
+    label += f" ({len(outcomes)} kept)" if outcomes else ""
+    show = study.progress and bool(todo)
+    for index, (outcome, files) in track(results, label, total=len(todo), show=show):
+        outcomes[todo[index]] = outcome
+        store.put(keys[todo[index]], outcome)
+        if study.outputs:
+            _keep(study.outputs / re.sub(r"[^A-Za-z0-9_-]", "_", folders[todo[index]]), files)
+    return [outcomes[i] for i in range(len(tasks))]
+
+
+def _keep(folder: Path, files: Mapping[str, bytes]) -> None:
+    if not writable_folder(folder):
+        raise InputError(f"Cannot write to {folder}. Choose another folder for SUMO's outputs.")
+    for name, content in files.items():
+        with atomic_path(folder / name) as path:
+            path.write_bytes(content)

@@ -1,0 +1,122 @@
+"""Keeping a fleet's bookings in step with its cars in SUMO."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from stochroute.arrays import Ints
+from stochroute.microsim.drive.steering import Steered
+from stochroute.microsim.drive.traffic import Traffic
+from stochroute.microsim.observe.lanes import Lanes
+from stochroute.microsim.observe.right_of_way import read_right_of_way
+from stochroute.microsim.process.session import Sumo
+from stochroute.planning.fleet.bookings import Bookings
+from stochroute.planning.fleet.dispatch import Progress, Round
+from stochroute.planning.search.router import Route
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+_TOO_LATE_M = 40.0  # before a turn; steering would refuse to change it
+_APPROACH_MPS = 8.0
+
+
+@dataclass(eq=False, slots=True)
+class _Car:
+    route_id: str  # SUMO names each new route anew
+    turns: Ints  # of the whole route; none if it leaves the roads for cars
+    place: int  # in the route
+    left_m: float = 0.0  # of that link
+
+    @property
+    def progress(self) -> Progress:
+        return Progress(self.turns[self.place :], self.left_m / _APPROACH_MPS)
+
+
+class Fleet:
+    """The guided cars that are on the road, in a new round whenever more traffic is known."""
+
+    def __init__(self, sumo: Sumo, model: Model, lanes: Lanes) -> None:
+        self._sumo, self._model, network = sumo, model, model.network
+        self._bookings = Bookings(model, read_right_of_way(sumo, network, lanes))
+        ends = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
+        self._turn_between = {pair: turn for turn, pair in enumerate(ends)}
+        self._turn_length_m = network.length_m[network.turn_from].tolist()
+        self._cars: dict[str, _Car] = {}
+        self._round: Round
+        self._known_s: float | None = None
+
+    @property
+    def state(self) -> TrafficState:
+        """The live state, with the cost of the fleet's own load on each turn."""
+        return self._round.state
+
+    def update(self, traffic: Traffic, running: Sequence[str], share: float) -> list[str]:
+        """Look at the newcomers, or in a new round at all cars. Returns those looked at."""
+        if traffic.known_s == self._known_s:
+            newcomers = [name for name in running if name not in self._cars]
+            for name in newcomers:
+                self._cars[name] = self._read(name)
+            if newcomers:
+                self._round.add([self._cars[name].progress for name in newcomers])
+            return newcomers
+        before, self._known_s = self._cars, traffic.known_s
+        self._cars = {name: self._read(name) for name in running}
+        taken = [
+            car.turns[car.place : self._cars[name].place if name in self._cars else None]
+            for name, car in before.items()
+        ]
+        self._round = Round(
+            self._model,
+            traffic.state(),
+            self._bookings,
+            [car.progress for car in self._cars.values()],
+            taken=np.concatenate([np.zeros(0, int), *taken]),
+            share=share,
+        )
+        return list(running)
+
+    def worth_replanning(self, names: Sequence[str]) -> Iterator[str]:
+        """Those that have a clearly better route, each judged after the earlier ones have moved."""
+        free = {}
+        for name in names:
+            car = self._cars[name]
+            fixed = car.left_m < _TOO_LATE_M
+            if len(turns := car.turns[car.place + fixed :]):
+                free[name] = Progress(turns, car.left_m / _APPROACH_MPS)
+        if free:
+            names, cars = list(free), list(free.values())
+            for number, route in self._round.better_routes(cars).items():
+                if self._round.gains(cars[number], self._turns_of(route)):
+                    yield names[number]
+
+    def gains(self, car: Steered, route: Route) -> bool:
+        """Whether the answer to the car's last request is clearly better than its own route."""
+        links = (*map(self._model.network.link_index.get, car.lead_in), *route)
+        return self._round.gains(self._cars[car.name].progress, self._turns_of(links))
+
+    def rebook(self, name: str) -> None:
+        """Take note of a route that SUMO has just accepted."""
+        old, new = self._cars[name], self._read(name)
+        new.place, new.left_m = old.place, old.left_m  # the turns since then are yet to be counted
+        self._round.move(old.progress, new.progress.turns)
+        self._cars[name] = new
+
+    def _read(self, name: str) -> _Car:
+        vehicle, known = self._sumo.vehicle, self._cars.get(name)
+        route_id, place = vehicle.getRouteID(name), vehicle.getRouteIndex(name)
+        if known and known.route_id == route_id:
+            turns = known.turns
+        else:
+            turns = self._turns_of(
+                [*map(self._model.network.link_index.get, vehicle.getRoute(name))]
+            )
+        if not 0 <= place < len(turns) or vehicle.getRoadID(name)[:1] in ":":
+            return _Car(route_id, turns, place)
+        left_m = self._turn_length_m[turns[place]] - vehicle.getLanePosition(name)
+        return _Car(route_id, turns, place, max(left_m, 0))
+
+    def _turns_of(self, links: Sequence[int | None]) -> Ints:
+        turns = [self._turn_between.get(pair, -1) for pair in pairwise(links)]
+        return np.array([] if -1 in turns else turns, int)

@@ -1,0 +1,1 @@
+"""The routers that our planners are judged against, each set up to do its best."""

@@ -1,0 +1,1 @@
+"""Many guided cars at once: the load that they will add, and which of them to replan."""

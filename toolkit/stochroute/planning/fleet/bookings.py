@@ -1,0 +1,105 @@
+"""The routes that have been handed out, as future flows on each turn."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.planning.fleet.capacity import Capacities, RightOfWay
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import EXTRA_KNOTS_S
+
+LEADS_S = np.array(EXTRA_KNOTS_S)
+
+_BLUR_S = 100.0  # a car counts toward the queues this long before and after it is expected
+_MEMORY_S = 300.0  # of the guided cars' recent flow
+_FADE_S = 300.0  # as a live estimate fades into the usual day
+_CARE = 0.8  # the weight of the delay that a car causes others, against its own
+_FULL_CARE_SHARE = 0.1  # a smaller fleet counts it in proportion, and a lone car not at all
+
+
+class Passages(NamedTuple):
+    """Turns that cars are expected to take, and how long from now."""
+
+    turn: Ints
+    lead_s: Floats
+
+
+def usual_turn_flow(model: Model, times_s: Floats) -> Floats:
+    """Vehicles per second on the usual day, as (turns, times)."""
+    usual, links = model.usual, np.arange(model.network.n_links)
+    volume, speed = (usual.over(t, times_s, 0, links) for t in (usual.volume, usual.speed_mps))
+    flow_vps = (volume * speed / model.effective_length_m).T
+    return flow_vps[model.network.turn_from] * model.flow.share[:, None]
+
+
+class Bookings:
+    """Each turn's coming flow: the guided cars' routes, and the usual traffic of the others.
+
+    Cars that have yet to leave hold no route. They are taken to go as the guided cars have lately
+    gone, so a turn's guided flow is its recent one, and what is booked beyond its recent bookings.
+    """
+
+    def __init__(self, model: Model, rules: RightOfWay) -> None:
+        self._model = model
+        usual_vps = usual_turn_flow(model, model.usual.knot_s)
+        self._capacities = Capacities(model, rules, usual_vps)
+        self._booked_vps: Floats = np.zeros((model.network.n_turns, len(LEADS_S)))
+        self._mean_booked_vps = np.zeros_like(self._booked_vps)
+        self._recent_vps: Floats = np.zeros((model.network.n_turns, 1))
+        self._others_vps, self._known_s = np.zeros_like(self._booked_vps), self._booked_vps.copy()
+        self._time_s: float | None = None
+        self._lasting: Floats = np.ones_like(self._booked_vps)
+        self._care = 0.0
+
+    def renew(
+        self, time_s: float, ahead: Passages, taken: Ints, share: float, lost_s: Floats
+    ) -> None:
+        """Start a round with all bookings, and the turns `taken` since the last round.
+
+        `share` of the vehicles on the road are guided. `lost_s` is the live estimate of the time
+        lost before each turn, as (turns, leads).
+        """
+        usual_vps = usual_turn_flow(self._model, time_s + np.append(-_MEMORY_S / 2, LEADS_S))
+        self._booked_vps = self._flow_of(ahead)
+        if self._time_s is None:
+            self._recent_vps = share * usual_vps[:, :1]
+            self._mean_booked_vps = self._booked_vps.copy()
+        elif (passed_s := time_s - self._time_s) > 0:
+            weight = 1 - np.exp(-passed_s / _MEMORY_S)
+            counts = np.bincount(taken, minlength=len(usual_vps))[:, None]
+            self._recent_vps += weight * (counts / passed_s - self._recent_vps)
+            self._mean_booked_vps += weight * (self._booked_vps - self._mean_booked_vps)
+        self._time_s, self._care = time_s, _CARE * min(share / _FULL_CARE_SHARE, 1)
+        self._others_vps = (1 - share) * usual_vps[:, 1:]
+        # The live estimate already holds the queues of the recent flows, and then the usual ones.
+        lately = np.exp(-LEADS_S / _FADE_S)
+        known_vps = lately * (self._others_vps + self._recent_vps) + (1 - lately) * usual_vps[:, 1:]
+        known = self._capacities.queues(known_vps)
+        self._known_s, self._lasting = known.delay_s, self._capacities.lasting(lost_s, known)
+
+    def move(self, old: Passages, new: Passages) -> None:
+        """One car changes its route."""
+        np.subtract.at(self._booked_vps, old.turn, _blurred(old.lead_s))
+        np.add.at(self._booked_vps, new.turn, _blurred(new.lead_s))
+
+    def flow_vps(self) -> Floats:
+        """Of all traffic, as (turns, leads)."""
+        unbooked_vps = np.maximum(self._recent_vps - self._mean_booked_vps, 0)
+        return self._others_vps + np.maximum(self._booked_vps + unbooked_vps, 0)
+
+    def surcharge_s(self) -> Floats:
+        """What each turn costs beyond its live estimate, as (turns, leads)."""
+        queues = self._capacities.queues(self.flow_vps(), self._lasting)
+        own_s = queues.delay_s - self._known_s + self._capacities.doubt_s
+        return own_s + self._care * queues.imposed_s
+
+    def _flow_of(self, passages: Passages) -> Floats:
+        turns = len(self._booked_vps)
+        weights = _blurred(passages.lead_s).T
+        return np.column_stack([np.bincount(passages.turn, w, turns) for w in weights]) * 1.0
+
+
+def _blurred(lead_s: Floats) -> Floats:
+    """Each car as a flow at each of the leads, by a Laplace kernel."""
+    return np.exp(-np.abs(lead_s[:, None] - LEADS_S) / _BLUR_S) / (2 * _BLUR_S)

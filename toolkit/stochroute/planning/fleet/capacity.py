@@ -1,0 +1,121 @@
+"""How many cars each turn can serve, and the queue that forms as it fills."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammainc, gammaln
+
+from stochroute.arrays import Floats, Ints, row_entries, row_starts
+from stochroute.traffic.model import Model
+
+_SATURATION_VPS = 0.5  # of one lane, while it may go
+_GAP_S = 4.0  # Siegloch's least gap, in the traffic that has priority
+_MOST_PRIORITY_VPS = 0.5  # beyond this, cars still get out as a signal changes or a queue stops
+_MOST_USUAL_LOAD = 0.95
+_SPILL = 1.0
+_UNTRIED_S = 3.0
+_UNTRIED_WAIT_S = 20.0
+_STANDING_S = 30.0
+_MOST_LASTING = 8.0
+_TRIED_VPS = 0.01
+_MOST_BLOCKED = 0.8
+_SPACING_M = 7.5
+_MOVING_S = 2.0  # of the time lost at a turn, spent driving through it
+_PERIOD_S = 300.0  # over which an overload builds its queue
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RightOfWay:
+    """What limits each turn's flow."""
+
+    lanes: Ints  # (turns,); from which it can be taken
+    green_share: Floats  # (turns,); 1 without a signal
+    cycle_s: Floats  # (turns,); 0 without a signal
+    # (turns, turns); how much of the column's flow is in each lane of the row
+    sharing: sparse.csr_array
+    # (turns, turns); how much of the column's flow the row gives way to, while it may go
+    priority: sparse.csr_array
+
+
+class Queues(NamedTuple):
+    """Each turn's queue, as (turns, times)."""
+
+    load: Floats  # the flow of its lanes over their capacity
+    delay_s: Floats  # that a car meets
+    imposed_s: Floats  # that one more car adds to all others together
+
+
+class Capacities:
+    """Queues at any flows, including flows that a street has never carried.
+
+    A lane serves its saturation flow while its signal is green, there is a gap in the traffic with
+    priority, and the next link has room. So a few cars that wait on a very short link can halve
+    the capacity of the road behind it.
+    """
+
+    def __init__(self, model: Model, rules: RightOfWay, usual_vps: Floats) -> None:
+        """`usual_vps` is (turns, times). A lane can serve at least what it is known to carry."""
+        network, own = model.network, model.network.turn_from
+        self._rules = rules
+        self._free_vps = _SATURATION_VPS * np.maximum(rules.green_share, 0.02)[:, None]
+        # Signals bunch the cars that they release, which halves the random part of a queue.
+        self._randomness = np.where(rules.cycle_s > 0, 0.5, 1.0)[:, None]
+        self._room = (network.length_m[own] / _SPACING_M)[:, None]  # cars in one lane
+        pace = np.median(1 / model.usual.speed_mps, axis=0) - 1 / network.free_speed_mps
+        lost_s = (network.length_m * pace)[own] + model.turns.delay_s
+        # Where few cars have driven, the fitted delay is a guess, and a search finds the luckiest.
+        untried = np.exp(-usual_vps.max(axis=1) / _TRIED_VPS)
+        self._red_s = red_s = (1 - rules.green_share) ** 2 * rules.cycle_s / 2
+        self.doubt_s = (untried * (np.maximum(red_s - lost_s, 0) + _UNTRIED_S))[:, None]
+        self._wait_s = np.maximum(lost_s - _MOVING_S, 0)[:, None] + self.doubt_s
+        self._wait_s += _UNTRIED_WAIT_S * untried[:, None]
+        self._blocking = _blocking(model, self._room[:, 0])
+        self._back = [sparse.csr_array(m.T) for m in (rules.priority, self._blocking)]
+        self._proven = np.ones_like(self._free_vps)
+        busiest = self.queues(usual_vps).load.max(axis=1, keepdims=True)
+        self._proven = np.maximum(busiest / _MOST_USUAL_LOAD, 1)
+
+    def lasting(self, lost_s: Floats, queues: Queues) -> Floats:
+        """How many times longer each queue will last than its load explains.
+
+        A saturated lane's flow is only what gets through. The demand beyond it shows in the time
+        that cars lose, and one more car in such a queue delays everyone until it has cleared.
+        """
+        unexplained_s = np.maximum(lost_s - self._red_s[:, None] - queues.delay_s, 0)
+        return np.minimum(1 + unexplained_s / _STANDING_S, _MOST_LASTING)
+
+    def queues(self, flow_vps: Floats, lasting: Floats | float = 1.0) -> Queues:
+        """Akçelik's time-dependent delay, for flows of shape (turns, times)."""
+        rules, room = self._rules, self._room
+        waiting = np.maximum(rules.sharing @ (flow_vps * self._wait_s), 1e-9)  # in each lane
+        # The number that wait is Poisson, and the link is full when that exceeds its room.
+        blocked = np.minimum(self._blocking @ gammainc(room + 1, waiting), _MOST_BLOCKED)
+        priority_vps = np.minimum(rules.priority @ flow_vps, _MOST_PRIORITY_VPS)
+        lane_vps = self._free_vps * np.exp(-_GAP_S * priority_vps) * (1 - blocked)
+        load = rules.sharing @ (flow_vps / lane_vps) / self._proven
+        bend = 8 * self._randomness / (lane_vps * self._proven * rules.lanes[:, None] * _PERIOD_S)
+        root = np.sqrt((load - 1) ** 2 + bend * load)
+        delay_s = _PERIOD_S / 4 * (load - 1 + root)
+
+        # The derivative of all cars' delay, back through the same steps. `sharing` is symmetric.
+        slope_s = lasting * _PERIOD_S / 4 * (1 + (load - 1 + bend / 2) / root)
+        in_lane_s = rules.sharing @ (flow_vps * slope_s / self._proven) / lane_vps
+        slowed = in_lane_s * flow_vps  # the cost of losing all of a turn's capacity, at that rate
+        yielding_s = _GAP_S * (self._back[0] @ (slowed * (priority_vps < _MOST_PRIORITY_VPS)))
+        filling = np.exp(room * np.log(waiting) - waiting - gammaln(room + 1))
+        spilling = rules.sharing @ (filling * (self._back[1] @ (slowed / (1 - blocked))))
+        return Queues(load, delay_s, in_lane_s + yielding_s + _SPILL * self._wait_s * spilling)
+
+
+def _blocking(model: Model, room: Floats) -> sparse.csr_array:
+    """(turns, turns); how much of the row's traffic is stopped when the column's lanes are full."""
+    network, share = model.network, model.flow.share + 0.01
+    share = share / np.maximum(np.bincount(network.turn_from, share), 1)[network.turn_from]
+    following = row_entries(network.turn_start, network.turn_to)
+    starts = row_starts(np.diff(network.turn_start)[network.turn_to])
+    direct = sparse.csr_array((share[following], following, starts), shape=(len(share),) * 2)
+    # A link with no room of its own passes on what blocks it.
+    through = direct @ sparse.diags_array(np.exp(-room) * (room < 3))
+    return sparse.csr_array(direct + through @ (direct + through @ direct))

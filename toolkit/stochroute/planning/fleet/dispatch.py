@@ -1,0 +1,140 @@
+"""One round of decisions for a fleet: what each turn will cost, and whose route has gone bad."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from stochroute.arrays import Floats, Ints, path_to, row_starts
+from stochroute.planning.fleet.bookings import LEADS_S, Bookings, Passages
+from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
+
+# Every change of route moves load that other cars have planned around, so it must gain this much.
+_LEAST_GAIN_S = 10.0
+_LEAST_GAIN = 0.05  # of the cost that is left
+_SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
+
+
+class Progress(NamedTuple):
+    """Where a car is on its route."""
+
+    turns: Ints  # those that lie ahead
+    to_turn_s: float  # until the first of them
+
+
+class Round:
+    """The costs of one traffic state with the fleet's own load, which change with each new route.
+
+    A turn's cost runs from the end of its first link to the end of its second.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        live: TrafficState,
+        bookings: Bookings,
+        cars: Sequence[Progress],
+        *,
+        taken: Ints,
+        share: float,
+    ) -> None:
+        network = self._network = model.network
+        self._bookings = bookings
+        shape = network.n_turns, len(LEADS_S)
+        self._live_s = np.zeros(shape) if live.turn_extra_s is None else live.turn_extra_s
+        self._extra_s = np.zeros(shape, np.float32)
+        # Planners keep this state and its futures for the round, and see each new surcharge in it.
+        self.state = replace(live, turn_extra_s=self._extra_s)
+        link_s, delay_s = _link_times_s(model, live), model.turns.delay_s[:, None]
+        self._plain_s = link_s[network.turn_to] + delay_s
+        lost_s = (link_s - (network.length_m / network.free_speed_mps)[:, None])[network.turn_from]
+        self._least_s = model.least_s[network.turn_to, None]
+        times_s = np.maximum(self._plain_s + self._live_s, self._least_s)
+        self._time_s = times_s[:, _SCREENING_LEADS].mean(axis=1)
+        bookings.renew(
+            live.time_s, self._passages(cars), taken, share, lost_s + delay_s + self._live_s
+        )
+        self._price()
+        self._screening_s = self._cost_s[:, _SCREENING_LEADS].mean(axis=1)
+        first, turn = network.incoming
+        size = network.n_links, network.n_links
+        self._backward = csr_array((self._screening_s[turn], network.turn_from[turn], first), size)
+        self._trees: dict[int, tuple[Floats, Ints]] = {}
+
+    def better_routes(self, cars: Sequence[Progress]) -> dict[int, tuple[int, ...]]:
+        """A route that looks clearly better, for the cars that have one; the largest gain first.
+
+        One backward search at fixed costs serves all cars with the same destination.
+        """
+        network = self._network
+        turns = np.concatenate([car.turns for car in cars])
+        start = row_starts(np.array([len(car.turns) for car in cars]))
+        cost_s = np.add.reduceat(self._screening_s[turns], start[:-1])
+        here = network.turn_from[turns[start[:-1]]].tolist()
+        goals = network.turn_to[turns[start[1:] - 1]].tolist()
+        if new := sorted(set(goals) - self._trees.keys()):
+            trees = dijkstra(self._backward, indices=new, return_predecessors=True)
+            self._trees.update(zip(new, zip(*trees, strict=True), strict=True))
+        best_s = [self._trees[goal][0][link] for link, goal in zip(here, goals, strict=True)]
+        clear_s = cost_s - best_s - _margin_s(cost_s)
+        order = np.argsort(-clear_s, kind="stable")[: np.count_nonzero(clear_s > 0)].tolist()
+        return {car: path_to(here[car], self._trees[goals[car]][1])[::-1] for car in order}
+
+    def gains(self, car: Progress, turns: Ints) -> bool:
+        """Whether `turns` cost the car clearly less than its own, with all routes given so far."""
+        own_s, other_s = (self._cost_of(car._replace(turns=way)) for way in (car.turns, turns))
+        return bool(own_s - other_s > _margin_s(own_s))
+
+    def add(self, cars: Sequence[Progress]) -> None:
+        """Book the routes of cars that have just left."""
+        self._bookings.move(self._passages([]), self._passages(cars))
+        self._price()
+
+    def move(self, car: Progress, turns: Ints) -> None:
+        """Book `turns` in place of the car's own."""
+        self._bookings.move(self._passages([car]), self._passages([car._replace(turns=turns)]))
+        self._price()
+
+    def _price(self) -> None:
+        extra_s = self._live_s + self._bookings.surcharge_s()
+        # A delay may fade no faster than time passes, or a later car would overtake.
+        self._extra_s[:] = np.maximum.accumulate(extra_s + LEADS_S, axis=1) - LEADS_S
+        self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s)
+
+    def _cost_of(self, car: Progress) -> float:
+        turn, lead_s = self._passages([car])
+        place = np.interp(lead_s, LEADS_S, range(len(LEADS_S)))
+        knot = np.minimum(place.astype(int), len(LEADS_S) - 2)
+        early_s, late_s = self._cost_s[turn, knot], self._cost_s[turn, knot + 1]
+        return float((early_s + (place - knot) * (late_s - early_s)).sum())
+
+    def _passages(self, cars: Sequence[Progress]) -> Passages:
+        turns = np.concatenate([np.zeros(0, int), *(car.turns for car in cars)])
+        counts = np.array([len(car.turns) for car in cars], int)
+        before_s = np.append(0, np.cumsum(self._time_s[turns]))
+        shift_s = np.array([car.to_turn_s for car in cars]) - before_s[row_starts(counts)[:-1]]
+        return Passages(turns, before_s[:-1] + np.repeat(shift_s, counts))
+
+
+def _margin_s(cost_s: Floats | float) -> Floats:
+    return np.maximum(_LEAST_GAIN * np.asarray(cost_s), _LEAST_GAIN_S)
+
+
+def _link_times_s(model: Model, state: TrafficState) -> Floats:
+    """Each link's mean time over the state's futures, without sampling them; (links, leads)."""
+    usual, parts, links = model.usual, model.deviations, np.arange(model.network.n_links)
+    speed, spread = (
+        usual.over(table, state.time_s + LEADS_S, state.weekday, links).T
+        for table in (usual.speed_mps, usual.spread)
+    )
+    least_s = model.least_s[:, None]
+    lost_s = np.maximum(model.network.length_m[:, None] / speed - least_s, 0)
+    if state.deviation is None:
+        return least_s + lost_s
+    kept = np.clip(parts.keep + parts.downstream + parts.upstream, 0, 1)[..., None]
+    deviation = (state.deviation[..., None] * kept ** (LEADS_S / model.flow.frame_s)).sum(axis=0)
+    return least_s + lost_s * np.exp(spread * deviation)
