@@ -1,17 +1,22 @@
 """The cities of the SUMO studies, and their runs and models, kept so that a study can resume."""
 
 import argparse
+import math
 import pickle
 from pathlib import Path
 
+import pandas as pd
+
 import stochroute as sr
 from stochroute.calibration.sumo.fit import fit_recordings
+from stochroute.experiments.validation.statistics import paired_difference
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario.config import read_scenario
 from stochroute.observations.vehicles.recording import Recording
 
 SEED = 1
 INCIDENTS = 2
+DEMAND = 0.9  # of the runs that planners drive in
 NAMES = ("bologna_acosta", "bologna_joined", "wildau", "berlin")
 
 
@@ -51,6 +56,13 @@ class City:
         if not path.exists():
             fit_recordings(self.network, self.runs("calibrate", 8, loops)).save(path)
         return sr.load_model(path)
+
+
+def against(result: pd.DataFrame, planner: str, baseline: str) -> str:
+    """The paired difference in per cent, with its 95% interval if there is one."""
+    gap = paired_difference(result, planner, baseline)
+    interval = " ({low_percent:+.1f} to {high_percent:+.1f})" * (not math.isnan(gap["low_s"]))
+    return ("{difference_percent:+.1f}%" + interval).format(**gap)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

@@ -47,7 +47,8 @@ class Bookings:
         self._booked_vps: Floats = np.zeros((model.network.n_turns, len(LEADS_S)))
         self._mean_booked_vps = np.zeros_like(self._booked_vps)
         self._recent_vps: Floats = np.zeros((model.network.n_turns, 1))
-        self._others_vps, self._known_s = np.zeros_like(self._booked_vps), self._booked_vps.copy()
+        self._others_vps: Floats = np.zeros_like(self._booked_vps)
+        self._known_s: Floats = np.zeros_like(self._booked_vps)
         self._time_s: float | None = None
         self._lasting: Floats = np.ones_like(self._booked_vps)
         self._care = 0.0
@@ -97,7 +98,9 @@ class Bookings:
     def _flow_of(self, passages: Passages) -> Floats:
         turns = len(self._booked_vps)
         weights = _blurred(passages.lead_s).T
-        return np.column_stack([np.bincount(passages.turn, w, turns) for w in weights]) * 1.0
+        return np.column_stack([np.bincount(passages.turn, w, turns) for w in weights]).astype(
+            float
+        )
 
 
 def _blurred(lead_s: Floats) -> Floats:

@@ -14,16 +14,15 @@ _SATURATION_VPS = 0.5  # of one lane, while it may go
 _GAP_S = 4.0  # Siegloch's least gap, in the traffic that has priority
 _MOST_PRIORITY_VPS = 0.5  # beyond this, cars still get out as a signal changes or a queue stops
 _MOST_USUAL_LOAD = 0.95
-_SPILL = 1.0
-_UNTRIED_S = 3.0
-_UNTRIED_WAIT_S = 20.0
-_STANDING_S = 30.0
-_MOST_LASTING = 8.0
-_TRIED_VPS = 0.01
 _MOST_BLOCKED = 0.8
 _SPACING_M = 7.5
 _MOVING_S = 2.0  # of the time lost at a turn, spent driving through it
 _PERIOD_S = 300.0  # over which an overload builds its queue
+_STANDING_S = 30.0  # each such span of unexplained waiting counts a queue's cost once more
+_MOST_LASTING = 8.0
+_TRIED_VPS = 0.01  # a turn with less traffic than this is largely untried
+_UNTRIED_S = 3.0  # added to such a turn's cost
+_UNTRIED_WAIT_S = 20.0  # and to the time for which its cars may block those behind
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -106,7 +105,7 @@ class Capacities:
         yielding_s = _GAP_S * (self._back[0] @ (slowed * (priority_vps < _MOST_PRIORITY_VPS)))
         filling = np.exp(room * np.log(waiting) - waiting - gammaln(room + 1))
         spilling = rules.sharing @ (filling * (self._back[1] @ (slowed / (1 - blocked))))
-        return Queues(load, delay_s, in_lane_s + yielding_s + _SPILL * self._wait_s * spilling)
+        return Queues(load, delay_s, in_lane_s + yielding_s + self._wait_s * spilling)
 
 
 def _blocking(model: Model, room: Floats) -> sparse.csr_array:

@@ -19,6 +19,8 @@ from stochroute.planning.trip import Trip
 from stochroute.traffic.sampling.futures import Blend
 
 _ANYTIME_BYTES = GIB  # the anytime form stops early rather than hold more samples than this
+_LATE_BLUR = 0.2  # of the time to go
+_TIME_WEIGHT = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +136,19 @@ class OnTime(KBeamGreedy):
     def choose(self, situation: Situation) -> Route:
         own = replace(self, objective=Objective("on-time", deadline_s=situation.deadline_s))
         return KBeamGreedy.choose(own, situation)
+
+    def _best(self, trip: Trip, routes: Sequence[Route], durations: Floats) -> Route:
+        """Counting late samples would favour a lucky route, and a gamble once all hope is gone.
+
+        So lateness is a smooth step with the time itself as a small part, and a route must beat
+        that of the least expected time by the margin.
+        """
+        typical_s = float(np.median(durations[0])) + 1
+        late_s = trip.depart_s + durations - self.objective.deadline_s
+        cost = 0.5 + np.tanh(late_s / (_LATE_BLUR * typical_s)) / 2
+        cost += _TIME_WEIGHT * durations / typical_s
+        cost += self.margin_standard_errors * _standard_errors(cost, 0)
+        return routes[int(cost.mean(axis=1).argmin())]
 
 
 def _first_step(situation: Situation, route: Route) -> Route:

@@ -24,8 +24,8 @@ PLANNERS: dict[str, Planner] = {planner.name: planner for planner in (*_OFFLINE,
 # Twenty futures say little about a tail, so the cautious objectives start from more.
 _CAUTIOUS = {"k": 24, "m": 200}
 FOR_DEADLINES: dict[str, Planner] = {
-    "on-time": OnTime(k=24, m=200),
-    "p90": KBeamGreedy(k=24, m=200, objective=Objective("quantile", 0.9)),
+    "on-time": OnTime(m=70),
+    "p90": KBeamGreedy(m=70, objective=Objective("quantile", 0.9)),
 }
 _OPTION_NAMES = {"budget_s": "budget"}
 
