@@ -1,111 +1,148 @@
-"""Every planner against SUMO's own routers, on the same trips in runs that no fit has seen.
+"""One car at a time against SUMO's routers, on the same trips in runs that no fit has seen.
 
-The tuned device gets, city by city, the best settings of a grid on separate runs. Finished
-simulations are kept, so the study can be interrupted and started again.
+Finished simulations are kept and shared between the parts, so the study can be interrupted,
+started again, and given more runs.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
 import pandas as pd
-from cities import INCIDENTS, SEED, City, parser, print_table
+from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
+from matplotlib.figure import Figure
 
 import stochroute as sr
+from stochroute.calibration.sumo.whole_trips import with_diagram_weight
 from stochroute.experiments.validation.statistics import paired_difference, summarise
-from stochroute.experiments.validation.tuning import device_settings
-from stochroute.microsim.drive.peers.device import Device
+from stochroute.report.render.colours import BLUE, GREY
 
-OURS = "k-beam-greedy"
-BASELINES = ("sumo-device", "sumo-device-tuned", "duarouter", "max-speed")
-TUNING_SEED = 101
-GRID = {
-    "defaults": Device(),
-    "signal penalty 0.5": Device(tls_penalty=0.5),
-    "signal penalty 1": Device(tls_penalty=1.0),
-    "signal penalty 0.5, separate turns 1": Device(tls_penalty=0.5, separate_turns=1.0),
-}
+OURS, PEER = "k-beam-greedy", "duarouter-turns"
+ON_THE_MEAN = "greedy-mean-speed"  # replans on the mean forecast, and weighs no chances
+TRIPS_PER_RUN = 80
+DEADLINE = 1.2
+PROBES = (0.0, 0.03, 0.1, 0.3)
 
 
-def tuned(city: City, workers: int | None) -> Device:
-    """The device of the grid with the least mean trip time."""
-    means_s = sr.validate(
-        city.model(),
-        sumo=city.config,
-        planners=GRID,
-        runs=3,
-        incidents=INCIDENTS,
-        limit="25min",
-        trips=240 if city.name == "bologna_joined" else 180,
-        seed=TUNING_SEED,
-        workers=workers,
-    ).planners["mean_s"]
-    print_table([f"Tuning in {city.name}", "Mean"], [[k, f"{s:.0f} s"] for k, s in means_s.items()])
-    return GRID[means_s.idxmin()]
+@dataclass
+class Study:
+    """The cities and runs that every part drives in."""
+
+    cities: list[City]
+    runs: int
+    workers: int | None
+    work: Path
+
+    def drive(
+        self, planners: dict[str, str] | list[str], weight: float | None = None, **options: object
+    ) -> pd.DataFrame:
+        """The trips of all cities. `weight` replaces the fitted weight of Equation 2."""
+        options = {"incidents": INCIDENTS, "demand": DEMAND, "deadline": DEADLINE, **options}
+        return pd.concat(
+            sr.validate(
+                city.model() if weight is None else with_diagram_weight(city.model(), weight),
+                sumo=city.config,
+                planners=planners,
+                trips=TRIPS_PER_RUN * self.runs,
+                runs=self.runs,
+                limit="25min",
+                seed=SEED,
+                workers=self.workers,
+                progress=True,
+                **options,
+            ).trips.assign(scenario=city.name)
+            for city in self.cities
+        )
 
 
-def against(trips: pd.DataFrame, planner: str, baseline: str) -> str:
-    if planner == baseline:
-        return ""
-    gap = paired_difference(trips, planner, baseline)
-    return "{difference_percent:+.1f}% ({low_percent:+.1f} to {high_percent:+.1f})".format(**gap)
-
-
-def print_city(name: str, trips: pd.DataFrame) -> None:
-    header = [
-        name,
-        "Mean",
-        "p90",
-        "Against `sumo-device`",
-        "Against `sumo-device-tuned`",
-        "Teleported",
-        "Unfinished",
-        "Refused",
-        "Error of forecast",
-        "Decision",
+def compare(title: str, trips: pd.DataFrame) -> None:
+    """Each planner's mean, and its difference from the peer's, by city and together."""
+    groups = {**dict(list(trips.groupby("scenario", sort=False))), "Together": trips}
+    rows = [
+        [name, *(against(own, name, PEER) for own in groups.values())]
+        for name in trips.planner.unique()
+        if name != PEER
     ]
+    means = [f"{own.time_s[own.planner == PEER].mean():.0f} s" for own in groups.values()]
+    print_table([title, *groups], [[PEER, *means], *rows])
+
+
+def headline(study: Study) -> None:
+    trips = study.drive([OURS, PEER])
+    compare("With incidents", trips)
+    print(summarise(trips)[["teleported", "unfinished", "refused_routes", "coverage_80"]])
+
+
+def calm(study: Study) -> None:
+    compare("Without incidents", study.drive([OURS, PEER], incidents=0))
+
+
+def peers(study: Study) -> None:
+    compare("Other peers", study.drive([OURS, "hindsight", "sumo-device", PEER]))
+
+
+def ablation(study: Study) -> None:
+    steps = [
+        study.drive({"The usual day": ON_THE_MEAN}, probes=0),
+        study.drive({"and the live state": ON_THE_MEAN}, 0.0),
+        study.drive({"and Equation 2": ON_THE_MEAN}, 0.3),
+        study.drive({"and sampling": OURS, PEER: PEER}),
+    ]
+    compare("Planning on", pd.concat(steps))
+
+
+def deadlines(study: Study) -> None:
+    trips = pd.concat(
+        [study.drive(["on-time", "p90", OURS, PEER]), study.drive([ON_THE_MEAN], 0.0)]
+    )
     rows = [
         [
-            f"`{row.Index}`",
+            row.Index,
+            f"{row.late} of {row.trips}",
+            f"{DEADLINE * row.allow_90:.2f}",
             f"{row.mean_s:.0f} s",
-            f"{row.p90_s:.0f} s",
-            *(against(trips, row.Index, baseline) for baseline in BASELINES[:2]),
-            *(f"{count:.0f}" for count in (row.teleported, row.unfinished, row.refused_routes)),
-            f"{row.prediction_mae_s:.0f} s" if row.decision_ms > 0 else "",
-            f"{row.decision_ms:.1f} ms" if row.decision_ms > 0 else "",
         ]
         for row in summarise(trips).itertuples()
     ]
-    print_table(header, rows)
+    print_table(["Planner", "Late", "Allow, in usual times", "Mean"], rows)
+
+
+def probes(study: Study) -> None:
+    seen = [study.drive({"0%": ON_THE_MEAN}, probes=0)]
+    seen += [study.drive({f"{share:.0%}": OURS}, probes=share) for share in PROBES[1:]]
+    trips = pd.concat([*seen, study.drive({"All": OURS, PEER: PEER})])
+    compare("Vehicles seen", trips)
+    names = [name for name in trips.planner.unique() if name != PEER]
+    gaps = pd.DataFrame(paired_difference(trips, name, PEER) for name in names)
+    figure = Figure(figsize=(6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    axes.axhline(0, color=GREY, linewidth=1, linestyle="--")
+    margin = gaps.high_percent - gaps.difference_percent
+    axes.errorbar(names, -gaps.difference_percent, margin, color=BLUE, marker="o", capsize=3)
+    axes.set(xlabel="Vehicles that the planner sees", ylabel=f"Gain over {PEER} (%)")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(study.work / "probes.png", dpi=130)
+
+
+def surprises(study: Study) -> None:
+    for kind in ("closure", "slow-zone", "surge"):
+        compare(kind, study.drive([OURS, PEER], surprise=kind, incidents=1))
+
+
+PARTS: dict[str, Callable[[Study], None]] = {
+    part.__name__: part for part in (headline, calm, peers, ablation, deadlines, probes, surprises)
+}
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--planners", help="separated by commas; by default all")
-    arguments.add_argument("--trips", type=int, default=300)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--runs", type=int, default=4)
     arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
-    by_city = {}
-    for name in options.cities:
-        city = City(name, options.data, options.work)
-        result = sr.validate(
-            city.model(),
-            sumo=city.config,
-            planners=options.planners,
-            trips=options.trips,
-            runs=options.runs,
-            incidents=INCIDENTS,
-            seed=SEED,
-            progress=True,
-            device=device_settings(tuned(city, options.workers)),
-            workers=options.workers,
-        )
-        result.save(city.folder / "trips.csv")
-        by_city[name] = result.trips.assign(scenario=name)
-        print_city(name, by_city[name])
-    by_city["All together"] = pd.concat(by_city.values())
-    rows = [
-        [f"`{baseline}`", *(against(trips, OURS, baseline) for trips in by_city.values())]
-        for baseline in BASELINES
-    ]
-    print_table([f"`{OURS}` against", *by_city], rows)
+    cities = [City(name, options.data, options.work) for name in options.cities]
+    for part in options.parts:
+        PARTS[part](Study(cities, options.runs, options.workers, options.work))
 
 
 if __name__ == "__main__":

@@ -93,6 +93,28 @@ def test_duarouter_follows_the_usual_times_by_time_of_day(tmp_path):
     assert driven(result, "duarouter") == [MAIN, SIDE]
 
 
+def test_duarouter_with_turns_avoids_a_slow_turn(tmp_path):
+    delay_s = model().turns.delay_s.copy()
+    delay_s[fork_network().turn_between(*links("approach main1"))] = 60
+    own = dataclasses.replace(model(), turns=dataclasses.replace(model().turns, delay_s=delay_s))
+    result = validate(write_fork(tmp_path), "duarouter,duarouter-turns", own)
+    assert driven(result, "duarouter") + driven(result, "duarouter-turns") == [MAIN, SIDE]
+
+
+def test_hindsight_avoids_a_road_that_is_blocked_only_later_and_lateness_is_counted(tmp_path):
+    config = write_fork(tmp_path, STEADY + blockage(120, 200))
+    planners = ["hindsight", "best-of-k", "on-time"]
+    result = validate(config, planners, trips=through(10, 100), deadline=1.8)
+    assert driven(result, "hindsight") == [MAIN, SIDE]
+    assert driven(result, "best-of-k") == [MAIN, MAIN]
+    assert result.planners.late[planners[:2]].tolist() == [0, 1]
+    network, route = fork_network(), list(links(MAIN))
+    speeds = model().usual.at(model().usual.speed_mps, 10)
+    turns = [*map(network.turn_between, route[:-1], route[1:])]
+    usual_s = (network.length_m / speeds)[route].sum() + model().turns.delay_s[turns].sum()
+    assert result.trips.allowed_s.tolist() == pytest.approx([1.8 * usual_s] * 6, rel=0.01)
+
+
 def test_every_planner_meets_the_same_background(tmp_path):
     routes = '<flow id="f" begin="0" end="600" probability="0.15" from="in" to="out"/>'
     flags = ("intended-depart", "write-unfinished", "speedfactor")

@@ -14,17 +14,17 @@ from stochroute.observations.vehicles.spans import Spans, route_spans
 from stochroute.seeds import is_drawn
 
 _MOVED_M = 3.0  # a position cannot show less
+_SHORTEST_SPAN_S = 30.0
 
 
 class _Point(NamedTuple):
     place: int  # in the vehicle's route
     offset_m: float
     time_s: float
-    standing_s: float = 0.0
 
 
 class Sighting(NamedTuple):
-    """What the probes drove since they were last seen, and how long one has stood on each link."""
+    """The spans that probes have just completed, and how long one has stood on each link."""
 
     spans: Spans | None
     standing_s: Floats
@@ -43,7 +43,8 @@ class Probes:
         self._sumo, self._network, self._share, self._seed = sumo, network, share, seed
         self.seen_s: float = sumo.simulation.getTime()
         self._is_probe: dict[str, bool] = {}
-        self._last: dict[str, _Point] = {}
+        # Where each probe's open span began, and where it last moved.
+        self._tracks: dict[str, tuple[_Point, _Point]] = {}
 
     def look(self) -> Sighting | None:
         """None until an interval has passed."""
@@ -55,25 +56,28 @@ class Probes:
             name: known[name] if name in known else self._reports(name)
             for name in vehicle.getIDList()
         }
-        before, self._last = self._last, {}
+        tracks = {name: self._tracks.get(name) for name, on in self._is_probe.items() if on}
+        self._tracks = {}
         driven, standing_s = [], np.zeros(self._network.n_links)
-        for name in (name for name, is_probe in self._is_probe.items() if is_probe):
+        for name, track in tracks.items():
             road = vehicle.getRoadID(name)
-            if road not in self._network.link_index:  # in a junction, the span goes on
-                self._last |= {name: before[name]} if name in before and road else {}
+            if road not in self._network.link_index:  # a junction; a teleport has no road
+                self._tracks |= {name: track} if track and road else {}
                 continue
             link = self._network.link_index[road]
             offset_m = min(vehicle.getLanePosition(name), self._network.length_m[link])
             point = _Point(vehicle.getRouteIndex(name), offset_m, now_s)
-            if last := before.get(name):
-                if point.place == last.place and offset_m - last.offset_m < _MOVED_M:
-                    point = point._replace(standing_s=last.standing_s + now_s - last.time_s)
-                    standing_s[link] = max(standing_s[link], point.standing_s)
-                edges = vehicle.getRoute(name)[last.place : point.place + 1]
+            start, stop = track or (point, point)
+            # A span that ended within a wait would show the wait without any road to put it on.
+            if point.place > stop.place and now_s - start.time_s >= _SHORTEST_SPAN_S:
+                edges = vehicle.getRoute(name)[start.place : point.place + 1]
                 links = [self._network.link_index.get(edge, -1) for edge in edges]
-                if links and -1 not in links:
-                    driven.append((links, last, point))
-            self._last[name] = point
+                driven += [(links, start, point)] * (-1 not in links)
+                start = point
+            if point.place != stop.place or offset_m - stop.offset_m >= _MOVED_M:
+                stop = point
+            standing_s[link] = max(standing_s[link], now_s - stop.time_s)
+            self._tracks[name] = start, stop
         return Sighting(self._spans(driven) if driven else None, standing_s)
 
     def _reports(self, name: str) -> bool:
@@ -86,7 +90,7 @@ class Probes:
         start, link = row_starts(np.array([*map(len, routes)])), np.concatenate(routes)
         turn = np.append(turns_between(self._network, link[:-1], link[1:]), -1)
         turn[start[1:] - 1] = -1
-        (_, start_m, depart_s, _), (_, end_m, end_s, _) = np.array(firsts).T, np.array(lasts).T
+        (_, start_m, depart_s), (_, end_m, end_s) = np.array(firsts).T, np.array(lasts).T
         return route_spans(
             self._network,
             start,

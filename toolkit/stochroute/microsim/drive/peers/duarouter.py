@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, SubElement, tostring
@@ -9,10 +10,12 @@ from xml.etree.ElementTree import Element, SubElement, tostring
 import numpy as np
 
 from stochroute.io.files import scratch_folder
-from stochroute.io.safe_xml import xml_tree
+from stochroute.io.safe_xml import parse_xml, xml_tree
 from stochroute.microsim.drive.world import ScheduledTrip
+from stochroute.microsim.observe.lanes import edge_of
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.scenario.background import CAR_TYPE, CAR_TYPE_FILE, Background
+from stochroute.networks.network import Network
 from stochroute.traffic.model import Model
 
 _WEIGHT_INTERVAL_S = 300.0
@@ -51,7 +54,7 @@ class Duarouter:
     """duarouter on the model's usual link times by time of day. The car keeps that route."""
 
     name: str = "duarouter"
-    turns: bool = False  # also the fitted delay of each turn, as `edgeRelation` weights
+    turns: bool = False  # also the fitted delay of each turn
 
     def route(
         self,
@@ -69,32 +72,52 @@ class Duarouter:
             links: Mapping[str, int] = {"from": trip.origin.link, "to": trip.destination.link}
             ends = {end: network.link_ids[link] for end, link in links.items()}
             SubElement(cars, "trip", ends, id=str(number), type=CAR_TYPE, depart=str(trip.depart_s))
-        times = self._usual_times(model, min(departures), max(departures) + limit_s)
+        inside = _junction_edges(background, network) if self.turns else {}
+        times = _usual_times(model, inside, min(departures), max(departures) + limit_s)
         edges, _ = run_duarouter(background, cars, tostring(times, encoding="utf-8"))
         return [
             dataclasses.replace(trip, route=tuple(network.link_index[e] for e in edges[str(i)]))
             for i, trip in enumerate(trips)
         ]
 
-    def _usual_times(self, model: Model, first_s: float, last_s: float) -> Element:
-        network, usual, ids = model.network, model.usual, model.network.link_ids
-        root = Element("meandata")
-        for i in range(
-            math.floor(first_s / _WEIGHT_INTERVAL_S), math.ceil(last_s / _WEIGHT_INTERVAL_S)
-        ):
-            begin_s, end_s = i * _WEIGHT_INTERVAL_S, (i + 1) * _WEIGHT_INTERVAL_S
-            speeds = [usual.at(usual.speed_mps, t) for t in np.linspace(begin_s, end_s, 11)[1::2]]
-            link_s = np.mean(network.length_m / np.array(speeds), axis=0)
-            interval = SubElement(root, "interval", begin=str(begin_s), end=str(end_s))
-            if self.turns:
-                # A weight cannot be negative, so a link keeps only what its quickest turn takes.
-                own = network.turn_from
-                with_turn_s = np.maximum(link_s[own] + model.turns.delay_s, model.least_s[own])
-                np.minimum.at(link_s, own, with_turn_s)
-                turn_s = with_turn_s - link_s[own]
-                for first, second, time_s in zip(own, network.turn_to, turn_s, strict=True):
-                    ends = {"from": ids[first], "to": ids[second]}
-                    SubElement(interval, "edgeRelation", ends, traveltime=f"{time_s:.3f}")
-            for edge, time_s in zip(ids, link_s, strict=True):
-                SubElement(interval, "edge", id=edge, traveltime=f"{time_s:.3f}")
-        return root
+
+def _junction_edges(background: Background, network: Network) -> dict[int, list[str]]:
+    """The edges by which each turn enters its junction.
+
+    They carry a turn's weight, because duarouter reads `edgeRelation` weights and ignores them.
+    """
+    edges = defaultdict(list)
+
+    def on_start(tag: str, attributes: dict[str, str]) -> None:
+        if tag == "connection" and "via" in attributes:
+            first, second = (network.link_index.get(attributes[end]) for end in ("from", "to"))
+            if first is not None and second is not None:
+                edges[network.turn_between(first, second)].append(edge_of(attributes["via"]))
+
+    with scratch_folder() as folder:
+        background.scenario.unpack(folder, {})
+        parse_xml(folder / background.scenario.options["net-file"], on_start)
+    return {turn: own for turn, own in edges.items() if turn is not None}
+
+
+def _usual_times(
+    model: Model, inside: Mapping[int, Sequence[str]], first_s: float, last_s: float
+) -> Element:
+    network, usual, turns = model.network, model.usual, np.array([*inside], int)
+    own, free_s = network.turn_from[turns], network.length_m / network.free_speed_mps
+    root = Element("meandata")
+    for i in range(
+        math.floor(first_s / _WEIGHT_INTERVAL_S), math.ceil(last_s / _WEIGHT_INTERVAL_S)
+    ):
+        begin_s, end_s = i * _WEIGHT_INTERVAL_S, (i + 1) * _WEIGHT_INTERVAL_S
+        speeds = [usual.at(usual.speed_mps, t) for t in np.linspace(begin_s, end_s, 11)[1::2]]
+        link_s = np.mean(network.length_m / np.array(speeds), axis=0)
+        # A turn can be quicker than its link's mean, so the turns take all of the time lost.
+        turn_s = np.maximum(link_s[own] - free_s[own] + model.turns.delay_s[turns], 0)
+        link_s[own] = free_s[own]
+        times_s = dict(zip(network.link_ids, link_s, strict=True))
+        times_s |= {e: s for edges, s in zip(inside.values(), turn_s, strict=True) for e in edges}
+        interval = SubElement(root, "interval", begin=str(begin_s), end=str(end_s))
+        for edge, time_s in times_s.items():
+            SubElement(interval, "edge", id=edge, traveltime=f"{time_s:.3f}")
+    return root
