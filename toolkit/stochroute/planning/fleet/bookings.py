@@ -45,7 +45,7 @@ class Bookings:
         usual_vps = usual_turn_flow(model, model.usual.knot_s)
         self._capacities = Capacities(model, rules, usual_vps)
         self._booked_vps: Floats = np.zeros((model.network.n_turns, len(LEADS_S)))
-        self._mean_booked_vps = np.zeros_like(self._booked_vps)
+        self._mean_booked_vps: Floats = np.zeros_like(self._booked_vps)
         self._recent_vps: Floats = np.zeros((model.network.n_turns, 1))
         self._others_vps: Floats = np.zeros_like(self._booked_vps)
         self._known_s: Floats = np.zeros_like(self._booked_vps)
