@@ -23,7 +23,9 @@ PER_DAY = 288
 PLANNERS = "max-speed,usual,snapshot,blend,best-of-k,k-beam-greedy,omniscient"
 
 
-def aarhus(folder: Path, trips: int, since: str = "2014-08-01") -> pd.DataFrame:
+def aarhus(
+    folder: Path, trips: int, since: str = "2014-08-01", planners: str = PLANNERS
+) -> pd.DataFrame:
     """Calibrate on the training days from `since` on, and replay the test week."""
     how, start = {"segments": folder / "segments.csv", "clock": "UTC"}, time.process_time()
     train = sr.read_detectors(folder / "train.parquet", **how)
@@ -31,7 +33,7 @@ def aarhus(folder: Path, trips: int, since: str = "2014-08-01") -> pd.DataFrame:
     peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     print(f"Read and calibrated in {time.process_time() - start:.0f} s of CPU, {peak_gb:.1f} GB")
     test = sr.read_detectors(folder / "test.parquet", **how)
-    result = sr.validate(model, replay=test, trips=trips, planners=PLANNERS, seed=1, workers=1)
+    result = sr.validate(model, replay=test, trips=trips, planners=planners, seed=1, workers=1)
     table = result.planners[["mean_s", "p90_s", "prediction_mae_s", "coverage_80"]]
     against = result.comparisons.query("baseline == 'blend'").set_index("planner")
     print(result)

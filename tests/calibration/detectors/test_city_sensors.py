@@ -16,7 +16,10 @@ def test_scattered_forecasts_match_a_ridge_regression_with_ranges_that_hold(real
 def test_a_replay_of_aarhus_ranks_the_planners_with_ranges_that_hold(real_data):
     from city_sensors import aarhus
 
-    table = aarhus(real_data / "segments" / "aarhus", trips=150, since="2014-09-08")
+    planners = "max-speed,usual,blend,best-of-k,omniscient"  # online ones take far longer
+    table = aarhus(
+        real_data / "segments" / "aarhus", trips=150, since="2014-09-08", planners=planners
+    )
     assert table.mean_s["omniscient"] < table.mean_s["best-of-k"] < table.mean_s["max-speed"]
     assert table.prediction_mae_s["best-of-k"] < table.prediction_mae_s["usual"]
     assert 0.7 < table.coverage_80["best-of-k"] < 0.9  # three standard errors of 150 trips
