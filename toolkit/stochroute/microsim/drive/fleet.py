@@ -20,6 +20,7 @@ from stochroute.traffic.state import TrafficState
 
 _TOO_LATE_M = 40.0  # before a turn; steering would refuse to change it
 _APPROACH_MPS = 8.0
+_MOST_LINKS_SEARCHED = 2_000_000  # in one round; on a larger map, the cars take turns
 
 
 @dataclass(eq=False, slots=True)
@@ -45,6 +46,7 @@ class Fleet:
         self._turn_length_m = network.length_m[network.turn_from].tolist()
         self._cars: dict[str, _Car] = {}
         self._round: Round
+        self._rounds = 0
         self._known_s: float | None = None
 
     @property
@@ -53,7 +55,7 @@ class Fleet:
         return self._round.state
 
     def update(self, traffic: Traffic, running: Sequence[str], share: float) -> list[str]:
-        """Look at the newcomers, or in a new round at all cars. Returns those looked at."""
+        """Look at the newcomers, or in a new round at all cars. Returns those due for a check."""
         if traffic.known_s == self._known_s:
             newcomers = [name for name in running if name not in self._cars]
             for name in newcomers:
@@ -75,7 +77,9 @@ class Fleet:
             taken=np.concatenate([np.zeros(0, int), *taken]),
             share=share,
         )
-        return list(running)
+        self._rounds += 1
+        every = 1 + len(running) * self._model.network.n_links // _MOST_LINKS_SEARCHED
+        return list(running[self._rounds % every :: every])
 
     def worth_replanning(self, names: Sequence[str]) -> Iterator[str]:
         """Those that have a clearly better route, each judged after the earlier ones have moved."""
