@@ -38,7 +38,7 @@ class _Setting:
     validation_runs: int = 4
     trips: int = 60
     limit: str = "15min"  # so that one stuck car cannot keep a simulation going for long
-    planners: str = "k-beam-greedy,sumo-device,sumo-device-tuned"
+    planners: str = "k-beam-greedy,duarouter-turns,sumo-device"
     futures: int = 400
 
 
@@ -133,7 +133,7 @@ def run_demo(
 
     runs |= {"runs": setting.validation_runs, "trips": setting.trips, "planners": setting.planners}
     runs["limit"] = setting.limit
-    step("Driving against SUMO's rerouting", "validate", model_file, **runs, o=trips_file)
+    step("Driving against SUMO's routers", "validate", model_file, **runs, o=trips_file)
     validation = validate(model, **runs, seed=seed, progress=progress)
     validation.save(trips_file)
 
