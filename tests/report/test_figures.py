@@ -39,9 +39,26 @@ def test_each_format_is_written_with_no_trace_in_matplotlib(tmp_path, ending, st
     ],
 )
 def test_a_notebook_can_show_every_result(make):
-    figure = make().plot()
+    assert 'src="data:image/png;base64,iVBOR' in make()._repr_html_()
+
+
+def test_a_notebook_can_show_a_figure():
+    figure = sr.load_network("grid61").plot()
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert figure.canvas.manager is None  # or pyplot would show it a second time
+
+
+def test_results_without_a_picture_show_as_tables_with_names_escaped():
+    trips = pd.DataFrame({"id": ["<b>"], "from": "node:A3", "to": "node:I7"})
+    places = pd.DataFrame({"id": ["<b>"], "point": "node:A3"})
+    for result, cell in [
+        (sr.plan_batch("grid61", trips, seed=1), "&lt;b&gt;"),
+        (sr.matrix("grid61", places, seed=1), "&lt;b&gt;"),
+        (sr.speeds("grid61", "08:00", seed=1), "speed_kph"),
+    ]:
+        shown = result._repr_html_()
+        assert all(part in shown for part in ("<table", cell, "assumed traffic"))
+        assert "<b>" not in shown
 
 
 def test_an_unknown_format_is_refused(tmp_path):

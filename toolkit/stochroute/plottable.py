@@ -1,4 +1,4 @@
-"""Gives results their `plot` and `save`. It alone imports upward, and only when it is called."""
+"""Gives results their `plot`, `save` and notebook view. It alone imports upward, when called."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,19 @@ PICTURE_FORMATS = (".html", ".png", ".svg", ".pdf")
 RESULT_FORMATS = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
 
-class Plottable:
+class Displayable:
+    """A result that a notebook shows as a picture, a table or both."""
+
+    def _shown_rows(self) -> "DataFrame | None":
+        return None
+
+    def _repr_html_(self) -> str:
+        from stochroute.report.draw import notebook_view
+
+        return notebook_view(self)
+
+
+class Plottable(Displayable):
     """A result that can draw itself."""
 
     def plot(self, path: PathLike | None = None) -> "Figure":

@@ -60,8 +60,8 @@ def calibrate(
     recordings
         SUMO's output files, to use instead of running it.
     runs, incidents, demand
-        How many SUMO runs, how many incidents in each, and the range from which each draws its
-        share of the scenario's demand.
+        How many SUMO runs, how many incidents in each, and the range of shares of the scenario's
+        demand, which the runs cover evenly.
     loops
         Fit the state estimator to induction loops on this share of the links, or on these link
         ids, rather than to every vehicle. `score` then observes through the same loops.

@@ -47,6 +47,9 @@ class Forecast(TabularResult):
         links, minutes = self.table.link_id.nunique(), self.table.horizon_s.max() / 60
         return f"<Forecast: {links:,} links, {minutes:g} min from {self.table.issued.iloc[0]}>"
 
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.table
+
     def to_dict(self) -> Json:
         """The rows, ready for JSON."""
         rows = self.table.drop(columns="issued").assign(time=self.table.time.map(str))

@@ -18,6 +18,7 @@ from stochroute.networks.export import link_lines, warn_of_metres
 from stochroute.networks.zones import clock_of
 from stochroute.observations.detectors.on_links import KPH
 from stochroute.planning.objectives import quantile
+from stochroute.plottable import Displayable
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_of
 from stochroute.text import Json
@@ -35,7 +36,7 @@ _INTERVAL_S = 300.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Speeds:
+class Speeds(Displayable):
     """Every link's speed at one time. Get them from `speeds`.
 
     Attributes
@@ -58,6 +59,9 @@ class Speeds:
     def __repr__(self) -> str:
         assumed = "" if self.calibrated else ", assumed traffic"
         return f"<Speeds: {len(self.table):,} links at {format_time(self._time_s)}{assumed}>"
+
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.table
 
     def to_dict(self) -> Json:
         """What `stochroute speeds --json` prints. `mean_kph` is of driving every link once."""

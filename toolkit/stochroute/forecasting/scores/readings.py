@@ -55,6 +55,9 @@ class ReadingScores(TabularResult):
         minutes = " / ".join(f"{horizon / 60:g}" for horizon in self.summary.index)
         return f"<ReadingScores: RMSE {errors} km/h at {minutes} min>"
 
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.summary
+
     def to_dict(self) -> Json:
         """The errors per horizon, ready for JSON."""
         others = ("mae_kph", "bias_kph", "coverage_80", "coverage_80_congested")

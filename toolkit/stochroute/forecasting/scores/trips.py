@@ -35,6 +35,9 @@ class TripScores(TabularResult):
             f"against {errors[rival]:.1f} s for {rival}>"
         )
 
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.summary
+
     @property
     def _scored(self) -> pd.DataFrame:
         """The rows that have a forecast, with the time that each took as `actual_s`."""

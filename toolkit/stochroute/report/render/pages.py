@@ -1,4 +1,4 @@
-"""Reports as one HTML file that needs nothing else."""
+"""Reports as one HTML file that needs nothing else, or as a part of a notebook."""
 
 import base64
 import html
@@ -47,17 +47,23 @@ def report_page(reports: Sequence[Report]) -> str:
 """
 
 
+def notebook_fragment(report: Report, frame_html: str) -> str:
+    """The report's picture, or else its title, over its table, its notes and a frame's HTML."""
+    head = _picture(report.png, report.title) if report.png else _tag("p", report.title)
+    return "\n".join(["<div>", head, *_table_and_notes(report), frame_html, "</div>"])
+
+
 def _tag(name: str, text: str, attributes: str = "") -> str:
     return f"<{name}{attributes}>{html.escape(printable(text))}</{name}>"
 
 
-def _section(report: Report, heading: str) -> str:
-    parts = [_tag(heading, report.title), _tag("p", report.summary)]
-    if report.png:
-        picture = base64.b64encode(report.png).decode()
-        parts.append(f'<img alt="The figures" src="data:image/png;base64,{picture}">')
-    if report.charts:
-        parts += ['<div class="charts">', *map(_figure, report.charts), "</div>"]
+def _picture(png: bytes, description: str) -> str:
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    return f'<img alt="{html.escape(printable(description))}" src="{source}">'
+
+
+def _table_and_notes(report: Report) -> list[str]:
+    parts = []
     if report.table:
         rows = (
             "<tr>" + "".join(_tag("td" if i else "th", cell) for cell in row) + "</tr>"
@@ -66,6 +72,16 @@ def _section(report: Report, heading: str) -> str:
         parts += ["<table>", *rows, "</table>"]
     if report.notes:
         parts += ["<ul>", *(_tag("li", note) for note in report.notes), "</ul>"]
+    return parts
+
+
+def _section(report: Report, heading: str) -> str:
+    parts = [_tag(heading, report.title), _tag("p", report.summary)]
+    if report.png:
+        parts.append(_picture(report.png, "The figures"))
+    if report.charts:
+        parts += ['<div class="charts">', *map(_figure, report.charts), "</div>"]
+    parts += _table_and_notes(report)
     if report.commands:
         parts.append(_tag("pre", "\n".join(report.commands)))
     if report.credit:

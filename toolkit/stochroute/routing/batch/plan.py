@@ -21,6 +21,7 @@ from stochroute.observations.vehicles.trips import Request, read_requests
 from stochroute.parallel.tasks import count_cores, run_tasks
 from stochroute.planning.objectives import parse_objective
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
+from stochroute.plottable import Displayable
 from stochroute.progress import track
 from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
 from stochroute.routing.plan import warn_of_unfitted_times
@@ -42,7 +43,7 @@ _FEW_SHARING = 2000  # planned before each process has sampled the same futures 
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Batch:
+class Batch(Displayable):
     """The plans for a table of trips. Get one from `plan_batch`.
 
     Attributes
@@ -68,6 +69,9 @@ class Batch:
         counts, assumed = self.to_dict(), "" if self.calibrated else ", assumed traffic"
         outcome = f"{counts['planned']:,} planned, {counts['failed']:,} failed"
         return f"<Batch {self.planner}: {outcome}{assumed}>"
+
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.trips
 
     def to_dict(self) -> Json:
         """The numbers of trips, planned and failed, and how they were planned."""

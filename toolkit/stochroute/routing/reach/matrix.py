@@ -26,6 +26,7 @@ from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees, targets_of
+from stochroute.plottable import Displayable
 from stochroute.progress import track
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
@@ -49,7 +50,7 @@ _LONGEST_AHEAD_S = 4 * 3600.0
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Matrix:
+class Matrix(Displayable):
     """Travel times between all pairs. Get one from `matrix`.
 
     Attributes
@@ -68,6 +69,9 @@ class Matrix:
     def __repr__(self) -> str:
         counts, assumed = self.to_dict(), "" if self.calibrated else ", assumed traffic"
         return f"<Matrix: {counts['origins']:,} × {counts['destinations']:,}{assumed}>"
+
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.wide().rename_axis(columns="p50_s to")
 
     @cached_property
     def table(self) -> pd.DataFrame:

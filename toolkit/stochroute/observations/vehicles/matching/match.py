@@ -43,6 +43,9 @@ class Matches(Plottable):
         counts = self.to_dict()
         return f"<Matches: {counts['traces']:,} traces, {counts['matched']:.1%} of points matched>"
 
+    def _shown_rows(self) -> pd.DataFrame:
+        return self.table
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """One row for each trip, and last one for each id of which no trip was left.
@@ -167,18 +170,23 @@ def match(
         with `id`, its start time and a `polyline`. A long log is split into trips.
     progress
         Show a bar on stderr.
-    columns
+
+    Other Parameters
+    ----------------
+    columns : mapping
         The columns whose names are not usual ones, by role, as in ``{"id": "Unit"}``.
-    interval
+    interval : duration
         The time between two points of a polyline, such as "15s".
-    clock
+    clock : str
         The zone of the times that name none, such as "UTC". By default they are the road's own.
-    timezone
+    timezone : str
         The road's zone. By default it is looked up from the map's coordinates.
-    time_unit
+    time_unit : str
         For times that are numbers but not Unix times: "s", "min", "h" or "excel".
-    day_first, encoding, decimal
-        For files that leave the order of a date, the text encoding or the decimal mark open.
+    day_first : bool
+        For files that leave the order of a date open.
+    encoding, decimal : str
+        For files that leave the text encoding or the decimal mark open.
     """
     options = VehicleOptions(**reading)
     network = source.network if isinstance(source, Model) else load_network(source)
