@@ -1,4 +1,6 @@
-"""Every speed target beside its peer, as the Markdown table of docs/results/speed.md.
+"""Every speed beside its peer, as the Markdown table of docs/results/speed.md.
+
+Rows that miss their target are named on stderr.
 
 Usage: python benchmarks/run.py DATA_FOLDER [PART ...]
 """
@@ -72,12 +74,13 @@ def main() -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in packages)
     machine = f"{count_cores()} {platform.machine()} cores"
     print(f"{machine}, Python {platform.python_version()}, {versions}.")
-    print("\n| What | stochroute | Beside | Result | Target | Met |\n|---|---|---|---|---|---|")
+    print("\n| What | stochroute | Beside | Result |\n|---|---|---|---|")
     for part in options.parts or PARTS:
         started = time.perf_counter()
-        for *cells, met in PARTS[part](setting):
-            verdict = "" if met is None else "yes" if met else "**no**"
-            print(f"| {' | '.join([*cells, verdict])} |", flush=True)
+        for *cells, target, met in PARTS[part](setting):
+            print(f"| {' | '.join(cells)} |", flush=True)
+            if met is not None and not met:
+                print(f"Missed: {cells[0]} should be {target}.", file=sys.stderr)
         print(f"({part}: {time.perf_counter() - started:.0f} s)", file=sys.stderr)
 
 
