@@ -4,7 +4,7 @@ BIN := .venv/bin
 DATA ?= $(STOCHROUTE_DATA)
 PYTEST_FLAGS ?= -n 2 --dist loadfile
 
-.PHONY: demo test test-oldest lint bench clean
+.PHONY: demo test test-oldest lint docs bench clean
 
 demo: .venv/.user
 	$(BIN)/stochroute demo -o demo-output
@@ -22,12 +22,15 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build
+
 bench: .venv/.dev
 	$(BIN)/pip install -q -c constraints.txt -e ".[studies]"
 	$(BIN)/python benchmarks/run.py "$(DATA)"
 
 clean:
-	rm -rf .venv .venv-oldest demo-output
+	rm -rf .venv .venv-oldest demo-output site
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -39,6 +42,10 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@ .venv/.user
+
+.venv/.docs: .venv/.dev
+	$(BIN)/pip install -q -c constraints.txt -e ".[docs]"
+	touch $@
 
 .venv-oldest/.done: pyproject.toml
 	$(PYTHON) -m venv --clear $(@D)
