@@ -21,7 +21,7 @@ OURS, PEER = "k-beam-greedy", "duarouter-turns"
 ON_THE_MEAN = "greedy-mean-speed"  # replans on the mean forecast, and weighs no chances
 TRIPS_PER_RUN = 80
 DEADLINE = 1.2
-PROBES = (0.0, 0.03, 0.1, 0.3)
+PROBES = (0.1, 0.3)
 
 
 @dataclass
@@ -109,7 +109,7 @@ def deadlines(study: Study) -> None:
 
 def probes(study: Study) -> None:
     seen = [study.drive({"0%": ON_THE_MEAN}, probes=0)]
-    seen += [study.drive({f"{share:.0%}": OURS}, probes=share) for share in PROBES[1:]]
+    seen += [study.drive({f"{share:.0%}": OURS}, probes=share) for share in PROBES]
     trips = pd.concat([*seen, study.drive({"All": OURS, PEER: PEER})])
     compare("Vehicles seen", trips)
     names = [name for name in trips.planner.unique() if name != PEER]
