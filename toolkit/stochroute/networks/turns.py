@@ -91,3 +91,12 @@ def with_turns(
         turn_delay_s=np.broadcast_to(delay_s, order.shape)[order],
         banned_turns=banned,
     )
+
+
+def turns_along(network: Network, links: Ints) -> tuple[Ints, Ints]:
+    """The places in a route at which it takes a permitted turn, and those turns."""
+    turns = row_entries(network.turn_start, links[:-1])
+    counts = network.turn_start[links[:-1] + 1] - network.turn_start[links[:-1]]
+    place = np.repeat(np.arange(len(links) - 1), counts)
+    taken = network.turn_to[turns] == links[place + 1]
+    return place[taken], turns[taken]

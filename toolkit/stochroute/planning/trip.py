@@ -10,6 +10,7 @@ from stochroute.arrays import Floats, Ints, row_entries
 from stochroute.compiled import in_threads
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
+from stochroute.networks.turns import turns_along
 from stochroute.planning.future import (
     Future,
     each_sample,
@@ -243,12 +244,7 @@ class Trip:
         metres[0] -= start_m
         when = self.depart_s, self.outlook.state.weekday
         link_s = metres / model.usual.at(model.usual.speed_mps, *when, links)
-        turns = row_entries(model.network.turn_start, links[:-1])
-        following = np.repeat(
-            links[1:],
-            model.network.turn_start[links[:-1] + 1] - model.network.turn_start[links[:-1]],
-        )
-        taken = turns[model.network.turn_to[turns] == following]
+        _, taken = turns_along(model.network, links)
         return TripFacts(
             usual_s=link_s.sum() + model.turns.delay_s[taken].sum(),
             least_s=(metres / model.flow.top_speed_mps[links]).sum(),

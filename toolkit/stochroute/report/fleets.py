@@ -5,10 +5,10 @@ from itertools import cycle
 import pandas as pd
 
 from stochroute.experiments.validation.fleets.result import FleetValidation
-from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
+from stochroute.report.render.charts import Chart, Dots, Line, Mark, Report, brief
 from stochroute.report.render.colours import GREY, SERIES
-from stochroute.report.validation import headline_pair, verdict
-from stochroute.text import counted, format_figure, incidents_in_words
+from stochroute.report.validation import caveat, headline_pair, planner_table, verdict
+from stochroute.text import counted, incidents_in_words
 
 _COLUMNS = {
     "share": ("Guided", ".0%"),
@@ -32,19 +32,14 @@ def fleets_report(validation: FleetValidation) -> Report:
         f"All vehicles of '{brief(made['scenario'])}' in {counted(made['runs'], 'SUMO run')}, with "
         f"{incidents_in_words(made)} per run and seed {made['seed']}."
     )
-    traffic = "" if made["calibrated"] else f"The planners' model has {ASSUMED.lower()}"
-    rows = [
-        [brief(row["planner"]), *(format_figure(row[k], f, "–") for k, (_, f) in _COLUMNS.items())]
-        for row in fleets.to_dict("records")
-    ]
     return Report(
         title=f"{title}, at {max(made['shares']):.0%} guided",
-        summary=" ".join(filter(None, (finding, study, traffic))),
+        summary=" ".join(filter(None, (finding, study, caveat(made)))),
         charts=[
             _by_share(fleets, "all_mean_s", "All vehicles"),
             _by_share(fleets, "guided_mean_s", "The guided cars"),
         ],
-        table=[["Planner", *(header for header, _ in _COLUMNS.values())], *rows],
+        table=planner_table(fleets.set_index("planner"), _COLUMNS),
         notes=[
             "Times include the wait to depart. An unfinished trip counts as "
             f"{made['limit_s']:,.0f} s."

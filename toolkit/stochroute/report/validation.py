@@ -1,6 +1,7 @@
 """A validation: paired differences, predictions against outcomes, and one drive."""
 
 import math
+from collections.abc import Mapping
 from itertools import cycle
 
 import numpy as np
@@ -43,10 +44,6 @@ def validation_report(validation: Validation) -> Report:
         charts += [_differences(name, rows) for name, rows in groups]
     if predictions := _predictions(validation.trips):
         charts.insert(2, prediction_chart(predictions, "mean"))
-    rows = [
-        [brief(name), *(format_figure(row[key], form, "–") for key, (_, form) in _COLUMNS.items())]
-        for name, row in validation.planners.iterrows()
-    ]
     source = brief(made["scenario"])
     if "days" in made:
         unit, world = "day", f"on {counted(made['runs'], 'recorded day')} of '{source}', with"
@@ -57,18 +54,31 @@ def validation_report(validation: Validation) -> Report:
             f"in {counted(made['runs'], 'SUMO run')} of '{source}', with {incidents} per run and",
         )
     study = f"{counted(made['trips'], 'trip')} per planner {world} seed {made['seed']}."
-    traffic = "" if made["calibrated"] else f"The planners' model has {ASSUMED.lower()}"
     return Report(
         title=title,
-        summary=" ".join(filter(None, (finding, study, traffic))),
+        summary=" ".join(filter(None, (finding, study, caveat(made)))),
         charts=charts or [_times(validation.trips)],
         credit=atlas.credit,
-        table=[["Planner", *(header for header, _ in _COLUMNS.values())], *rows],
+        table=planner_table(validation.planners, _COLUMNS),
         notes=[
             f"Every planner drove the same trips in the same traffic. Intervals take the {unit} as "
             f"the unit of chance. An unfinished trip counts as {made['limit_s']:,.0f} s."
         ],
     )
+
+
+def planner_table(rows: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> list[list[str]]:
+    """From rows by planner, and the header and the format of each column to show."""
+    cells = [
+        [brief(name), *(format_figure(row[key], form, "–") for key, (_, form) in columns.items())]
+        for name, row in rows.iterrows()
+    ]
+    return [["Planner", *(header for header, _ in columns.values())], *cells]
+
+
+def caveat(settings: Json) -> str:
+    """What to say if the planners' model was not calibrated."""
+    return "" if settings["calibrated"] else f"The planners' model has {ASSUMED.lower()}"
 
 
 def headline_pair(validation: Validation) -> tuple[str, str | None]:

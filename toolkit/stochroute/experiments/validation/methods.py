@@ -25,7 +25,7 @@ def choose_methods(
     methods: dict[str, Planner | PeerKind] = {}
     for label, planner in labelled:
         method = _method(planner, peers)
-        name = str(label or (planner if planner in (*peers,) else method.name))  # type: ignore[union-attr]
+        name = str(label or method.name)  # type: ignore[union-attr]
         if name in methods:
             raise InputError(f"Two planners are called {name!r}. Leave one out, or rename it.")
         methods[name] = method
@@ -35,7 +35,7 @@ def choose_methods(
 
 
 def _method(planner: PlannerLike, peers: Mapping[str, PeerKind]) -> Planner | PeerKind:
-    if not isinstance(planner, Planner) and type(planner) in map(type, peers.values()):
+    if type(planner) in map(type, peers.values()):
         return planner  # type: ignore[return-value]
     if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
         if planner not in peers:

@@ -53,14 +53,15 @@ def run_simulations(
         for run, trips in _with_routes(study, method, schedule)
     ]
     # Run after run, so that an interrupted study has whole runs to show.
-    tasks, key_of = sorted(simulations, key=lambda one: one.run.number), keys.KeyMaker(study)
+    order = sorted(range(len(simulations)), key=lambda i: simulations[i].run.number)
+    tasks, key_of = [simulations[i] for i in order], keys.KeyMaker(study)
     known = [key_of(one.method, one.run, one.trips) for one in tasks]
     folders = [f"run-{one.run.number}-{one.name}" for one in tasks]
     outcomes = dict(
-        zip(map(id, tasks), run_kept(study, _simulate, tasks, known, folders, label), strict=True)
+        zip(order, run_kept(study, _simulate, tasks, known, folders, label), strict=True)
     )
     keys.forget_users_planners([one.method for one in tasks], known)
-    return [(simulation, outcomes[id(simulation)]) for simulation in simulations]
+    return [(simulation, outcomes[i]) for i, simulation in enumerate(simulations)]
 
 
 def tabulate(study: Study, results: Sequence[tuple[Simulation, Json]]) -> dict[str, pd.DataFrame]:

@@ -39,7 +39,8 @@ def tabulate_drives(
 ) -> dict[str, pd.DataFrame]:
     """The `trips`, `drives`, `routes` and `incidents` of a `Validation`."""
     drives, routes = [], []
-    for labels, car in ((trip.labels, trip.car) for trip in driven):
+    for trip in driven:
+        labels, car = trip.labels, trip.car
         who = (labels["run"], labels["trip"], labels["planner"])
         drives += [(*who, *step) for step in zip(car.links, car.entered_s, strict=True)]
         routes += [(*who, time_s, tuple(links)) for time_s, links in car.routes]

@@ -12,6 +12,7 @@ from stochroute.microsim.drive.traffic import Traffic
 from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.microsim.process.session import Sumo
+from stochroute.observations.vehicles.passes import turn_index
 from stochroute.planning.fleet.bookings import Bookings
 from stochroute.planning.fleet.dispatch import Progress, Round
 from stochroute.planning.search.router import Route
@@ -41,8 +42,7 @@ class Fleet:
     def __init__(self, sumo: Sumo, model: Model, lanes: Lanes) -> None:
         self._sumo, self._model, network = sumo, model, model.network
         self._bookings = Bookings(model, read_right_of_way(sumo, network, lanes))
-        ends = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
-        self._turn_between = {pair: turn for turn, pair in enumerate(ends)}
+        self._turn_index = turn_index(network)
         self._turn_length_m = network.length_m[network.turn_from].tolist()
         self._cars: dict[str, _Car] = {}
         self._round: Round
@@ -97,7 +97,7 @@ class Fleet:
 
     def gains(self, car: Steered, route: Route) -> bool:
         """Whether the answer to the car's last request is clearly better than its own route."""
-        links = (*map(self._model.network.link_index.get, car.lead_in), *route)
+        links = (*self._links_of(car.lead_in), *route)
         return self._round.gains(self._cars[car.name].progress, self._turns_of(links))
 
     def rebook(self, name: str) -> None:
@@ -113,14 +113,15 @@ class Fleet:
         if known and known.route_id == route_id:
             turns = known.turns
         else:
-            turns = self._turns_of(
-                [*map(self._model.network.link_index.get, vehicle.getRoute(name))]
-            )
+            turns = self._turns_of(self._links_of(vehicle.getRoute(name)))
         if not 0 <= place < len(turns) or vehicle.getRoadID(name)[:1] in ":":
             return _Car(route_id, turns, place)
         left_m = self._turn_length_m[turns[place]] - vehicle.getLanePosition(name)
         return _Car(route_id, turns, place, max(left_m, 0))
 
-    def _turns_of(self, links: Sequence[int | None]) -> Ints:
-        turns = [self._turn_between.get(pair, -1) for pair in pairwise(links)]
+    def _links_of(self, edges: Sequence[str]) -> list[int]:
+        return [self._model.network.link_index.get(edge, -1) for edge in edges]
+
+    def _turns_of(self, links: Sequence[int]) -> Ints:
+        turns = [self._turn_index.get(pair, -1) for pair in pairwise(links)]
         return np.array([] if -1 in turns else turns, int)

@@ -11,6 +11,7 @@ from stochroute.arrays import row_starts
 from stochroute.io.safe_xml import parse_xml
 from stochroute.io.sumo_values import amount, sumo_time
 from stochroute.networks.network import Network
+from stochroute.observations.vehicles.passes import turn_index
 from stochroute.observations.vehicles.recording import Journeys
 
 _FASTEST = 3.0  # times the speed limit
@@ -39,8 +40,7 @@ class RouteOutput:
         self.turn_counts = np.zeros(network.n_turns)
         self.departures_s: dict[str, float] = {}  # by the vehicle's id
         self._network, self._car_length_m, self._teleported = network, car_length_m, teleported
-        pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
-        self._turn_index = {pair: turn for turn, pair in enumerate(pairs)}
+        self._turn_index = turn_index(network)
         self._links: list[int] = []
         self._exits_s: list[float] = []
         self._rows: list[tuple[float, ...]] = []

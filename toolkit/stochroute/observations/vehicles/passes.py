@@ -53,3 +53,9 @@ def turns_between(network: Network, first: Ints, second: Ints) -> Ints:
     wanted, order = first.astype(np.int64) * network.n_links + second, np.argsort(keys)
     turn = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
     return np.where(keys[turn] == wanted, turn, -1)
+
+
+def turn_index(network: Network) -> dict[tuple[int, int], int]:
+    """Each turn by its two links. For many short routes it is quicker than `turns_between`."""
+    pairs = zip(network.turn_from.tolist(), network.turn_to.tolist(), strict=True)
+    return {pair: turn for turn, pair in enumerate(pairs)}

@@ -151,6 +151,14 @@ class OnTime(KBeamGreedy):
         return routes[int(cost.mean(axis=1).argmin())]
 
 
+@dataclass(frozen=True, kw_only=True)
+class P90(KBeamGreedy):
+    """K-beam-greedy for the least 90th percentile."""
+
+    name = "p90"
+    objective: Objective = field(default_factory=lambda: Objective("quantile", 0.9))
+
+
 def _first_step(situation: Situation, route: Route) -> Route:
     """As much of a route as this decision settles for good."""
     beyond_m = np.cumsum(situation.network.length_m[list(route[1:])])

@@ -11,7 +11,7 @@ from stochroute.errors import InputError
 from stochroute.limits import MAX_SAMPLES, check_count, check_limit
 from stochroute.planning.objectives import Objective
 from stochroute.planning.planner import Planner
-from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy, OnTime
+from stochroute.planning.planners.best_of_k import P90, BestOfK, KBeamGreedy, OnTime
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.mean_speed import MeanSpeed
 from stochroute.planning.planners.static import MaxSpeed, Snapshot
@@ -23,10 +23,7 @@ _ONLINE = Greedy(heuristic="snapshot"), Greedy(heuristic="mean-speed"), KBeamGre
 PLANNERS: dict[str, Planner] = {planner.name: planner for planner in (*_OFFLINE, *_ONLINE)}
 # Twenty futures say little about a tail, so the cautious objectives start from more.
 _CAUTIOUS = {"k": 24, "m": 200}
-FOR_DEADLINES: dict[str, Planner] = {
-    "on-time": OnTime(m=70),
-    "p90": KBeamGreedy(m=70, objective=Objective("quantile", 0.9)),
-}
+FOR_DEADLINES: dict[str, Planner] = {planner.name: planner for planner in (OnTime(m=70), P90(m=70))}
 _OPTION_NAMES = {"budget_s": "budget"}
 
 

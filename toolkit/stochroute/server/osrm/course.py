@@ -8,6 +8,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.networks.geometry import distances_along_m
 from stochroute.networks.network import Network, Position
+from stochroute.networks.turns import turns_along
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -51,11 +52,8 @@ class Course:
         """Share `duration_s` among the links, by their times and turn delays in `state`."""
         network, links = self.network, self.links
         link_s = network.length_m[links] / model.present_speed(state)[links]
-        turns = row_entries(network.turn_start, links[:-1])
-        counts = network.turn_start[links[:-1] + 1] - network.turn_start[links[:-1]]
-        owner = np.repeat(np.arange(len(links) - 1), counts)
-        taken = network.turn_to[turns] == links[owner + 1]
-        link_s[owner[taken]] += model.turns.delay_s[turns[taken]]
+        place, turns = turns_along(network, links)
+        link_s[place] += model.turns.delay_s[turns]
         self._link_start_s = np.append(0, np.cumsum(link_s))
         expected_s = np.ptp(self.seconds([self.from_m, self.to_m]))
         self._link_start_s *= duration_s / expected_s if expected_s else 0

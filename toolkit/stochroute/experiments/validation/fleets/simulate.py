@@ -37,7 +37,8 @@ def run_fleets(
     study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float], runs: Sequence[Run]
 ) -> dict[tuple[str, float, int], Json]:
     """What happened, by method, share and run's number."""
-    assigned = _equilibria(study, methods, shares)
+    key_of = keys.KeyMaker(study)
+    assigned = _equilibria(study, methods, shares, key_of)
     fleets = [
         FleetRun(run, name, method, share, assigned.get((name, share)))
         for run in runs
@@ -45,7 +46,6 @@ def run_fleets(
         # Without guidance the traffic is the same for every share.
         for share in ([1.0] if isinstance(method, Unguided) else shares)
     ]
-    key_of = keys.KeyMaker(study)
     known = [key_of(f.method, f.run, f.share, study.seed, f.assigned) for f in fleets]
     labels = [f"run-{f.run.number}-{f.name}-{100 * f.share:g}" for f in fleets]
     outcomes = run_kept(study, _simulate, fleets, known, labels, "Guiding fleets in SUMO")
@@ -59,7 +59,7 @@ def drawing_seed(study: Study) -> int:
 
 
 def _equilibria(
-    study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float]
+    study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float], key_of: keys.KeyMaker
 ) -> dict[tuple[str, float], dict[str, Assigned]]:
     """At the middle of the demand, without incidents, in a run of their own."""
     (run,) = dataclasses.replace(study, incidents=0, surprise="breakdown").design(1, "equilibrium")
@@ -69,7 +69,7 @@ def _equilibria(
         if isinstance(method, Equilibrium)
         for share in shares
     ]
-    key_of, study = keys.KeyMaker(study), dataclasses.replace(study, gui=False, outputs=None)
+    study = dataclasses.replace(study, gui=False, outputs=None)
     known = [key_of(one.method, run, one.share, study.seed) for one in wanted]
     found = run_kept(study, _assign, wanted, known, [""] * len(wanted), "Finding equilibria")
     return {
