@@ -175,6 +175,23 @@ def test_one_pilot_steers_several_cars_in_the_users_own_loop(backend, tmp_path):
     assert pilot.refused_routes == 0
 
 
+def test_a_fleets_car_is_routed_before_it_leaves_and_so_starts_in_the_right_lane(backend, tmp_path):
+    car = (
+        '<vehicle id="car" depart="200" departLane="best">'
+        f'<route edges="{MAIN.removeprefix("in ")}"/></vehicle>'
+    )
+    with running(write_fork(tmp_path, STEADY + blockage(1) + car)) as on:
+        pilot, vehicle = Pilot(model(), on.sumo, seed=1), on.sumo.vehicle
+        for name in ("car", "f.0", "f.1", "f.2", "f.3", "f.4"):
+            pilot.attach(name)
+        changed = []
+        while "car" not in vehicle.getIDList():
+            changed += pilot.step()
+            on.sumo.simulationStep()
+        assert changed.count("car") == 1
+        assert (vehicle.getLaneID("car"), vehicle.getRoute("car")[1]) == ("approach_1", "side1")
+
+
 def test_a_pilot_needs_a_running_simulation():
     import traci
 

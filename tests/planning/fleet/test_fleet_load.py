@@ -144,6 +144,25 @@ def test_only_a_clear_gain_is_worth_a_new_route():
     assert better(saved_s + 20) == {0: links(SIDE)}
 
 
+def test_a_queue_that_the_estimate_misses_shows_in_the_waits_of_the_cars_in_it():
+    coming, (turn,) = Progress(turns(MAIN), 10), turns("main1 main2")
+
+    def decisions(*spent_s):
+        queue = [Progress(turns("main1 main2 join"), 1, one) for one in spent_s]
+        return round_of([coming, *queue], rules())
+
+    def added_s(*spent_s):
+        waited, fresh = decisions(*spent_s), decisions(*[0] * len(spent_s))
+        return (waited.state.turn_extra_s - fresh.state.turn_extra_s)[turn, 0]
+
+    assert added_s(0, 60, 120) == 0
+    # 400 s, less the link's own 20 and the ordinary 120, a little faded 15 s from now.
+    assert added_s(0, 200, 400) == pytest.approx(260 * np.exp(-15 / 300), rel=0.01)
+    # One car is stuck while the others pass.
+    assert added_s(0, 0, 0, 0, 0, 400) == 0
+    assert decisions(0, 200, 400).better_routes([coming]) == {0: links(SIDE)}
+
+
 def test_a_fleet_splits_between_two_bottlenecks_instead_of_herding():
     cars = [Progress(turns(MAIN), lead_s) for lead_s in np.linspace(0, 100, 60)]
     decisions = round_of(cars, rules({"main2 join": 0.3, "side2 join": 0.3}))

@@ -1,6 +1,6 @@
 """Keeping a fleet's bookings in step with its cars in SUMO."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -30,14 +30,16 @@ class _Car:
     turns: Ints  # of the whole route; none if it leaves the roads for cars
     place: int  # in the route
     left_m: float = 0.0  # of that link
+    road: str = ""
+    spent_s: float = 0.0  # on that road, by whole rounds, since any scheduled stop
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.turns[self.place :], self.left_m / _APPROACH_MPS)
+        return Progress(self.turns[self.place :], self.left_m / _APPROACH_MPS, self.spent_s)
 
 
 class Fleet:
-    """The guided cars that are on the road, in a new round whenever more traffic is known."""
+    """The guided cars on the road or due, in a new round whenever more traffic is known."""
 
     def __init__(self, sumo: Sumo, model: Model, lanes: Lanes) -> None:
         self._sumo, self._model, network = sumo, model, model.network
@@ -45,6 +47,7 @@ class Fleet:
         self._turn_index = turn_index(network)
         self._turn_length_m = network.length_m[network.turn_from].tolist()
         self._cars: dict[str, _Car] = {}
+        self._due_s: dict[str, float] = {}
         self._round: Round
         self._rounds = 0
         self._known_s: float | None = None
@@ -53,6 +56,16 @@ class Fleet:
     def state(self) -> TrafficState:
         """The live state, with the cost of the fleet's own load on each turn."""
         return self._round.state
+
+    def leaving(self, names: Iterable[str]) -> list[str]:
+        """Of these cars off the road, those that SUMO will try to insert in its next step.
+
+        It picks a car's lane to suit its route, so a new route is best given before that.
+        """
+        vehicle, now_s, known = self._sumo.vehicle, self._sumo.simulation.getTime(), self._due_s
+        self._due_s = {n: known.get(n) or now_s - vehicle.getDepartDelay(n) for n in names}
+        due = (name for name, due_s in self._due_s.items() if due_s <= now_s)
+        return [name for name in due if vehicle.getRouteIndex(name) < 0]
 
     def update(self, traffic: Traffic, running: Sequence[str], share: float) -> list[str]:
         """Look at the newcomers, or in a new round at all cars. Returns those due for a check."""
@@ -63,8 +76,9 @@ class Fleet:
             if newcomers:
                 self._round.add([self._cars[name].progress for name in newcomers])
             return newcomers
+        passed_s = 0.0 if self._known_s is None else traffic.known_s - self._known_s
         before, self._known_s = self._cars, traffic.known_s
-        self._cars = {name: self._read(name) for name in running}
+        self._cars = {name: self._read(name, passed_s) for name in running}
         taken = [
             car.turns[car.place : self._cars[name].place if name in self._cars else None]
             for name, car in before.items()
@@ -107,17 +121,21 @@ class Fleet:
         self._round.move(old.progress, new.progress.turns)
         self._cars[name] = new
 
-    def _read(self, name: str) -> _Car:
+    def _read(self, name: str, passed_s: float = 0.0) -> _Car:
         vehicle, known = self._sumo.vehicle, self._cars.get(name)
-        route_id, place = vehicle.getRouteID(name), vehicle.getRouteIndex(name)
+        route_id, place = vehicle.getRouteID(name), max(vehicle.getRouteIndex(name), 0)
         if known and known.route_id == route_id:
             turns = known.turns
         else:
             turns = self._turns_of(self._links_of(vehicle.getRoute(name)))
-        if not 0 <= place < len(turns) or vehicle.getRoadID(name)[:1] in ":":
+        road = vehicle.getRoadID(name)
+        if place >= len(turns) or road.startswith(":"):
             return _Car(route_id, turns, place)
-        left_m = self._turn_length_m[turns[place]] - vehicle.getLanePosition(name)
-        return _Car(route_id, turns, place, max(left_m, 0))
+        left_m = self._turn_length_m[turns[place]] - max(vehicle.getLanePosition(name), 0)
+        spent_s = 0.0
+        if known and road and known.road == road and not vehicle.isStopped(name):
+            spent_s = known.spent_s + passed_s
+        return _Car(route_id, turns, place, max(left_m, 0), road, spent_s)
 
     def _links_of(self, edges: Sequence[str]) -> list[int]:
         return [self._model.network.link_index.get(edge, -1) for edge in edges]

@@ -79,7 +79,8 @@ class Pilot:
         """Let `planner` take a passenger car to the last edge of its route.
 
         The car need not exist yet. It is steered while it is on the road, its route keeps to
-        roads for cars, and it has no stop ahead. Change its destination through TraCI at any time.
+        roads for cars, and it has no stop ahead. In a fleet, it is also routed just before it
+        leaves. Change its destination through TraCI at any time.
 
         Parameters
         ----------
@@ -119,7 +120,10 @@ class Pilot:
                 self._ask(world, name)
             return world.changed
 
-        fresh = self._fleet.update(self._traffic, running, len(running) / max(len(everyone), 1))
+        share = len(running) / max(len(everyone), 1)
+        off_road = (self._attached.keys() & sumo.vehicle.getLoadedIDList()).difference(running)
+        running += self._fleet.leaving(sorted(off_road))
+        fresh = self._fleet.update(self._traffic, running, share)
         if not all(seeks_least_mean(driver.planner) for driver in self._drivers):
             for name in running:
                 if not seeks_least_mean(self._attached[name][1].planner):

@@ -51,21 +51,22 @@ class Steering:
         self._turns_out = np.diff(network.turn_start).tolist()
 
     def request(self, car: Steered, *, now_s: float, known_s: float) -> RouteRequest | None:
-        """The route request that is due for a running car now, if any."""
+        """The route request that is due now for a car that runs or is about to leave, if any."""
         vehicle, network = self._sumo.vehicle, self._network
-        road = vehicle.getRoadID(car.name)
-        if not road:  # being teleported
+        road, here = vehicle.getRoadID(car.name), vehicle.getRouteIndex(car.name)
+        if not road and here >= 0:  # being teleported
             return None
-        edges, here = vehicle.getRoute(car.name), vehicle.getRouteIndex(car.name)
+        edges, here = vehicle.getRoute(car.name), max(here, 0)
         # Inside a junction the index still names the edge behind, and the exit is settled.
         inside = road.startswith(":")
         first = here + inside
         route = tuple(network.link_index.get(edge, -1) for edge in edges[first:])
         if not route or -1 in route:
             return None
-        offset_m = min(vehicle.getLanePosition(car.name), network.length_m[route[0]]) * (not inside)
-        speed_mps = vehicle.getSpeed(car.name)
-        lane = None if inside else vehicle.getLaneIndex(car.name)
+        offset_m, lane, speed_mps = 0.0, None, max(vehicle.getSpeed(car.name), 0)
+        if road and not inside:
+            offset_m = min(vehicle.getLanePosition(car.name), network.length_m[route[0]])
+            lane = vehicle.getLaneIndex(car.name)
         ahead = (c for c in self.choices(route, offset_m, lane, speed_mps) if c.slack_m >= 0)
         choice = next(ahead, None)
         if choice is None or (known_s, first + choice.place) in car.asked:

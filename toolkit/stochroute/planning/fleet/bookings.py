@@ -10,12 +10,13 @@ from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S
 
 LEADS_S = np.array(EXTRA_KNOTS_S)
+LINGERING = np.exp(-LEADS_S / 300)  # what is left of a live estimate as it fades into the usual day
 
 _BLUR_S = 100.0  # a car counts toward the queues this long before and after it is expected
 _MEMORY_S = 300.0  # of the guided cars' recent flow
-_FADE_S = 300.0  # as a live estimate fades into the usual day
-_CARE = 0.8  # the weight of the delay that a car causes others, against its own
-_FULL_CARE_SHARE = 0.1  # a smaller fleet counts it in proportion, and a lone car not at all
+# The weight of the delay that a car causes others, against its own, by the guided share. A lone car
+# ignores it. A small fleet must move most of its cars to drain a queue, and a large one need not.
+_SHARES, _CARES = (0.0, 0.1, 0.3), (0.0, 3.0, 0.8)
 
 
 class Passages(NamedTuple):
@@ -71,11 +72,11 @@ class Bookings:
             counts = np.bincount(taken, minlength=len(usual_vps))[:, None]
             self._recent_vps += weight * (counts / passed_s - self._recent_vps)
             self._mean_booked_vps += weight * (self._booked_vps - self._mean_booked_vps)
-        self._time_s, self._care = time_s, _CARE * min(share / _FULL_CARE_SHARE, 1)
+        self._time_s, self._care = time_s, float(np.interp(share, _SHARES, _CARES))
         self._others_vps = (1 - share) * usual_vps[:, 1:]
         # The live estimate already holds the queues of the recent flows, and then the usual ones.
-        lately = np.exp(-LEADS_S / _FADE_S)
-        known_vps = lately * (self._others_vps + self._recent_vps) + (1 - lately) * usual_vps[:, 1:]
+        lately_vps = self._others_vps + self._recent_vps
+        known_vps = LINGERING * lately_vps + (1 - LINGERING) * usual_vps[:, 1:]
         known = self._capacities.queues(known_vps)
         self._known_s, self._lasting = known.delay_s, self._capacities.lasting(lost_s, known)
 

@@ -9,13 +9,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to, row_starts
-from stochroute.planning.fleet.bookings import LEADS_S, Bookings, Passages
+from stochroute.planning.fleet.bookings import LEADS_S, LINGERING, Bookings, Passages
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 # Every change of route moves load that other cars have planned around, so it must gain this much.
 _LEAST_GAIN_S = 10.0
 _LEAST_GAIN = 0.05  # of the cost that is left
+_ORDINARY_WAIT_S = 120.0  # beyond the mean, as for two red lights
 _SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
 
 
@@ -24,6 +25,7 @@ class Progress(NamedTuple):
 
     turns: Ints  # those that lie ahead
     to_turn_s: float  # until the first of them
+    spent_s: float = 0.0  # so far, on the link before it
 
 
 class Round:
@@ -51,6 +53,9 @@ class Round:
         self.state = replace(live, turn_extra_s=self._extra_s)
         link_s, delay_s = _link_times_s(model, live), model.turns.delay_s[:, None]
         self._plain_s = link_s[network.turn_to] + delay_s
+        expected_s = (link_s[network.turn_from] + delay_s + self._live_s)[:, 0]
+        overdue_s = np.maximum(_spent_s(cars, network.n_turns) - expected_s - _ORDINARY_WAIT_S, 0)
+        self._live_s = self._live_s + overdue_s[:, None] * LINGERING
         lost_s = (link_s - (network.length_m / network.free_speed_mps)[:, None])[network.turn_from]
         self._least_s = model.least_s[network.turn_to, None]
         times_s = np.maximum(self._plain_s + self._live_s, self._least_s)
@@ -118,6 +123,20 @@ class Round:
         before_s = np.append(0, np.cumsum(self._time_s[turns]))
         shift_s = np.array([car.to_turn_s for car in cars]) - before_s[row_starts(counts)[:-1]]
         return Passages(turns, before_s[:-1] + np.repeat(shift_s, counts))
+
+
+def _spent_s(cars: Sequence[Progress], n_turns: int) -> Floats:
+    """How long each turn's link takes, by the cars that are on it.
+
+    The estimator has learnt that a standstill on a quiet street soon ends, so it misses a lasting
+    queue there. In such a queue the mean car has done half of its wait.
+    """
+    turn = np.array([car.turns[0] for car in cars if len(car.turns)], int)
+    spent_s = np.array([car.spent_s for car in cars if len(car.turns)])
+    longest_s = np.zeros(n_turns)
+    np.maximum.at(longest_s, turn, spent_s)
+    mean_s = np.bincount(turn, spent_s, n_turns) / np.maximum(np.bincount(turn, None, n_turns), 1)
+    return np.minimum(2 * mean_s, longest_s)
 
 
 def _margin_s(cost_s: Floats | float) -> Floats:
