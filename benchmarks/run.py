@@ -15,6 +15,7 @@ from pathlib import Path
 
 import batches
 import commands
+import guidance
 import loading
 import matching
 import matrices
@@ -47,6 +48,7 @@ PARTS = {
     "matrices": matrices.measure,
     "matching": matching.measure,
     "serve": serving.measure,
+    "guidance": guidance.measure,
 }
 
 

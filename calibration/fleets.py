@@ -12,34 +12,28 @@ OURS = "k-beam-greedy"
 SHARES = (0.1, 0.3, 1.0)
 
 
-def row(name: str, fleets: pd.DataFrame, cpu: pd.DataFrame) -> list[str]:
+def row(name: str, fleets: pd.DataFrame) -> list[str]:
     cells = fleets.set_index(["planner", "share"])
-    cpu_s = cpu[cpu.share == 1].groupby("planner").cpu_s.sum()
 
     def cell(planner: str, share: float) -> str:
-        if (planner, share) not in cells.index:
-            return ""
         own = cells.loc[planner, share]
         return f"{own.all_mean_s:.0f} ({own.teleported:.0f})"
 
     guided = [cell(planner, share) for planner in (OURS, "sumo-device") for share in SHARES]
-    cost = f"{cpu_s[OURS] / cpu_s['none']:.1f}"
-    return [name, cell("none", 1), *guided, cell("dua-iterate", 1), cost]
+    return [name, cell("none", 1), *guided, cell("dua-iterate", 1)]
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--runs", type=int, default=1)
+    arguments.add_argument("--runs", type=int, default=2)
     arguments.add_argument("--incidents", type=int, nargs="+", default=[0, INCIDENTS])
-    arguments.add_argument("--equilibrium", nargs="*", default=[], help="the cities that get one")
     arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
     for incidents in options.incidents:
         rows = []
         for name in options.cities:
             city = City(name, options.data, options.work)
-            asked = [([OURS, "none", "sumo-device"], SHARES)]
-            asked += [(["dua-iterate"], (1.0,))] * (name in options.equilibrium)
+            asked = [([OURS, "none", "sumo-device"], SHARES), (["dua-iterate"], (1.0,))]
             results = [
                 sr.validate(
                     city.model(),
@@ -58,9 +52,9 @@ def main() -> None:
             results[0].save(city.folder / f"fleets-{incidents}.png")
             fleets = pd.concat([result.fleets for result in results])
             fleets.to_csv(city.folder / f"fleets-{incidents}.csv")
-            rows.append(row(name, fleets, pd.DataFrame(results[0].settings["simulations"])))
+            rows.append(row(name, fleets))
         guided = [f"{who} {share:.0%}" for who in ("Ours", "Device") for share in SHARES]
-        print_table([f"{incidents} incidents", "None", *guided, "Equilibrium", "CPU"], rows)
+        print_table([f"{incidents} incidents", "None", *guided, "Equilibrium"], rows)
 
 
 if __name__ == "__main__":

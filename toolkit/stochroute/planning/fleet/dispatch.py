@@ -50,7 +50,7 @@ class Round:
         self._live_s = np.zeros(shape) if live.turn_extra_s is None else live.turn_extra_s
         self._extra_s = np.zeros(shape, np.float32)
         # Planners keep this state and its futures for the round, and see each new surcharge in it.
-        self.state = replace(live, turn_extra_s=self._extra_s)
+        self._state = replace(live, turn_extra_s=self._extra_s)
         link_s, delay_s = _link_times_s(model, live), model.turns.delay_s[:, None]
         self._plain_s = link_s[network.turn_to] + delay_s
         expected_s = (link_s[network.turn_from] + delay_s + self._live_s)[:, 0]
@@ -63,12 +63,19 @@ class Round:
         bookings.renew(
             live.time_s, self._passages(cars), taken, share, lost_s + delay_s + self._live_s
         )
+        self._is_priced = False
         self._price()
         self._screening_s = self._cost_s[:, _SCREENING_LEADS].mean(axis=1)
         first, turn = network.incoming
         size = network.n_links, network.n_links
         self._backward = csr_array((self._screening_s[turn], network.turn_from[turn], first), size)
         self._trees: dict[int, tuple[Floats, Ints]] = {}
+
+    @property
+    def state(self) -> TrafficState:
+        """The live state, with the cost of all routes given so far."""
+        self._price()
+        return self._state
 
     def better_routes(self, cars: Sequence[Progress]) -> dict[int, tuple[int, ...]]:
         """A route that looks clearly better, for the cars that have one; the largest gain first.
@@ -97,20 +104,25 @@ class Round:
     def add(self, cars: Sequence[Progress]) -> None:
         """Book the routes of cars that have just left."""
         self._bookings.move(self._passages([]), self._passages(cars))
-        self._price()
+        self._is_priced = False
 
     def move(self, car: Progress, turns: Ints) -> None:
         """Book `turns` in place of the car's own."""
         self._bookings.move(self._passages([car]), self._passages([car._replace(turns=turns)]))
-        self._price()
+        self._is_priced = False
 
     def _price(self) -> None:
+        """Only on demand: most cars that leave have no better route, and need no prices."""
+        if self._is_priced:
+            return
+        self._is_priced = True
         extra_s = self._live_s + self._bookings.surcharge_s()
         # A delay may fade no faster than time passes, or a later car would overtake.
         self._extra_s[:] = np.maximum.accumulate(extra_s + LEADS_S, axis=1) - LEADS_S
         self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s)
 
     def _cost_of(self, car: Progress) -> float:
+        self._price()
         turn, lead_s = self._passages([car])
         place = np.interp(lead_s, LEADS_S, range(len(LEADS_S)))
         knot = np.minimum(place.astype(int), len(LEADS_S) - 2)
