@@ -74,7 +74,7 @@ def headline(city: City) -> dict[str, str]:
         "Mean trip": f"{trip_s:.0f} s",
         **{f"Error of {name}": f"{error[name]:.1f} s" for name in ("snapshot", "history", "blend")},
         "**Error of the model's p50**": f"{error['model']:.1f} s",
-        "against snapshot": f"{error['model'] / error['snapshot'] - 1:+.1%}",
+        "against blend": f"{error['model'] / error['blend'] - 1:+.0%}",
         "Bias of the model's mean": f"{scores['bias_s'] / trip_s:+.1%}",
         "Inside the 80% range": f"{scores['coverage_80']:.1%}",
         "Error of the model's mean": f"{scores['mean_mae_s']:.1f} s",
