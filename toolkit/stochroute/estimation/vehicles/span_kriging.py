@@ -62,7 +62,8 @@ def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats
     terms = np.zeros(len(seen))
     for _ in range(_STEPS):
         delay_s = np.maximum(link_s - least_s, 0) * np.exp(np.minimum(on_entries @ terms, 4))
-        expected_s = fitted["factor"] * (fixed_s + spans.total(delay_s))
+        # A turn that passes its link's queue has a negative delay, which can exceed that queue.
+        expected_s = fitted["factor"] * np.maximum(fixed_s + spans.total(delay_s), 0)
         noise_s = np.sqrt(_ALIKE * fitted["variance_s"] * (expected_s + 10))
         weights = delay_s / np.repeat(noise_s, counts)
         design = sparse.csr_array((weights, np.arange(len(weights)), spans.start)) @ on_entries
