@@ -55,21 +55,22 @@ class Study:
         )
 
 
-def compare(title: str, trips: pd.DataFrame) -> None:
+def compare(title: str, trips: pd.DataFrame, peer: str = PEER) -> None:
     """Each planner's mean, and its difference from the peer's, by city and together."""
     groups = {**dict(list(trips.groupby("scenario", sort=False))), "Together": trips}
     rows = [
-        [name, *(against(own, name, PEER) for own in groups.values())]
+        [name, *(against(own, name, peer) for own in groups.values())]
         for name in trips.planner.unique()
-        if name != PEER
+        if name != peer
     ]
-    means = [f"{own.time_s[own.planner == PEER].mean():.0f} s" for own in groups.values()]
-    print_table([title, *groups], [[PEER, *means], *rows])
+    means = [f"{own.time_s[own.planner == peer].mean():.0f} s" for own in groups.values()]
+    print_table([title, *groups], [[peer, *means], *rows])
 
 
 def headline(study: Study) -> None:
-    trips = study.drive([OURS, PEER])
+    trips = study.drive([OURS, PEER, "sumo-device"])
     compare("With incidents", trips)
+    compare("Against the device", trips[trips.planner != PEER], "sumo-device")
     print(summarise(trips)[["teleported", "unfinished", "refused_routes", "coverage_80"]])
 
 
@@ -77,16 +78,12 @@ def calm(study: Study) -> None:
     compare("Without incidents", study.drive([OURS, PEER], incidents=0))
 
 
-def peers(study: Study) -> None:
-    compare("Other peers", study.drive([OURS, "hindsight", "sumo-device", PEER]))
-
-
 def ablation(study: Study) -> None:
     steps = [
         study.drive({"The usual day": ON_THE_MEAN}, probes=0),
         study.drive({"and the live state": ON_THE_MEAN}, 0.0),
         study.drive({"and Equation 2": ON_THE_MEAN}, 0.3),
-        study.drive({"and sampling": OURS, PEER: PEER}),
+        study.drive({"and sampling": OURS, "hindsight": "hindsight", PEER: PEER}),
     ]
     compare("Planning on", pd.concat(steps))
 
@@ -130,7 +127,7 @@ def surprises(study: Study) -> None:
 
 
 PARTS: dict[str, Callable[[Study], None]] = {
-    part.__name__: part for part in (headline, calm, peers, ablation, deadlines, probes, surprises)
+    part.__name__: part for part in (headline, calm, ablation, deadlines, probes, surprises)
 }
 
 
