@@ -145,7 +145,10 @@ def test_heidelberg(run, real_data):
     points = ("--from", "49.4037,8.6757", "--to", "49.4152,8.7620")
     plan, alone = (json.loads(run(*trip, *points, f"--alternatives={n}")) for n in (2, 0))
     times_s = plan["travel_time_s"]
-    assert 600 < times_s["p10"] < times_s["p50"] < times_s["p90"] < 1500
+    # At the pace of 95% of Porto's daytime taxi trips of this length, it takes up to 26 minutes,
+    # and at that of 99% up to 39.
+    assert 600 < times_s["p10"] < times_s["p50"] < 1500
+    assert times_s["p50"] < times_s["p90"] < 39 * 60
     assert plan["osm_way_ids"]
     assert plan["alternatives"]
     assert plan | {"alternatives": []} == alone

@@ -5,8 +5,10 @@ import pytest
 
 import stochroute
 from stochroute.clock import DAY_S
+from stochroute.traffic.assumed.junctions import unshifted
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
+from stochroute.traffic.whole_trips import TripFacts
 from support.traffic import run, start
 
 
@@ -26,6 +28,16 @@ def test_the_mean_of_the_futures_is_the_usual_day(berlin, hour):
     margin = 0.02 * float(usual.volume.sum(axis=1).max())
     assert sampler.volumes().mean(axis=0).sum() == pytest.approx(volume.sum(), abs=margin)
     assert (length_m @ (1 / speeds)).mean() == pytest.approx(length_m @ (1 / speed), rel=0.02)
+
+
+def test_only_an_unmeasured_city_takes_its_hours_from_other_cities(berlin):
+    def factor(whole, hour):
+        trip = TripFacts(*np.array([600, 300, 30, 3600 * hour, 1.0]))
+        return whole.planned.factors(trip, np.zeros(1))[0]
+
+    assert factor(berlin.whole_trips, 0) == pytest.approx(np.exp(-0.08 - 0.18))
+    assert factor(berlin.whole_trips, 18) == pytest.approx(np.exp(-0.08 + 0.14))
+    assert factor(unshifted(berlin.whole_trips), 0) == 1
 
 
 def test_shares_follow_the_demand_or_are_even(berlin):
@@ -74,6 +86,10 @@ def test_a_trip_across_heidelberg_is_believable(real_data):
     light, typical, heavy = (minutes(level, "08:00") for level in models)
     assert night[1] < sunday[1] < light[1] < typical[1] < heavy[1] < 2.5 * night[1]
     assert 1.2 < typical[1] / night[1] < 1.8
-    assert 0.15 < (typical[2] - typical[0]) / typical[1] < 0.5
+    # Daytime taxi trips of 5.5 to 8 km spread about their forecasts by 0.47 of the median in San
+    # Francisco and 0.75 in Porto, and an unknown city adds to that. At their paces, 98% of them
+    # would take 7.5 to 39 minutes here.
+    assert (typical[2] - typical[0]) / typical[1] > 0.47
+    assert 7.5 < typical[0] < typical[2] < 39
     assert night[2] - night[0] < typical[2] - typical[0] < heavy[2] - heavy[0]
     assert typical[2] - typical[1] > typical[1] - typical[0]

@@ -223,9 +223,10 @@ def test_joined_junctions_keep_their_turns(real_data, tmp_path):
     joined = load_network(next((tmp_path / "krems").glob("*.net.xml")))
     kept = joined.link_index
     wanted, present = set(), set()
+    left_out = (original.access_only | original.ferry).nonzero()[0].tolist()  # of any scenario
     for name in kept.keys() & original.link_index.keys():
         present |= {(name, joined.link_ids[link]) for link in joined.successors(kept[name])}
-        ahead, passed = [original.link_index[name]], set()
+        ahead, passed = [original.link_index[name]], set(left_out)
         while ahead:
             for link in set(original.successors(ahead.pop()).tolist()) - passed:
                 passed.add(link)

@@ -34,6 +34,7 @@ from stochroute.observations.detectors.segments.placement import place_segments
 from stochroute.observations.detectors.segments.read import read_segments
 from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
+from stochroute.traffic.assumed.junctions import unshifted
 from stochroute.traffic.delay import LEAST_DELAY
 from stochroute.traffic.estimates import with_errors
 from stochroute.traffic.load import ModelLike, load_model
@@ -122,7 +123,7 @@ def _without_drivers(model: Model, measured: Ints) -> Model:
         return model
     exposure = whole.exposure * (model.network.road_class > RoadClass.TRUNK)
     exposure[measured] = 0
-    return replace(model, whole_trips=replace(whole, exposure=exposure))
+    return replace(model, whole_trips=replace(unshifted(whole), exposure=exposure))
 
 
 def _flows(history: History) -> Floats:

@@ -11,6 +11,7 @@ from stochroute.calibration.vehicles.persistence import Persistence
 from stochroute.calibration.vehicles.terms import HOURS
 from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.observations.vehicles.spans import Spans
+from stochroute.traffic.assumed.junctions import unshifted
 from stochroute.traffic.estimates import stored_errors, with_errors
 from stochroute.traffic.model import Model, effective_length
 from stochroute.traffic.parameters import Turns
@@ -42,7 +43,7 @@ def hourly_prior(assumed: Model, detectors: Model | None) -> tuple[Model, Times,
     end_s = np.maximum(assumed.whole_trips.end_s, _LEAST_END_S)
     link_s = network.length_m.astype(np.float32) / usual.speed_mps
     times = Times(link_s, np.maximum(assumed.turns.delay_s, _LEAST_TURN_S), end_s, end_s)
-    return replace(model, usual=usual, whole_trips=assumed.whole_trips), times, fixed
+    return replace(model, usual=usual, whole_trips=unshifted(assumed.whole_trips)), times, fixed
 
 
 def resampled(usual: UsualDay, knot_s: Floats, week: tuple[int, ...]) -> UsualDay:

@@ -19,6 +19,9 @@ END_S = 15.0  # at each end of a trip
 SLACK_SD = 0.55  # of the log of the time beyond the least; the city's own level is unknown too
 SKEW = 0.25
 _TRUNK_EXPOSURE = 0.5
+# Of the log of that time. Turn delays are the same all day, but real trips lose most in the
+# afternoon and least before dawn. And a long trip loses less at each junction.
+_SHIFTS = {"constant": -0.08, "length": -0.15, "cos day": -0.18, "sin day": -0.14}
 
 
 def with_city_delays(model: Model) -> Model:
@@ -29,9 +32,7 @@ def with_city_delays(model: Model) -> Model:
     unmarked = (street & junction[network.link_to])[network.turn_from] & ~network.turn_signalled
     delay_s = network.turn_delay_s + JUNCTION_S * unmarked
     end_s = END_S * (network.road_class != RoadClass.MOTORWAY)
-    coefficients = np.zeros((len(SHAPE), len(TRAITS)))
-    coefficients[:, 0] = 0, np.log(SLACK_SD), SKEW, 0
-    drivers = Drivers(coefficients=coefficients)
+    drivers = _drivers(_SHIFTS)
     return replace(
         model,
         turns=Turns(delay_s=delay_s, spread_s=0.8 * delay_s),
@@ -45,6 +46,18 @@ def with_city_delays(model: Model) -> Model:
             known=drivers,
         ),
     )
+
+
+def unshifted(whole: WholeTrips) -> WholeTrips:
+    """For a model whose usual day is measured, and so has its own level and hours."""
+    return replace(whole, planned=_drivers({}), known=_drivers({}))
+
+
+def _drivers(shifts: dict[str, float]) -> Drivers:
+    coefficients = np.zeros((len(SHAPE), len(TRAITS)))
+    coefficients[:, 0] = 0, np.log(SLACK_SD), SKEW, 0
+    coefficients[0] = [shifts.get(trait, 0) for trait in TRAITS]
+    return Drivers(coefficients=coefficients)
 
 
 def _arms(network: Network) -> Ints:
