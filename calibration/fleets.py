@@ -4,11 +4,12 @@ Finished simulations are kept, so the study can be interrupted and started again
 """
 
 import pandas as pd
-from cities import DEMAND, INCIDENTS, SEED, City, parser, print_table
+from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
 
 import stochroute as sr
 
 OURS = "k-beam-greedy"
+PEERS = ("none", "sumo-device", "dua-iterate")
 SHARES = (0.1, 0.3, 1.0)
 
 
@@ -23,14 +24,23 @@ def row(name: str, fleets: pd.DataFrame) -> list[str]:
     return [name, cell("none", 1), *guided, cell("dua-iterate", 1)]
 
 
+def print_pooled(trips: pd.DataFrame) -> None:
+    """Ours against each peer that drove the same share, over all cities."""
+    rows = []
+    for share, own in trips.groupby("share"):
+        peers = [against(own, OURS, peer) if peer in set(own.planner) else "" for peer in PEERS]
+        rows.append([f"{share:.0%} guided", *peers])
+    print_table(["Ours against", *PEERS], rows)
+
+
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--runs", type=int, default=2)
+    arguments.add_argument("--runs", type=int, default=5)
     arguments.add_argument("--incidents", type=int, nargs="+", default=[0, INCIDENTS])
     arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
     for incidents in options.incidents:
-        rows = []
+        rows, trips = [], []
         for name in options.cities:
             city = City(name, options.data, options.work)
             asked = [([OURS, "none", "sumo-device"], SHARES), (["dua-iterate"], (1.0,))]
@@ -53,8 +63,10 @@ def main() -> None:
             fleets = pd.concat([result.fleets for result in results])
             fleets.to_csv(city.folder / f"fleets-{incidents}.csv")
             rows.append(row(name, fleets))
+            trips += [result.trips.assign(scenario=name) for result in results]
         guided = [f"{who} {share:.0%}" for who in ("Ours", "Device") for share in SHARES]
         print_table([f"{incidents} incidents", "None", *guided, "Equilibrium"], rows)
+        print_pooled(pd.concat(trips, ignore_index=True))
 
 
 if __name__ == "__main__":

@@ -13,6 +13,7 @@ from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.observe.observer import Observer
 from stochroute.networks.network import Position
 from stochroute.planning.driving import Driver, drive
+from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.catalogue import make_planner
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork
 
@@ -190,6 +191,37 @@ def test_a_fleets_car_is_routed_before_it_leaves_and_so_starts_in_the_right_lane
             on.sumo.simulationStep()
         assert changed.count("car") == 1
         assert (vehicle.getLaneID("car"), vehicle.getRoute("car")[1]) == ("approach_1", "side1")
+
+
+def test_a_fleets_car_takes_a_clearly_better_route_that_its_planner_misses(tmp_path, monkeypatch):
+    monkeypatch.setattr(BestOfK, "choose", lambda _, situation: situation.current_route or ahead)
+    ahead = links(MAIN.removeprefix("in "))
+    car = f'<vehicle id="car" depart="200"><route edges="{MAIN}"/></vehicle>'
+    with running(write_fork(tmp_path, STEADY + blockage(1) + car)) as on:
+        pilot = Pilot(model(), on.sumo, seed=1)
+        for name in ("car", "f.0", "f.1", "f.2", "f.3", "f.4"):
+            pilot.attach(name)
+        for _ in range(210):
+            pilot.step()
+            on.sumo.simulationStep()
+        assert " ".join(on.sumo.vehicle.getRoute("car")) == SIDE
+
+
+def test_cars_in_a_long_queue_to_leave_are_routed_as_their_turn_nears(tmp_path):
+    names = [f"car{i}" for i in range(40)]
+    cars = "".join(
+        f'<vehicle id="{n}" depart="200"><route edges="{MAIN}"/></vehicle>' for n in names
+    )
+    with running(write_fork(tmp_path, STEADY + blockage(1) + cars)) as on:
+        pilot, routed_s = Pilot(model(), on.sumo, seed=1), {}
+        for name in (*names, "f.0", "f.1", "f.2", "f.3", "f.4"):
+            pilot.attach(name)
+        for now_s in range(330):
+            routed_s = dict.fromkeys(pilot.step(), now_s) | routed_s
+            on.sumo.simulationStep()
+    times_s = np.array([routed_s[name] for name in names])
+    # 45 s hold 15 cars that are 3 s apart.
+    assert np.count_nonzero(times_s == times_s.min()) == 15
 
 
 def test_a_pilot_needs_a_running_simulation():

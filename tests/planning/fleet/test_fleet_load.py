@@ -32,14 +32,14 @@ def model():
     return replace(plain, usual=usual, turns=replace(plain.turns, delay_s=0 * plain.turns.delay_s))
 
 
-def rules(green=None, yields=None):
-    """One lane for each turn. `green` has a share for some turns, and `yields` is a pair."""
+def rules(green=None, yields=()):
+    """One lane for each turn. `green` has a share for some turns, and `yields` has pairs."""
     size = fork_network().n_turns
     share, priority = np.ones(size), np.zeros((size, size))
     for edges, value in (green or {}).items():
         share[turns(edges)] = value
-    if yields:
-        priority[turns(yields[0]), turns(yields[1])] = 1
+    for minor, major in yields:
+        priority[turns(minor), turns(major)] = 1
     return RightOfWay(
         lanes=np.ones(size, int),
         green_share=share,
@@ -69,9 +69,22 @@ def test_a_signal_at_capacity_by_hand():
 
 
 def test_a_turn_that_gives_way_loses_capacity_by_hand():
-    giving_way = capacities(rules(yields=("side2 join", "main2 join")))
+    giving_way = capacities(rules(yields=[("side2 join", "main2 join")]))
     queues = giving_way.queues(flows(side2_join=0.1, main2_join=0.25))
     assert queues.load[turns("side2 join"), 0] == pytest.approx(0.1 / (0.5 * np.exp(-4 * 0.25)))
+
+
+def test_a_car_that_waits_with_priority_holds_up_those_that_give_way_to_it():
+    ranks = [("side2 join", "main2 join"), ("main2 join", "in approach")]
+    # Nobody has tried the turn in the middle rank, so its cars are taken to wait 23 s.
+    own = capacities(rules(yields=ranks), flows(side2_join=0.1, in_approach=0.1))
+    flow_vps, (last,) = flows(side2_join=0.1, main2_join=0.05), turns("side2 join")
+    lane_vps = 0.5 * np.exp(-4 * 0.05) * (0.1 + 0.9 * np.exp(-23 * 0.05))
+    assert own.queues(flow_vps).load[last, 0] == pytest.approx(0.1 / lane_vps, rel=1e-3)
+    more_s = own.queues(flow_vps + flows(main2_join=1e-6)).delay_s - own.queues(flow_vps).delay_s
+    imposed_s = own.queues(flow_vps).imposed_s[turns("main2 join"), 0]
+    # The slope leaves out that a slower lane's queue is also a more random one.
+    assert 0.5 < imposed_s / ((flow_vps * more_s).sum() / 1e-6) <= 1
 
 
 def test_a_lane_can_serve_what_it_usually_carries():
@@ -107,8 +120,8 @@ def test_the_imposed_delay_is_the_slope_of_everyones_delay(main_vps, side_vps):
 def test_a_car_with_priority_pays_for_the_wait_that_it_causes():
     flow_vps, (turn,) = flows(side2_join=0.15, main2_join=0.25), turns("main2 join")
     alone, first = (
-        capacities(rules(yields=pair)).queues(flow_vps).imposed_s[turn, 0]
-        for pair in (None, ("side2 join", "main2 join"))
+        capacities(rules(yields=pairs)).queues(flow_vps).imposed_s[turn, 0]
+        for pairs in ([], [("side2 join", "main2 join")])
     )
     assert first > alone + 10
 
@@ -127,21 +140,32 @@ def test_moving_a_booking_equals_booking_afresh():
     assert moved.flow_vps()[side.turn[2], 1] == pytest.approx(np.exp(-5 / 100) / 200)
 
 
-def round_of(cars, right_of_way, extra_s=None):
+def round_of(cars, right_of_way, extra_s=None, share=1):
     live = TrafficState(time_s=0, turn_extra_s=extra_s)
-    return Round(model(), live, Bookings(model(), right_of_way), cars, taken=NOBODY, share=1)
+    return Round(model(), live, Bookings(model(), right_of_way), cars, taken=NOBODY, share=share)
 
 
 def test_only_a_clear_gain_is_worth_a_new_route():
     car, saved_s = Progress(turns(MAIN), 10), (2 * np.hypot(300, 350) - 600) / 15
 
-    def better(delay_s):
+    def better(delay_s, share=1):
         extra_s = np.zeros((fork_network().n_turns, len(LEADS_S)))
         extra_s[turns("main1 main2")] = delay_s
-        return round_of([car], rules(), extra_s).better_routes([car])
+        return round_of([car], rules(), extra_s, share).better_routes([car])
 
     assert better(saved_s + 5) == {}
     assert better(saved_s + 20) == {0: links(SIDE)}
+    assert better(saved_s + 7) == {}
+    assert better(saved_s + 7, share=0.01) == {0: links(SIDE)}
+
+
+@pytest.mark.parametrize(("on_the_link_s", "spilled_s"), [(0, 0), (50, 0), (150, 150), (400, 200)])
+def test_a_side_street_is_no_way_round_the_queue_for_a_full_link(on_the_link_s, spilled_s):
+    extra_s = np.zeros((fork_network().n_turns, len(LEADS_S)))
+    extra_s[turns("main2 join")], extra_s[turns("join tiny")] = 200, on_the_link_s
+    cars, side = [Progress(turns(MAIN), 10)], turns("side2 join")
+    queued, clear = (round_of(cars, rules(), e).state.turn_extra_s for e in (extra_s, 0 * extra_s))
+    assert (queued - clear)[side, 0] == pytest.approx(spilled_s, abs=1)
 
 
 def test_a_queue_that_the_estimate_misses_shows_in_the_waits_of_the_cars_in_it():

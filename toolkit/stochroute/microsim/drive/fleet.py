@@ -1,5 +1,6 @@
 """Keeping a fleet's bookings in step with its cars in SUMO."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,6 +14,7 @@ from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.microsim.process.session import Sumo
 from stochroute.observations.vehicles.passes import turn_index
+from stochroute.planning.driving import RouteRequest
 from stochroute.planning.fleet.bookings import Bookings
 from stochroute.planning.fleet.dispatch import Progress, Round
 from stochroute.planning.search.router import Route
@@ -20,7 +22,10 @@ from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 _TOO_LATE_M = 40.0  # before a turn; steering would refuse to change it
+_QUEUED_S = 45.0  # unless the car has been on its link this long, and so is slow enough
 _APPROACH_MPS = 8.0
+_ENTERING_S = 3.0  # between the cars that wait to leave, in each lane
+_SOON_S = 45.0  # a car that must wait longer to leave is routed when more is known
 _MOST_LINKS_SEARCHED = 2_000_000  # in one round; on a larger map, the cars take turns
 
 
@@ -32,10 +37,12 @@ class _Car:
     left_m: float = 0.0  # of that link
     road: str = ""
     spent_s: float = 0.0  # on that road, by whole rounds, since any scheduled stop
+    held_s: float = 0.0  # until the cars that wait to leave before it have gone
 
     @property
     def progress(self) -> Progress:
-        return Progress(self.turns[self.place :], self.left_m / _APPROACH_MPS, self.spent_s)
+        to_turn_s = self.held_s + self.left_m / _APPROACH_MPS
+        return Progress(self.turns[self.place :], to_turn_s, self.spent_s)
 
 
 class Fleet:
@@ -50,6 +57,7 @@ class Fleet:
         self._due_s: dict[str, float] = {}
         self._round: Round
         self._rounds = 0
+        self._waiting: Counter[int] = Counter()  # to leave, by their first link
         self._known_s: float | None = None
 
     @property
@@ -58,13 +66,13 @@ class Fleet:
         return self._round.state
 
     def leaving(self, names: Iterable[str]) -> list[str]:
-        """Of these cars off the road, those that SUMO will try to insert in its next step.
+        """Of these cars off the road, those that SUMO will try to insert next, the first due first.
 
         It picks a car's lane to suit its route, so a new route is best given before that.
         """
         vehicle, now_s, known = self._sumo.vehicle, self._sumo.simulation.getTime(), self._due_s
         self._due_s = {n: known.get(n) or now_s - vehicle.getDepartDelay(n) for n in names}
-        due = (name for name, due_s in self._due_s.items() if due_s <= now_s)
+        due = sorted((n for n, s in self._due_s.items() if s <= now_s), key=self._due_s.__getitem__)
         return [name for name in due if vehicle.getRouteIndex(name) < 0]
 
     def update(self, traffic: Traffic, running: Sequence[str], share: float) -> list[str]:
@@ -72,13 +80,14 @@ class Fleet:
         if traffic.known_s == self._known_s:
             newcomers = [name for name in running if name not in self._cars]
             for name in newcomers:
-                self._cars[name] = self._read(name)
+                self._cars[name] = self._queued(self._read(name))
             if newcomers:
                 self._round.add([self._cars[name].progress for name in newcomers])
-            return newcomers
+            return self._under_way_soon(newcomers)
         passed_s = 0.0 if self._known_s is None else traffic.known_s - self._known_s
         before, self._known_s = self._cars, traffic.known_s
-        self._cars = {name: self._read(name, passed_s) for name in running}
+        self._waiting.clear()
+        self._cars = {name: self._queued(self._read(name, passed_s)) for name in running}
         taken = [
             car.turns[car.place : self._cars[name].place if name in self._cars else None]
             for name, car in before.items()
@@ -93,16 +102,16 @@ class Fleet:
         )
         self._rounds += 1
         every = 1 + len(running) * self._model.network.n_links // _MOST_LINKS_SEARCHED
-        return list(running[self._rounds % every :: every])
+        return self._under_way_soon(running[self._rounds % every :: every])
 
     def worth_replanning(self, names: Sequence[str]) -> Iterator[str]:
         """Those that have a clearly better route, each judged after the earlier ones have moved."""
         free = {}
         for name in names:
             car = self._cars[name]
-            fixed = car.left_m < _TOO_LATE_M
+            fixed = car.left_m < _TOO_LATE_M and car.spent_s < _QUEUED_S
             if len(turns := car.turns[car.place + fixed :]):
-                free[name] = Progress(turns, car.left_m / _APPROACH_MPS)
+                free[name] = Progress(turns, car.progress.to_turn_s)
         if free:
             names, cars = list(free), list(free.values())
             for number, route in self._round.better_routes(cars).items():
@@ -114,12 +123,30 @@ class Fleet:
         links = (*self._links_of(car.lead_in), *route)
         return self._round.gains(self._cars[car.name].progress, self._turns_of(links))
 
+    def cheapest(self, request: RouteRequest) -> Route:
+        """The route that the screening found, from the first link where the car has a choice."""
+        link = request.route[request.committed] if request.route else request.origins[0].link
+        return self._round.cheapest(link, request.destinations[0].link)
+
     def rebook(self, name: str) -> None:
         """Take note of a route that SUMO has just accepted."""
         old, new = self._cars[name], self._read(name)
         new.place, new.left_m = old.place, old.left_m  # the turns since then are yet to be counted
+        new.held_s = old.held_s
         self._round.move(old.progress, new.progress.turns)
         self._cars[name] = new
+
+    def _under_way_soon(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if self._cars[name].held_s < _SOON_S]
+
+    def _queued(self, car: _Car) -> _Car:
+        """Cars enter a link one by one, so those that wait to leave do not all load it at once."""
+        if not car.road and car.left_m and not car.place:
+            network = self._model.network
+            link = int(network.turn_from[car.turns[0]])
+            car.held_s = self._waiting[link] * _ENTERING_S / int(network.lanes[link])
+            self._waiting[link] += 1
+        return car
 
     def _read(self, name: str, passed_s: float = 0.0) -> _Car:
         vehicle, known = self._sumo.vehicle, self._cars.get(name)

@@ -129,7 +129,7 @@ class Pilot:
                 if not seeks_least_mean(self._attached[name][1].planner):
                     self._ask(world, name)
         screened = [name for name in fresh if self._is_screened(name)]
-        world.for_gain_only = True
+        world.screened = True
         for name in self._fleet.worth_replanning(screened):
             self._ask(world, name)
         for name in screened:
@@ -150,12 +150,20 @@ class Pilot:
 
     def _ask(self, world: "_UserWorld", name: str) -> None:
         car, driver = self._attached[name]
-        if (driver.planner.online or not car.planned) and not self._sumo.vehicle.getStops(name, 1):
-            now_s = self._sumo.simulation.getTime()
-            if request := self._steering.request(car, now_s=now_s, known_s=self._traffic.known_s):
-                world.cars[name], car.refused = car, 0
-                driver.answer(world, request)
-                self._refused += car.refused
+        if (car.planned and not driver.planner.online) or self._sumo.vehicle.getStops(name, 1):
+            return
+        now_s, known_s = self._sumo.simulation.getTime(), self._traffic.known_s
+        request = self._steering.request(car, now_s=now_s, known_s=known_s, early=world.screened)
+        if request is None:
+            return
+        world.cars[name], car.refused = car, 0
+        driver.answer(world, request)
+        # A planner takes every cost for time. So after a costly turn it expects to come too late
+        # for the queues further on, and can miss the better route.
+        unmoved = world.screened and name not in world.changed
+        if self._fleet and unmoved and (route := self._fleet.cheapest(request)):
+            driver.offer(world, request, route)
+        self._refused += car.refused
 
 
 class _UserWorld:
@@ -165,7 +173,7 @@ class _UserWorld:
         self._traffic, self._steering, self._fleet = traffic, steering, fleet
         self.cars: dict[str, Steered] = {}
         self.changed: list[str] = []
-        self.for_gain_only = False
+        self.screened = False  # the cars asked about have a better route, and take only such
 
     def advance(self) -> None:
         return None
@@ -175,7 +183,7 @@ class _UserWorld:
 
     def follow(self, car: str, route: Route) -> None:
         steered = self.cars[car]
-        if self._fleet and self.for_gain_only and not self._fleet.gains(steered, route):
+        if self._fleet and self.screened and not self._fleet.gains(steered, route):
             return
         if self._steering.follow(steered, route):
             self.changed.append(car)

@@ -50,8 +50,13 @@ class Steering:
         self._step_s = max(1.0, sumo.simulation.getDeltaT())
         self._turns_out = np.diff(network.turn_start).tolist()
 
-    def request(self, car: Steered, *, now_s: float, known_s: float) -> RouteRequest | None:
-        """The route request that is due now for a car that runs or is about to leave, if any."""
+    def request(
+        self, car: Steered, *, now_s: float, known_s: float, early: bool = False
+    ) -> RouteRequest | None:
+        """The route request that is due now for a car that runs or is about to leave, if any.
+
+        With `early`, one is due however far off the next choice is.
+        """
         vehicle, network = self._sumo.vehicle, self._network
         road, here = vehicle.getRoadID(car.name), vehicle.getRouteIndex(car.name)
         if not road and here >= 0:  # being teleported
@@ -71,7 +76,7 @@ class Steering:
         choice = next(ahead, None)
         if choice is None or (known_s, first + choice.place) in car.asked:
             return None
-        if car.planned and choice.slack_m > _ASKING_M:
+        if car.planned and not early and choice.slack_m > _ASKING_M:
             return None
         car.asked.add((known_s, first + choice.place))
 

@@ -15,6 +15,7 @@ _GAP_S = 4.0  # Siegloch's least gap, in the traffic that has priority
 _MOST_PRIORITY_VPS = 0.5  # beyond this, cars still get out as a signal changes or a queue stops
 _MOST_USUAL_LOAD = 0.95
 _MOST_BLOCKED = 0.8
+_MOST_IMPEDED = 0.9
 _SPACING_M = 7.5
 _MOVING_S = 2.0  # of the time lost at a turn, spent driving through it
 _PERIOD_S = 300.0  # over which an overload builds its queue
@@ -71,7 +72,13 @@ class Capacities:
         self._wait_s = np.maximum(lost_s - _MOVING_S, 0)[:, None] + self.doubt_s
         self._wait_s += _UNTRIED_WAIT_S * untried[:, None]
         self._blocking = _blocking(model, self._room[:, 0])
-        self._back = [sparse.csr_array(m.T) for m in (rules.priority, self._blocking)]
+        # A car that itself gives way keeps its priority while it waits, often inside the junction.
+        yields = (np.diff(rules.priority.indptr) > 0) & (rules.cycle_s == 0)
+        self._impeding = sparse.csr_array(
+            rules.priority @ sparse.diags_array(self._wait_s[:, 0] * yields)
+        )
+        forth = rules.priority, self._blocking, self._impeding
+        self._back = [sparse.csr_array(matrix.T) for matrix in forth]
         self._proven = np.ones_like(self._free_vps)
         busiest = self.queues(usual_vps).load.max(axis=1, keepdims=True)
         self._proven = np.maximum(busiest / _MOST_USUAL_LOAD, 1)
@@ -92,7 +99,9 @@ class Capacities:
         # The number that wait is Poisson, and the link is full when that exceeds its room.
         blocked = np.minimum(self._blocking @ gammainc(room + 1, waiting), _MOST_BLOCKED)
         priority_vps = np.minimum(rules.priority @ flow_vps, _MOST_PRIORITY_VPS)
-        lane_vps = self._free_vps * np.exp(-_GAP_S * priority_vps) * (1 - blocked)
+        clear = _MOST_IMPEDED * np.exp(-(self._impeding @ flow_vps))  # no such car is waiting
+        unimpeded = 1 - _MOST_IMPEDED + clear
+        lane_vps = self._free_vps * np.exp(-_GAP_S * priority_vps) * (1 - blocked) * unimpeded
         load = rules.sharing @ (flow_vps / lane_vps) / self._proven
         bend = 8 * self._randomness / (lane_vps * self._proven * rules.lanes[:, None] * _PERIOD_S)
         root = np.sqrt((load - 1) ** 2 + bend * load)
@@ -103,6 +112,7 @@ class Capacities:
         in_lane_s = rules.sharing @ (flow_vps * slope_s / self._proven) / lane_vps
         slowed = in_lane_s * flow_vps  # the cost of losing all of a turn's capacity, at that rate
         yielding_s = _GAP_S * (self._back[0] @ (slowed * (priority_vps < _MOST_PRIORITY_VPS)))
+        yielding_s += self._back[2] @ (slowed * clear / unimpeded)
         filling = np.exp(room * np.log(waiting) - waiting - gammaln(room + 1))
         spilling = rules.sharing @ (filling * (self._back[1] @ (slowed / (1 - blocked))))
         return Queues(load, delay_s, in_lane_s + yielding_s + self._wait_s * spilling)

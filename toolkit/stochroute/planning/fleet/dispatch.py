@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to, row_starts
+from stochroute.networks.network import Network
 from stochroute.planning.fleet.bookings import LEADS_S, LINGERING, Bookings, Passages
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -16,7 +17,9 @@ from stochroute.traffic.state import TrafficState
 # Every change of route moves load that other cars have planned around, so it must gain this much.
 _LEAST_GAIN_S = 10.0
 _LEAST_GAIN = 0.05  # of the cost that is left
+_SHARES, _MARGINS = (0.1, 0.3), (0.4, 1.0)  # a small fleet moves little load, and needs less
 _ORDINARY_WAIT_S = 120.0  # beyond the mean, as for two red lights
+_SPILLING_S = 60.0  # lost both before a link and on it: it is full, and its queue has spilled back
 _SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
 
 
@@ -45,7 +48,7 @@ class Round:
         share: float,
     ) -> None:
         network = self._network = model.network
-        self._bookings = bookings
+        self._bookings, self._margin = bookings, float(np.interp(share, _SHARES, _MARGINS))
         shape = network.n_turns, len(LEADS_S)
         self._live_s = np.zeros(shape) if live.turn_extra_s is None else live.turn_extra_s
         self._extra_s = np.zeros(shape, np.float32)
@@ -57,6 +60,7 @@ class Round:
         overdue_s = np.maximum(_spent_s(cars, network.n_turns) - expected_s - _ORDINARY_WAIT_S, 0)
         self._live_s = self._live_s + overdue_s[:, None] * LINGERING
         lost_s = (link_s - (network.length_m / network.free_speed_mps)[:, None])[network.turn_from]
+        self._live_s += _spilled_s(network, lost_s + delay_s + self._live_s)
         self._least_s = model.least_s[network.turn_to, None]
         times_s = np.maximum(self._plain_s + self._live_s, self._least_s)
         self._time_s = times_s[:, _SCREENING_LEADS].mean(axis=1)
@@ -92,14 +96,19 @@ class Round:
             trees = dijkstra(self._backward, indices=new, return_predecessors=True)
             self._trees.update(zip(new, zip(*trees, strict=True), strict=True))
         best_s = [self._trees[goal][0][link] for link, goal in zip(here, goals, strict=True)]
-        clear_s = cost_s - best_s - _margin_s(cost_s)
+        clear_s = cost_s - best_s - self._margin * _margin_s(cost_s)
         order = np.argsort(-clear_s, kind="stable")[: np.count_nonzero(clear_s > 0)].tolist()
-        return {car: path_to(here[car], self._trees[goals[car]][1])[::-1] for car in order}
+        return {car: self.cheapest(here[car], goals[car]) for car in order}
+
+    def cheapest(self, link: int, goal: int) -> tuple[int, ...]:
+        """At the round's first costs, to a goal that `better_routes` has seen; empty if none."""
+        cost_s, following = self._trees[goal]
+        return path_to(link, following)[::-1] if cost_s[link] < np.inf else ()
 
     def gains(self, car: Progress, turns: Ints) -> bool:
         """Whether `turns` cost the car clearly less than its own, with all routes given so far."""
         own_s, other_s = (self._cost_of(car._replace(turns=way)) for way in (car.turns, turns))
-        return bool(own_s - other_s > _margin_s(own_s))
+        return bool(own_s - other_s > self._margin * _margin_s(own_s))
 
     def add(self, cars: Sequence[Progress]) -> None:
         """Book the routes of cars that have just left."""
@@ -149,6 +158,19 @@ def _spent_s(cars: Sequence[Progress], n_turns: int) -> Floats:
     np.maximum.at(longest_s, turn, spent_s)
     mean_s = np.bincount(turn, spent_s, n_turns) / np.maximum(np.bincount(turn, None, n_turns), 1)
     return np.minimum(2 * mean_s, longest_s)
+
+
+def _spilled_s(network: Network, lost_s: Floats) -> Floats:
+    """The wait to enter a standing link, for the turns into it where no car has waited yet.
+
+    Otherwise cars take side streets round a queue, only to stand before the same blocked link.
+    """
+    entering_s = np.zeros((network.n_links, lost_s.shape[1]))
+    np.maximum.at(entering_s, network.turn_to, lost_s)
+    leaving_s = np.zeros_like(entering_s)
+    np.maximum.at(leaving_s, network.turn_from, lost_s)
+    shared_s = np.minimum(entering_s, leaving_s)[network.turn_to]
+    return np.where(shared_s[:, :1] > _SPILLING_S, np.maximum(shared_s - lost_s, 0), 0)
 
 
 def _margin_s(cost_s: Floats | float) -> Floats:
