@@ -159,15 +159,6 @@ def test_only_a_clear_gain_is_worth_a_new_route():
     assert better(saved_s + 7, share=0.01) == {0: links(SIDE)}
 
 
-@pytest.mark.parametrize(("on_the_link_s", "spilled_s"), [(0, 0), (50, 0), (150, 150), (400, 200)])
-def test_a_side_street_is_no_way_round_the_queue_for_a_full_link(on_the_link_s, spilled_s):
-    extra_s = np.zeros((fork_network().n_turns, len(LEADS_S)))
-    extra_s[turns("main2 join")], extra_s[turns("join tiny")] = 200, on_the_link_s
-    cars, side = [Progress(turns(MAIN), 10)], turns("side2 join")
-    queued, clear = (round_of(cars, rules(), e).state.turn_extra_s for e in (extra_s, 0 * extra_s))
-    assert (queued - clear)[side, 0] == pytest.approx(spilled_s, abs=1)
-
-
 def test_a_queue_that_the_estimate_misses_shows_in_the_waits_of_the_cars_in_it():
     coming, (turn,) = Progress(turns(MAIN), 10), turns("main1 main2")
 

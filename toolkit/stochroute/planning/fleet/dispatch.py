@@ -9,7 +9,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to, row_starts
-from stochroute.networks.network import Network
 from stochroute.planning.fleet.bookings import LEADS_S, LINGERING, Bookings, Passages
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -19,7 +18,6 @@ _LEAST_GAIN_S = 10.0
 _LEAST_GAIN = 0.05  # of the cost that is left
 _SHARES, _MARGINS = (0.1, 0.3), (0.4, 1.0)  # a small fleet moves little load, and needs less
 _ORDINARY_WAIT_S = 120.0  # beyond the mean, as for two red lights
-_SPILLING_S = 60.0  # lost both before a link and on it: it is full, and its queue has spilled back
 _SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
 
 
@@ -60,7 +58,6 @@ class Round:
         overdue_s = np.maximum(_spent_s(cars, network.n_turns) - expected_s - _ORDINARY_WAIT_S, 0)
         self._live_s = self._live_s + overdue_s[:, None] * LINGERING
         lost_s = (link_s - (network.length_m / network.free_speed_mps)[:, None])[network.turn_from]
-        self._live_s += _spilled_s(network, lost_s + delay_s + self._live_s)
         self._least_s = model.least_s[network.turn_to, None]
         times_s = np.maximum(self._plain_s + self._live_s, self._least_s)
         self._time_s = times_s[:, _SCREENING_LEADS].mean(axis=1)
@@ -158,19 +155,6 @@ def _spent_s(cars: Sequence[Progress], n_turns: int) -> Floats:
     np.maximum.at(longest_s, turn, spent_s)
     mean_s = np.bincount(turn, spent_s, n_turns) / np.maximum(np.bincount(turn, None, n_turns), 1)
     return np.minimum(2 * mean_s, longest_s)
-
-
-def _spilled_s(network: Network, lost_s: Floats) -> Floats:
-    """The wait to enter a standing link, for the turns into it where no car has waited yet.
-
-    Otherwise cars take side streets round a queue, only to stand before the same blocked link.
-    """
-    entering_s = np.zeros((network.n_links, lost_s.shape[1]))
-    np.maximum.at(entering_s, network.turn_to, lost_s)
-    leaving_s = np.zeros_like(entering_s)
-    np.maximum.at(leaving_s, network.turn_from, lost_s)
-    shared_s = np.minimum(entering_s, leaving_s)[network.turn_to]
-    return np.where(shared_s[:, :1] > _SPILLING_S, np.maximum(shared_s - lost_s, 0), 0)
 
 
 def _margin_s(cost_s: Floats | float) -> Floats:
