@@ -3,6 +3,8 @@ BIN := .venv/bin
 # Where the public data sets are, for `make bench` and the tests marked realdata.
 DATA ?= $(STOCHROUTE_DATA)
 PYTEST_FLAGS ?= -n 2 --dist loadfile
+# Tests start many processes, which need cached bytecode, and idle BLAS threads would spin.
+TESTING := STOCHROUTE_DATA="$(DATA)" PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test test-oldest lint docs bench clean
 
@@ -10,11 +12,11 @@ demo: .venv/.user
 	$(BIN)/stochroute demo -o demo-output
 
 test: .venv/.dev
-	STOCHROUTE_DATA="$(DATA)" $(BIN)/pytest -q $(PYTEST_FLAGS)
+	$(TESTING) $(BIN)/pytest -q $(PYTEST_FLAGS)
 
 # The lowest version that pyproject.toml allows of each direct dependency.
 test-oldest: .venv-oldest/.done
-	STOCHROUTE_DATA="$(DATA)" .venv-oldest/bin/pytest -q $(PYTEST_FLAGS)
+	$(TESTING) .venv-oldest/bin/pytest -q $(PYTEST_FLAGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

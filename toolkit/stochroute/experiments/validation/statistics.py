@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.stats import t as student
+from scipy.special import stdtrit
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
@@ -121,4 +121,4 @@ def _margin(pairs: pd.DataFrame, values: Floats) -> float:
     if not (total := sum(variances)):
         return 0.0
     freedom = total**2 / np.sum(np.square(variances) / freedoms)  # Welch and Satterthwaite
-    return float(student.ppf(0.975, freedom) * math.sqrt(total) / len(values))
+    return float(stdtrit(freedom, 0.975) * math.sqrt(total) / len(values))
