@@ -41,7 +41,9 @@ if TYPE_CHECKING:
 
 FORMATS = (*GEO_FORMATS, *PICTURE_FORMATS)
 OFF_ROAD_M = 150.0  # the area reaches this far from a road
-_SPACING_M = 40.0  # between the points of a road that are timed, and at least between grid cells
+# Between the points of a road that are timed, by the longest limit. An edge is off by up to half of
+# it, which a small area cannot afford.
+_LIMITS_S, _SPACINGS_M = (120.0, 480.0), (10.0, 40.0)
 _MOST_CELLS = 1200  # along one side of the grid
 _LUCKY_DAY = 1.5  # no trip is this many times quicker than in the mean traffic
 _LONGEST_S = 6 * 3600
@@ -139,7 +141,8 @@ def isochrones(
     )
     scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
     scale = scale if network.geographic else np.ones(2)
-    xy, targets = _street_points(network, origin_xy, scale)
+    spacing_m = float(np.interp(limits_s[-1], _LIMITS_S, _SPACINGS_M))
+    xy, targets = _street_points(network, origin_xy, scale, spacing_m)
     near = trees.mean_times_s(origins, targets) <= 1.5 * reach_s
     counts = np.diff(targets.start)
     own = np.repeat(near, counts)
@@ -151,10 +154,11 @@ def isochrones(
         street_s = np.full(len(xy), np.nan)
         street_s[near] = quantile(times_s, level) if near.any() else []
         rows.append(np.fmin(street_s, 1.2 * limits_s[-1]))
+    contours = _contours(xy, np.array(rows), limits_s, spacing_m)
     areas = [
         {"within_s": limit_s, "confidence": level, "area_km2": round(shape.area / 1e6, 3)}
         | {"geometry": shapely.transform(shape, lambda metres: origin_xy + metres / scale)}
-        for level, shapes in zip(levels, _contours(xy, np.array(rows), limits_s), strict=True)
+        for level, shapes in zip(levels, contours, strict=True)
         for limit_s, shape in zip(limits_s, shapes, strict=True)
     ]
     frame = GeoDataFrame(areas, crs="EPSG:4326" if network.geographic else None)
@@ -185,11 +189,13 @@ def _checked(within: object, confidence: object) -> tuple[list[float], list[floa
     return limits_s, sorted({float(level) for level in levels})  # type: ignore[arg-type]
 
 
-def _street_points(network: Network, origin_xy: Floats, scale: Floats) -> tuple[Floats, Targets]:
+def _street_points(
+    network: Network, origin_xy: Floats, scale: Floats, spacing_m: float
+) -> tuple[Floats, Targets]:
     """Points, in metres, along the roads on which a trip may end, each in both directions."""
     through = (network.road_class == RoadClass.MOTORWAY) | network.ferry
     through |= np.minimum.reduceat(network.shape_setting, network.shape_start[:-1]) > Setting.STREET
-    counts = np.ceil(network.length_m / _SPACING_M).astype(int) * (~through | through.all())
+    counts = np.ceil(network.length_m / spacing_m).astype(int) * (~through | through.all())
     link = np.repeat(np.arange(network.n_links, dtype=np.int32), counts)
     share = (np.arange(len(link)) - row_starts(counts)[link] + 0.5) / counts[link]
     shape_xy = (network.shape_xy - origin_xy) * scale
@@ -207,11 +213,11 @@ def _street_points(network: Network, origin_xy: Floats, scale: Floats) -> tuple[
 
 
 def _contours(
-    xy: Floats, street_s: Floats, limits_s: Sequence[float]
+    xy: Floats, street_s: Floats, limits_s: Sequence[float], spacing_m: float
 ) -> list[list[shapely.Geometry]]:
     """For each row of times, each limit's area, on a grid whose cells take the nearest point."""
     inside = np.vstack([xy[street_s.min(axis=0) <= limits_s[-1]], (0, 0)])
-    cell_m = max(_SPACING_M / 2, np.ptp(inside, axis=0).max() / _MOST_CELLS)
+    cell_m = max(spacing_m / 2, np.ptp(inside, axis=0).max() / _MOST_CELLS)
     reach_m = max(OFF_ROAD_M, cell_m)
     margin_m = reach_m + 2 * cell_m
     x, y = (np.arange(a.min() - margin_m, a.max() + margin_m, cell_m) for a in inside.T)
