@@ -18,6 +18,8 @@ from stochroute.experiments.validation.statistics import paired_difference, summ
 from stochroute.report.render.colours import BLUE, GREY
 
 OURS, PEER = "k-beam-greedy", "duarouter-turns"
+DEVICES = "sumo-device", "sumo-device-tuned"
+TUNING_RUNS = 2
 ON_THE_MEAN = "greedy-mean-speed"  # replans on the mean forecast, and weighs no chances
 TRIPS_PER_RUN = 80
 DEADLINE = 1.2
@@ -68,9 +70,9 @@ def compare(title: str, trips: pd.DataFrame, peer: str = PEER) -> None:
 
 
 def headline(study: Study) -> None:
-    trips = study.drive([OURS, PEER, "sumo-device"])
-    compare("With incidents", trips)
-    compare("Against the device", trips[trips.planner != PEER], "sumo-device")
+    trips = study.drive([OURS, PEER, *DEVICES], tuning_runs=TUNING_RUNS)
+    for peer in (PEER, *DEVICES):
+        compare("With incidents", trips[trips.planner.isin([OURS, peer])], peer)
     print(summarise(trips)[["teleported", "unfinished", "refused_routes", "coverage_80"]])
 
 
