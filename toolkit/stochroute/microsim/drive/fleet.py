@@ -80,14 +80,14 @@ class Fleet:
         if traffic.known_s == self._known_s:
             newcomers = [name for name in running if name not in self._cars]
             for name in newcomers:
-                self._cars[name] = self._queued(self._read(name))
+                self._cars[name] = self._held(self._read(name))
             if newcomers:
                 self._round.add([self._cars[name].progress for name in newcomers])
             return self._under_way_soon(newcomers)
         passed_s = 0.0 if self._known_s is None else traffic.known_s - self._known_s
         before, self._known_s = self._cars, traffic.known_s
         self._waiting.clear()
-        self._cars = {name: self._queued(self._read(name, passed_s)) for name in running}
+        self._cars = {name: self._held(self._read(name, passed_s)) for name in running}
         taken = [
             car.turns[car.place : self._cars[name].place if name in self._cars else None]
             for name, car in before.items()
@@ -139,7 +139,7 @@ class Fleet:
     def _under_way_soon(self, names: Sequence[str]) -> list[str]:
         return [name for name in names if self._cars[name].held_s < _SOON_S]
 
-    def _queued(self, car: _Car) -> _Car:
+    def _held(self, car: _Car) -> _Car:
         """Cars enter a link one by one, so those that wait to leave do not all load it at once."""
         if not car.road and car.left_m and not car.place:
             network = self._model.network

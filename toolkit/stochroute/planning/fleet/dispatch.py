@@ -16,7 +16,7 @@ from stochroute.traffic.state import TrafficState
 # Every change of route moves load that other cars have planned around, so it must gain this much.
 _LEAST_GAIN_S = 10.0
 _LEAST_GAIN = 0.05  # of the cost that is left
-_SHARES, _MARGINS = (0.1, 0.3), (0.4, 1.0)  # a small fleet moves little load, and needs less
+_SHARES, _MARGIN_SCALES = (0.1, 0.3), (0.4, 1.0)  # a small fleet moves little load, and needs less
 _ORDINARY_WAIT_S = 120.0  # beyond the mean, as for two red lights
 _SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
 
@@ -46,7 +46,8 @@ class Round:
         share: float,
     ) -> None:
         network = self._network = model.network
-        self._bookings, self._margin = bookings, float(np.interp(share, _SHARES, _MARGINS))
+        self._bookings = bookings
+        self._margin_scale = float(np.interp(share, _SHARES, _MARGIN_SCALES))
         shape = network.n_turns, len(LEADS_S)
         self._live_s = np.zeros(shape) if live.turn_extra_s is None else live.turn_extra_s
         self._extra_s = np.zeros(shape, np.float32)
@@ -93,7 +94,7 @@ class Round:
             trees = dijkstra(self._backward, indices=new, return_predecessors=True)
             self._trees.update(zip(new, zip(*trees, strict=True), strict=True))
         best_s = [self._trees[goal][0][link] for link, goal in zip(here, goals, strict=True)]
-        clear_s = cost_s - best_s - self._margin * _margin_s(cost_s)
+        clear_s = cost_s - best_s - self._margin_s(cost_s)
         order = np.argsort(-clear_s, kind="stable")[: np.count_nonzero(clear_s > 0)].tolist()
         return {car: self.cheapest(here[car], goals[car]) for car in order}
 
@@ -105,7 +106,7 @@ class Round:
     def gains(self, car: Progress, turns: Ints) -> bool:
         """Whether `turns` cost the car clearly less than its own, with all routes given so far."""
         own_s, other_s = (self._cost_of(car._replace(turns=way)) for way in (car.turns, turns))
-        return bool(own_s - other_s > self._margin * _margin_s(own_s))
+        return bool(own_s - other_s > self._margin_s(own_s))
 
     def add(self, cars: Sequence[Progress]) -> None:
         """Book the routes of cars that have just left."""
@@ -116,6 +117,9 @@ class Round:
         """Book `turns` in place of the car's own."""
         self._bookings.move(self._passages([car]), self._passages([car._replace(turns=turns)]))
         self._is_priced = False
+
+    def _margin_s(self, cost_s: Floats | float) -> Floats:
+        return self._margin_scale * np.maximum(_LEAST_GAIN * np.asarray(cost_s), _LEAST_GAIN_S)
 
     def _price(self) -> None:
         """Only on demand: most cars that leave have no better route, and need no prices."""
@@ -155,10 +159,6 @@ def _spent_s(cars: Sequence[Progress], n_turns: int) -> Floats:
     np.maximum.at(longest_s, turn, spent_s)
     mean_s = np.bincount(turn, spent_s, n_turns) / np.maximum(np.bincount(turn, None, n_turns), 1)
     return np.minimum(2 * mean_s, longest_s)
-
-
-def _margin_s(cost_s: Floats | float) -> Floats:
-    return np.maximum(_LEAST_GAIN * np.asarray(cost_s), _LEAST_GAIN_S)
 
 
 def _link_times_s(model: Model, state: TrafficState) -> Floats:
