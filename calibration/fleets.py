@@ -9,7 +9,9 @@ from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
 import stochroute as sr
 
 OURS = "k-beam-greedy"
-PEERS = ("none", "sumo-device", "dua-iterate")
+DEVICES = {"sumo-device": "Device", "sumo-device-tuned": "Tuned"}
+GUIDES = {OURS: "Ours"} | DEVICES
+PEERS = ("none", *DEVICES, "dua-iterate")
 SHARES = (0.1, 0.3, 1.0)
 
 
@@ -20,7 +22,7 @@ def row(name: str, fleets: pd.DataFrame) -> list[str]:
         own = cells.loc[planner, share]
         return f"{own.all_mean_s:.0f} ({own.teleported:.0f})"
 
-    guided = [cell(planner, share) for planner in (OURS, "sumo-device") for share in SHARES]
+    guided = [cell(planner, share) for planner in GUIDES for share in SHARES]
     return [name, cell("none", 1), *guided, cell("dua-iterate", 1)]
 
 
@@ -43,7 +45,7 @@ def main() -> None:
         rows, trips = [], []
         for name in options.cities:
             city = City(name, options.data, options.work)
-            asked = [([OURS, "none", "sumo-device"], SHARES), (["dua-iterate"], (1.0,))]
+            asked = [([OURS, "none", *DEVICES], SHARES), (["dua-iterate"], (1.0,))]
             results = [
                 sr.validate(
                     city.model(),
@@ -64,7 +66,7 @@ def main() -> None:
             fleets.to_csv(city.folder / f"fleets-{incidents}.csv")
             rows.append(row(name, fleets))
             trips += [result.trips.assign(scenario=name) for result in results]
-        guided = [f"{who} {share:.0%}" for who in ("Ours", "Device") for share in SHARES]
+        guided = [f"{who} {share:.0%}" for who in GUIDES.values() for share in SHARES]
         print_table([f"{incidents} incidents", "None", *guided, "Equilibrium"], rows)
         print_pooled(pd.concat(trips, ignore_index=True))
 
