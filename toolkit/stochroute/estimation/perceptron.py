@@ -5,11 +5,14 @@ so a model file can hold them. Each estimator brings the gradient of its own los
 library's fixed losses would not do.
 """
 
+import threading
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import TypeAlias
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from stochroute.arrays import Floats
 from stochroute.traffic.checks import check_array, require
@@ -20,6 +23,8 @@ Batch: TypeAlias = tuple[Floats, Callable[[Floats], Floats]]
 
 _WEIGHT_DECAY = 1.0
 _WARM_UP_STEPS = 30
+_thread_pools = cache(ThreadpoolController)
+_limiting = threading.Lock()  # the limit is the whole process's, so two callers could leave it set
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,8 +52,11 @@ class Ensemble:
     def outputs(self, features: Floats, *, most_sd: float = np.inf) -> Floats:
         """Each member's outputs as (members, rows, outputs), for features (rows, inputs)."""
         inputs = standardise(features, self.centre, self.scale, most_sd)
-        outputs = forward(vars(self), inputs)[0]
-        return outputs if self.shortcut is None else outputs + inputs @ self.shortcut
+        # BLAS's threads spin for a while after each product. With an estimate every few steps of a
+        # simulation they never rest, and double its processor time for no gain.
+        with _limiting, _thread_pools().limit(limits=1, user_api="blas"):
+            outputs = forward(vars(self), inputs)[0]
+            return outputs if self.shortcut is None else outputs + inputs @ self.shortcut
 
 
 def standardise(features: Floats, centre: Floats, scale: Floats, most_sd: float) -> Floats:
