@@ -23,14 +23,14 @@ def measure(setting: Setting) -> Iterator[Row]:
             sumo=config,
             planners=[OURS, "none"],
             share=1,
-            runs=2,
+            runs=4,
             demand=0.9,
             resume=False,
             seed=seed,
             workers=1,
         )
-        # The first run also loads the kernels.
-        cpu_s = pd.DataFrame(result.settings["simulations"]).groupby("planner").cpu_s.last()
+        runs = pd.DataFrame(result.settings["simulations"])
+        cpu_s = runs[runs.run > 0].groupby("planner").cpu_s.mean()  # the first loads the kernels
         ratio = cpu_s[OURS] / cpu_s["none"]
         yield Row(
             f"Guiding every car of {name} in SUMO",

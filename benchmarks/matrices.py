@@ -40,7 +40,8 @@ def measure(setting: Setting) -> Iterator[Row]:
 
     peer, most = "`scipy.sparse.csgraph.dijkstra`", 3
     for rows in (count, 10 * count):
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        # A spawned process would start with this one's peak memory as its own.
+        with ProcessPoolExecutor(1, get_context("forkserver")) as process:
             ours_s, peak_gb = process.submit(
                 run_alone, city.model_file, places[:rows], places[:count]
             ).result()
