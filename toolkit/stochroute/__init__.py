@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Loaded on first use, so that `stochroute --help` does not pay for numba and pandas.
 _HOMES = {
