@@ -3,16 +3,24 @@
 import argparse
 import math
 import pickle
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
+from typing import TypeVar
 
 import pandas as pd
 
 import stochroute as sr
-from stochroute.calibration.sumo.fit import fit_recordings
+from stochroute.calibration.calibrate import RUNS
+from stochroute.calibration.options import RunOptions
+from stochroute.calibration.sumo.fit import fit_recordings, record_closures
 from stochroute.experiments.validation.statistics import paired_difference
 from stochroute.microsim.record import record_runs
+from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.microsim.scenario.config import read_scenario
 from stochroute.observations.vehicles.recording import Recording
+
+Kept = TypeVar("Kept")
 
 SEED = 1
 INCIDENTS = 2
@@ -33,28 +41,41 @@ class City:
                 sr.make_scenario("berlin", self.config.parent, seed=SEED)
         self.network = sr.load_network(read_scenario(self.config).network_path)
 
-    def runs(self, purpose: str, count: int, loops: float | None = None) -> list[Recording]:
-        """Recorded runs. Those of different purposes have different seeds."""
-        path = self.folder / f"{purpose}-{count}-{loops}.pickle"
+    def kept(self, name: str, make: Callable[[], Kept]) -> Kept:
+        """What `make` gives, from the work folder if it has been made before."""
+        path = self.folder / f"{name}.pickle"
         if not path.exists():
-            recorded = record_runs(
-                self.config,
-                self.network,
-                runs=count,
-                seed=SEED,
-                purpose=purpose,
-                incidents=INCIDENTS,
-                loops=loops,
-                progress=True,
-            )
-            path.write_bytes(pickle.dumps(recorded))
+            path.write_bytes(pickle.dumps(make()))
         return pickle.loads(path.read_bytes())
 
-    def model(self, loops: float | None = None) -> sr.Model:
-        """The model fitted on 8 runs."""
-        path = self.folder / f"fitted-{loops}.model"
+    @cached_property
+    def background(self) -> Background:
+        return load_background(self.config)
+
+    def runs(self, purpose: str, count: int, loops: float | None = None) -> list[Recording]:
+        """Recorded runs. Those of different purposes have different seeds."""
+        options = {"purpose": purpose, "incidents": INCIDENTS, "loops": loops, "progress": True}
+        return self.kept(
+            f"{purpose}-{count}-{loops}",
+            lambda: record_runs(self.background, self.network, runs=count, seed=SEED, **options),
+        )
+
+    def closure_runs(self, spared: Sequence[int] = ()) -> list[Recording]:
+        """Those of a calibration that never closes the links `spared`, nor one with their cars."""
+        place = self.background, self.network, self.runs("calibrate", RUNS)
+        return self.kept(
+            "-".join(map(str, ["closures", *spared])),
+            lambda: record_closures(
+                *place, RunOptions(RUNS), seed=SEED, spared=spared, progress=True
+            ),
+        )
+
+    def model(self, loops: float | None = None, spared: Sequence[int] = ()) -> sr.Model:
+        """The model fitted on 8 runs, and 8 with roads closed."""
+        path = self.folder / f"{'-'.join(map(str, ['fitted', loops, *spared]))}.model"
         if not path.exists():
-            fit_recordings(self.network, self.runs("calibrate", 8, loops)).save(path)
+            runs = self.runs("calibrate", RUNS, loops), self.closure_runs(spared)
+            fit_recordings(self.network, *runs).save(path)
         return sr.load_model(path)
 
 

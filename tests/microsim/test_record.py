@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from stochroute.microsim.surprises import Surprises
 
 from stochroute.errors import InputError
 from stochroute.microsim.drive.peers.device import Device
@@ -7,7 +8,6 @@ from stochroute.microsim.record import record_runs
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import CAR_TYPE, load_background
 from stochroute.microsim.scenario.config import read_scenario
-from stochroute.microsim.surprises import Surprises
 from stochroute.networks.sources.sumo import read_sumo_network
 from stochroute.observations.vehicles.recording import Incident
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork

@@ -24,6 +24,11 @@ def row_entries(starts: Ints, rows: Ints) -> Ints:
     return np.repeat(shifts, counts) + np.arange(counts.sum())
 
 
+def row_owners(starts: Ints) -> Ints:
+    """The row of each entry."""
+    return np.repeat(np.arange(len(starts) - 1, dtype=np.int32), np.diff(starts))
+
+
 def path_to(end: int, predecessors: Ints) -> tuple[int, ...]:
     """The path from the root of one of SciPy's shortest-path trees to `end`."""
     path = [end]

@@ -76,6 +76,16 @@ def parse_moment(value: TimeLike, name: str = "time", road_zone: RoadZone | None
         ) from None
 
 
+def parse_date(value: TimeLike | None, road_zone: RoadZone | None = None) -> int | None:
+    """The date in a time that `parse_moment` reads, in days since 1970; None if it has none."""
+    if not isinstance(value, dt.datetime) and not re.search(r"\d{4}-?\d\d-?\d\d[Tt ]", str(value)):
+        return None
+    stamp = _stamp(value if isinstance(value, dt.datetime) else str(value).strip())[0]
+    if stamp.tzinfo and road_zone and (zone := road_zone()):
+        stamp = stamp.astimezone(zone)
+    return (stamp.date() - dt.date(1970, 1, 1)).days
+
+
 def with_minutes(text: str) -> str:
     """`text` with times such as `9am`, `9.30 p.m.` and `noon` spelled as `9:00 am`."""
     text = re.sub(r"(?i)\b(12\s*)?noon\b", "12:00 pm", text)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from stochroute.routing.what_if.diverted import what_if
 
 import stochroute as sr
 from stochroute.networks.network import RoadClass
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay

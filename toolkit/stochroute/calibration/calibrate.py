@@ -7,6 +7,7 @@ from stochroute.calibration.options import DEMAND, RunOptions, refuse_unused
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.io.tables import TableLike
+from stochroute.limits import MAX_RUNS, check_count
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, VehicleReading
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
@@ -28,6 +29,7 @@ def calibrate(
     runs: int = RUNS,
     incidents: int = 0,
     demand: tuple[float, float] = DEMAND,
+    closure_runs: int | None = None,
     loops: float | Sequence[str] | None = None,
     seed: int | None = None,
     workers: int | None = None,
@@ -62,6 +64,9 @@ def calibrate(
     runs, incidents, demand
         How many SUMO runs, how many incidents in each, and the range of shares of the scenario's
         demand, which the runs cover evenly.
+    closure_runs
+        Further SUMO runs that close the busiest roads in turn, so that detours show the capacities
+        of junctions that a usual day never fills. By default as many as `runs`.
     loops
         Fit the state estimator to induction loops on this share of the links, or on these link
         ids, rather than to every vehicle. `score` then observes through the same loops.
@@ -80,6 +85,9 @@ def calibrate(
         Its `fit` says what was used, and which parameters the data could not determine.
     """
     options = RunOptions(runs, incidents, demand, loops, workers, scheduler)
+    if closure_runs is not None:
+        check_count(closure_runs, "closure_runs", least=0, most=MAX_RUNS)
+        refuse_unused("new SUMO runs", **{"closure-runs": sumo is None or bool(recordings)})
     vehicles, how = traces is not None or trips is not None, VehicleOptions(**reading)
     if (sumo is not None or bool(recordings)) == (readings is not None or vehicles):
         raise InputError(
@@ -97,7 +105,15 @@ def calibrate(
             refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
         from stochroute.calibration.sumo.fit import calibrate_from_sumo
 
-        return calibrate_from_sumo(source, sumo, recordings, options, seed=seed, progress=progress)
+        return calibrate_from_sumo(
+            source,
+            sumo,
+            recordings,
+            options,
+            closure_runs=closure_runs,
+            seed=seed,
+            progress=progress,
+        )
     refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
     seed = choose_seed(0 if seed is None else seed)
     if not vehicles:

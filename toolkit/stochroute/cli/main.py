@@ -25,7 +25,17 @@ from stochroute.io.files import user_path
 
 # Each names a module in commands/ and its function. `--help` imports them all, so they reach the
 # heavy modules through the lazy names of `stochroute`, or import them only when they run.
-_PLANNING_COMMANDS = ("demo", "network", "route", "batch", "matrix", "isochrones", "serve", "paper")
+_PLANNING_COMMANDS = (
+    "demo",
+    "network",
+    "route",
+    "batch",
+    "matrix",
+    "isochrones",
+    "impact",
+    "serve",
+    "paper",
+)
 _MEASURING_COMMANDS = (
     "detectors",
     "match",
@@ -48,6 +58,7 @@ _INPUTS = {
     "the traces": ("traces",),
     "the places": ("origins", "destinations"),
     "the closed areas": ("closed",),
+    "the events": ("events",),
     "the stations": ("stations",),
     "the readings": ("files", "detectors", "now"),
 }

@@ -3,6 +3,7 @@
 import datetime as dt
 import warnings
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import ClassVar
 
 import pandas as pd
@@ -47,6 +48,11 @@ class Estimator(ABC):
     @abstractmethod
     def interval_s(self, at_s: float) -> float:
         """The time over which a speed is averaged."""
+
+    def dated_state(self, at_s: float) -> TrafficState:
+        """`state`, with its date."""
+        state = self.state(at_s)
+        return replace(state, date=round((at_s - state.time_s) / DAY_S))
 
     def moment(self, at: TimeLike | None) -> float:
         """`at` in seconds since 1970; by default the end of the last measurement.

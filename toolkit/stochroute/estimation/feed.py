@@ -72,7 +72,7 @@ def extend_feed(
     limits.check_limit(rows, _MOST_ROWS, "recent measurements", "Send fewer for each minute.")
     at_s = estimator.moment(None)
     estimator.warn_of_gaps(at_s)
-    return Feed(kind=kind, rows=rows, at_s=at_s, state=estimator.state(at_s), kept=kept)
+    return Feed(kind=kind, rows=rows, at_s=at_s, state=estimator.dated_state(at_s), kept=kept)
 
 
 def _recent_points(earlier: Points | None, points: Points) -> Points:

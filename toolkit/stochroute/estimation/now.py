@@ -53,4 +53,4 @@ def estimate_state(
     estimator = estimator_for(model, now, stations)
     at_s = estimator.moment(at)
     estimator.warn_of_gaps(at_s)
-    return estimator.state(at_s)
+    return estimator.dated_state(at_s)

@@ -15,7 +15,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from stochroute.arrays import Floats
-from stochroute.traffic.checks import check_array, require
+from stochroute.checks import check_array, require
 
 Weights: TypeAlias = dict[str, Floats]
 # Standardised inputs, and the function from their outputs to the gradient of the loss.

@@ -16,7 +16,9 @@ from stochroute.io.tables.times import to_datetimes
 from stochroute.limits import MAX_HORIZON_S, check_limit
 from stochroute.observations.detectors.on_links import KPH
 from stochroute.plottable import TabularResult
+from stochroute.routing.events.calendar import read_calendar
 from stochroute.text import Json
+from stochroute.traffic.disruption import AHEAD_S
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 
@@ -70,6 +72,7 @@ def forecast(
     horizon: DurationLike = "1h",
     at: TimeLike | None = None,
     stations: TableLike | None = None,
+    events: TableLike | None = None,
     all_links: bool = False,
     samples: int = SAMPLES,
     seed: int | None = None,
@@ -91,6 +94,8 @@ def forecast(
         end of the last reading.
     stations
         Where the detectors are, if the model does not know.
+    events
+        As in `plan`. Queues that the readings already show do not count twice.
     all_links
         Give rows for the links without a station too.
     samples
@@ -110,17 +115,21 @@ def forecast(
     if all_links or not len(links):
         others = np.setdiff1d(model.network.original, links)
         names, links = [*names, *[""] * len(others)], np.concatenate([links, others])
-    interval_s, state = estimator.interval_s(at_s), estimator.state(at_s)
+    interval_s, state = estimator.interval_s(at_s), estimator.dated_state(at_s)
+    span_s = state.time_s, state.time_s + max(horizon_s - AHEAD_S, 0)
+    state = read_calendar(model, events).disrupt(model, state, span_s)
     step_s = interval_s * math.ceil(_SHORTEST_STEP_S / interval_s)
     horizons_s = np.append(np.arange(step_s, horizon_s, step_s), horizon_s)
     sampler = SpeedSampler(model, links, samples=samples, seed=seed)
     errors = RecentErrors.of(estimator)
     recent = errors.factors(at_s) if errors else None
-    mean, low, high = sampler.speeds(state, at_s, horizons_s, interval_s, recent)
+    drawn = sampler.speeds(state, at_s, horizons_s, interval_s, recent)
     middles_s = state.time_s + horizons_s - np.minimum(interval_s, horizons_s) / 2
+    for speeds, time_s in zip(np.swapaxes(drawn, 0, 1), middles_s, strict=True):
+        speeds[:, np.isin(links, state.closed_links(time_s, time_s))] = 0
     usual = model.usual.over(model.usual.speed_mps, middles_s, state.weekday, links)
     ahead_s = np.tile(horizons_s, len(links))
-    speeds = {"speed_kph": mean, "p10_kph": low, "p90_kph": high, "usual_kph": usual}
+    columns = dict(zip(("speed_kph", "p10_kph", "p90_kph"), drawn, strict=True), usual_kph=usual)
     table = pd.DataFrame(
         {
             "station": np.repeat(names, len(horizons_s)),
@@ -129,7 +138,8 @@ def forecast(
             "horizon_s": ahead_s.round().astype(int),
             "time": to_datetimes(at_s - interval_s + ahead_s),
             **{
-                name: (KPH * part.T.ravel()).astype(float).round(2) for name, part in speeds.items()
+                name: (KPH * part.T.ravel()).astype(float).round(2)
+                for name, part in columns.items()
             },
         }
     )

@@ -45,7 +45,20 @@ class SpeedSampler:
                 sampler.advance(1, frames_per_slot=waiting)
             slot = sampler.advance(1, frames_per_slot=max(round(interval_s / self._frame_s), 1))
             parts.append(1 / np.hstack([*slot[:, 0]])[self._columns, :count])
-        return np.hstack(parts)
+        start_s = state.time_s + ahead_s
+        return self._with_events(np.hstack(parts), state, start_s, start_s + interval_s)
+
+    def _with_events(
+        self, paces: Floats, state: TrafficState, start_s: float, end_s: float
+    ) -> Floats:
+        """Paces as (links, samples), with what events add between two times."""
+        if state.event_delays is None:
+            return paces
+        model, links = self._model, self._links
+        added_s = model.event_delay_s(state, start_s, end_s)[links, :-1]
+        added = added_s[:, np.arange(paces.shape[1]) % added_s.shape[1]]
+        added /= model.network.length_m[links, None]
+        return np.maximum(paces + added, 1 / model.flow.top_speed_mps[links, None])
 
     def speeds(
         self,
@@ -71,6 +84,10 @@ class SpeedSampler:
         ]
         # The sampler works in blocks of samples, which become one axis here.
         drawn = np.swapaxes(means, 1, 2).reshape(len(ends), len(self._columns), -1)
+        if state.event_delays is not None:
+            spans_s = state.time_s + self._frame_s * np.column_stack([starts, ends])
+            for speeds, span_s in zip(drawn, spans_s, strict=True):
+                speeds[:] = 1 / self._with_events(1 / speeds, state, *span_s)
         drawn = np.sort(drawn[..., : self._samples])  # np.quantile is quicker on sorted rows
         # Weibull's plotting position, (n + 1) p, keeps few samples from narrowing the range.
         low, high = np.quantile(drawn, (0.1, 0.9), axis=-1, method="weibull")

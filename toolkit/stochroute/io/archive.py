@@ -21,7 +21,7 @@ from stochroute.io.files import PathLike, atomic_path, existing_file
 from stochroute.text import Json
 
 FORMAT = "stochroute-model"
-VERSION = 2
+VERSION = 3
 _HEADER = "header.json"
 _ARRAY = "$array"
 _NUMBERS = "biuf"

@@ -2,15 +2,19 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from stochroute import limits
 from stochroute.io.files import PathLike, scratch_folder
+from stochroute.io.sumo_values import CAR_LENGTH_M
 from stochroute.microsim.incidents import breakdown_name
 from stochroute.microsim.observe.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
 from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor, join_intervals
+from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.microsim.observe.signals import read_signals
 from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, RouteOutput
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process.session import Sumo, is_refusal
 from stochroute.microsim.runs import Run, Running, design_runs, start_run
 from stochroute.microsim.scenario.background import (
     BREAKDOWN_TYPE,
@@ -24,6 +28,10 @@ from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Observations, Recording
 from stochroute.parallel.tasks import run_tasks
 from stochroute.progress import track
+
+SensorKind: TypeAlias = type[Observer] | type[LoopObserver]
+
+_STRIDE_S = 3.0  # between two looks at a run that has no sensor
 
 
 def record_runs(
@@ -71,10 +79,28 @@ def record_runs(
         f"Recording {runs} runs",
         "Use fewer runs, or a shorter time between the configuration's begin and end.",
     )
-    study = background, network, loops is not None
+    sensor = Observer if loops is None else LoopObserver
+    return record(
+        background, network, design, sensor, workers=workers, scheduler=scheduler, progress=progress
+    )
+
+
+def record(
+    background: Background,
+    network: Network,
+    design: Sequence[Run],
+    sensor: SensorKind | None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: bool = False,
+    label: str = "Recording SUMO runs",
+) -> list[Recording]:
+    """These runs, in order. Without a `sensor` they show their vehicles' times alone."""
+    study = background, network, sensor
     results = run_tasks(_record, design, shared=study, workers=workers, scheduler=scheduler)
-    done = dict(track(results, "Recording SUMO runs", total=runs, show=progress))
-    return [done[i] for i in range(runs)]
+    done = dict(track(results, label, total=len(design), show=progress))
+    return [done[i] for i in range(len(design))]
 
 
 def observed_through(
@@ -91,25 +117,39 @@ def _intervals(background: Background) -> int:
     return max(1, math.floor((background.end_s - background.scenario.begin_s) / INTERVAL_S))
 
 
-def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
-    background, network, through_loops = study
+def _record(study: tuple[Background, Network, SensorKind | None], run: Run) -> Recording:
+    background, network, sensor = study
     with scratch_folder() as folder:
         with start_run(background, network, run, folder, options=ROUTE_OUTPUT) as running:
-            sumo, lanes, incidents, _ = running
+            sumo, lanes, incidents, staging = running
             signals = read_signals(sumo, network, lanes)
-            sensor = (LoopObserver if through_loops else Observer)(sumo, network, lanes)
-            observations, teleported = _watch(running, sensor, _intervals(background))
+            right_of_way = read_right_of_way(sumo, network, lanes)
+            watched = _Watch(running)
+            observations = None
+            if sensor is None:
+                watched.until(background.end_s)
+            else:
+                observations = watched.through(sensor(sumo, network, lanes), _intervals(background))
             # A scenario may switch programs on the way; such a signal has no one timing.
             unchanged = set(read_signals(sumo, network, lanes))
-            car_lengths_m = passenger_types(sumo)
-        routes_file = folder / str(ROUTE_OUTPUT["vehroute-output"])
-        driven = RouteOutput(routes_file, network, car_lengths_m.get, {*teleported})
+            car_lengths_m, types = passenger_types(sumo), sumo.vehicletype
+            sizes = {name: types.getLength(name) / CAR_LENGTH_M for name in types.getIDList()}
+        driven = RouteOutput(
+            folder / str(ROUTE_OUTPUT["vehroute-output"]),
+            network,
+            car_lengths_m.get,
+            {*watched.teleported},
+            sizes=sizes,
+            waited_s=watched.waited_s,
+        )
     starts_s = (driven.departures_s.get(breakdown_name(i)) for i in range(len(incidents)))
     return Recording(
         seed=run.seed,
         demand=run.demand,
         observations=observations,
         journeys=driven.journeys(),
+        movements=driven.movements(staging.cut_off | staging.stayed_home),
+        right_of_way=right_of_way,
         turn_counts=driven.turn_counts,
         incidents=tuple(
             dataclasses.replace(incident, start_s=start_s)
@@ -117,18 +157,41 @@ def _record(study: tuple[Background, Network, bool], run: Run) -> Recording:
             if start_s is not None
         ),
         signals=tuple(signal for signal in signals if signal in unchanged),
-        teleports=len(teleported),
+        teleports=len(watched.teleported),
+        cut_off=len(staging.cut_off),
     )
 
 
-def _watch(running: Running, sensor: Sensor, intervals: int) -> tuple[Observations, list[str]]:
-    seen: list[Observations] = []
-    teleported: list[str] = []
-    while len(seen) < intervals:
-        running.step(sensor.next_look_s)
-        teleported += running.sumo.simulation.getStartingTeleportIDList()
-        seen += sensor.look()
-    return join_intervals(seen[:intervals]), teleported
+class _Watch:
+    """Steps a run, and notes the teleports and the waits to depart."""
+
+    def __init__(self, running: Running) -> None:
+        self._running, self._sumo = running, running.sumo
+        self.teleported: list[str] = []
+        self.waited_s: dict[str, float] = {}
+
+    def through(self, sensor: Sensor, intervals: int) -> Observations:
+        seen: list[Observations] = []
+        while len(seen) < intervals:
+            self._step(sensor.next_look_s)
+            seen += sensor.look()
+        return join_intervals(seen[:intervals])
+
+    def until(self, end_s: float) -> None:
+        clock = self._sumo.simulation
+        while clock.getTime() < end_s and clock.getMinExpectedNumber():
+            self._step(clock.getTime() + _STRIDE_S)
+
+    def _step(self, until_s: float) -> None:
+        self._running.step(until_s)
+        simulation = self._sumo.simulation
+        self.teleported += simulation.getStartingTeleportIDList()
+        for name in simulation.getDepartedIDList():
+            try:
+                self.waited_s[name] = self._sumo.vehicle.getDepartDelay(name)
+            except Exception as error:
+                if not is_refusal(error):  # else it has left the network already
+                    raise
 
 
 def passenger_types(sumo: Sumo) -> dict[str, float]:

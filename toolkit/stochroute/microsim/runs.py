@@ -11,11 +11,19 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
+from stochroute.loading.events import Event
 from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents
 from stochroute.microsim.observe.lanes import Lanes, read_lanes
 from stochroute.microsim.process.session import QUIET, Sumo, simulation
 from stochroute.microsim.scenario.background import Background
-from stochroute.microsim.surprises import Surprises, check_surprise
+from stochroute.microsim.staging import (
+    REROUTING,
+    Staging,
+    as_surprise,
+    check_surprise,
+    surprise_event,
+    with_closures,
+)
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Incident
 from stochroute.seeds import derive_seed
@@ -32,6 +40,7 @@ class Run:
     demand: float
     incidents: int
     surprise: str = "breakdown"  # the kind of those incidents
+    events: tuple[Event, ...] = ()  # further ones, which must be certain
 
 
 class Running(NamedTuple):
@@ -40,12 +49,12 @@ class Running(NamedTuple):
     sumo: Sumo
     lanes: Lanes
     incidents: tuple[Incident, ...]
-    surprises: Surprises
+    staging: Staging
 
     def step(self, until_s: float) -> None:
         """Simulate up to this time, which should be a few seconds ahead; 0 for one step."""
         self.sumo.simulationStep(until_s)
-        self.surprises.update()
+        self.staging.update()
 
     def finish(self, end_s: float) -> None:
         """Simulate until the scenario ends or its traffic has left."""
@@ -94,10 +103,11 @@ def start_run(
     gui: bool = False,
 ) -> Iterator[Running]:
     """Simulate `run` from its start, in `folder`. It has no end: the caller stops stepping."""
-    scenario = background.scenario
+    scenario = with_closures(background.scenario, network, run.events)
     settings = {
         **options,
         **QUIET,
+        **(REROUTING if any(event.kind == "works" for event in run.events) else {}),
         "seed": run.seed % 2**31,
         "scale": round(run.demand, 6),
         "end": -1,
@@ -105,5 +115,16 @@ def start_run(
     with simulation(scenario.unpack(folder, settings), gui=gui) as sumo:
         lanes = read_lanes(sumo, network)
         drawn = draw_incidents(background, network, lanes, count=run.incidents, seed=run.seed)
-        made = Surprises(sumo, background, network, lanes, drawn, kind=run.surprise, seed=run.seed)
-        yield Running(sumo, lanes, made.incidents, made)
+        incidents = tuple(as_surprise(incident, run.surprise) for incident in drawn)
+        breakdowns = incidents if run.surprise == "breakdown" else ()
+        events = [surprise_event(network, one, run.surprise) for one in incidents if one.lane < 0]
+        staging = Staging(
+            sumo,
+            background,
+            network,
+            lanes,
+            breakdowns=breakdowns,
+            events=[*events, *run.events],
+            seed=run.seed,
+        )
+        yield Running(sumo, lanes, incidents, staging)

@@ -45,15 +45,19 @@ def retraces(network: Network, source: Ints, target: Ints) -> Bools:
     return same_ends & (came_from == goes_to).all(axis=1)
 
 
+def headings_deg(network: Network, links: Ints, *, at_end: bool) -> Floats:
+    """The direction in which links start or end, anticlockwise from the east."""
+    first = network.shape_start[links + 1] - 2 if at_end else network.shape_start[links]
+    start, end = network.shape_xy[first], network.shape_xy[first + 1]
+    east, north = displacement_m(start, end, geographic=network.geographic).T
+    return np.degrees(np.arctan2(north, east))
+
+
 def turn_angles_deg(network: Network, source: Ints, target: Ints) -> Floats:
     """The change of heading at each turn, from -180 to 180; positive is to the left."""
-
-    def heading(first_point: Ints) -> Floats:
-        start, end = network.shape_xy[first_point], network.shape_xy[first_point + 1]
-        east, north = displacement_m(start, end, geographic=network.geographic).T
-        return np.degrees(np.arctan2(north, east))
-
-    change = heading(network.shape_start[target]) - heading(network.shape_start[source + 1] - 2)
+    change = headings_deg(network, target, at_end=False) - headings_deg(
+        network, source, at_end=True
+    )
     return 180 - (180 - change) % 360
 
 
@@ -100,3 +104,13 @@ def turns_along(network: Network, links: Ints) -> tuple[Ints, Ints]:
     place = np.repeat(np.arange(len(links) - 1), counts)
     taken = network.turn_to[turns] == links[place + 1]
     return place[taken], turns[taken]
+
+
+def turns_between(network: Network, first: Ints, second: Ints) -> Ints:
+    """The turn that joins each pair of links, or -1 where none does."""
+    if not network.n_turns:
+        return np.full(len(first), -1)
+    keys = network.turn_from.astype(np.int64) * network.n_links + network.turn_to
+    wanted, order = first.astype(np.int64) * network.n_links + second, np.argsort(keys)
+    turn = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
+    return np.where(keys[turn] == wanted, turn, -1)

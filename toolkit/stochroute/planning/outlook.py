@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.planning.search.router import MEAN_DELAYS, router_for
+from stochroute.planning.search.router import MEAN_DELAYS, NO_TABLE, router_for
 from stochroute.planning.search.travel_kernels import Junctions
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.futures import Futures
 from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.state import TrafficState
+from stochroute.traffic.state import TrafficState, knot_weights
 
 SMALL_NETWORK_LINKS = 1000  # simulated whole and stored every frame
 LOOK_AHEAD = 1.1  # futures first reach this many times a trip's likely time, and then as needed
@@ -40,7 +40,7 @@ def default_shortcuts(model: Model) -> Shortcuts:
 
 
 class Outlook:
-    """A model, a state and a seed."""
+    """Draws the futures of one traffic state, and knows what their turns will take."""
 
     def __init__(
         self,
@@ -77,15 +77,43 @@ class Outlook:
         speeds = usual.at(usual.speed_mps, time_s, self.state.weekday)
         return np.minimum(speeds, self.model.flow.top_speed_mps)
 
+    def speed_with_events(self, time_s: float) -> Floats:
+        """`present_speed`, with the queues that events cause at `time_s`."""
+        return self.model.with_event_delays(self.present_speed, self.state, time_s)
+
     @cached_property
     def junctions(self) -> Junctions:
-        """Mean turn delays, with what has been observed of each turn."""
-        if self.state.turn_extra_s is None:
-            return MEAN_DELAYS
-        return MEAN_DELAYS._replace(
-            extra_s=np.ascontiguousarray(self.state.turn_extra_s, np.float32),
-            observed_s=float(self.state.time_s),
+        """Mean turn delays, with what measurements and events add, and with any costs."""
+        state = self.state
+        extra_s, cost_s = (
+            NO_TABLE if table is None else np.ascontiguousarray(table, np.float32)
+            for table in (state.turn_extra_s, state.turn_cost_s)
         )
+        junctions = MEAN_DELAYS._replace(
+            extra_s=extra_s, cost_s=cost_s, observed_s=float(state.time_s)
+        )
+        if (delays := state.event_delays) is None:
+            return junctions
+        return junctions._replace(
+            event_row=delays.row,
+            event_s=delays.delay_s,
+            least_event_s=delays.least_s,
+            event_start_s=delays.start_s,
+            event_knot_s=delays.knot_s,
+        )
+
+    def added_s(self, time_s: float) -> Floats | None:
+        """The mean of all that `junctions` adds to each turn at a time; None if it adds nothing."""
+        state, tables = self.state, (self.state.turn_extra_s, self.state.turn_cost_s)
+        parts = [
+            (table * knot_weights(np.array(time_s - state.time_s))).sum(axis=1)
+            for table in tables
+            if table is not None
+        ]
+        if delays := state.event_delays:
+            turns = np.arange(self.model.network.n_turns)
+            parts.append(delays.between(turns, time_s, time_s, slice(-1, None))[:, 0])
+        return np.sum(parts, axis=0) if parts else None
 
     def region(self, links: Ints | None) -> Region:
         """The links to simulate for a trip that considers `links`."""

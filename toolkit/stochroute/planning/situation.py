@@ -71,7 +71,7 @@ class Situation:
     @property
     def speeds_mps(self) -> Floats:
         """Each link's present speed."""
-        return self._trip.outlook.present_speed.copy()
+        return self._trip.outlook.speed_with_events(self.time_s).copy()
 
     def sample(self, count: int) -> list[Future]:
         """`count` possible futures. Asking again gives the same ones."""

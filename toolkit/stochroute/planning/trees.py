@@ -9,10 +9,10 @@ import numpy as np
 
 from stochroute.arrays import Floats, row_starts
 from stochroute.limits import GIB
+from stochroute.networks.heap_kernels import workspace
 from stochroute.networks.network import Position
 from stochroute.planning.outlook import EXACT, Outlook
 from stochroute.planning.search import tree_kernels
-from stochroute.planning.search.heap_kernels import workspace
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.router import Router
@@ -85,7 +85,7 @@ class Trees:
 
     def router(self, origins: Sequence[Position]) -> Router:
         """The router that goes round the closures that count for a car from `origins`."""
-        return open_roads(self.outlook.model).for_trip(origins, self.depart_s)
+        return open_roads(self.outlook.model, self.outlook.state).for_trip(origins, self.depart_s)
 
     def mean_times_s(self, origins: Sequence[Position], targets: Targets) -> Floats:
         """A first guess at each destination's time, at the present speeds and without futures."""
@@ -105,7 +105,7 @@ class Trees:
             room = np.zeros((rows, self.samples), np.float32), np.zeros((rows, 5))
             self._per_thread.tree = self._tree()._replace(entry_s=room[0], sums=room[1])
         junctions = outlook.junctions._replace(
-            signals=True, scatter=int(Scatter.INDEPENDENT), seed=derive_seed(outlook.seed, "report")
+            single=True, scatter=int(Scatter.INDEPENDENT), seed=derive_seed(outlook.seed, "report")
         )
         streets, start = outlook.router.streets, (self.depart_s, kept)
         tree_kernels.walk_tree(

@@ -20,12 +20,22 @@ from stochroute.planning.future import (
 )
 from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
 from stochroute.planning.search.open_roads import open_roads
-from stochroute.planning.search.router import MEAN_DELAYS, Found, Leg, Query, Route, Router
+from stochroute.planning.search.router import (
+    MEAN_DELAYS,
+    NO_TABLE,
+    Found,
+    Leg,
+    Query,
+    Route,
+    Router,
+)
 from stochroute.planning.search.stages import Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter
 from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.whole_trips import TripFacts
+
+_ON_THE_WAY = (0.0, 0.25, 0.5, 0.75, 1.0)  # the parts of a trip at which delays are looked at
 
 
 class Trip:
@@ -50,7 +60,7 @@ class Trip:
         router: Router | None = None,
     ) -> None:
         self.outlook, self.depart_s = outlook, depart_s
-        self.router = router or open_roads(outlook.model).for_trip(origins, depart_s)
+        self.router = router or open_roads(outlook.model, outlook.state).for_trip(origins, depart_s)
         origins = self.router.open_ends(origins, "origin")
         self.destinations = self.router.open_ends(destinations, "destination")
         self.origins = (Position(committed[-1], 0.0),) if committed else tuple(origins)
@@ -88,12 +98,10 @@ class Trip:
         outlook, shortcuts = self.outlook, self.outlook.shortcuts
         limited = np.isfinite(shortcuts.stretch)
         stretch, margin_s = (shortcuts.stretch, shortcuts.margin_s) if limited else (1, 0)
-        views = [outlook.usual_speed(self.depart_s)]
-        # What is jammed now may clear, and what is clear now may jam.
-        if limited and outlook.state.speed_mps is not None:
-            views.insert(0, outlook.present_speed)
         links = np.array([*self._also, *self._lead_in, *(origin.link for origin in self.origins)])
-        for speeds in views:
+
+        def consider(speeds: Floats, added_s: Floats | None = None) -> float:
+            nonlocal links
             trip_s, between = self.router.links_between(
                 speeds,
                 self.origins,
@@ -101,11 +109,25 @@ class Trip:
                 stretch=stretch,
                 margin_s=margin_s,
                 stages=self.stages,
+                added_s=added_s,
             )
             if trip_s == np.inf:
                 raise NoRouteError(self.router.no_route)
             links = np.union1d(links, between)
-        return trip_s, links if limited else None
+            return trip_s
+
+        usual_mps = outlook.usual_speed(self.depart_s)
+        trip_s = consider(usual_mps)
+        if not limited:
+            return trip_s, None
+        # What is jammed now may clear, and what is clear now may jam.
+        if outlook.state.speed_mps is not None:
+            consider(outlook.present_speed)
+        added = [outlook.added_s(self.depart_s + share * trip_s) for share in _ON_THE_WAY]
+        if added_s := [one for one in added if one is not None]:
+            consider(usual_mps, np.mean(added_s, axis=0))
+            consider(usual_mps, np.max(added_s, axis=0))
+        return trip_s, links
 
     @property
     def likely_s(self) -> float:
@@ -133,7 +155,7 @@ class Trip:
             self._known_potential = self.router.times_to_go(
                 self.router.streets.top_speed,
                 self.destinations,
-                junctions=self.outlook.junctions._replace(signals=True),
+                junctions=self.outlook.junctions._replace(single=True),
                 barred=barred,
                 stages=self.stages,
             )
@@ -203,7 +225,7 @@ class Trip:
         start_s = self.depart_s
         if self._lead_in:
             leg = Leg((*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0), start_s)
-            start_s = self.router.follow(trajectory, leg, junctions)[-1]
+            start_s = self.router.follow(trajectory, leg, junctions._replace(cost_s=NO_TABLE))[-1]
         query = Query(self.origins, self.destinations, start_s, self.stages)
         return self.router.fastest(trajectory, query, junctions, potential).required(
             self.router.no_route
@@ -216,14 +238,20 @@ class Trip:
         scatter: Scatter = Scatter.INDEPENDENT,
         *,
         end_offset_m: float | None = None,
+        with_costs: bool = False,
     ) -> Floats:
-        """Seconds from departure to the route's destination, or to `end_offset_m`, per future."""
+        """Seconds from departure to the route's destination, or to `end_offset_m`, per future.
+
+        `with_costs` adds what turns cost beyond their time. That is for choosing, never to report.
+        """
+        turns = self.outlook.junctions
+        turns = turns if with_costs else turns._replace(cost_s=NO_TABLE)
         start_m = self._lead_in_offset_m if self._lead_in else dict(self.origins)[route[0]]
         end_m = dict(self.destinations)[route[-1]] if end_offset_m is None else end_offset_m
         leg = Leg(np.array((*self._lead_in, *route), np.int32), (start_m, end_m), self.depart_s)
 
         def follow(future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
-            junctions = junctions_in(future, self.outlook.junctions, scatter)
+            junctions = junctions_in(future, turns, scatter)
             arrivals_s = self.router.arrivals(trajectory, leg, junctions, apart=future._apart)
             return arrivals_s - self.depart_s, arrivals_s.max()
 

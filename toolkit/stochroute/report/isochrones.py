@@ -19,7 +19,7 @@ def isochrones_report(result: "Isochrones") -> Report:
     areas, atlas = result._areas, Atlas(result._model.network, result._origin_xy)
     start = atlas.place(result._origin_xy)
     around = np.vstack([start, atlas.place(shapely.get_coordinates(areas.geometry.array))])
-    closed = result._model.closed_links(result._depart_s, result._depart_s + areas.within_s.max())
+    closed = result._state.closed_links(result._depart_s, result._depart_s + areas.within_s.max())
     charts = []
     for level, rows in areas.groupby("confidence"):
         marks: list[Mark] = []

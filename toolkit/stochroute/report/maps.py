@@ -6,7 +6,7 @@ from typing import TypedDict, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochroute.arrays import Bools, Floats, row_entries, row_starts
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
 from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
@@ -105,9 +105,10 @@ class Atlas:
         chosen[self._line[links & (self._line >= 0)]] = True
         return Roads(chosen, colour, label, width=width)
 
-    def closed(self, links: Bools) -> list[Mark]:
+    def closed(self, links: Ints, label: str = "Closed") -> list[Mark]:
         """The mark for closed links, if there are any."""
-        return [self.roads(links, INK, "Closed", width=3.0)] if links.any() else []
+        chosen = np.isin(np.arange(self.network.n_links), links)
+        return [self.roads(chosen, INK, label, width=3.0)] if len(links) else []
 
     def chart(
         self,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from stochroute.arrays import Bools, Floats
+from stochroute.arrays import Floats, Ints
 from stochroute.clock import format_time
 from stochroute.planning.plan import Plan
 from stochroute.report.maps import Atlas
@@ -96,8 +96,8 @@ def _map(atlas: Atlas, plans: dict[str, Plan]) -> Chart:
     )
 
 
-def _closed(plan: Plan) -> Bools:
-    return plan._model.closed_links(plan.depart_s, plan.depart_s + plan.travel_time.quantile(0.9))
+def _closed(plan: Plan) -> Ints:
+    return plan._state.closed_links(plan.depart_s, plan.depart_s + plan.travel_time.quantile(0.9))
 
 
 def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
@@ -116,8 +116,9 @@ def _congestion(atlas: Atlas, plan: Plan, points: Floats) -> list[Frame]:
     span_s = max(plan.travel_time.quantile(0.9), _LEAST_SPAN_S)
     per_step = max(1, round(60 * math.ceil(span_s / _STEPS / 60) / frame_s))
     speed_mps = np.full((_STEPS + 1, model.network.n_links), np.nan)
-    for row in speed_mps:
+    for step, row in enumerate(speed_mps):
         row[region.links] = sampler.advance(1, frames_per_slot=per_step).mean(axis=(0, 1, 3))
+        row[:] = model.with_event_delays(row, state, plan.depart_s + step * per_step * frame_s)
     speed_mps[:, _closed(plan)] = np.nan
     frames = []
     for step, marks in enumerate(atlas.congestion(speed_mps)):

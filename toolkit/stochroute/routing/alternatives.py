@@ -13,7 +13,7 @@ _SEARCHES_EACH = 3
 def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
     """Up to `count` others, by the link-penalty method: each route found is slowed for the next."""
     length_m = trip.router.streets.length_m
-    speeds = trip.outlook.present_speed.copy()
+    speeds = trip.outlook.speed_with_events(trip.depart_s).copy()
     # Penalties only slow links, so the times without them bound every later search.
     to_go_s = trip.router.times_to_go(speeds, trip.destinations, stages=trip.stages)
     routes, latest = [chosen], chosen

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -37,7 +38,7 @@ def leave_latest(
     observed: TrafficState | None,
 ) -> tuple[Trip, Route]:
     """The last trip to arrive by `due_s`, and its route, off any road that closes meanwhile."""
-    roads, ahead_s = open_roads(outlook.model), 1.0
+    roads, ahead_s = open_roads(outlook.model, outlook.state), 1.0
     while True:
         router = roads.during(due_s - ahead_s, due_s - 1)
         at_deadline = Trip(outlook, *ends, due_s, router=router)
@@ -56,10 +57,10 @@ def _leave_latest(
 ) -> tuple[Trip, Route]:
     """The trip and route of the latest departure, given a trip that leaves at the deadline."""
     outlook, due_s = at_deadline.outlook, at_deadline.depart_s
-    weekday, ends = outlook.state.weekday, (at_deadline.origins, at_deadline.destinations)
+    usual, ends = outlook.state, (at_deadline.origins, at_deadline.destinations)
 
     def leaving(depart_s: float, also: Route = ()) -> Trip:
-        state = observed or TrafficState(time_s=depart_s, weekday=weekday)
+        state = observed or replace(usual, time_s=depart_s)
         later = Outlook(outlook.model, state, outlook.seed)
         return Trip(later, *ends, max(depart_s, state.time_s), also=also, router=at_deadline.router)
 
@@ -77,7 +78,11 @@ def _leave_latest(
             )
     depart_s = float(math.floor(depart_s))
     if depart_s < 0 and outlook.model.usual.wraps:
-        depart_s, weekday = depart_s + DAY_S, (weekday - 1) % 7
+        depart_s, disruption = (
+            depart_s + DAY_S,
+            usual.disruption and usual.disruption.shifted(DAY_S),
+        )
+        usual = replace(usual, weekday=(usual.weekday - 1) % 7, disruption=disruption)
     return leaving(depart_s, route), route
 
 

@@ -29,10 +29,9 @@ from stochroute.planning.trip import Trip
 from stochroute.routing.alternatives import distinct_routes
 from stochroute.routing.departure import leave_latest
 from stochroute.routing.ends import locate_ends, snapping_of, warn_of_ends
-from stochroute.routing.start import next_time, observe, start_of
+from stochroute.routing.events.calendar import ClosedLike, avoided_kinds, read_calendar
+from stochroute.routing.start import dated_start, next_time, observe
 from stochroute.routing.via import locate_via, route_through, trip_through
-from stochroute.routing.what_if.closures import ClosedLike, avoided_kinds
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
     from stochroute.io.tables import TableLike
 
 _LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
+_LONGEST_BEFORE_S = 3600.0  # events are loaded for departures this long before a time to arrive by
 _SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
 
 
@@ -56,6 +56,7 @@ def plan(
     via: PointLike | Sequence[PointLike] | None = None,
     avoid: str | Sequence[str] | None = None,
     closed: ClosedLike | None = None,
+    events: "TableLike | None" = None,
     planner: PlannerLike = "best-of-k",
     objective: str | None = None,
     deadline: TimeLike | None = None,
@@ -94,8 +95,11 @@ def plan(
         Any of "motorway", "toll" and "ferry".
     closed
         Roads that no car may use, so that their traffic slows others: "link:ID", "way:ID", a
-        street's name, or polygons as a file, a GeoDataFrame or a geometry; or a list of those.
+        street's name, or shapes as a file, a GeoDataFrame or a geometry; or a list of those.
         A time span is written ``"way:12@08:00-09:30"`` or ``(polygons, "08:00-09:30")``.
+    events
+        Incidents, works and changes of demand: a frame or a file with `where`, `kind`, `start`,
+        `end`, and perhaps `lanes_closed`, `speed_kph`, `factor` or `vehicles`.
     planner
         A planner's name, a `Planner`, or "module:Class". An online planner gives the route that
         it would set out on.
@@ -129,28 +133,35 @@ def plan(
     confidence = _checked_confidence(confidence, arrive_by, depart, deadline)
     seed, avoid = choose_seed(seed), avoided_kinds(avoid)
     times = depart, deadline if arrive_by is None else arrive_by
-    start, due = _moments(*times)  # as written, to refuse bad ones before a map is read
+    _, due = _moments(*times)  # as written, to refuse bad ones before a map is read
     chooser = make_planner(planner, k=k, m=m, depth=depth, budget=budget, score_on=score_on)
     if objective is None and due is not None and isinstance(chooser, BestOfK):
         objective = "on-time" if confidence is None else f"p{100 * confidence:g}"
     aim = parse_objective("mean" if objective is None else objective, due.time_s if due else None)
     make_planner(chooser, objective=aim)  # refuses a planner that has no such objective
     model = load_model(model)
-    start, due = _moments(*times, clock_of(model.network))
+    _, due = _moments(*times, clock_of(model.network))
     stops = locate_via(model.network, via)
     ends = locate_ends(model.network, origin, destination, tour=bool(stops))
-    changed, observed = what_if(model, observe(model, now, stations), closed, avoid)
-    state, depart_s = start_of(model, observed, due if arrive_by is not None else start)
+    calendar, observed = read_calendar(model, events, closed, avoid), observe(model, now, stations)
+    state, depart_s = dated_start(
+        model, observed, depart if arrive_by is None else arrive_by, calendar
+    )
+    earliest_s = depart_s - (0 if arrive_by is None else _LONGEST_BEFORE_S)
+    now_s = earliest_s if observed is None else observed.time_s
+    state = calendar.disrupt(model, state, (earliest_s, depart_s), now_s)
     due_s = None if due is None else _deadline_after(due.time_s, depart_s)
     if due_s is not None:
         aim = replace(aim, deadline_s=due_s)
     chooser = make_planner(chooser, k=k, m=m, objective=aim)
-    outlook = Outlook(changed, state, seed)
+    outlook = Outlook(model, state, seed)
     if confidence is None or due_s is None:
         trip = trip_through(outlook, ends, stops, depart_s)
         route = route_through(trip, chooser, stops)
     else:
-        trip, route = leave_latest(outlook, ends, stops, chooser, depart_s, confidence, observed)
+        trip, route = leave_latest(
+            outlook, ends, stops, chooser, depart_s, confidence, observed and state
+        )
         due_s = next_time(due_s, trip.depart_s)
     warn_of_unfitted_times(model, [trip.depart_s])
     planned = describe(

@@ -1,9 +1,12 @@
 """The state that a trip's futures start from: the usual day, or the latest measurements."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from stochroute.clock import DAY_S, Moment, format_time
+from stochroute.clock import DAY_S, Moment, TimeLike, format_time, parse_date, parse_moment
 from stochroute.errors import InputError
+from stochroute.networks.zones import clock_of
+from stochroute.routing.events.calendar import Calendar
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -49,6 +52,29 @@ def start_of(
             f"{_READINGS_MATTER_S // 3600} hours after that. Change it, or do without them."
         )
     return observed, depart_s
+
+
+def dated_start(
+    model: Model, observed: TrafficState | None, time: TimeLike | None, calendar: Calendar
+) -> tuple[TrafficState, float]:
+    """As `start_of`, with the day that `time` names, or else with that of the events."""
+    zone = clock_of(model.network)
+    moment = None if time is None else parse_moment(time, "departure", zone)
+    state, depart_s = start_of(model, observed, moment)
+    if observed is not None or not calendar.listings:
+        return state, depart_s
+    if moment is not None and moment.weekday is not None:
+        return replace(state, date=parse_date(time, zone)), depart_s
+    weekday, date = calendar.first_day
+    return replace(state, weekday=weekday or 0, date=date), depart_s
+
+
+def start_with_events(
+    model: Model, observed: TrafficState | None, time: TimeLike | None, calendar: Calendar
+) -> tuple[TrafficState, float]:
+    """As `dated_start`, with the events in the state."""
+    state, depart_s = dated_start(model, observed, time, calendar)
+    return calendar.disrupt(model, state, (depart_s, depart_s)), depart_s
 
 
 def next_time(time_s: float, after_s: float) -> float:

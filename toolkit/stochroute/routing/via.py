@@ -36,7 +36,7 @@ def trip_through(outlook: Outlook, ends: TripEnds, via: Stops, depart_s: float) 
     """A tour may come to a closure late, so it keeps off whatever closes before it is over."""
     if not via:
         return Trip(outlook, *ends, depart_s)
-    roads, ahead_s = open_roads(outlook.model), 0.0
+    roads, ahead_s = open_roads(outlook.model, outlook.state), 0.0
     while True:
         trip = Trip(outlook, *ends, depart_s, router=roads.during(depart_s, depart_s + ahead_s))
         ahead_s = max(ahead_s, _SLOW_TOUR * usual_time_s(trip, via))

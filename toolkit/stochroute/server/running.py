@@ -14,7 +14,6 @@ from starlette.middleware.cors import CORSMiddleware
 from stochroute.errors import InputError, StochrouteError
 from stochroute.networks.geometry import point_at
 from stochroute.routing.reach.isochrones import isochrones
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.server.app import SERVICES, make_app
 from stochroute.server.guard import Guard, is_loopback
 from stochroute.server.lanes import Lanes, warnings_to_clients
@@ -116,7 +115,9 @@ def warm_up(traffic: Traffic, page: Page) -> None:
     trip = Query([("from", name), ("to", name)], ("from", "to"))
     jobs: list[Callable[[], object]] = [
         partial(page.plan, traffic, trip),
-        partial(what_if, traffic.model, None, name),
+        partial(
+            page.speeds, traffic, Query([("closed", network.link_ids[link])], ("closed", "depart"))
+        ),
         partial(isochrones, traffic.model, name, 1, samples=1),
     ]
     if network.geographic:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.traffic.checks import check_array, require
+from stochroute.checks import check_array, require
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

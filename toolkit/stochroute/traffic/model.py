@@ -2,20 +2,24 @@
 
 from dataclasses import dataclass, field, fields
 from functools import cached_property
+from types import EllipsisType
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from stochroute.arrays import Bools, Floats
+from stochroute.arrays import Floats, Ints
+from stochroute.checks import require
+from stochroute.demand.trips import Demand
 from stochroute.io.archive import write_archive
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.network import Network
+from stochroute.networks.supply import Supply
 from stochroute.plottable import Plottable
 from stochroute.text import Json
-from stochroute.traffic.checks import require
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.estimates import diagram_frame, noise_frame, share_frame
-from stochroute.traffic.parameters import Closure, Deviations, Flow, Incidents, Turns
+from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import WholeTrips
@@ -50,10 +54,12 @@ class Model(Plottable):
     incidents: Incidents
     turns: Turns
     whole_trips: WholeTrips | None = None  # None where a trip is just its links and turns
+    # What the engine loads. Where a part is None, it is assumed from the map and the usual day.
+    supply: Supply | None = None
+    demand: Demand | None = None
     # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
     # state estimators, and the data that the calibration report draws.
     tables: dict[str, Json] = field(default_factory=dict)
-    closures: tuple[Closure, ...] = ()  # those of one question, so they are never stored
 
     def __post_init__(self) -> None:
         per_link = [self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0]]
@@ -63,6 +69,8 @@ class Model(Plottable):
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")
         require(abs(self.default_depart_s) < 1e10, "the default departure must be a time")
+        for part in filter(None, (self.supply, self.demand)):
+            part.check_fits(self.network)
 
     def __repr__(self) -> str:
         traffic = "calibrated" if self.calibrated else "assumed"
@@ -71,8 +79,7 @@ class Model(Plottable):
     def save(self, path: PathLike) -> None:
         """Write the network, the parameters and the account of the fit to a `.model` file."""
         output_format(path, (".model",))
-        names = (part.name for part in fields(self) if part.name != "closures")
-        write_archive(path, {name: getattr(self, name) for name in names})
+        write_archive(path, {part.name: getattr(self, part.name) for part in fields(self)})
 
     def turning_shares(self) -> "pd.DataFrame":
         """θ, with a row for each turn.
@@ -119,12 +126,56 @@ class Model(Plottable):
         """The time that each link takes at its top speed."""
         return self.network.length_m / self.flow.top_speed_mps
 
-    def closed_links(self, start_s: float, end_s: float) -> Bools:
-        """Which links are closed to all cars at some time from `start_s` to `end_s`."""
-        closed = np.zeros(self.network.n_links, bool)
-        for closure in self.closures:
-            closed[closure.links] |= closure.diverts and closure.overlaps(start_s, end_s)
-        return closed
+    def usual_flow_vps(
+        self, times_s: ArrayLike, weekday: int = 0, links: Ints | EllipsisType = ...
+    ) -> Floats:
+        """The usual day's flows, as (times, links)."""
+        usual, links = self.usual, np.arange(self.network.n_links)[links]
+        volume, speed = (
+            usual.over(table, np.asarray(times_s), weekday, links)
+            for table in (usual.volume, usual.speed_mps)
+        )
+        return volume * speed / self.effective_length_m[links]
+
+    def mean_times_s(self, state: TrafficState, ahead_s: Floats, links: Ints) -> Floats:
+        """Links' mean times over the state's futures, without sampling; (links, times from now)."""
+        usual, parts, ahead_s = self.usual, self.deviations, np.maximum(ahead_s, 0)
+        speed, spread = (
+            usual.over(table, state.time_s + ahead_s, state.weekday, links).T
+            for table in (usual.speed_mps, usual.spread)
+        )
+        least_s = self.least_s[links, None]
+        lost_s = np.maximum(self.network.length_m[links, None] / speed - least_s, 0)
+        if state.deviation is not None:
+            kept = np.clip(parts.keep + parts.downstream + parts.upstream, 0, 1)[:, links, None]
+            deviation = state.deviation[:, links, None] * kept ** (ahead_s / self.flow.frame_s)
+            lost_s = lost_s * np.exp(spread * deviation.sum(axis=0))
+        return least_s + lost_s
+
+    def event_delay_s(self, state: TrafficState, start_s: float, end_s: float) -> Floats:
+        """What events add to each link between two times, as (links, futures + 1).
+
+        It is the mean over the link's turns by their shares. The last column is the futures' mean.
+        """
+        network = self.network
+        if (delays := state.event_delays) is None:
+            return np.zeros((network.n_links, 2), np.float32)
+        rows = np.flatnonzero(delays.row >= 0)
+        link = np.r_[network.turn_from, np.arange(network.n_links)]
+        # A link's own row counts where it has no turn.
+        share = np.r_[self.flow.share + 0.01, np.full(network.n_links, 1e-6)]
+        share /= np.bincount(link, share)[link]
+        added_s = np.zeros((network.n_links, delays.delay_s.shape[2]), np.float32)
+        np.add.at(added_s, link[rows], share[rows, None] * delays.between(rows, start_s, end_s))
+        return added_s
+
+    def with_event_delays(self, speed_mps: Floats, state: TrafficState, time_s: float) -> Floats:
+        """All links' speeds, slowed by the mean delay that events cause at one time."""
+        if state.event_delays is None:
+            return speed_mps
+        length_m, added_s = self.network.length_m, self.event_delay_s(state, time_s, time_s)[:, -1]
+        slowed_mps = length_m / np.maximum(length_m / speed_mps + added_s, self.least_s)
+        return np.where(added_s == 0, speed_mps, slowed_mps).astype(np.float32)
 
     def present_speed(self, state: TrafficState) -> Floats:
         """Each link's speed in `state`."""

@@ -6,8 +6,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.clock import DAY_S
-from stochroute.traffic.checks import check_array, require
+from stochroute.checks import check_array, require
 
 Equation: TypeAlias = Literal["conserving", "printed"]
 FloatsOrNumber: TypeAlias = Any  # a number stands for every link or turn, and becomes an array
@@ -98,18 +97,23 @@ class Deviations:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Incidents:
-    """Obstacles that appear at random and last from half to 1.5 times their mean duration."""
+    """Long delays that nobody has reported, and how long incidents last.
+
+    In a future they appear at random, and last from half to 1.5 times their mean duration.
+    """
 
     rate_per_s: Floats  # (links,)
     delay_s: FloatsOrNumber = 0.0  # (links,); added to the time to cross, while it lasts
     duration_s: float = 600.0
     # Unobserved, this share of `rate_per_s * duration_s` is under way. The usual day has the rest.
     under_way: float = 1.0
+    duration_spread: float = 0.7  # of the log of a reported incident's duration
 
     def __post_init__(self) -> None:
         check_array(self, "rate_per_s", (len(self.rate_per_s),), 0)
         check_array(self, "delay_s", self.rate_per_s.shape, 0)
         require(0 < self.duration_s < np.inf, "incidents must have a duration")
+        require(0 < self.duration_spread < 5, "incidents' durations must have a spread")
         require(0 <= self.under_way <= 1, "the incidents under way must be a share")
 
 
@@ -142,19 +146,3 @@ class Turns:
         check_array(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
         counts: Ints = np.diff(self.green_start)
         require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Closure:
-    """Links that a trip may not use, for `for_s` from `from_s` on every day."""
-
-    name: str  # for messages
-    links: Ints  # copies included
-    from_s: float = 0.0
-    for_s: float = DAY_S
-    diverts: bool = True  # or else the links are open, and only this trip avoids them
-
-    def overlaps(self, start_s: float, end_s: float) -> bool:
-        """Whether it is in force at any time from `start_s` to `end_s`."""
-        since_s = (start_s - self.from_s) % DAY_S
-        return since_s < self.for_s or since_s + end_s - start_s >= DAY_S

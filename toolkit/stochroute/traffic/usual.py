@@ -6,8 +6,8 @@ from types import EllipsisType
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.checks import check_array, require
 from stochroute.clock import DAY_S
-from stochroute.traffic.checks import check_array, require
 
 MIN_SPEED_MPS = 0.01  # speeds are rectified to this, so that every link can be crossed in the end
 

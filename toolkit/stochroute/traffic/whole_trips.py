@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from stochroute.arrays import Floats
+from stochroute.checks import check_array, require
 from stochroute.clock import DAY_S
-from stochroute.traffic.checks import check_array, require
 
 SHAPE = ("shift", "log_scale", "skew", "log_tail")
 TRAITS = ("constant", "length", "length²", "slack", "cos day", "sin day", "cos half", "sin half")

@@ -88,6 +88,8 @@ def report_tables(
     if network.kind == "corridor":
         start_m = network.node_xy[network.link_from[stations["link"]], 0]
         stations["position_m"] = start_m + stations["offset_m"]
+        if np.isfinite(stated_m := placement.table.stated_m.to_numpy(float)).all():
+            stations |= {"postmile_m": stated_m, "in_miles": bool(placement.table.in_miles.all())}
     tables: Json = {STATIONS_TABLE: stations}
     if segments is not None:
         numbers = {name: segments[name].to_numpy(float) for name in (*ENDS, "length_m")}

@@ -1,15 +1,24 @@
 """Calibrating from SUMO: run a scenario or read its output, then fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from stochroute.calibration.options import RunOptions
+from stochroute.calibration.sumo.engine import (
+    closable_links,
+    closing_runs,
+    recorded_demand,
+    with_engine,
+)
 from stochroute.calibration.sumo.links_and_turns import fit_runs
 from stochroute.calibration.sumo.whole_trips import fit_trips
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.microsim.outputs.read import read_recordings
-from stochroute.microsim.record import record_runs
+from stochroute.microsim.record import record, record_runs
+from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.microsim.scenario.config import read_scenario
 from stochroute.networks.load import load_network
 from stochroute.networks.network import Network
@@ -26,6 +35,7 @@ def calibrate_from_sumo(
     recordings: Sequence[PathLike] | None,
     options: RunOptions,
     *,
+    closure_runs: int | None,
     seed: int | None,
     progress: bool,
 ) -> Model:
@@ -45,26 +55,72 @@ def calibrate_from_sumo(
         recorded = read_recordings(recordings or (), network)
         return fit_recordings(network, recorded, progress=progress)
     seed = choose_seed(seed)
+    background = load_background(scenario)
     recorded = record_runs(
-        scenario, network, seed=seed, purpose="calibrate", progress=progress, **asdict(options)
+        background, network, seed=seed, purpose="calibrate", progress=progress, **asdict(options)
+    )
+    level = float(np.max(options.demand))
+    closed = record_closures(
+        background,
+        network,
+        recorded,
+        replace(options, runs=options.runs if closure_runs is None else closure_runs),
+        seed=seed,
+        progress=progress,
     )
     facts = {
         "scenario": scenario.name,
         "seed": seed,
         "demand": [round(run.demand, 3) for run in recorded],
         "incidents_per_run": options.incidents,
+        "closure_runs": len(closed),
         "teleports": [run.teleports for run in recorded],
     }
     if options.loops is not None:
         facts["loops"] = options.loops
-    model = fit_recordings(network, recorded, progress=progress)
+    model = fit_recordings(network, recorded, closed, level=level, progress=progress)
     return replace(model, fit=model.fit | facts)
 
 
+def record_closures(
+    background: Background,
+    network: Network,
+    recordings: Sequence[Recording],
+    options: RunOptions,
+    *,
+    seed: int,
+    spared: Collection[int] = (),
+    progress: bool = False,
+) -> list[Recording]:
+    """Runs that close the busiest links of `recordings` in turn, but for those `spared`."""
+    level = float(np.max(options.demand))
+    if not options.runs or (demand := recorded_demand(recordings, level)) is None:
+        return []
+    links = closable_links(network, demand, spared)
+    return record(
+        background,
+        network,
+        closing_runs(links, demand, runs=options.runs, level=level, seed=seed),
+        None,
+        workers=options.workers,
+        scheduler=options.scheduler,
+        progress=progress,
+        label="Recording runs with roads closed",
+    )
+
+
 def fit_recordings(
-    network: Network, recordings: Sequence[Recording], *, progress: bool = False
+    network: Network,
+    recordings: Sequence[Recording],
+    closed: Sequence[Recording] = (),
+    *,
+    level: float = 1.0,
+    progress: bool = False,
 ) -> Model:
-    """Fit the links and turns, and then the parameters that only whole trips show."""
+    """Fit the links and turns, the parameters that only whole trips show, and the engine's parts.
+
+    Runs with roads `closed` show only capacities. The engine gets the share `level` of the demand.
+    """
 
     def stages() -> Iterator[Model]:
         model = fit_runs(network, recordings)
@@ -72,4 +128,5 @@ def fit_recordings(
         yield fit_trips(model, recordings)
 
     *_, model = track(stages(), "Fitting the model", total=2, show=progress)
-    return model
+    demand = recorded_demand(recordings, level)
+    return with_engine(model, [*recordings, *closed], demand, progress=progress)

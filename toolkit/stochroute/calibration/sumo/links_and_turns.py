@@ -34,6 +34,7 @@ _TOP_SPEED_RATIO = 1.3  # SUMO's drivers exceed the limit by up to about a fifth
 _ZONE_M = 300.0
 _LIFETIMES_S = (120.0, 700.0, 6 * 3600.0)
 _BLOCKED_CROSSING_S = 900.0  # in effect, until the road clears
+_LEAST_DURATION_SPREAD = 0.2
 _CROSSINGS_OUTLASTED = 5
 # Rare long queues widen a link's spread far beyond what is left once its state is known.
 _WIDEST_SPREAD = 0.8
@@ -197,4 +198,7 @@ def _fit_incidents(tables: RunTables) -> Incidents:
         rate_per_s=total_per_s * exposure / max(exposure.sum(), 1e-9),
         delay_s=_BLOCKED_CROSSING_S,
         duration_s=float(np.mean(durations_s)) if durations_s else 600.0,
+        duration_spread=max(float(np.std(np.log(durations_s))), _LEAST_DURATION_SPREAD)
+        if len(durations_s) > 1
+        else 2 * _LEAST_DURATION_SPREAD,
     )

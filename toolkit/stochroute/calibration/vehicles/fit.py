@@ -21,8 +21,10 @@ from stochroute.calibration.vehicles.means import Regression
 from stochroute.calibration.vehicles.persistence import Persistence, fit_persistence
 from stochroute.calibration.vehicles.terms import build_terms
 from stochroute.clock import DAY_S
+from stochroute.demand.trips import Demand, Routes
 from stochroute.estimation.vehicles.span_kriging import NOISE_TABLE
 from stochroute.io.tables import TableLike
+from stochroute.networks.network import Network
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, require_geographic
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.progress import track
@@ -34,6 +36,7 @@ _ITERATIONS = 50
 _FOLDS = 4
 _ENOUGH_HELD_OUT = 40_000  # trips; no further folds are fitted after this many
 _BASELINE_TRIPS = 10_000
+_MOST_ROUTES_KEPT = 20_000
 _QUICKEST = 0.7  # no link's usual time is less than this share of its free-flow time
 _SHORTEST_S = 30.0  # a matched piece that is shorter is no trip
 
@@ -123,7 +126,17 @@ def calibrate_from_vehicles(
         factors = hourly_factors.fit_hourly_factors(routes.free_flow_s(some), *timed)
         tables[hourly_factors.TABLE] = {"factor": factors}
     fit = account_of(evidence, tables, checked, persistence, detectors) | {"seed": seed}
-    return replace(model, fit=fit, tables=tables)
+    return replace(model, fit=fit, tables=tables, demand=_traced_demand(network, evidence.pieces))
+
+
+def _traced_demand(network: Network, pieces: Spans | None) -> Demand | None:
+    """The routes that were driven, by the hour of the day."""
+    if not pieces:
+        return None
+    routes = Routes(pieces.start, pieces.link)
+    legal = np.flatnonzero(routes.totals(routes.turns(network) < 0) == 1)
+    some = legal[:: 1 + len(legal) // _MOST_ROUTES_KEPT]
+    return Demand.of_cars("traces", routes.take(some), pieces.depart_s[some] % DAY_S, slot_s=3600.0)
 
 
 def _fit_means(regression: Regression, evidence: Evidence, progress: bool) -> Spans | None:

@@ -18,6 +18,9 @@ _LISTED_APART = ("undetermined", "notes", "hours_observed")
 
 
 class _SumoData(SumoRuns, total=False):
+    closure_runs: Annotated[
+        int, Option(help="Further runs with roads closed, to fit capacities. Default: as --runs.")
+    ]
     loops: Loops
     recordings: Annotated[
         list[Path],

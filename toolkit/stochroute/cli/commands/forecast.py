@@ -7,6 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, ModelFile, Seed, output_option
+from stochroute.cli.options.planning import Events
 from stochroute.cli.options.readings import Reading, stations_in
 from stochroute.cli.options.vehicles import described
 from stochroute.cli.output import check_output, save_and_print, say, say_table
@@ -21,6 +22,7 @@ _MOST_ROWS = 60
 class _Forecasting(TypedDict, total=False):
     horizon: Annotated[str, Option(metavar="DURATION", help="How far ahead. Default: 1h.")]
     at: Annotated[str, Option(metavar="TIME", help="Start here, not at the last reading's end.")]
+    events: Events
     all_links: Annotated[bool, Option("--all-links", help="Forecast links without a station too.")]
     samples: Annotated[int, Option(help="Futures to draw. Default: 256.")]
     seed: Seed

@@ -7,12 +7,14 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Measured, Traffic
+from stochroute.cli.options.planning import Closed, Events, Measured, Traffic
 from stochroute.cli.output import check_output, note, say, say_json
 
 
 class _When(Measured, total=False):
     at: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
+    closed: Closed
+    events: Events
     seed: Seed
 
 

@@ -16,9 +16,13 @@ Closed = Annotated[
     list[str],
     Option(
         metavar="WHAT",
-        help="Close link:ID, way:ID, a street or a file of polygons, perhaps for a span, as in "
+        help="Close link:ID, way:ID, a street or a GIS file, perhaps for a span, as in "
         "way:12@08:00-09:30. Repeatable.",
     ),
+]
+Events = Annotated[
+    Path,
+    Option(metavar="FILE", help="Incidents, works and surges: where, kind, start, end and more."),
 ]
 K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
 M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
@@ -39,12 +43,14 @@ class Start(Measured, total=False):
 
     depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
     closed: Closed
+    events: Events
 
 
 class Planning(TypedDict, total=False):
     """The arguments that `plan` and `plan_batch` share."""
 
     closed: Closed
+    events: Events
     planner: Annotated[str, Option(help=_PLANNERS)]
     objective: Annotated[str, Option(help=_OBJECTIVES)]
     k: K

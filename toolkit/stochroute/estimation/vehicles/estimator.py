@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from stochroute.arrays import Floats
+from stochroute.checks import require
 from stochroute.errors import InputError
 from stochroute.estimation.perceptron import Ensemble
 from stochroute.estimation.vehicles.features import LiveFeatures, Norms
@@ -24,7 +25,6 @@ from stochroute.estimation.vehicles.regression import (
 )
 from stochroute.observations.vehicles.recording import Observations
 from stochroute.text import Json
-from stochroute.traffic.checks import require
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
+from stochroute.checks import check_array, require
 from stochroute.observations.vehicles.recording import Observations
-from stochroute.traffic.checks import check_array, require
 from stochroute.traffic.model import Model
 
 N_FEATURES = 52

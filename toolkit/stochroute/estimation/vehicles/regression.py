@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.checks import check_array
 from stochroute.estimation.perceptron import Ensemble
 from stochroute.estimation.vehicles.features import N_FEATURES, LiveFeatures
 from stochroute.networks.network import Network
-from stochroute.traffic.checks import check_array
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S
 

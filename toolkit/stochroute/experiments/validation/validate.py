@@ -40,7 +40,7 @@ from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
 from stochroute.microsim.observe.probes import check_probes
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import Background, load_background
-from stochroute.microsim.surprises import check_surprise
+from stochroute.microsim.staging import check_surprise
 from stochroute.networks.network import Network
 from stochroute.planning.planners.catalogue import FOR_DEADLINES
 from stochroute.seeds import choose_seed

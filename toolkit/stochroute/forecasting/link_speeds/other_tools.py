@@ -33,7 +33,8 @@ def _write_osrm(network: Network, travel_s: Floats, path: PathLike) -> None:
     """Rows of two OSM nodes and whole km/h, with no header. OSRM takes 0 for a closed road."""
     first, pace = _segments(network, travel_s)
     start, end = network.shape_node[first], network.shape_node[first + 1]
-    rows = pd.DataFrame({"from": start, "to": end, "kph": np.maximum(np.rint(KPH / pace), 1)})
+    kph = np.maximum(np.rint(KPH / pace), np.isfinite(pace))
+    rows = pd.DataFrame({"from": start, "to": end, "kph": kph})
     rows = rows[(start > 0) & (end > 0)].astype(np.int64).drop_duplicates(["from", "to"])
     if rows.empty:
         raise InputError(
@@ -52,7 +53,7 @@ def _write_sumo(network: Network, travel_s: Floats, path: PathLike) -> None:
         )
     edges = (
         f'        <edge id={quoteattr(edge)} traveltime="{time_s:.2f}"/>\n'
-        for edge, time_s in zip(network.link_ids, travel_s, strict=True)
+        for edge, time_s in zip(network.link_ids, np.minimum(travel_s, _FOR_EVER_S), strict=True)
     )
     interval = f'    <interval id="stochroute" begin="0" end="{_FOR_EVER_S}">\n'
     write_text(path, f"<meandata>\n{interval}{''.join(edges)}    </interval>\n</meandata>\n")
@@ -97,7 +98,7 @@ def with_travel_times(graph: "MultiDiGraph", network: Network, travel_s: Floats)
             StochrouteWarning,
             stacklevel=3,
         )
-    paces[np.isnan(paces)] = np.nanquantile(paces, 0.9)
+    paces[np.isnan(paces)] = np.quantile(paces[np.isfinite(paces)], 0.9)
     for (data, length_m), own in zip(edges, paces.tolist(), strict=True):
         data.update(travel_time=length_m * own, speed_kph=KPH / own)
     return graph

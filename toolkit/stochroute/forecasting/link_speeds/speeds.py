@@ -15,16 +15,16 @@ from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
 from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike, write_table
 from stochroute.networks.export import link_lines, warn_of_metres
-from stochroute.networks.zones import clock_of
 from stochroute.observations.detectors.on_links import KPH
 from stochroute.planning.objectives import quantile
 from stochroute.plottable import Displayable
+from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
-from stochroute.routing.start import observe, start_of
+from stochroute.routing.start import observe, start_with_events
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
-from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
+from stochroute.traffic.state import TrafficState, knot_weights
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -44,7 +44,8 @@ class Speeds(Displayable):
     table
         One row for each link. `speed_kph` is its length over the mean time to drive it, and
         `p10_kph` and `p90_kph` are the range of its five-minute speed. `travel_time_s` adds
-        `turn_delay_s`, the mean delay of the turns at its end.
+        `turn_delay_s`, the mean delay of the turns at its end. `flow_vph` is the usual day's, with
+        what events change.
     calibrated
         False if the speeds rest on assumed traffic.
     """
@@ -65,13 +66,14 @@ class Speeds(Displayable):
 
     def to_dict(self) -> Json:
         """What `stochroute speeds --json` prints. `mean_kph` is of driving every link once."""
-        length_m = self._model.network.length_m[: len(self.table)]
+        driven = np.isfinite(self._travel_s)
+        length_m = self._model.network.length_m[: len(self.table)][driven]
         return {
             "links": len(self.table),
             "at": format_time(self._time_s),
             "forecast": self._forecast,
             "calibrated": self.calibrated,
-            "mean_kph": float(KPH * length_m.sum() / self._travel_s.sum()),
+            "mean_kph": float(KPH * length_m.sum() / max(self._travel_s[driven].sum(), 1e-9)),
         }
 
     def to_gdf(self) -> "GeoDataFrame":
@@ -114,6 +116,8 @@ def speeds(
     *,
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
+    closed: ClosedLike | None = None,
+    events: TableLike | None = None,
     samples: int = 96,
     seed: int | None = None,
 ) -> Speeds:
@@ -127,6 +131,8 @@ def speeds(
         The time, as `depart` in `plan`.
     now, stations
         As in `plan`. The speeds are then a forecast for the five minutes from `at`.
+    closed, events
+        As in `plan`. A closed link has a speed of 0, and takes for ever.
     samples
         The number of futures drawn.
     seed
@@ -136,15 +142,23 @@ def speeds(
     network, usual = model.network, model.usual
     links = np.unique(network.original)
     sampler = SpeedSampler(model, links, samples=samples, seed=seed)
-    moment = None if at is None else parse_moment(at, "time", clock_of(network))
+    if at is not None:
+        parse_moment(at, "time")
     observed = observe(model, now, stations)
-    state, time_s = start_of(model, observed, moment)
+    state, time_s = start_with_events(model, observed, at, read_calendar(model, events, closed))
+    span_s = time_s, time_s + _INTERVAL_S
     warn_of_unfitted_times(model, [time_s])
 
     paces = np.sort(sampler.paces(state, time_s - state.time_s, _INTERVAL_S))
     if observed is None:
         speed_mps = usual.at(usual.speed_mps, time_s, state.weekday, links)
         speed_mps = np.minimum(speed_mps, model.flow.top_speed_mps[links])
+        if state.event_delays is not None:
+            added_s, length_m = (
+                model.event_delay_s(state, *span_s)[links, -1],
+                network.length_m[links],
+            )
+            speed_mps = length_m / np.maximum(length_m / speed_mps + added_s, model.least_s[links])
     else:
         # Without the slowest: one sample's rare standstill would outweigh all of the others.
         speed_mps = 1 / paces[:, :-1].mean(axis=1)
@@ -158,8 +172,12 @@ def speeds(
         "p90_kph": KPH * np.maximum(1 / quantile(paces, 0.1), speed_mps),
         "turn_delay_s": travel_s - driving_s,
         "travel_time_s": travel_s,
+        "flow_vph": 3600 * _flow_vps(model, state, span_s)[links],
     }
     table = pd.DataFrame(columns, dtype=float).round(2)
+    shut = np.isin(links, state.closed_links(time_s, time_s))
+    table.loc[shut] = 0.0
+    table.loc[shut, "travel_time_s"] = travel_s[shut] = np.inf
     table.insert(0, "link_id", network.link_ids[: len(links)])
     return Speeds(
         table=table,
@@ -171,13 +189,19 @@ def speeds(
     )
 
 
+def _flow_vps(model: Model, state: TrafficState, span_s: tuple[float, float]) -> Floats:
+    """The usual flows, with what events change. A link has those of its copies too."""
+    flow_vps = model.usual_flow_vps(span_s[:1], state.weekday)[0].astype(float)
+    if delays := state.event_delays:
+        flow_vps[delays.links] += delays.added_vps[:, delays.knots(*span_s)].mean(axis=1)
+    return np.maximum(np.bincount(model.network.original, flow_vps), 0)
+
+
 def _mean_turn_delay_s(model: Model, state: TrafficState, time_s: float) -> Floats:
     """For each link, over the turns at its end by their shares. A ferry gets the wait to board."""
     network, delay_s = model.network, model.turns.delay_s.astype(float)
     if state.turn_extra_s is not None:
-        knots = np.eye(len(EXTRA_KNOTS_S))
-        weights = [np.interp(time_s - state.time_s, EXTRA_KNOTS_S, knot) for knot in knots]
-        delay_s += state.turn_extra_s @ weights
+        delay_s += state.turn_extra_s @ knot_weights(np.array(time_s - state.time_s))
     boarding = network.ferry[network.turn_to] & ~network.ferry[network.turn_from]
 
     def mean(link: np.ndarray, weight: Floats) -> Floats:

@@ -70,7 +70,7 @@ class Baselines:
 
     def _predict(self, name: str, settings: Json) -> Floats:
         streets = router_for(self._model).streets
-        junctions = MEAN_DELAYS._replace(signals=settings["signal_timings"])
+        junctions = MEAN_DELAYS._replace(single=settings["signal_timings"])
         predicted = []
         for seen, cohorts in self._runs:
             for cohort in cohorts:

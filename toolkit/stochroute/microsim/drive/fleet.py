@@ -13,6 +13,7 @@ from stochroute.microsim.drive.traffic import Traffic
 from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.microsim.process.session import Sumo
+from stochroute.networks.supply import assume_supply
 from stochroute.observations.vehicles.passes import turn_index
 from stochroute.planning.driving import RouteRequest
 from stochroute.planning.fleet.bookings import Bookings
@@ -50,7 +51,8 @@ class Fleet:
 
     def __init__(self, sumo: Sumo, model: Model, lanes: Lanes) -> None:
         self._sumo, self._model, network = sumo, model, model.network
-        self._bookings = Bookings(model, read_right_of_way(sumo, network, lanes))
+        supply = model.supply or assume_supply(network, read_right_of_way(sumo, network, lanes))
+        self._bookings = Bookings(model, supply)
         self._turn_index = turn_index(network)
         self._turn_length_m = network.length_m[network.turn_from].tolist()
         self._cars: dict[str, _Car] = {}

@@ -9,7 +9,7 @@ from stochroute.errors import InputError
 from stochroute.microsim.observe.observer import INTERVAL_S
 from stochroute.microsim.process.session import Sumo
 from stochroute.networks.network import Network
-from stochroute.observations.vehicles.passes import turns_between
+from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.spans import Spans, route_spans
 from stochroute.seeds import is_drawn
 

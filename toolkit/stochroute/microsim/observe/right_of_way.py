@@ -1,25 +1,18 @@
-"""Each turn's lanes, green share and traffic with priority, read from the running simulation."""
+"""Each turn's lanes, signal phases and traffic with priority, read from the running simulation."""
 
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from stochroute.arrays import Floats
+from stochroute.arrays import row_starts
 from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.observe.signals import MAY_GO, running_program, turn_heads
 from stochroute.microsim.process.session import Sumo
 from stochroute.networks.network import Network
-from stochroute.planning.fleet.capacity import RightOfWay
+from stochroute.networks.right_of_way import NO_SIGNAL, RightOfWay
 
-
-class _Greens(NamedTuple):
-    """Each phase's share of the cycle; 0 for the phases that do not apply."""
-
-    any: Floats
-    yielding: Floats
-    cycle_s: float
+_STATIC, _RAILWAY = 0, (1, 2)  # TraCI's types of signal
 
 
 class _Connection(NamedTuple):
@@ -29,50 +22,79 @@ class _Connection(NamedTuple):
     via: str
 
 
+class _Lights(NamedTuple):
+    """What one turn is shown in each phase of its signal."""
+
+    signal: int
+    green: list[bool]
+    yielding: list[bool]  # green, but without priority
+
+
 def read_right_of_way(sumo: Sumo, network: Network, lanes: Lanes) -> RightOfWay:
-    """An actuated signal counts with its program's stated durations."""
-    greens, counts = _greens(sumo, network, lanes), np.diff(lanes.turn_start)
-    green_share, cycle_s = np.ones(network.n_turns), np.zeros(network.n_turns)
-    cycle_s[list(greens)] = [own.cycle_s for own in greens.values()]
-    green_share[list(greens)] = [own.any.sum() for own in greens.values()]
-    spread = np.repeat(1 / counts, counts), lanes.turn_lane, lanes.turn_start
-    on_lanes = sparse.csr_array(spread, shape=(network.n_turns, len(lanes.link)))
-    priority = sparse.dok_array((network.n_turns, network.n_turns))
-    for turn, foe in _priority_pairs(sumo, network, lanes):
-        own, other = greens.get(turn), greens.get(foe)
-        if own is None or other is None or len(own.any) != len(other.any):
-            priority[turn, foe] = 1
-        elif together := np.minimum(own.yielding, other.any).sum():
-            # The foe's whole flow passes within its green.
-            priority[turn, foe] = together / own.any.sum() / other.any.sum()
+    """With the signal programs that run now, which may come from additional files."""
+    leaving = _connections(sumo, network, lanes)
+    joined: list[set[tuple[int, int]]] = [set() for _ in range(network.n_turns)]
+    place = np.arange(len(lanes.link)) - lanes.link_start[lanes.link]
+    for own in (connection for listed in leaving.values() for connection in listed):
+        joined[own.turn].add((place[lanes.index[own.source]], place[lanes.index[own.target]]))
+    pairs = [sorted(own) or [(0, 0)] for own in joined]
+    from_lane, to_lane = np.reshape([pair for own in pairs for pair in own], (-1, 2)).T
+    lights, phases, offsets_s = _signals(sumo, network, lanes)
+    foes = sorted(
+        pair for pair in _priority_pairs(sumo, network, leaving) if _meet(*map(lights.get, pair))
+    )
+    turn, foe = np.array(foes, int).reshape(-1, 2).T
+    shown = [lights.get(turn, _Lights(NO_SIGNAL, [], [])) for turn in range(network.n_turns)]
+    times_s = np.reshape([phase for own in phases for phase in own], (-1, 2))
+    shortest_s, longest_s = np.maximum(times_s, 0.1).T
     return RightOfWay(
-        lanes=counts,
-        green_share=green_share,
-        cycle_s=cycle_s,
-        sharing=sparse.csr_array(on_lanes @ on_lanes.T),
-        priority=priority.tocsr(),
+        lane_start=row_starts(np.array([*map(len, pairs)], int)),
+        from_lane=from_lane,
+        to_lane=to_lane,
+        foe_start=row_starts(np.bincount(turn, minlength=network.n_turns)),
+        foe=foe,
+        signal=np.array([own.signal for own in shown], int),
+        green_start=row_starts(np.array([len(own.green) for own in shown], int)),
+        green=np.array([green for own in shown for green in own.green], bool),
+        phase_start=row_starts(np.array([*map(len, phases)], int)),
+        shortest_s=shortest_s,
+        longest_s=longest_s,
+        offset_s=np.array(offsets_s),
     )
 
 
-def _greens(sumo: Sumo, network: Network, lanes: Lanes) -> dict[int, _Greens]:
-    greens = {}
+def _signals(
+    sumo: Sumo, network: Network, lanes: Lanes
+) -> tuple[dict[int, _Lights], list[list[tuple[float, float]]], list[float]]:
+    """The lights by turn; and by signal, each phase's shortest and longest time, and the offset."""
+    lights, phases, offsets_s = {}, [], []
     for signal in sumo.trafficlight.getIDList():
         logic = running_program(sumo, signal)
-        durations_s = np.array([phase.duration for phase in logic.phases] if logic else [])
-        if logic is None or durations_s.sum() <= 0:
+        ends_s = np.cumsum([phase.duration for phase in logic.phases] if logic else [0])
+        if not ends_s.any() or logic.type in _RAILWAY:
             continue
         for turn, heads in turn_heads(sumo, signal, network, lanes).items():
             shown = [{phase.state[head] for head in heads} for phase in logic.phases]
-            go = durations_s / durations_s.sum() * [not s.isdisjoint(MAY_GO) for s in shown]
-            if go.any():  # a railway signal's program says nothing
-                greens[turn] = _Greens(
-                    go, go * [s.isdisjoint("GO") for s in shown], durations_s.sum()
-                )
-    return greens
+            green = [not states.isdisjoint(MAY_GO) for states in shown]
+            if any(green):
+                yielding = [g and s.isdisjoint("GO") for g, s in zip(green, shown, strict=True)]
+                lights[turn] = _Lights(len(phases), green, yielding)
+        fixed = logic.type == _STATIC
+        phases.append([(p.duration,) * 2 if fixed else (p.minDur, p.maxDur) for p in logic.phases])
+        now = sumo.trafficlight.getPhase(signal)
+        offsets_s.append(sumo.trafficlight.getNextSwitch(signal) - ends_s[now])
+    return lights, phases, offsets_s
 
 
-def _priority_pairs(sumo: Sumo, network: Network, lanes: Lanes) -> set[tuple[int, int]]:
-    """Each turn with each turn that it gives way to."""
+def _meet(own: _Lights | None, foe: _Lights | None) -> bool:
+    """Whether a turn ever has to give way to its foe while both may go."""
+    if own is None or foe is None or own.signal != foe.signal:
+        return True
+    return any(map(min, own.yielding, foe.green))
+
+
+def _connections(sumo: Sumo, network: Network, lanes: Lanes) -> dict[str, list[_Connection]]:
+    """Those between lanes for cars, by the lane that they leave."""
     leaving = defaultdict(list)
     for source, lane in lanes.index.items():
         for target, _, _, _, via, *_ in sumo.lane.getLinks(source):
@@ -80,6 +102,13 @@ def _priority_pairs(sumo: Sumo, network: Network, lanes: Lanes) -> set[tuple[int
                 ends = lanes.link[[lane, lanes.index[target]]].tolist()
                 if (turn := network.turn_between(*ends)) is not None:
                     leaving[source].append(_Connection(turn, source, target, via))
+    return leaving
+
+
+def _priority_pairs(
+    sumo: Sumo, network: Network, leaving: dict[str, list[_Connection]]
+) -> set[tuple[int, int]]:
+    """Each turn with each turn that it gives way to."""
     pairs = set()
     for own in (connection for listed in leaving.values() for connection in listed):
         crossed = _crossed(sumo, own.via)

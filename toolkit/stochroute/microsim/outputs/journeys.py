@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,10 @@ import numpy as np
 from stochroute.arrays import row_starts
 from stochroute.io.safe_xml import parse_xml
 from stochroute.io.sumo_values import amount, sumo_time
+from stochroute.microsim.scenario.background import BREAKDOWN_TYPE
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.passes import turn_index
-from stochroute.observations.vehicles.recording import Journeys
+from stochroute.observations.vehicles.recording import Journeys, Movements
 
 _FASTEST = 3.0  # times the speed limit
 ROUTE_OUTPUT: Mapping[str, object] = {
@@ -27,7 +28,8 @@ ROUTE_OUTPUT: Mapping[str, object] = {
 class RouteOutput:
     """The turn counts of all vehicles in a vehroute file, and the journeys of its cars.
 
-    `car_length_m` gives the length of a vehicle type, or None if it is no passenger car.
+    `car_length_m` gives the length of a vehicle type, or None if it is no passenger car. Those
+    others have their `sizes` in cars, by default 2. `waited_s` is each vehicle's wait to depart.
     """
 
     def __init__(
@@ -36,11 +38,16 @@ class RouteOutput:
         network: Network,
         car_length_m: Callable[[str], float | None],
         teleported: Collection[str] = (),
+        *,
+        sizes: Mapping[str, float] | None = None,
+        waited_s: Mapping[str, float] | None = None,
     ) -> None:
         self.turn_counts = np.zeros(network.n_turns)
         self.departures_s: dict[str, float] = {}  # by the vehicle's id
         self._network, self._car_length_m, self._teleported = network, car_length_m, teleported
         self._turn_index = turn_index(network)
+        self._sizes, self._waited_s = sizes or {}, waited_s or {}
+        self._stretches: list[tuple[list[int], list[float], float, float, str]] = []
         self._links: list[int] = []
         self._exits_s: list[float] = []
         self._rows: list[tuple[float, ...]] = []
@@ -72,9 +79,42 @@ class RouteOutput:
         links = [self._network.link_index.get(edge, -1) for edge in edges if edge[0] != ":"]
         turns = [self._turn_index.get(pair, -1) for pair in pairwise(links[: len(exits_s) + 1])]
         np.add.at(self.turn_counts, [turn for turn in turns if turn >= 0], 1)
-        length_m = self._car_length_m(vehicle.get("type", "DEFAULT_VEHTYPE").partition("@")[0])
+        kind = vehicle.get("type", "DEFAULT_VEHTYPE").partition("@")[0]
+        length_m = self._car_length_m(kind)
+        if depart_s >= 0 and kind != BREAKDOWN_TYPE:
+            size = self._sizes.get(kind, 2.0 if length_m is None else 1.0)
+            times_s = [depart_s, *(exits_s if "exitTimes" in route else ())]
+            self._add_stretches(vehicle.get("id", ""), links, times_s, size)
         if is_timed and length_m is not None and exits_s and -1 not in (*links, *turns):
             self._add_journey(vehicle, links, exits_s[: len(links)], length_m)
+
+    def _add_stretches(
+        self, name: str, links: list[int], times_s: list[float], size: float
+    ) -> None:
+        """`times_s` starts with the departure, and goes on with the exits that are known."""
+        times_s = times_s + [math.nan] * (len(links) + 1 - len(times_s))
+        breaks = [n + 1 for n, pair in enumerate(pairwise(links)) if pair not in self._turn_index]
+        for first, end in pairwise([0, *breaks, len(links)]):
+            due_s = times_s[first] - self._waited_s.get(name, 0) * (first == 0)
+            if first < end and links[first] >= 0 and not math.isnan(due_s):
+                self._stretches.append(
+                    (links[first:end], times_s[first : end + 1], due_s, size, name)
+                )
+
+    def movements(self, without: Collection[str] = ()) -> Movements | None:
+        """Of the vehicles but those named, if any drove on the roads for cars."""
+        if not (kept := [stretch for stretch in self._stretches if stretch[-1] not in without]):
+            return None
+        links, times_s, due_s, size, names = zip(*kept, strict=True)
+        return Movements(
+            start=row_starts(np.array([*map(len, links)])),
+            link=np.fromiter(chain.from_iterable(links), np.int32),
+            entry_s=np.fromiter(chain.from_iterable(own[:-1] for own in times_s), float),
+            exit_s=np.fromiter(chain.from_iterable(own[1:] for own in times_s), float),
+            due_s=np.array(due_s),
+            size=np.array(size),
+            names=names,
+        )
 
     def _add_journey(
         self, vehicle: Mapping[str, str], links: list[int], exits_s: list[float], length_m: float

@@ -38,9 +38,9 @@ def read_recordings(paths: PathLike | Iterable[PathLike], network: Network) -> l
 
 
 def _read_run(files: RunFiles, definitions: Definitions, network: Network) -> Recording:
-    observations = journeys = turn_counts = None
+    observations = journeys = turn_counts = movements = None
     if "vehroute" in files:
-        journeys, turn_counts = read_vehicle_routes(
+        journeys, turn_counts, movements = read_vehicle_routes(
             files["vehroute"][0], network, definitions.other_types
         )
     if "turn-count" in files:
@@ -52,7 +52,12 @@ def _read_run(files: RunFiles, definitions: Definitions, network: Network) -> Re
     elif journeys is not None:
         observations = observe_journeys(journeys, network)
     return Recording(
-        seed=None, demand=1.0, observations=observations, journeys=journeys, turn_counts=turn_counts
+        seed=None,
+        demand=1.0,
+        observations=observations,
+        journeys=journeys,
+        turn_counts=turn_counts,
+        movements=movements,
     )
 
 

@@ -15,7 +15,7 @@ from stochroute.microsim.outputs.intervals import (
 )
 from stochroute.microsim.outputs.journeys import RouteOutput
 from stochroute.networks.network import Network
-from stochroute.observations.vehicles.recording import Journeys, Observations
+from stochroute.observations.vehicles.recording import Journeys, Movements, Observations
 
 # Exit times show only a car's mean speed over a link, so shorter intervals would add no detail.
 _JOURNEY_INTERVAL_S = 60.0
@@ -42,14 +42,14 @@ def read_turn_counts(path: Path, network: Network) -> Floats:
 
 def read_vehicle_routes(
     path: Path, network: Network, other_types: Collection[str]
-) -> tuple[Journeys | None, Floats]:
-    """The cars' journeys, if the file has exit times, and the turn counts of all vehicles."""
+) -> tuple[Journeys | None, Floats, Movements | None]:
+    """The cars' journeys, if the file has exit times, and all vehicles' turn counts and routes."""
     output = RouteOutput(path, network, lambda kind: None if kind in other_types else CAR_LENGTH_M)
     journeys = output.journeys()
     has_journeys = len(journeys.depart_s) > 0
     if not (has_journeys or output.turn_counts.any()):
         raise wrong_network(path, network)
-    return journeys if has_journeys else None, output.turn_counts
+    return journeys if has_journeys else None, output.turn_counts, output.movements()
 
 
 def observe_journeys(journeys: Journeys, network: Network) -> Observations:

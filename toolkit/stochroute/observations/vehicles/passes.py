@@ -7,6 +7,7 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.network import Network
+from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.recording import Recording
 
 
@@ -43,16 +44,6 @@ def collect_passes(network: Network, recordings: Sequence[Recording]) -> Passes:
         indices.append(np.array([np.full(len(at), run), link[at], turn[at - 1], turn[at]]))
         times_s.append(journeys.exit_s[np.array([at - 1, at])])
     return Passes(*np.hstack(indices), *np.hstack(times_s))
-
-
-def turns_between(network: Network, first: Ints, second: Ints) -> Ints:
-    """The turn that joins each pair of links, or -1 where none does."""
-    if not network.n_turns:
-        return np.full(len(first), -1)
-    keys = network.turn_from.astype(np.int64) * network.n_links + network.turn_to
-    wanted, order = first.astype(np.int64) * network.n_links + second, np.argsort(keys)
-    turn = order[np.minimum(np.searchsorted(keys, wanted, sorter=order), len(keys) - 1)]
-    return np.where(keys[turn] == wanted, turn, -1)
 
 
 def turn_index(network: Network) -> dict[tuple[int, int], int]:

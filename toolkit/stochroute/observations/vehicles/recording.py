@@ -1,8 +1,13 @@
 """What one SUMO run leaves behind for calibration and scoring."""
 
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
+from stochroute.loading.events import ALL_LANES, Event
+from stochroute.networks.right_of_way import RightOfWay
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +43,27 @@ class Journeys:
     disturbed: Bools  # teleported, stopped on purpose or unfinished: not a fair trip time
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Movements:
+    """All vehicles on the roads for cars, as compressed sparse rows of links.
+
+    A vehicle that leaves those roads and comes back has a row for each stretch.
+    """
+
+    start: Ints
+    link: Ints
+    entry_s: Floats  # per entry, junction before it included; NaN if it never got there
+    exit_s: Floats
+    due_s: Floats  # per row; when it wanted to start
+    size: Floats  # its length, in cars
+    names: tuple[str, ...]  # the vehicle's
+
+    @cached_property
+    def span_s(self) -> tuple[float, float]:
+        """From the first departure to the last time that was recorded."""
+        return float(self.due_s.min()), float(np.nanmax(np.r_[self.entry_s, self.exit_s])) + 1
+
+
 @dataclass(frozen=True)
 class Incident:
     """A broken-down vehicle that blocked one lane, or with lane -1 another surprise."""
@@ -46,6 +72,17 @@ class Incident:
     lane: int
     start_s: float
     duration_s: float
+
+    def event(self) -> Event:
+        """The blockage, as the engine takes it."""
+        return Event(
+            name="an incident",
+            kind="incident",
+            links=np.array([self.link]),
+            start_s=self.start_s,
+            end_s=self.start_s + self.duration_s,
+            lanes_closed=ALL_LANES if self.lane < 0 else 1,
+        )
 
 
 @dataclass(frozen=True)
@@ -65,7 +102,10 @@ class Recording:
     demand: float  # as a share of the scenario's
     observations: Observations | None
     journeys: Journeys | None = None
+    movements: Movements | None = None
+    right_of_way: RightOfWay | None = None
     turn_counts: Floats | None = None  # vehicles per turn over the run
     incidents: tuple[Incident, ...] = ()
     signals: tuple[SignalTiming, ...] = ()
     teleports: int = 0
+    cut_off: int = 0  # the vehicles that were taken out, since closures left them no way

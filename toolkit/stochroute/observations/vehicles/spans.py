@@ -9,8 +9,8 @@ from scipy import sparse
 from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
 from stochroute.clock import DAY_S, FIRST_WEEKDAY
 from stochroute.networks.network import Network
+from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.matching.matcher import Matched
-from stochroute.observations.vehicles.passes import turns_between
 from stochroute.observations.vehicles.span_kernels import TimedSpans
 from stochroute.planning.search.router import Leg
 from stochroute.traffic.usual import UsualDay

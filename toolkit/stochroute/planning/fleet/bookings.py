@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.planning.fleet.capacity import Capacities, RightOfWay
+from stochroute.loading.steady import SteadyQueues
+from stochroute.networks.supply import Supply
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S
 
 LEADS_S = np.array(EXTRA_KNOTS_S)
-LINGERING = np.exp(-LEADS_S / 300)  # what is left of a live estimate as it fades into the usual day
+LIVE_ESTIMATE_DECAY = np.exp(-LEADS_S / 300)  # what is left of it as it fades into the usual day
 
 _BLUR_S = 100.0  # a car counts toward the queues this long before and after it is expected
 _MEMORY_S = 300.0  # of the guided cars' recent flow
@@ -28,10 +29,7 @@ class Passages(NamedTuple):
 
 def usual_turn_flow(model: Model, times_s: Floats) -> Floats:
     """Vehicles per second on the usual day, as (turns, times)."""
-    usual, links = model.usual, np.arange(model.network.n_links)
-    volume, speed = (usual.over(t, times_s, 0, links) for t in (usual.volume, usual.speed_mps))
-    flow_vps = (volume * speed / model.effective_length_m).T
-    return flow_vps[model.network.turn_from] * model.flow.share[:, None]
+    return model.usual_flow_vps(times_s).T[model.network.turn_from] * model.flow.share[:, None]
 
 
 class Bookings:
@@ -41,10 +39,13 @@ class Bookings:
     gone, so a turn's guided flow is its recent one, and what is booked beyond its recent bookings.
     """
 
-    def __init__(self, model: Model, rules: RightOfWay) -> None:
+    def __init__(self, model: Model, supply: Supply) -> None:
         self._model = model
         usual_vps = usual_turn_flow(model, model.usual.knot_s)
-        self._capacities = Capacities(model, rules, usual_vps)
+        network = model.network
+        pace = np.median(1 / model.usual.speed_mps, axis=0) - 1 / network.free_speed_mps
+        lost_s = (network.length_m * pace)[network.turn_from] + model.turns.delay_s
+        self._steady = SteadyQueues(network, supply, model.flow.share, usual_vps, lost_s)
         self._booked_vps: Floats = np.zeros((model.network.n_turns, len(LEADS_S)))
         self._mean_booked_vps: Floats = np.zeros_like(self._booked_vps)
         self._recent_vps: Floats = np.zeros((model.network.n_turns, 1))
@@ -76,9 +77,9 @@ class Bookings:
         self._others_vps = (1 - share) * usual_vps[:, 1:]
         # The live estimate already holds the queues of the recent flows, and then the usual ones.
         lately_vps = self._others_vps + self._recent_vps
-        known_vps = LINGERING * lately_vps + (1 - LINGERING) * usual_vps[:, 1:]
-        known = self._capacities.queues(known_vps)
-        self._known_s, self._lasting = known.delay_s, self._capacities.lasting(lost_s, known)
+        known_vps = LIVE_ESTIMATE_DECAY * lately_vps + (1 - LIVE_ESTIMATE_DECAY) * usual_vps[:, 1:]
+        known = self._steady.queues(known_vps)
+        self._known_s, self._lasting = known.delay_s, self._steady.lasting(lost_s, known)
 
     def move(self, old: Passages, new: Passages) -> None:
         """One car changes its route."""
@@ -90,11 +91,11 @@ class Bookings:
         unbooked_vps = np.maximum(self._recent_vps - self._mean_booked_vps, 0)
         return self._others_vps + np.maximum(self._booked_vps + unbooked_vps, 0)
 
-    def surcharge_s(self) -> Floats:
-        """What each turn costs beyond its live estimate, as (turns, leads)."""
-        queues = self._capacities.queues(self.flow_vps(), self._lasting)
-        own_s = queues.delay_s - self._known_s + self._capacities.doubt_s
-        return own_s + self._care * queues.imposed_s
+    def prices_s(self) -> tuple[Floats, Floats]:
+        """The time that the change of flow adds to each turn, and its further cost: (turns, leads)."""
+        queues = self._steady.queues(self.flow_vps(), self._lasting)
+        cost_s = self._steady.untried_penalty_s + self._care * queues.imposed_s
+        return queues.delay_s - self._known_s, cost_s
 
     def _flow_of(self, passages: Passages) -> Floats:
         turns = len(self._booked_vps)

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to, row_starts
-from stochroute.planning.fleet.bookings import LEADS_S, LINGERING, Bookings, Passages
+from stochroute.planning.fleet.bookings import LEADS_S, LIVE_ESTIMATE_DECAY, Bookings, Passages
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -50,14 +50,15 @@ class Round:
         self._margin_scale = float(np.interp(share, _SHARES, _MARGIN_SCALES))
         shape = network.n_turns, len(LEADS_S)
         self._live_s = np.zeros(shape) if live.turn_extra_s is None else live.turn_extra_s
-        self._extra_s = np.zeros(shape, np.float32)
-        # Planners keep this state and its futures for the round, and see each new surcharge in it.
-        self._state = replace(live, turn_extra_s=self._extra_s)
-        link_s, delay_s = _link_times_s(model, live), model.turns.delay_s[:, None]
+        self._extra_s, self._surcharge_s = np.zeros((2, *shape), np.float32)
+        # Planners keep this state and its futures for the round, and see each new price in it.
+        self._state = replace(live, turn_extra_s=self._extra_s, turn_cost_s=self._surcharge_s)
+        link_s = model.mean_times_s(live, LEADS_S, np.arange(network.n_links))
+        delay_s = model.turns.delay_s[:, None] + _event_delays_s(live, network.n_turns)
         self._plain_s = link_s[network.turn_to] + delay_s
         expected_s = (link_s[network.turn_from] + delay_s + self._live_s)[:, 0]
         overdue_s = np.maximum(_spent_s(cars, network.n_turns) - expected_s - _ORDINARY_WAIT_S, 0)
-        self._live_s = self._live_s + overdue_s[:, None] * LINGERING
+        self._live_s = self._live_s + overdue_s[:, None] * LIVE_ESTIMATE_DECAY
         lost_s = (link_s - (network.length_m / network.free_speed_mps)[:, None])[network.turn_from]
         self._least_s = model.least_s[network.turn_to, None]
         times_s = np.maximum(self._plain_s + self._live_s, self._least_s)
@@ -126,10 +127,11 @@ class Round:
         if self._is_priced:
             return
         self._is_priced = True
-        extra_s = self._live_s + self._bookings.surcharge_s()
+        added_s, self._surcharge_s[:] = self._bookings.prices_s()
+        extra_s = self._live_s + added_s
         # A delay may fade no faster than time passes, or a later car would overtake.
         self._extra_s[:] = np.maximum.accumulate(extra_s + LEADS_S, axis=1) - LEADS_S
-        self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s)
+        self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s) + self._surcharge_s
 
     def _cost_of(self, car: Progress) -> float:
         self._price()
@@ -161,17 +163,9 @@ def _spent_s(cars: Sequence[Progress], n_turns: int) -> Floats:
     return np.minimum(2 * mean_s, longest_s)
 
 
-def _link_times_s(model: Model, state: TrafficState) -> Floats:
-    """Each link's mean time over the state's futures, without sampling them; (links, leads)."""
-    usual, parts, links = model.usual, model.deviations, np.arange(model.network.n_links)
-    speed, spread = (
-        usual.over(table, state.time_s + LEADS_S, state.weekday, links).T
-        for table in (usual.speed_mps, usual.spread)
-    )
-    least_s = model.least_s[:, None]
-    lost_s = np.maximum(model.network.length_m[:, None] / speed - least_s, 0)
-    if state.deviation is None:
-        return least_s + lost_s
-    kept = np.clip(parts.keep + parts.downstream + parts.upstream, 0, 1)[..., None]
-    deviation = (state.deviation[..., None] * kept ** (LEADS_S / model.flow.frame_s)).sum(axis=0)
-    return least_s + lost_s * np.exp(spread * deviation)
+def _event_delays_s(state: TrafficState, n_turns: int) -> Floats:
+    """The mean of what reported events add to each turn, as (turns, leads)."""
+    if (delays := state.event_delays) is None:
+        return np.zeros((n_turns, 1))
+    turns, mean = np.arange(n_turns), slice(-1, None)
+    return np.hstack([delays.between(turns, t, t, mean) for t in state.time_s + LEADS_S])

@@ -65,15 +65,22 @@ class BestOfK(Planner):
         if not self._needs_scoring(situation, candidates):
             return candidates[0]
         if self.score_on == "fresh":
-            durations = _durations(trip, candidates, futures[self.k :])
+            durations = self._scores(trip, candidates, futures[self.k :])
             if expected and self.objective.kind == "mean":
                 errors = _standard_errors(durations, candidates.index(expected[0]))
                 durations = durations + self.margin_standard_errors * errors
         else:
             candidates = own
-            everywhere = _durations(trip, own, futures)
+            everywhere = self._scores(trip, own, futures)
             durations = everywhere[~np.eye(self.k, dtype=bool)].reshape(self.k, self.k - 1)
         return self._best(trip, candidates, durations)
+
+    def _scores(self, trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -> Floats:
+        """Each route's time in each future. Costs count in a mean, but make nobody late."""
+        priced = self.objective.kind == "mean"
+        return np.array(
+            [trip.durations(route, futures, Scatter.PAIRED, with_costs=priced) for route in routes]
+        )
 
     def _best(self, trip: Trip, routes: Sequence[Route], durations: Floats) -> Route:
         # Drivers scale every route's mean alike, but they move quantiles and chances.
@@ -97,7 +104,7 @@ class BestOfK(Planner):
     ) -> Route:
         """Each batch adds candidates, and futures to score all of them on."""
         scoring = first[self.k :] or first
-        times = {route: trip.durations(route, scoring, Scatter.PAIRED) for route in candidates}
+        times = dict(zip(candidates, self._scores(trip, candidates, scoring), strict=True))
         batch_bytes = first[0]._futures.bytes_used
         batches, batch_s = 1, 0.0
         while (now := time.perf_counter()) + batch_s < deadline:
@@ -106,9 +113,9 @@ class BestOfK(Planner):
             batch = trip.sample(self.k + self.m, f"choose {batches}", keep=False)
             for found in trip.fastest_in(batch[: self.k]):
                 if found.route not in times:
-                    times[found.route] = trip.durations(found.route, scoring, Scatter.PAIRED)
+                    times[found.route] = self._scores(trip, [found.route], scoring)[0]
             for route, earlier in times.items():
-                later = trip.durations(route, batch[self.k :], Scatter.PAIRED)
+                later = self._scores(trip, [route], batch[self.k :])[0]
                 times[route] = np.concatenate([earlier, later])
             scoring = scoring + batch[self.k :]
             batches, batch_s = batches + 1, time.perf_counter() - now
@@ -163,10 +170,6 @@ def _first_step(situation: Situation, route: Route) -> Route:
     """As much of a route as this decision settles for good."""
     beyond_m = np.cumsum(situation.network.length_m[list(route[1:])])
     return route[: 2 + int((beyond_m <= situation._binding_m).sum())]
-
-
-def _durations(trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -> Floats:
-    return np.array([trip.durations(route, futures, Scatter.PAIRED) for route in routes])
 
 
 def _standard_errors(durations: Floats, favourite: int) -> Floats:

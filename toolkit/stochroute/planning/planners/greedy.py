@@ -1,6 +1,7 @@
 """Look-ahead greedy: unfold the Bellman equation a few links, then trust a heuristic."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -50,11 +51,13 @@ class Greedy(Planner):
     ) -> Found:
         link = step[-1]
         if trip.fault(step) is None:
-            return Found(step, trip.depart_s + trip.durations(step, futures, Scatter.PAIRED).mean())
+            direct_s = trip.durations(step, futures, Scatter.PAIRED, with_costs=True)
+            return Found(step, trip.depart_s + direct_s.mean())
         end = Position(link, trip.router.streets.length_m[link])
-        ends_s = trip.depart_s + trip.durations(
-            step, futures, Scatter.PAIRED, end_offset_m=end.offset_m
-        )
+        timed = partial(trip.durations, step, futures, Scatter.PAIRED, end_offset_m=end.offset_m)
+        ends_s, paid_s = trip.depart_s + timed(), 0.0
+        if trip.outlook.state.turn_cost_s is not None:
+            paid_s = (trip.depart_s + timed(with_costs=True) - ends_s).mean()
         onward = [
             estimate.onward(sample, end, end_s)
             if depth == 1
@@ -62,7 +65,7 @@ class Greedy(Planner):
             for sample, end_s in enumerate(ends_s)
         ]
         routes = [found.route for found in onward]
-        arrival_s = float(np.mean([found.arrival_s for found in onward]))
+        arrival_s = float(np.mean([found.arrival_s for found in onward]) + paid_s)
         return Found(step[:-1] + max(routes, key=routes.count), arrival_s)
 
 
@@ -115,6 +118,7 @@ def _trip_from(trip: Trip, future: Future, sample: int, start: Position, time_s:
     """The rest of the trip, as it would look on reaching `start` in that future."""
     outlook = trip.outlook
     state = Replay(future._futures, sample).state_at(time_s)
+    state = replace(state, disruption=outlook.state.disruption)
     seed = derive_seed(outlook.seed, "look ahead", sample)
     whole = None if outlook.shortcuts.per_trip else trip.region
     later = Outlook(outlook.model, state, seed, shortcuts=outlook.shortcuts, whole=whole)

@@ -5,77 +5,76 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Floats
-from stochroute.clock import DAY_S
+from stochroute.arrays import Floats, Ints
+from stochroute.loading.events import Event
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Position
 from stochroute.planning.search.router import MEAN_DELAYS, Router, router_for
+from stochroute.recent import Recent
 from stochroute.traffic.model import Model
-from stochroute.traffic.parameters import Closure
+from stochroute.traffic.state import TrafficState
 
 _SLOW_DAY = 1.5
+_LONGEST_TRIP_S = 12 * 3600.0
+
+_RECENT: WeakKeyDictionary[Model, tuple[Recent, Recent]] = WeakKeyDictionary()
 
 
 class OpenRoads:
-    """A model's routers, one for each set of its closures. Get it from `open_roads`.
+    """The routers that keep off some of a question's closures. Get them from `open_roads`.
 
-    A closure with a time span counts for a trip that could come to it during that span: no sooner
-    than at top speed, and no later than on a slow day in the slowest hour. No car waits for it.
+    A timed closure applies to every trip that might reach it while it lasts: no sooner than at top
+    speed, and no later than on a slow day in the slowest hour. No car waits for a road to open.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._network, self._closures = model.network, model.closures
-        self._open = router_for(model)
-        self._routers: dict[tuple[Closure, ...], Router] = {(): self._open}
-        self._reach_s = {
-            closure: self._reach(model, closure)
-            for closure in model.closures
-            if closure.for_s < DAY_S
-        }
+    def __init__(self, model: Model, closures: Sequence[Event]) -> None:
+        self._model, self.closures, self._open = model, closures, router_for(model)
+        if closures:
+            self._routers, self._reaches = _RECENT.setdefault(model, (Recent(32), Recent(64)))
 
-    def without(self, closures: Sequence[Closure]) -> Router:
+    def without(self, closures: Sequence[Event]) -> Router:
         """The router that keeps off these."""
-        if (key := tuple(closures)) not in self._routers:
-            self._routers[key] = self._open.without(self._network, key)
-        return self._routers[key]
+        if not closures:
+            return self._open
+        key = tuple(dict.fromkeys((one.name, one.links.tobytes()) for one in closures))
+        return self._routers.get(key, lambda: self._open.without(self._model.network, closures))
 
     def during(self, start_s: float, end_s: float) -> Router:
         """The router that keeps off whatever is closed at any time in between."""
-        return self.without([one for one in self._closures if one.overlaps(start_s, end_s)])
+        return self.without([one for one in self.closures if one.overlaps(start_s, end_s)])
 
     def for_trip(self, origins: Sequence[Position], depart_s: float) -> Router:
         """The router for a car that leaves one of `origins` at `depart_s`."""
 
-        def counts(closure: Closure) -> bool:
-            if closure not in self._reach_s:
+        def counts(closure: Event) -> bool:
+            if not closure.overlaps(depart_s, depart_s + _LONGEST_TRIP_S):
+                return False
+            if closure.start_s <= depart_s and closure.end_s == np.inf:
                 return True
             links, offsets_m = map(list, zip(*origins, strict=True))
-            soonest_s, latest_s = self._reach_s[closure][:, links]
+            reach_s = self._reaches.get(closure.links.tobytes(), lambda: self._reach(closure.links))
+            soonest_s, latest_s = reach_s[:, links]
             soonest_s = np.maximum(soonest_s - offsets_m / self._open.streets.top_speed[links], 0)
             if not (reached := np.isfinite(latest_s)).any():
                 return False
             return closure.overlaps(depart_s + soonest_s.min(), depart_s + latest_s[reached].max())
 
-        return self.without([*filter(counts, self._closures)])
+        return self.without([*filter(counts, self.closures)])
 
-    def _reach(self, model: Model, closure: Closure) -> Floats:
-        """From each link, the least time to the closure and a long time past it: (2, links)."""
-        network, links = model.network, closure.links
+    def _reach(self, links: Ints) -> Floats:
+        """From each link, the least time to some links and a long time past them: (2, links)."""
+        model, network = self._model, self._model.network
         ends, slowest = [Position(link, 0.0) for link in links], model.usual.speed_mps.min(axis=0)
-        quickest = MEAN_DELAYS._replace(signals=True)
+        quickest = MEAN_DELAYS._replace(single=True)
         soonest_s = self._open.times_to_go(model.flow.top_speed_mps, ends, junctions=quickest)
         bounds = network.link_bounds[:, links]
         corners = bounds[:2].min(axis=1), bounds[2:].max(axis=1)
         across_m = np.abs(displacement_m(*corners, geographic=network.geographic)).sum()
         latest_s = self._open.times_to_go(slowest, ends) + across_m / slowest[links].mean()
-        return np.array([soonest_s, _SLOW_DAY * latest_s])
+        return np.array([soonest_s, _SLOW_DAY * latest_s], np.float32)
 
 
-_KNOWN: WeakKeyDictionary[Model, OpenRoads] = WeakKeyDictionary()
-
-
-def open_roads(model: Model) -> OpenRoads:
-    """Those of a model, built once."""
-    if model not in _KNOWN:
-        _KNOWN[model] = OpenRoads(model)
-    return _KNOWN[model]
+def open_roads(model: Model, state: TrafficState) -> OpenRoads:
+    """The roads that the trips from a state may use."""
+    closed = state.disruption
+    return OpenRoads(model, (*closed.closures, *closed.avoided) if closed else ())

@@ -1,4 +1,7 @@
-"""Shortest paths over links and turns. A link's label is the time at which a car enters it."""
+"""Shortest paths over links and turns. A link's label is the time at which a car enters it.
+
+Where turns have costs, the label includes those paid so far, and the clock runs without them.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +9,16 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
-from stochroute.planning.search.heap_kernels import Workspace, pop, push, reset
+from stochroute.networks.heap_kernels import Workspace, pop, push, reset
 from stochroute.planning.search.travel_kernels import (
     LEAST_SCATTER,
     Junctions,
     Streets,
+    arrive,
     cover,
     least_live_delay,
     take_turn,
+    turn_cost,
 )
 from stochroute.traffic.sampling.futures import Trajectory
 
@@ -39,16 +44,20 @@ def _expand(
     metres: float,
     name: int,
 ) -> None:
-    end_s = cover(trajectory, link, time_s, metres)
+    paid_s, sample = space.paid[link] if name >= 0 else 0.0, trajectory.first_sample
+    end_s, share = cover(trajectory, link, time_s, metres), metres / streets.length_m[link]
     soonest_s = time_s + metres / streets.top_speed[link]
     for turn in range(streets.turn_start[link], streets.turn_start[link + 1]):
         following = streets.turn_to[turn]
         if streets.stage[following] > streets.stage[link]:
             continue
-        if potential[following] < np.inf and soonest_s < space.label[following]:
-            entry_s = take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
-            if entry_s < space.label[following]:
-                push(space, following, entry_s, entry_s + potential[following], name)
+        if potential[following] < np.inf and soonest_s + paid_s < space.label[following]:
+            entry_s = take_turn(streets, junctions, sample, turn, time_s, share, end_s, soonest_s)
+            cost_s = paid_s + turn_cost(junctions, turn, end_s)
+            label = entry_s + cost_s
+            if label < space.label[following]:
+                push(space, following, label, label + potential[following], name)
+                space.paid[following] = cost_s
 
 
 @kernel
@@ -64,8 +73,8 @@ def fastest_route(
 ) -> tuple[float, int]:
     """Time-dependent A*. `potential` bounds the time from each link's start; inf bars the link.
 
-    Returns the arrival time, infinite if there is no route, and the number of the route's links,
-    which are left in `space.touched` in reverse.
+    Returns the arrival time plus any costs, infinite if there is no route, and the number of the
+    route's links, which are left in `space.touched` in reverse.
     """
     arrival_s, last = np.inf, 0
     # An origin has no label: the route may have to come back to its link, further up.
@@ -74,7 +83,7 @@ def fastest_route(
         for end in range(len(destinations.link)):
             ahead_m = destinations.offset_m[end] - offset_m
             if destinations.link[end] == link and ahead_m >= 0:
-                direct_s = cover(trajectory, link, depart_s, ahead_m)
+                direct_s = arrive(streets, junctions, trajectory, link, depart_s, ahead_m)
                 if direct_s < arrival_s:
                     arrival_s, last = direct_s, -1 - origin
         metres = streets.length_m[link] - offset_m
@@ -83,12 +92,14 @@ def fastest_route(
         )
     while space.sizes[0] > 0 and space.heap_key[0] < arrival_s:
         key, link = pop(space)
-        time_s = space.label[link]
-        if key > time_s + potential[link]:
+        if key > space.label[link] + potential[link]:
             continue
+        time_s = space.label[link] - space.paid[link]
         for end in range(len(destinations.link)):
             if destinations.link[end] == link:
-                reached_s = cover(trajectory, link, time_s, destinations.offset_m[end])
+                end_m = destinations.offset_m[end]
+                reached_s = arrive(streets, junctions, trajectory, link, time_s, end_m)
+                reached_s += space.paid[link]
                 if reached_s < arrival_s:
                     arrival_s, last = reached_s, link
         metres = streets.length_m[link]
@@ -110,7 +121,7 @@ def _trace(space: Workspace, origins: Ends, link: int) -> int:
 @inline
 def _least_delay(streets: Streets, junctions: Junctions, turn: int) -> float:
     delay = streets.delay_s[turn] + least_live_delay(junctions, turn)
-    if junctions.signals:
+    if junctions.single:
         delay -= streets.mean_wait_s[turn]
     if junctions.scatter:
         delay += LEAST_SCATTER * streets.spread_s[turn]

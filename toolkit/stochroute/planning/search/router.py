@@ -10,15 +10,15 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.errors import NoRouteError
+from stochroute.loading.events import Event
+from stochroute.networks.heap_kernels import Workspace, workspace
 from stochroute.networks.network import Network, Position
 from stochroute.planning.search import path_kernels
-from stochroute.planning.search.heap_kernels import Workspace, workspace
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.stages import StageFinder, Stages
 from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
 from stochroute.traffic.model import Model
-from stochroute.traffic.parameters import Closure
 from stochroute.traffic.sampling.futures import Trajectory, frozen
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
@@ -30,11 +30,24 @@ NO_ROUTE = (
 )
 
 _LARGE_LINKS = 2000
-MEAN_DELAYS = Junctions(np.zeros((0, 0), np.float32), 0.0, False, int(Scatter.NONE), 0)
+NO_TABLE = np.zeros((0, 0), np.float32)
+MEAN_DELAYS = Junctions(
+    extra_s=NO_TABLE,
+    observed_s=0.0,
+    single=False,
+    scatter=int(Scatter.NONE),
+    seed=0,
+    cost_s=NO_TABLE,
+    event_row=np.zeros(0, np.int32),
+    event_s=np.zeros((0, 0, 0), np.float32),
+    least_event_s=np.zeros(0, np.float32),
+    event_start_s=0.0,
+    event_knot_s=1.0,
+)
 
 
 class Found(NamedTuple):
-    """A route and its arrival time; no links and infinity if there is none."""
+    """A route and its arrival time, plus any costs; no links and infinity if there is none."""
 
     route: Route
     arrival_s: float
@@ -118,13 +131,13 @@ class Router:
         other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
         return other
 
-    def without(self, network: Network, closures: Sequence[Closure]) -> "Router":
+    def without(self, network: Network, closures: Sequence[Event]) -> "Router":
         """The same streets, with no turn onto a closed link or off one."""
         other = copy(self)
         other.closed = closed = np.zeros(self.n_links, bool)
         for closure in closures:
             closed[closure.links] = True
-        other.closed_as = " and ".join(closure.name for closure in closures)
+        other.closed_as = " and ".join(dict.fromkeys(closure.name for closure in closures))
         delay_s = self.streets.delay_s.copy()
         delay_s[closed[network.turn_from] | closed[network.turn_to]] = np.inf
         other.streets = self.streets._replace(delay_s=delay_s)
@@ -197,14 +210,20 @@ class Router:
         stretch: float = 1.0,
         margin_s: float = 0.0,
         stages: Stages | None = None,
+        added_s: Floats | None = None,
     ) -> tuple[float, Ints]:
-        """The trip's time at fixed speeds, and the links entered on any route not much longer."""
+        """The trip's time at fixed speeds, and the links entered on any route not much longer.
+
+        Each turn takes `added_s` more than usual.
+        """
         forward, backward = self._workspace(), self._workspace("backward")
         stages = stages or self.stages.between(origins, destinations)
         streets, ends = (
             _staged(self.streets, stages),
             (_starts(origins, stages), _ends(destinations)),
         )
+        if added_s is not None:
+            streets = streets._replace(delay_s=streets.delay_s + added_s.astype(np.float32))
         trip_s, count = path_kernels.links_between(
             streets, speeds, *ends, float(stretch), float(margin_s), forward, backward
         )

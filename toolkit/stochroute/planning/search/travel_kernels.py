@@ -51,9 +51,16 @@ class Junctions(NamedTuple):
 
     extra_s: Floats  # `TrafficState.turn_extra_s`, as of `observed_s`; no rows if nothing was seen
     observed_s: float
-    signals: bool  # wait for green, rather than for the mean wait
+    single: bool  # one future: wait for its greens and its events, rather than for the mean
     scatter: int
     seed: int
+    cost_s: Floats  # `TrafficState.turn_cost_s`, likewise; no rows where only time counts
+    # As in `EventDelays`; no rows without any.
+    event_row: Ints
+    event_s: Floats
+    least_event_s: Floats
+    event_start_s: float
+    event_knot_s: float
 
 
 @inline
@@ -112,39 +119,80 @@ def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
 def _live_delay(junctions: Junctions, sample: int, turn: int, time_s: float) -> float:
     # Each sample stretches all long live delays in size and in time alike, which keeps their
     # slopes, and so the order of cars.
-    extra_s, stretch = junctions.extra_s[turn, 0] + 0.0, 1.0
-    if junctions.scatter != Scatter.NONE and extra_s > _LONG_DELAY_S:
+    stretch = 1.0
+    if junctions.scatter != Scatter.NONE and junctions.extra_s[turn, 0] > _LONG_DELAY_S:
         stretch = 1 + _STRETCH_SD * _scatter(junctions, sample, -1)
-    ahead_s = (time_s - junctions.observed_s) / stretch
+    return stretch * _at_knots(junctions.extra_s, turn, (time_s - junctions.observed_s) / stretch)
+
+
+@inline
+def _at_knots(table: Floats, turn: int, ahead_s: float) -> float:
+    value = table[turn, 0] + 0.0
     for knot in range(1, len(EXTRA_KNOTS_S)):
         earlier_s, later_s = EXTRA_KNOTS_S[knot - 1], EXTRA_KNOTS_S[knot]
         if ahead_s <= earlier_s:
             break
         passed = min((ahead_s - earlier_s) / (later_s - earlier_s), 1)
-        extra_s += (junctions.extra_s[turn, knot] - extra_s) * passed
-    return stretch * extra_s
+        value += (table[turn, knot] - value) * passed
+    return value
+
+
+@inline
+def _event_delay(junctions: Junctions, sample: int, entry: int, time_s: float) -> float:
+    """For an entry of `event_row`, and a car that came onto the link at `time_s`."""
+    row, table = junctions.event_row[entry], junctions.event_s
+    if row < 0:
+        return 0.0
+    last, futures = table.shape[1] - 1, table.shape[2] - 1
+    future = sample % futures if junctions.single else futures
+    place = min(max((time_s - junctions.event_start_s) / junctions.event_knot_s, 0), last)
+    knot = min(int(place), last - 1)
+    earlier_s = table[row, knot, future]
+    return earlier_s + (place - knot) * (table[row, knot + 1, future] - earlier_s)
+
+
+@inline
+def turn_cost(junctions: Junctions, turn: int, time_s: float) -> float:
+    """What a turn costs beyond its time, for a car that gets to it at `time_s`."""
+    if not len(junctions.cost_s):
+        return 0.0
+    return _at_knots(junctions.cost_s, turn, time_s - junctions.observed_s)
 
 
 @inline
 def least_live_delay(junctions: Junctions, turn: int) -> float:
-    """A lower bound on what has been observed of a turn, at any time and in any sample."""
+    """A lower bound on what measurements and events add to a turn, at any time and in any sample."""
     least_s = 0.0
     for knot in range(len(EXTRA_KNOTS_S) if len(junctions.extra_s) else 0):
         least_s = min(least_s, junctions.extra_s[turn, knot])
-    return least_s * (1 + _STRETCH_SD * _MOST_SCATTER) if junctions.scatter else least_s
+    if junctions.scatter:
+        least_s *= 1 + _STRETCH_SD * _MOST_SCATTER
+    if len(junctions.event_row) and junctions.event_row[turn] >= 0:
+        least_s += junctions.least_event_s[junctions.event_row[turn]]
+    return least_s
 
 
 @inline
 def take_turn(
-    streets: Streets, junctions: Junctions, sample: int, turn: int, end_s: float, soonest_s: float
+    streets: Streets,
+    junctions: Junctions,
+    sample: int,
+    turn: int,
+    time_s: float,
+    share: float,
+    end_s: float,
+    soonest_s: float,
 ) -> float:
-    """When a car enters the next link, if its link's mean speed brings it to the end at `end_s`.
+    """When a car enters the next link. At `time_s` it has `share` of this one left to drive.
 
-    A turn can be quicker than its link's mean, but never beats `soonest_s`, the end at top speed.
+    The link's mean speed brings it to the end at `end_s`. A turn can be quicker than that mean, but
+    never beats `soonest_s`, the end at top speed.
     """
     if len(junctions.extra_s):
         end_s += _live_delay(junctions, sample, turn, end_s)
-    if junctions.signals and streets.cycle_s[turn] > 0:
+    if len(junctions.event_row):
+        end_s += share * _event_delay(junctions, sample, turn, time_s)
+    if junctions.single and streets.cycle_s[turn] > 0:
         lead = streets.signal_lead_s[turn]
         green_s = _next_green(streets, turn, max(end_s - lead, soonest_s))
         end_s = green_s + lead - streets.mean_wait_s[turn]
@@ -152,6 +200,24 @@ def take_turn(
     if junctions.scatter != Scatter.NONE and streets.spread_s[turn] > 0:
         end_s += streets.spread_s[turn] * _scatter(junctions, sample, turn)
     return max(end_s, soonest_s)
+
+
+@inline
+def arrive(
+    streets: Streets,
+    junctions: Junctions,
+    trajectory: Trajectory,
+    link: int,
+    time_s: float,
+    metres: float,
+) -> float:
+    """When a car has covered the last `metres` of its trip, which it starts on at `time_s`."""
+    end_s = cover(trajectory, link, time_s, metres)
+    if not len(junctions.event_row):
+        return end_s
+    delay_s = _event_delay(junctions, trajectory.first_sample, len(streets.turn_to) + link, time_s)
+    end_s += delay_s * metres / streets.length_m[link]
+    return max(end_s, time_s + metres / streets.top_speed[link])
 
 
 @inline
@@ -163,14 +229,16 @@ def _enter_next(
     following: int,
     time_s: float,
     offset_m: float,
-) -> float:
+) -> tuple[float, float]:
+    """The time, and the turn's cost."""
     turn = streets.turn_start[link]
     while streets.turn_to[turn] != following:
         turn += 1
-    metres = streets.length_m[link] - offset_m
-    end_s = cover(trajectory, link, time_s, metres)
+    metres, sample = streets.length_m[link] - offset_m, trajectory.first_sample
+    end_s, share = cover(trajectory, link, time_s, metres), metres / streets.length_m[link]
     soonest_s = time_s + metres / streets.top_speed[link]
-    return take_turn(streets, junctions, trajectory.first_sample, turn, end_s, soonest_s)
+    entry_s = take_turn(streets, junctions, sample, turn, time_s, share, end_s, soonest_s)
+    return entry_s, turn_cost(junctions, turn, end_s)
 
 
 @kernel
@@ -184,13 +252,19 @@ def follow_route(
     depart_s: float,
     times_s: Floats,
 ) -> None:
-    """Write the time of entering each link after the first, and then of arriving, to `times_s`."""
-    time_s, offset_m = depart_s, start_offset_m
+    """Write the time of entering each link after the first, and then of arriving, to `times_s`.
+
+    The turns' costs, if `junctions` has any, are added to the arrival.
+    """
+    time_s, offset_m, paid_s = depart_s, start_offset_m, 0.0
     for step in range(len(route) - 1):
         link, following = route[step], route[step + 1]
-        time_s = _enter_next(streets, junctions, trajectory, link, following, time_s, offset_m)
-        times_s[step], offset_m = time_s, 0.0
-    times_s[len(route) - 1] = cover(trajectory, route[-1], time_s, end_offset_m - offset_m)
+        time_s, cost_s = _enter_next(
+            streets, junctions, trajectory, link, following, time_s, offset_m
+        )
+        times_s[step], offset_m, paid_s = time_s, 0.0, paid_s + cost_s
+    time_s = arrive(streets, junctions, trajectory, route[-1], time_s, end_offset_m - offset_m)
+    times_s[len(route) - 1] = time_s + paid_s
 
 
 @inline
@@ -214,15 +288,18 @@ def follow_routes(
     depart_s: Floats,
     arrivals_s: Floats,
 ) -> None:
-    """Write each route's arrival in each sample apart to `arrivals_s` (routes, samples)."""
+    """Write the arrivals, plus any costs, in each sample apart to `arrivals_s` (routes, samples)."""
     for route in range(len(depart_s)):
         last = start[route + 1] - 1
         for shift in range(trajectory.samples):
             sample = one_sample(trajectory, shift)
-            time_s, offset_m = depart_s[route], start_offset_m[route]
+            time_s, offset_m, paid_s = depart_s[route], start_offset_m[route], 0.0
             for step in range(start[route], last):
                 link, following = links[step], links[step + 1]
-                time_s = _enter_next(streets, junctions, sample, link, following, time_s, offset_m)
-                offset_m = 0.0
+                time_s, cost_s = _enter_next(
+                    streets, junctions, sample, link, following, time_s, offset_m
+                )
+                offset_m, paid_s = 0.0, paid_s + cost_s
             metres = end_offset_m[route] - offset_m
-            arrivals_s[route, shift] = cover(sample, links[last], time_s, metres)
+            time_s = arrive(streets, junctions, sample, links[last], time_s, metres)
+            arrivals_s[route, shift] = time_s + paid_s

@@ -6,11 +6,12 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
-from stochroute.planning.search.heap_kernels import Workspace, pop, push, reset
+from stochroute.networks.heap_kernels import Workspace, pop, push, reset
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.travel_kernels import (
     Junctions,
     Streets,
+    arrive,
     cover,
     one_sample,
     take_turn,
@@ -63,17 +64,19 @@ def _expand(
     name: int,
 ) -> None:
     end_s, soonest_s = cover(mean, link, time_s, metres), time_s + metres / streets.top_speed[link]
+    share = metres / streets.length_m[link]
     for turn in range(np.uint32(streets.turn_start[link]), np.uint32(streets.turn_start[link + 1])):
         following = np.uint32(streets.turn_to[turn])
         if soonest_s < space.label[following] and streets.stage[following] >= streets.stage[link]:
-            entry_s = take_turn(streets, junctions, 0, turn, end_s, soonest_s)
+            entry_s = take_turn(streets, junctions, 0, turn, time_s, share, end_s, soonest_s)
             if entry_s < space.label[following]:
                 push(space, following, entry_s, entry_s, name)  # type: ignore[arg-type]
 
 
 @inline
 def _choose_targets(
-    stage: Ints,
+    streets: Streets,
+    junctions: Junctions,
     mean: Trajectory,
     space: Workspace,
     origins: Ends,
@@ -82,17 +85,19 @@ def _choose_targets(
     found: Arrivals,
 ) -> None:
     """Each destination's position: by the fewest roads for access only, and then the soonest."""
+    stage = streets.stage
     for end in range(len(found.via)):
         best, found.via[end] = (1000, np.inf), UNREACHED
         for target in range(targets.start[end], targets.start[end + 1]):
             link, offset_m = targets.link[target], targets.offset_m[target]
             time_s, via = space.label[link], link
             if time_s < np.inf:
-                time_s = cover(mean, link, time_s, offset_m)
+                time_s = arrive(streets, junctions, mean, link, time_s, offset_m)
             for origin in range(len(origins.link)):
                 if origins.link[origin] == link and origins.offset_m[origin] <= offset_m:
                     ahead_m = offset_m - origins.offset_m[origin]
-                    time_s, via = cover(mean, link, depart_s, ahead_m), -1 - origin
+                    time_s = arrive(streets, junctions, mean, link, depart_s, ahead_m)
+                    via = -1 - origin
             if time_s < np.inf and (max(stage[link], 1), time_s) < best:
                 best = max(stage[link], 1), time_s
                 found.via[end], found.target[end], found.sums[end, MEAN] = via, target, time_s
@@ -125,7 +130,7 @@ def grow_tree(
             tree.order[settled], settled = link, settled + 1
             if time_s < latest_s:
                 _expand(streets, junctions, mean, space, link, time_s, streets.length_m[link], link)
-    _choose_targets(streets.stage, mean, space, origins, depart_s, targets, found)
+    _choose_targets(streets, junctions, mean, space, origins, depart_s, targets, found)
     for link in found.via:
         while link >= 0 and tree.row[link] == _NO_ROW:
             tree.row[link], link = _NEEDED, space.parent[link]
@@ -177,11 +182,13 @@ def walk_tree(
         while streets.turn_to[turn] != following:
             turn += 1
         _add(streets, exposure, tree.sums[before], link, metres, tree.sums[row])
-        least_s = metres / streets.top_speed[link]
+        least_s, share = metres / streets.top_speed[link], metres / streets.length_m[link]
         for sample in range(futures.samples):
             time_s = depart_s + tree.entry_s[before, sample]
             end_s = cover(one_sample(futures, sample), link, time_s, metres)
-            entry_s = take_turn(streets, junctions, sample, turn, end_s, time_s + least_s)
+            entry_s = take_turn(
+                streets, junctions, sample, turn, time_s, share, end_s, time_s + least_s
+            )
             tree.entry_s[row, sample] = entry_s - depart_s
     for end in range(len(found.via)):
         if found.via[end] == UNREACHED:
@@ -191,7 +198,7 @@ def walk_tree(
         _add(streets, exposure, tree.sums[before], link, metres, found.sums[end])
         for sample in range(futures.samples):
             time_s = depart_s + tree.entry_s[before, sample]
-            end_s = cover(one_sample(futures, sample), link, time_s, metres)
+            end_s = arrive(streets, junctions, one_sample(futures, sample), link, time_s, metres)
             found.driving_s[end, sample] = end_s - depart_s
     for link in tree.order[:kept]:
         tree.row[link] = _NO_ROW

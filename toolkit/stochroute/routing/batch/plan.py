@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import psutil
 
-from stochroute.clock import Moment, TimeLike, parse_moment
+from stochroute.clock import Moment, TimeLike, parse_date, parse_moment
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike, atomic_path, output_format
 from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
@@ -24,10 +24,9 @@ from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.plottable import Displayable
 from stochroute.progress import track
 from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
+from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_of
-from stochroute.routing.what_if.closures import ClosedLike
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
@@ -98,6 +97,7 @@ def plan_batch(
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
+    events: TableLike | None = None,
     day_first: bool | None = None,
     encoding: str | None = None,
     planner: PlannerLike = "best-of-k",
@@ -134,8 +134,8 @@ def plan_batch(
         Whether 02/03/2026 is in March, for a file in which no date shows it.
     encoding
         The file's, if it is not UTF-8, UTF-16 or Windows-1252.
-    closed, planner, objective, k, m, samples
-        As in `plan`.
+    closed, events, planner, objective, k, m, samples
+        As in `plan`. An incident with no end is taken to be still there at the first departure.
     routes
         Add a column `links` with each route's link ids, separated by spaces.
     output
@@ -164,13 +164,18 @@ def plan_batch(
         Moment(observed.time_s, observed.weekday) if observed else Moment(model.default_depart_s)
     )
     default = default if depart is None else parse_moment(depart, "departure", zone)
+    calendar = read_calendar(model, events, closed)
+    date = parse_date(depart, zone)
+    if default.weekday is None:
+        weekday, date = calendar.first_day
+        default = default._replace(weekday=weekday)
     requests = read_requests(trips, default, day_first=day_first, encoding=encoding, zone=zone)
     if observed is not None:
         requests = [_after(model, observed, request) for request in requests]
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
-    model, observed = what_if(model, observed, closed)
-    job = Job(model, chooser, samples, seed, bool(routes), observed)
+    first_s = min((r.depart.time_s for r in requests if not r.error), default=0.0)
+    job = Job(model, chooser, samples, seed, bool(routes), observed, calendar, first_s, date)
     tasks = job.tasks(requests)
     if workers is None and scheduler is None:
         workers = _local_workers(tasks)

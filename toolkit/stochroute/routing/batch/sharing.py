@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Floats
+from stochroute.clock import DAY_S, weekday_of
 from stochroute.compiled import in_threads
 from stochroute.errors import InputError
 from stochroute.limits import GIB
@@ -25,12 +26,13 @@ from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.ends import locate_ends
+from stochroute.routing.events.calendar import Calendar
 from stochroute.routing.plan import describe
 from stochroute.traffic.busy import busy_links, relative_variation
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.sampling.simd_kernels import WIDTH
-from stochroute.traffic.state import TrafficState
+from stochroute.traffic.state import Disruption, TrafficState
 
 _SHARED = Shortcuts(per_trip=False)
 _ALONG_THE_ROUTE = Shortcuts(stretch=1.0)
@@ -48,6 +50,7 @@ class Window(NamedTuple):
     weekday: int
     start_s: float
     horizon_s: float
+    departures_s: tuple[float, float]  # the first and the last
 
 
 class Task(NamedTuple):
@@ -81,6 +84,9 @@ class Job:
     seed: int
     routes: bool
     observed: TrafficState | None = None
+    calendar: Calendar = field(default_factory=Calendar)
+    first_s: float = 0.0  # the earliest departure
+    date: int | None = None  # of the trips that leave on its weekday
     _outlooks: dict[Window, Outlook] = field(default_factory=dict)
 
     def tasks(self, requests: Sequence[Request]) -> list[Task]:
@@ -97,7 +103,8 @@ class Job:
             elif len(rows) > 1:
                 pilot = self._pilot(requests) if pilot is None else pilot
                 horizon_s = self._horizon(len(busy_links(self.model, state)), offsets_s, pilot)
-            window = Window(state.weekday, float(state.time_s), horizon_s)
+            departures_s = first.time_s, requests[rows[-1]].depart.time_s
+            window = Window(state.weekday, float(state.time_s), horizon_s, departures_s)
             rows.sort()
             for start in range(0, len(rows), _TRIPS_PER_TASK):
                 some = rows[start : start + _TRIPS_PER_TASK]
@@ -113,24 +120,30 @@ class Job:
         return [self._plan(trips.pop(0), request) for request in task.requests]
 
     def _state(self, time_s: float, weekday: int | None) -> TrafficState:
+        """With no events."""
         return self.observed or TrafficState(time_s=time_s, weekday=weekday or 0)
 
     def _shared_outlook(self, window: Window) -> Outlook:
         state = self._state(window.start_s, window.weekday)
+        if self.observed is None and self.date and weekday_of(self.date * DAY_S) == window.weekday:
+            state = replace(state, date=self.date)
+        now_s = self.first_s if self.observed is None else state.time_s
+        state = self.calendar.disrupt(self.model, state, window.departures_s, now_s)
         if window.horizon_s == math.inf:
             return Outlook(self.model, state, self.seed)
         return shared_outlook(self.model, state, self.seed, _SLOW_DAY * window.horizon_s)
 
-    def _alone(self, request: Request) -> Trip:
+    def _alone(self, request: Request, disruption: Disruption | None = None) -> Trip:
         time_s, weekday = request.depart
-        outlook = Outlook(self.model, self._state(time_s, weekday), self.seed)
+        state = replace(self._state(time_s, weekday), disruption=disruption)
+        outlook = Outlook(self.model, state, self.seed)
         ends = locate_ends(self.model.network, request.origin, request.destination)
         return Trip(outlook, *ends, float(time_s))
 
     def _prepare(self, request: Request, window: Window) -> Trip | str:
         """The trip with its links found, or why it cannot be planned."""
         try:
-            trip = self._alone(request)
+            trip = self._alone(request, self._outlooks[window].state.disruption)
             if trip.depart_s + LOOK_AHEAD * trip.likely_s < window.start_s + window.horizon_s:
                 trip.outlook = self._outlooks[window]
             _ = trip.potential

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from stochroute import limits
 from stochroute.arrays import Floats, row_starts
-from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration, parse_moment
+from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
 from stochroute.io.geotables import GEO_FORMATS, write_geotable
@@ -21,20 +21,19 @@ from stochroute.io.tables import TableLike
 from stochroute.networks.geometry import METRES_PER_DEGREE, point_at
 from stochroute.networks.network import Network, RoadClass, Setting
 from stochroute.networks.points import PointLike, locate
-from stochroute.networks.zones import clock_of
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees
 from stochroute.plottable import PICTURE_FORMATS, Plottable
+from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
-from stochroute.routing.start import observe, start_of
-from stochroute.routing.what_if.closures import ClosedLike
-from stochroute.routing.what_if.diverted import what_if
+from stochroute.routing.start import observe, start_with_events
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
 
 if TYPE_CHECKING:
     from stochroute.estimation.now import NowLike
@@ -64,6 +63,7 @@ class Isochrones(Plottable):
     calibrated: bool
     seed: int
     _model: Model
+    _state: TrafficState
     _depart_s: float
     _origin_xy: Floats
     _areas: GeoDataFrame
@@ -104,6 +104,7 @@ def isochrones(
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
+    events: TableLike | None = None,
     samples: int = 96,
     seed: int | None = None,
 ) -> Isochrones:
@@ -114,7 +115,7 @@ def isochrones(
 
     Parameters
     ----------
-    model, origin, depart, now, stations, closed
+    model, origin, depart, now, stations, closed, events
         As in `plan`.
     within
         One limit or several, such as ``["10min", "20min"]``.
@@ -129,14 +130,13 @@ def isochrones(
     samples, seed = limits.check_count(samples, "samples", most=1000), choose_seed(seed)
     model = load_model(model)
     network, origins = model.network, locate(model.network, origin, "origin")
-    moment = None if depart is None else parse_moment(depart, "departure", clock_of(network))
-    changed, observed = what_if(model, observe(model, now, stations), closed)
-    state, depart_s = start_of(model, observed, moment)
+    calendar = read_calendar(model, events, closed)
+    state, depart_s = start_with_events(model, observe(model, now, stations), depart, calendar)
     warn_of_unfitted_times(model, [depart_s])
 
     reach_s = _LUCKY_DAY * limits_s[-1]
     trees, origin_xy = (
-        Trees(Outlook(changed, state, seed), depart_s, samples, reach_s),
+        Trees(Outlook(model, state, seed), depart_s, samples, reach_s),
         point_at(network, *origins[0]),
     )
     scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
@@ -165,7 +165,8 @@ def isochrones(
     return Isochrones(
         calibrated=model.calibrated,
         seed=seed,
-        _model=changed,
+        _model=model,
+        _state=state,
         _depart_s=depart_s,
         _origin_xy=origin_xy,
         _areas=frame.sort_values(["within_s", "confidence"], ignore_index=True),

@@ -12,14 +12,13 @@ import pandas as pd
 
 from stochroute import limits
 from stochroute.arrays import Floats
-from stochroute.clock import TimeLike, format_time, parse_moment
+from stochroute.clock import TimeLike, format_time
 from stochroute.compiled import in_threads
 from stochroute.errors import InputError, NoRouteError
 from stochroute.io.files import PathLike, output_format
 from stochroute.io.tables import TableLike
 from stochroute.networks.network import Position
 from stochroute.networks.points import PointLike
-from stochroute.networks.zones import clock_of
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
@@ -28,12 +27,11 @@ from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees, targets_of
 from stochroute.plottable import Displayable
 from stochroute.progress import track
+from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
 from stochroute.routing.reach.places import placed, read_places
-from stochroute.routing.start import observe, start_of
-from stochroute.routing.what_if.closures import ClosedLike
-from stochroute.routing.what_if.diverted import what_if
+from stochroute.routing.start import observe, start_with_events
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
 from stochroute.traffic.load import ModelLike, load_model
@@ -194,6 +192,7 @@ def matrix(
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
+    events: TableLike | None = None,
     samples: int = 48,
     quantiles: Sequence[float] = (),
     encoding: str | None = None,
@@ -216,7 +215,7 @@ def matrix(
         Frames or files with `id`, `lat` and `lon`, or with a column `point`; or GeoDataFrames or
         GIS files in any CRS. A zone stands at its centroid, or at a point inside it. Without
         `destinations`, the origins serve as both.
-    depart, now, stations, closed
+    depart, now, stations, closed, events
         As in `plan`.
     samples
         The number of futures.
@@ -247,15 +246,14 @@ def matrix(
     shape = len(starts.ids), len(ends.ids)
     limits.check_limit(shape[0] * shape[1], limits.MAX_PAIRS, "pairs", "Split the origins.")
     model = load_model(model)
-    moment = None if depart is None else parse_moment(depart, "departure", clock_of(model.network))
-    changed, observed = what_if(model, observe(model, now, stations), closed)
-    state, depart_s = start_of(model, observed, moment)
+    calendar = read_calendar(model, events, closed)
+    state, depart_s = start_with_events(model, observe(model, now, stations), depart, calendar)
     warn_of_unfitted_times(model, [depart_s])
 
     positions = [placed(model.network, point, "destination") for point in ends.points]
     to_errors = np.array([own if isinstance(own, str) else "" for own in positions], object)
     targets = targets_of([() if isinstance(own, str) else own for own in positions])
-    job = _Job(changed, state, depart_s, samples, seed, targets, ends.points, (*levels.values(),))
+    job = _Job(model, state, depart_s, samples, seed, targets, ends.points, (*levels.values(),))
     longest_s = job.longest_s(starts.points[:: 1 + shape[0] // _PILOT_ORIGINS])
     job = replace(job, ahead_s=min(_SLOW_DAY * longest_s + 300, _LONGEST_AHEAD_S))
     values, from_errors = (
@@ -263,8 +261,12 @@ def matrix(
         np.full(shape[0], "", object),
     )
     cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors, measures=measures)
-    if changed.closures:
-        cells = cells._replace(no_route=open_roads(changed).without(changed.closures).no_route)
+    roads = open_roads(model, state)
+    cells = (
+        cells._replace(no_route=roads.during(depart_s, depart_s + job.ahead_s).no_route)
+        if roads.closures
+        else cells
+    )
 
     def blocks() -> Iterator[Cells]:
         parts = [slice(n, n + _ORIGINS_PER_TASK) for n in range(0, shape[0], _ORIGINS_PER_TASK)]

@@ -9,7 +9,7 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.clock import parse_moment
 from stochroute.networks.points import Point
-from stochroute.routing.what_if.closures import avoided_kinds
+from stochroute.routing.events.calendar import avoided_kinds
 from stochroute.server.osrm import polylines
 from stochroute.server.query import Query, RequestError, quoted, read_count, read_number
 

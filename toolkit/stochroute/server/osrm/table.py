@@ -8,8 +8,8 @@ import pandas as pd
 from stochroute.arrays import Floats
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.snapping import Role
+from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.reach.matrix import matrix, quantile_column
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.server.live import Traffic
 from stochroute.server.osrm.request import Call
 from stochroute.server.osrm.waypoints import snapped, waypoint
@@ -66,10 +66,11 @@ def _cells(
 ) -> dict[str, Floats]:
     level = call.quantile
     result = matrix(
-        what_if(traffic.model, None, None, call.avoid)[0],
+        traffic.model,
         pd.DataFrame(origins, columns=["lon", "lat"]),
         pd.DataFrame(destinations, columns=["lon", "lat"]),
         depart=call.depart,
+        events=read_calendar(traffic.model, avoid=call.avoid),
         samples=call.samples(_SAMPLES),
         quantiles=[level] if level else [],
         **traffic.start(call.depart),

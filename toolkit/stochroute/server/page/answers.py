@@ -1,7 +1,6 @@
 """What the page's scripts ask for. Only they use it, so it may change with any release."""
 
 import re
-import threading
 from contextlib import suppress
 
 import numpy as np
@@ -16,9 +15,9 @@ from stochroute.networks.points import MAX_DISTANCE_M, locate
 from stochroute.networks.snapping import Role, nearby_links
 from stochroute.planning.plan import Plan
 from stochroute.report.maps import OSM_CREDIT, credits_of
+from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.plan import plan
 from stochroute.routing.reach.isochrones import isochrones
-from stochroute.routing.what_if.diverted import what_if
 from stochroute.server.live import Traffic, day_and_time
 from stochroute.server.page.roads import Roads
 from stochroute.server.query import Query, RequestError, quoted, read_number
@@ -51,7 +50,7 @@ class Page:
         if tiles and not network.geographic:
             raise InputError(f"{network.name} has no place on Earth, so leave out the tiles.")
         self._network, self._tiles, self._roads = network, tiles, Roads(network)
-        self._packed, self._diverting = self._roads.packed(), threading.Lock()
+        self._packed = self._roads.packed()
         source = _TILES.fullmatch(tiles or "")
         self.tile_source = source[1].replace("{s}", "*") if source else ""
         street_suggestions(network, "")  # builds the index of names
@@ -115,9 +114,9 @@ class Page:
         """A byte that says whether they are measured, and then each line's speed."""
         depart = query.text("depart")
         state, depart_s = traffic.state(depart)
-        model, observed = what_if(
-            traffic.model, traffic.observed(depart), self._closed(traffic, query)
-        )
+        model, observed = traffic.model, traffic.observed(depart)
+        calendar = read_calendar(model, closed=self._closed(query))
+        state = calendar.disrupt(model, state, (depart_s, depart_s))
         speed_mps = model.usual.at(model.usual.speed_mps, depart_s, state.weekday)
         measured = False
         if (
@@ -126,6 +125,7 @@ class Page:
             and depart_s - state.time_s <= _MEASURED_FOR_S
         ):
             speed_mps, measured = observed.speed_mps, True
+        speed_mps = model.with_event_delays(speed_mps, state, depart_s)
         return bytes([measured]) + self._roads.percentages(speed_mps / model.flow.top_speed_mps)
 
     def plan(self, traffic: Traffic, query: Query) -> Json:
@@ -137,7 +137,7 @@ class Page:
             query.required("to"),
             depart=depart,
             arrive_by=arrive,
-            closed=self._closed(traffic, query),
+            closed=self._closed(query),
             **traffic.start(arrive or depart),
         )
         return traffic.basis(arrive or depart) | {
@@ -154,7 +154,7 @@ class Page:
 
     def day(self, traffic: Traffic, query: Query) -> Json:
         """The trip's range at times across one day, each on its own best route."""
-        weekday, closed = _DAYS.index(query.choice("day", *_DAYS)), self._closed(traffic, query)
+        weekday, closed = _DAYS.index(query.choice("day", *_DAYS)), self._closed(query)
         ends, (first_s, last_s) = (
             (query.required("from"), query.required("to")),
             _hours_s(traffic.model),
@@ -183,7 +183,7 @@ class Page:
             confidence=0.9,
             samples=_AREA_SAMPLES,
             depart=depart,
-            closed=self._closed(traffic, query),
+            closed=self._closed(query),
             **traffic.start(depart),
         ).to_gdf()
         return {
@@ -198,17 +198,12 @@ class Page:
             return self._network.link_index[link_id]
         raise RequestError("InvalidValue", f"{self._network.name} has no link {quoted(link_id)}.")
 
-    def _closed(self, traffic: Traffic, query: Query) -> list[str]:
+    def _closed(self, query: Query) -> list[str]:
         """Links alone: `closed=` of the library would also open files."""
         if len(named := query.every("closed")) > _MOST_CLOSED:
             raise RequestError("TooBig", f"At most {_MOST_CLOSED} roads can be closed. Open some.")
         links = {link for one in named for link in self._roads.links(self._link(one)).tolist()}
-        closed = [f"link:{self._network.link_ids[link]}" for link in sorted(links)]
-        if closed:
-            # One click asks several questions, which then share the detours.
-            with self._diverting:
-                what_if(traffic.model, None, closed)
-        return closed
+        return [f"link:{self._network.link_ids[link]}" for link in sorted(links)]
 
 
 def _range(planned: Plan) -> Json:

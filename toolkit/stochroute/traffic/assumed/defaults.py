@@ -5,9 +5,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
+from stochroute.demand.gravity import street_length_m, synthetic_flows
 from stochroute.errors import InputError
 from stochroute.networks.network import Network, RoadClass
-from stochroute.traffic.assumed.demand import street_length_m, synthetic_flows
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, effective_length, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns

@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from stochroute.arrays import Floats, Ints
 from stochroute.microsim.drive.world import ScheduledTrip
 from stochroute.networks.network import Network
-from stochroute.observations.vehicles.passes import turns_between
+from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.recording import Journeys
 from stochroute.planning.search.router import Route
 from stochroute.traffic.model import Model

@@ -28,6 +28,7 @@ class Placement:
     table
         One row for each placed station: `station`, `link` (an index), `link_id`, `offset_m` along
         it, `lanes` (the link's if not stated), `distance_m` from it, `doubtful` and `why`.
+        `stated_m` is the position along the road that its file gave, `in_miles` or not.
     unplaced
         The other stations, each with the reason.
     """
@@ -112,6 +113,8 @@ def place_stations(
             "distance_m": matches.distance_m,
             "doubtful": matches.why != "",
             "why": matches.why,
+            "stated_m": listed.position_m,
+            "in_miles": listed.pems,
         }
     )
     return warn_of_doubts(Placement(network, table.reset_index(drop=True), unplaced))

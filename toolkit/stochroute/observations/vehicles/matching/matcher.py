@@ -10,6 +10,7 @@ import numpy as np
 from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.compiled import in_threads
 from stochroute.networks.geometry import local_metres
+from stochroute.networks.heap_kernels import workspace
 from stochroute.networks.network import Network
 from stochroute.networks.turns import STRAIGHT_DEG, U_TURN_DEG
 from stochroute.observations.vehicles.matching.index_kernels import (
@@ -30,7 +31,6 @@ from stochroute.observations.vehicles.matching.viterbi_kernels import (
 )
 from stochroute.observations.vehicles.recording import Journeys
 from stochroute.observations.vehicles.traces.cleaning import TOP_SPEED_MPS, Traces
-from stochroute.planning.search.heap_kernels import workspace
 from stochroute.progress import track
 from stochroute.text import Json
 

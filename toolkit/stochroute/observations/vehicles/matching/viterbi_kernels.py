@@ -12,8 +12,8 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
+from stochroute.networks.heap_kernels import Workspace, pop, push, reset
 from stochroute.observations.vehicles.matching.index_kernels import Candidates, Grid, find_near
-from stochroute.planning.search.heap_kernels import Workspace, pop, push, reset
 
 BREAK = -1
 THINNED, OFF_THE_MAP = -1, -2

@@ -1,16 +1,25 @@
-"""A synthetic demand, for the pattern of flows on a map with no data."""
+"""A gravity model of trips on their fastest routes, for where nothing shows the real ones."""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, row_starts
+from stochroute.demand.tree_kernels import Flows, load_tree
+from stochroute.demand.trips import Routes
 from stochroute.networks.network import Network
-from stochroute.traffic.assumed.kernels import Flows, load_tree
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+ROUTE_TASTE = 0.2  # drivers misjudge each link's time by about this share
 
 _ORIGINS = 256
 _TYPICAL_TRIP_S = 420.0
 _LONGEST_TRIP_S = 1200.0
 # One origin stands for a whole district, so its trips count less on the streets right beside it.
 _DISTRICT_S = 150.0
+_WALKABLE_S = 90.0  # shorter trips by car are rare
 
 
 def street_length_m(network: Network) -> Floats:
@@ -46,3 +55,34 @@ def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
         counted = -np.expm1(-(time_s + 10) / _DISTRICT_S)
         load_tree(reached[np.argsort(-time_s[reached])], parent, trips, counted, flows)
     return flows.link, flows.turn
+
+
+def draw_routes(
+    graph: "csr_array",
+    weights: tuple[Floats, Floats],
+    count: int,
+    origins: int,
+    random: np.random.Generator,
+) -> Routes:
+    """About `count` trips from as many as `origins` links, on their fastest routes.
+
+    `graph` holds the seconds from link to link. `weights` say how readily trips start on each link,
+    and end there.
+    """
+    from scipy.sparse.csgraph import dijkstra
+
+    starts = random.choice(graph.shape[0], min(count, origins), p=weights[0] / weights[0].sum())
+    time_s, parent = dijkstra(
+        graph, indices=starts, return_predecessors=True, limit=_LONGEST_TRIP_S
+    )
+    appeal = (
+        weights[1] * np.exp(-time_s / _TYPICAL_TRIP_S) * np.minimum(time_s / _WALKABLE_S, 1) ** 3
+    )
+    # From a cul-de-sac cut off by one-way streets, trips go nowhere.
+    trees, each = np.flatnonzero(appeal.any(axis=1)), round(count / len(starts))
+    ends = [random.choice(len(own), each, p=own / own.sum()) for own in appeal[trees]]
+    tree, steps = np.repeat(trees, each), [np.concatenate([np.zeros(0, int), *ends])]
+    while (steps[-1] >= 0).any():
+        steps.append(np.where(steps[-1] >= 0, parent[tree, np.maximum(steps[-1], 0)], -1))
+    links = np.column_stack(steps[::-1])
+    return Routes(row_starts((links >= 0).sum(axis=1)), links[links >= 0].astype(np.int32))

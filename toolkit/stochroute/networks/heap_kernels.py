@@ -12,7 +12,8 @@ class Workspace(NamedTuple):
     """Memory that searches reuse. Between them, every label is infinite."""
 
     label: Floats  # per link
-    parent: Ints  # per link: the link before, or -1 - n when that is origin n
+    paid: Floats  # per link: the part of its label that is a cost, and not time
+    parent: Ints  # per link: where the search came from; -1 - n for origin n
     touched: Ints  # per link: those whose label the search has set
     heap_key: Floats  # per turn and end: each is pushed at most once
     heap_link: Ints
@@ -25,6 +26,7 @@ def workspace(n_links: int, n_turns: int) -> Workspace:
     pushes = 4 * (n_turns + n_links) + 16
     return Workspace(
         label=np.full(n_links, np.inf),
+        paid=np.empty(n_links),
         parent=np.empty(n_links, np.int32),
         touched=np.empty(n_links + 1, np.int32),
         heap_key=np.empty(pushes),

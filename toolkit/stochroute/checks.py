@@ -34,3 +34,11 @@ def check_array(
         require(np.isfinite([least, most]).all(), f"{name} must be finite")
         require(low <= least and most <= high, f"{name} must lie from {low:g} to {high:g}")
     object.__setattr__(owner, name, np.require(array, requirements=["C", "W"]))
+
+
+def check_rows(owner: object, name: str, rows: int, entries: int, least: int = 0) -> None:
+    """Make a field the offsets of `rows` rows, each with at least `least` of all the `entries`."""
+    check_array(owner, name, (rows + 1,), 0, entries, np.int32)
+    start = getattr(owner, name)
+    covers = start[0] == 0 and start[-1] == entries and (np.diff(start) >= least).all()
+    require(covers, f"{name} must rise from 0 to {entries}")

@@ -1,0 +1,338 @@
+"""Closures and blockages against SUMO: the tables of docs/results/events.md.
+
+Finished simulations and models are kept in the work folder, so the study can resume.
+
+Usage: python benchmarks/events.py DATA_FOLDER [--parts PART ...]
+"""
+
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from setting import duration, timed
+
+sys.path.append(str(Path(__file__).parents[1] / "calibration"))
+from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
+
+import stochroute as sr
+from stochroute.calibration.calibrate import RUNS
+from stochroute.calibration.sumo.engine import closable_links, recorded_demand
+from stochroute.calibration.sumo.replayed_cars import Cohort, sampled_times
+from stochroute.loading.events import Event
+from stochroute.microsim.incidents import busy_links
+from stochroute.microsim.process.installation import find_binary, tool_environment
+from stochroute.microsim.record import record
+from stochroute.microsim.runs import Run
+from stochroute.observations.vehicles.recording import Recording
+from stochroute.planning.objectives import quantile
+from stochroute.planning.search.route_set import RouteSet
+from stochroute.seeds import derive_seed
+from stochroute.traffic.disruption import disrupted
+from stochroute.traffic.state import TrafficState
+
+# The engine's settings were chosen on these. No reported link carries the same cars as one of them.
+TUNING_LINKS = {
+    "bologna_acosta": ["122", "69", "72[0]", "79", "58[0]"],
+    "bologna_joined": ["b56[1][0]", "b5[1][1][1]", "a113", "a69", "a1b"],
+    "wildau": ["-4895001#0", "131942152", "-502325084#1", "-782714966#0", "-311298665"],
+    "berlin": ["-142575655#10", "-142575655#4", "142575655#4", "-142575655#0", "142575674#3"],
+}
+LINKS, SEEDS, TRIPS = 4, 7, 200
+LEAST_ADDED_S = 20.0
+BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 12
+OURS = "k-beam-greedy"
+
+
+@dataclass
+class Case:
+    """One city, with the links and seeds that are either reported or tuned on."""
+
+    city: City
+    tuning: bool
+
+    @cached_property
+    def links(self) -> list[int]:
+        """The busiest links of 40 m or more that have a way round, and different cars."""
+        network = self.city.network
+        tuned = [network.link_index[name] for name in TUNING_LINKS[self.city.name]]
+        if self.tuning:
+            return tuned
+        demand = recorded_demand(self.city.runs("calibrate", RUNS), 1.0)
+        short = np.flatnonzero(network.length_m < 40)
+        return closable_links(network, demand, spared=tuned, never=short)[:LINKS]
+
+    def runs(self, name: str, events: Sequence[tuple[Event, ...]]) -> list[Recording]:
+        """At the scenario's own demand, with a seed for each entry of `events`."""
+        purpose = "tuning events" if self.tuning else "reported events"
+        design = [
+            Run(n, derive_seed(SEED, purpose, n), 1.0, 0, events=own)
+            for n, own in enumerate(events)
+        ]
+        simulate = partial(record, self.city.background, self.city.network, design, None)
+        return self.city.kept(f"{purpose}-{name}", partial(simulate, progress=True, label=name))
+
+    def times_s(self, link: int | None = None) -> pd.DataFrame:
+        """Each car's time on the road, with a column for each seed, and `link` closed all day."""
+        closed = () if link is None else (Event(name="", kind="works", links=np.array([link])),)
+        runs = self.runs(f"closed-{link}", [closed] * (3 if self.tuning else SEEDS))
+        return pd.concat([cars_of(run).time_s for run in runs], axis=1, ignore_index=True)
+
+
+def cars_of(run: Recording) -> pd.DataFrame:
+    """The cars that keep to the roads for cars. One that never arrived takes for ever."""
+    moved = run.movements
+    depart_s = moved.entry_s[moved.start[:-1]]
+    time_s = np.nan_to_num(moved.exit_s[moved.start[1:] - 1] - depart_s, nan=np.inf)
+    routes = np.split(moved.link, moved.start[1:-1])
+    cars = pd.DataFrame(
+        {"depart_s": depart_s, "time_s": time_s, "route": routes}, list(moved.names)
+    )
+    return cars[~cars.index.duplicated(keep=False) & (moved.size < 1.5)]
+
+
+def missed(ours_s: pd.Series, sumos_s: pd.Series) -> str:
+    """The mean error of a trip's added time, over the mean size of that time."""
+    return f"{(ours_s - sumos_s).abs().mean() / max(sumos_s.abs().mean(), LEAST_ADDED_S):.0%}"
+
+
+def closure_trips(case: Case, model: sr.Model) -> pd.DataFrame:
+    """Some trips of the busy period for each closure: the time that it adds in SUMO, and ours."""
+    network, (first_s, last_s) = model.network, case.city.background.busy_s
+    open_s, ids = case.times_s(), np.array(network.link_ids)
+    cars = cars_of(case.runs("closed-None", [])[0]).query(f"{first_s} <= depart_s <= {last_s}")
+    parts = []
+    for link in case.links:
+        added_s = (case.times_s(link) - open_s).reindex(cars.index)
+        halves = (added_s.iloc[:, n::2].median(axis=1) for n in (0, 1))
+        trips = cars.assign(
+            sumo_s=added_s.median(axis=1),
+            noise_s=np.subtract(*halves) / 2,
+            diverts=[link in route for route in cars.route],
+        )
+        trips = trips[np.isfinite(trips.sumo_s + trips.noise_s)].sample(frac=1, random_state=0)
+        trips = trips.groupby("diverts").head(TRIPS)
+        ends = {
+            name: [f"link:{ids[r[end]]}" for r in trips.route]
+            for name, end in (("from", 0), ("to", -1))
+        }
+        asked = pd.DataFrame(ends | {"depart_s": trips.depart_s})
+        before, after = (
+            sr.plan_batch(model, asked, closed=closed, seed=SEED, workers=1).trips.mean_s
+            for closed in (None, f"link:{ids[link]}")
+        )
+        parts.append(trips.assign(ours_s=after - before, link=ids[link]).dropna())
+    return pd.concat(parts)
+
+
+def closure_cells(trips: pd.DataFrame) -> list[str]:
+    cells = []
+    for own in (trips[trips.diverts], trips[~trips.diverts]):
+        means = f"{own.ours_s.mean():+.0f} / {own.sumo_s.mean():+.0f} s"
+        cells += [
+            means,
+            missed(own.ours_s, own.sumo_s),
+            missed(own.sumo_s + own.noise_s, own.sumo_s),
+        ]
+    return cells
+
+
+def closures(cases: Sequence[Case]) -> None:
+    header = [
+        "Divert: ours / SUMO's",
+        "Missed",
+        "SUMO's noise",
+        "Others: ours / SUMO's",
+        "Missed",
+        "SUMO's noise",
+    ]
+    kinds: dict[str, Callable[[Case], sr.Model]] = {
+        "These links never closed in calibration": lambda case: case.city.model(spared=case.links),
+        "Default calibration": lambda case: case.city.model(),
+        "No fitted capacities or trips": lambda case: replace(
+            case.city.model(), supply=None, demand=None
+        ),
+    }
+    for title, model_of in kinds.items():
+        trips = {case.city.name: closure_trips(case, model_of(case)) for case in cases}
+        rows = [[name, *closure_cells(own)] for name, own in trips.items()]
+        print_table([title, *header], [*rows, ["Together", *closure_cells(pd.concat(trips))]])
+        if title == next(iter(kinds)):
+            each = [
+                (f"{name} {link}", own)
+                for name, city in trips.items()
+                for link, own in city.groupby("link", sort=False)
+            ]
+            print_table(
+                ["By closure", *header], [[name, *closure_cells(own)] for name, own in each]
+            )
+
+
+def blockage_trips(case: Case) -> pd.DataFrame:
+    """The trips that start around a blockage of all lanes, each forecast along its own route."""
+    model, background = case.city.model(), case.city.background
+    tuned = [model.network.link_index[name] for name in TUNING_LINKS[case.city.name]]
+    busy = tuned if case.tuning else np.setdiff1d(busy_links(background, model.network), tuned)
+    random = np.random.default_rng(derive_seed(SEED, "blockages", case.tuning))
+    starts_s = random.uniform(
+        background.busy_s[0], background.busy_s[1] - BLOCKED_S, BLOCKAGES
+    ).round()
+    events = [
+        Event(name="", kind="incident", links=np.array([link]), start_s=s, end_s=s + BLOCKED_S)
+        for link, s in zip(np.resize(random.permutation(busy), BLOCKAGES), starts_s, strict=True)
+    ]
+    empty = replace(model, demand=replace(model.demand, vehicles=0 * model.demand.vehicles))
+    parts = []
+    for event, run in zip(events, case.runs("blocked", [(e,) for e in events]), strict=True):
+        first_s, last_s = event.start_s - AROUND_S, event.end_s + AROUND_S
+        cars = cars_of(run).query(f"{first_s} <= depart_s <= {last_s} and time_s < inf")
+        end_m = model.network.length_m[[route[-1] for route in cars.route]]
+        cohort = Cohort(
+            0, first_s, RouteSet.of([*cars.route], 0, end_m, cars.depart_s), cars.time_s
+        )
+        told = {
+            "usual": (model, []),
+            "wait": (empty, [event]),
+            "ours": (model, [event]),
+            "open": (model, [replace(event, end_s=None)]),
+        }
+        for name, (own, known) in told.items():
+            state = disrupted(
+                own, TrafficState(time_s=first_s), known, departures_s=(first_s, last_s)
+            )
+            times_s = sampled_times(own, [cohort], [state], samples=40, seed=SEED)
+            cars[name] = np.abs(np.median(times_s, axis=1) - cars.time_s)
+            cars[f"{name}_held"] = cars.time_s.between(*(quantile(times_s, q) for q in (0.1, 0.9)))
+        parts.append(cars.assign(passes=[event.links[0] in route for route in cars.route]))
+    return pd.concat(parts)
+
+
+def blockages(cases: Sequence[Case]) -> None:
+    trips = {case.city.name: blockage_trips(case) for case in cases}
+    trips["Together"] = pd.concat(trips)
+    header = [
+        "Usual day",
+        "and the wait",
+        "Ours",
+        "Ratio",
+        "Range holds",
+        "End unknown",
+        "Range holds",
+    ]
+    for title, chosen in (
+        ("All trips", lambda own: own),
+        ("Through the blockage", lambda own: own[own.passes]),
+    ):
+        means = {name: chosen(own).mean(numeric_only=True) for name, own in trips.items()}
+        rows = [
+            [
+                name,
+                f"{m.usual:.0f} s",
+                f"{m.wait:.0f} s",
+                f"{m.ours:.0f} s",
+                f"{m.ours / m.wait:.2f}",
+                f"{m.ours_held:.0%}",
+                f"{m.open:.0f} s",
+                f"{m.open_held:.0%}",
+            ]
+            for name, m in means.items()
+        ]
+        print_table([title, *header], rows)
+
+
+def announced(cases: Sequence[Case]) -> None:
+    """The runs and trips are those of `calibration/closed_loop.py --parts headline --runs 16`."""
+    runs, seed = (4, SEED + 100) if cases[0].tuning else (16, SEED)
+    options = {"incidents": INCIDENTS, "demand": DEMAND, "deadline": 1.2, "limit": "25min"}
+    options |= {"runs": runs, "trips": 80 * runs, "seed": seed, "progress": True}
+    drivers = {"not told": (OURS, False), "told": (OURS, True), "mean": ("greedy-mean-speed", True)}
+    trips = pd.concat(
+        sr.validate(
+            case.city.model(),
+            sumo=case.city.config,
+            planners={name: planner},
+            announce=told,
+            **options,
+        ).trips.assign(scenario=case.city.name)
+        for case in cases
+        for name, (planner, told) in drivers.items()
+    )
+    groups = {**dict(list(trips.groupby("scenario", sort=False))), "Together": trips}
+    rows = [
+        [
+            name,
+            f"{own.time_s[own.planner == 'not told'].mean():.0f} s",
+            against(own, "told", "not told"),
+            against(own, "told", "mean"),
+        ]
+        for name, own in groups.items()
+    ]
+    print_table(["", "Not told", "Told", "Told, against planning on the mean"], rows)
+
+
+def speed(cases: Sequence[Case]) -> None:
+    """Each answer is a first one, from a newly opened model, with the kernels compiled."""
+    rows = []
+    for case in cases:
+        model, network, background = case.city.model(), case.city.network, case.city.background
+        begin_s, binary = background.scenario.begin_s, find_binary("sumo")
+        hour = [binary, "-c", case.city.config, "--end", str(begin_s + 3600), "--no-step-log"]
+        sumo_s = timed(
+            partial(
+                subprocess.run, hour, check=True, capture_output=True, env=tool_environment(binary)
+            )
+        )
+        route = max(cars_of(case.runs("closed-None", [()] * SEEDS)[0]).route, key=len)
+        trip = [f"link:{network.link_ids[route[end]]}" for end in (0, -1)]
+        others = np.setdiff1d(busy_links(background, network, at_least=90), route)
+        starts_s = begin_s + 100 * np.arange(30)
+        many = pd.DataFrame(
+            {
+                "where": [f"link:{network.link_ids[n]}" for n in others[:30]],
+                "kind": "works",
+                "start": starts_s,
+                "end": starts_s + 900,
+            }
+        )
+
+        def answer_s(model: sr.Model = model, trip: list[str] = trip, **events: object) -> float:
+            ask = partial(sr.plan, origin=trip[0], destination=trip[1], seed=SEED, **events)
+            return float(np.median([timed(ask, replace(model)) for _ in range(5)]))
+
+        one_s = np.mean([answer_s(closed=f"link:{network.link_ids[n]}") for n in case.links])
+        many_s = answer_s(events=many)
+        rows.append(
+            [
+                case.city.name,
+                *map(duration, (sumo_s, one_s)),
+                f"{one_s / sumo_s:.3f} ×",
+                duration(many_s),
+                f"{many_s / one_s:.1f} ×",
+            ]
+        )
+    print_table(["", "SUMO's hour", "One closure", "Of SUMO's", "30 closures", "Of one"], rows)
+
+
+PARTS = {part.__name__: part for part in (closures, blockages, announced, speed)}
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    arguments.add_argument(
+        "--tuning", action="store_true", help="use the links and seeds for tuning"
+    )
+    options = arguments.parse_args()
+    cases = [
+        Case(City(name, options.data, options.work), options.tuning) for name in options.cities
+    ]
+    for part in options.parts:
+        PARTS[part](cases)
+
+
+if __name__ == "__main__":
+    main()

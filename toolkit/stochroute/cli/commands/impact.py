@@ -1,0 +1,2 @@
+def impact() -> None:
+    """X."""

@@ -1,0 +1,1 @@
+"""Who drives where: trips by time of day, and their routes."""

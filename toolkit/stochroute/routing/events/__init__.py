@@ -1,0 +1,1 @@
+"""From the closures and events that a user gives to those of a question."""

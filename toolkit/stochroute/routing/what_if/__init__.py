@@ -1,1 +1,0 @@
-"""Closures: which links they cover, and what they do to the rest of the traffic."""

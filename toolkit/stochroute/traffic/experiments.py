@@ -1,0 +1,139 @@
+"""Setting the engine up for a model: the area, the demand and the supply that events meet."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stochroute.arrays import Floats, Ints
+from stochroute.demand.fitting import fit_demand
+from stochroute.demand.gravity import ROUTE_TASTE, draw_routes
+from stochroute.demand.trips import Demand, Routes
+from stochroute.loading.area import MOST_LINKS, Area, links_around
+from stochroute.loading.difference import Experiment
+from stochroute.loading.events import Event
+from stochroute.networks.supply import Supply, assume_supply
+from stochroute.traffic.model import Model
+
+WARM_UP_S = 900.0  # for traffic to fill an empty area
+
+_SLOT_S = 900.0
+_INFORMED = 0.2  # of real drivers; a SUMO scenario's cars keep their routes
+_POOL_ROUNDS, _POOL_ORIGINS, _POOL_ROUTES = 4, 48, 2400
+_TRIP_ENDS_M = 5000.0  # one car in so many metres starts a trip, and one ends it
+_MOST_USUAL_SATURATION = 0.85
+
+_ASSUMED: WeakKeyDictionary[Model, Supply] = WeakKeyDictionary()
+
+
+def has_own_demand(model: Model) -> bool:
+    """Whether the model holds all trips. Otherwise they are fitted to its usual flows."""
+    return model.demand is not None and model.demand.source == "sumo"
+
+
+def supply_of(model: Model) -> Supply:
+    """The fitted supply; or else an assumed one, at the model's quickest usual speeds."""
+    if model.supply is None and model not in _ASSUMED:
+        supply, network = assume_supply(model.network), model.network
+        running_s = np.clip(network.length_m / model.usual.speed_mps.max(axis=0), 0.01, 1e6)
+        _ASSUMED[model] = replace(supply, running_s=running_s).with_room_to_flow(network)
+    return model.supply or _ASSUMED[model]
+
+
+def reached_links(model: Model, events: Sequence[Event]) -> Ints:
+    """The links to load. For an event on a whole large network, those are its busiest."""
+    network, sites = model.network, [event.links for event in events]
+    if not all(map(len, sites)) and network.n_links > MOST_LINKS:
+        busiest = np.argsort(-model.usual_flow_vps(model.usual.knot_s).max(axis=0), kind="stable")
+        return np.union1d(busiest[:MOST_LINKS], np.concatenate(sites))
+    return links_around(network, np.unique(np.concatenate(sites)), len({*map(bytes, sites)}))
+
+
+def experiment_on(
+    model: Model,
+    links: Ints,
+    span_s: tuple[float, float],
+    *,
+    weekday: int,
+    seed: int,
+    knot_s: float = 30.0,
+) -> Experiment:
+    """The model's traffic on these links."""
+    area, supply = Area(model.network, links), supply_of(model)
+    if model.demand is not None and has_own_demand(model):
+        demand = area.clip(model.demand, supply.running_s, *span_s)
+    else:
+        demand = _assumed_demand(model, area, span_s, weekday)
+        supply = _carrying(model, supply, area, demand, weekday)
+    return Experiment(
+        area=area,
+        supply=supply,
+        demand=demand,
+        span_s=span_s,
+        informed=0.0 if model.fit.get("source") == "sumo" else _INFORMED,
+        seed=seed,
+        knot_s=knot_s,
+    )
+
+
+def _assumed_demand(model: Model, area: Area, span_s: tuple[float, float], weekday: int) -> Demand:
+    """Trips that give the usual day's flows: on a gravity model's routes, and on any traced ones."""
+    starts_s = np.arange(*span_s, _SLOT_S)
+    flow_vps = model.usual_flow_vps(starts_s + _SLOT_S / 2, weekday, area.links)
+    routes = _route_pool(model, area, model.usual_flow_vps([12 * 3600.0], weekday, area.links)[0])
+    prior = np.ones(routes.size)
+    if model.demand is not None:
+        traced = area.clip(model.demand, model.least_s, -np.inf, np.inf)
+        seen = np.bincount(traced.route, traced.vehicles, len(traced.size))
+        routes = Routes.joined([routes, Routes(traced.route_start, area.local[traced.link])])
+        # Traced routes count as much as the others together, if there are as many.
+        prior = np.append(prior, seen * min(len(prior) / max(seen.sum(), 1), 4))
+    source = model.demand.source if model.demand else "assumed"
+    demand = fit_demand(source, routes, prior, flow_vps * _SLOT_S, starts_s[0], _SLOT_S)
+    return replace(demand, link=area.links[demand.link])
+
+
+def _route_pool(model: Model, area: Area, flow_vps: Floats) -> Routes:
+    """In the area's numbers. Trips start and end where flows come and go, and along all streets."""
+    network, links, size = model.network, area.links, len(area.links)
+    onward_vps = flow_vps[area.turn_from] * model.flow.share[area.turns]
+    local_vps = flow_vps * network.length_m[links] / _TRIP_ENDS_M + 1e-9
+    starts, ends = (
+        local_vps + np.maximum(flow_vps - np.bincount(link, onward_vps, size), 0)
+        for link in (area.turn_to, area.turn_from)
+    )
+    link_s = network.length_m[links] / model.usual.speed_mps[:, links].mean(axis=0)
+    turn_s = np.maximum(link_s[area.turn_to] + model.turns.delay_s[area.turns], 0.1)
+    random = np.random.default_rng(0)  # a model has one demand, whatever the question's seed
+    graphs = (
+        area.graph(turn_s * random.lognormal(0, ROUTE_TASTE, len(turn_s)))
+        for _ in range(_POOL_ROUNDS)
+    )
+    pool = Routes.joined(
+        draw_routes(graph, (starts, ends), _POOL_ROUTES, _POOL_ORIGINS, random) for graph in graphs
+    )
+    alone = np.flatnonzero(np.bincount(np.r_[area.turn_from, area.turn_to], minlength=size) == 0)
+    unjoined = Routes(np.arange(len(alone) + 1), alone.astype(np.int32))
+    return Routes.joined([pool.take(pool.distinct()[0]), unjoined])
+
+
+def _carrying(model: Model, supply: Supply, area: Area, demand: Demand, weekday: int) -> Supply:
+    """A supply that passes the busiest usual flows: the usual day already holds their queues."""
+    network, routes = model.network, demand.routes
+    slots = max((demand.span_s[1] - demand.span_s[0]) / demand.slot_s, 1)
+    route_vps = np.bincount(demand.route, demand.vehicles, routes.size) / slots / demand.slot_s
+    entry_vps, turns = np.repeat(route_vps, np.diff(routes.start)), routes.turns(network)
+    link_vps = np.bincount(routes.link, entry_vps, network.n_links)
+    day_vps = model.usual_flow_vps(model.usual.knot_s, weekday, area.links)
+    times_s = demand.span_s[0] + demand.slot_s * (np.arange(round(slots)) + 0.5)
+    peak = np.ones(network.n_links)
+    peak[area.links] = day_vps.max(axis=0) / (
+        model.usual_flow_vps(times_s, weekday, area.links).mean(axis=0) + 1e-9
+    )
+    turn_vps = np.bincount(turns + 1, entry_vps, network.n_turns + 1)[1:] * peak[network.turn_from]
+    for _ in range(3):  # shorter gaps raise a capacity by more than their factor
+        along = link_vps * peak * supply.saturation_s / network.lanes
+        saturation = np.maximum(supply.saturation(network, turn_vps), along)
+        supply = supply.quickened(network, np.clip(saturation / _MOST_USUAL_SATURATION, 1, 1.5))
+    return supply
