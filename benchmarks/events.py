@@ -79,7 +79,8 @@ class Case:
     def times_s(self, link: int | None = None) -> pd.DataFrame:
         """Each car's time on the road, with a column for each seed, and `link` closed all day."""
         closed = () if link is None else (Event(name="", kind="works", links=np.array([link])),)
-        runs = self.runs(f"closed-{link}", [closed] * (3 if self.tuning else SEEDS))
+        slow = self.tuning and self.city.name.startswith("bologna")
+        runs = self.runs(f"closed-{link}", [closed] * (3 if slow else SEEDS))
         return pd.concat([cars_of(run).time_s for run in runs], axis=1, ignore_index=True)
 
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from stochroute.planning.planner import Planner as Planner
     from stochroute.planning.situation import Situation as Situation
     from stochroute.routing.batch.plan import plan_batch as plan_batch
+    from stochroute.routing.impact.impact import impact as impact
     from stochroute.routing.plan import plan as plan
     from stochroute.routing.reach.isochrones import isochrones as isochrones
     from stochroute.routing.reach.matrix import matrix as matrix
@@ -56,6 +57,7 @@ _HOMES = {
     "SumoError": "errors",
     "calibrate": "calibration.calibrate",
     "forecast": "forecasting.forecast",
+    "impact": "routing.impact.impact",
     "isochrones": "routing.reach.isochrones",
     "load_model": "traffic.load",
     "load_network": "networks.load",

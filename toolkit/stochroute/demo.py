@@ -110,7 +110,7 @@ def run_demo(
 
     def step(title: str, *words: object, **options: object) -> None:
         for name, value in {**options, "seed": seed}.items():
-            words += ("-o" if name == "o" else f"--{name}", value)
+            words += ("-o" if name == "o" else f"--{name.replace('_', '-')}", value)
         commands.append(shlex.join(["stochroute", *map(str, words)]))
         if progress:
             sys.stderr.write(printable(f"[{len(commands)}/4] {title}\n$ {commands[-1]}\n"))
@@ -122,7 +122,7 @@ def run_demo(
         config = make_scenario(setting.source, scenario, duration=setting.duration, seed=seed)
 
         runs: Json = {"sumo": config, "incidents": setting.incidents}
-        fitting: Json = runs | {"runs": setting.calibration_runs}
+        fitting: Json = runs | {"runs": setting.calibration_runs, "closure_runs": 0}
         step("Calibrating a model from SUMO", "calibrate", **fitting, o=model_file)
         calibrate(**fitting, seed=seed, progress=progress).save(model_file)
 

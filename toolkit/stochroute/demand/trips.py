@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints, row_entries, row_owners, row_starts
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_owners, row_starts
 from stochroute.checks import check_array, check_rows, require
 from stochroute.limits import MAX_TRIPS
 from stochroute.networks.network import Network
@@ -49,7 +49,7 @@ class Routes(NamedTuple):
         turns[self.start[1:] - 1] = -1
         return turns[: len(self.link)]
 
-    def totals(self, per_entry: Floats) -> Floats:
+    def totals(self, per_entry: Floats | Bools) -> Floats:
         """The sum over each route."""
         return np.bincount(row_owners(self.start), per_entry, self.size).astype(float)
 

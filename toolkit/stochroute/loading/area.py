@@ -115,7 +115,7 @@ class Area:
         return np.unique(signal[signal >= 0])
 
     def pieces(self, routes: Routes) -> tuple[Routes, Ints]:
-        """The stretches of routes within the area, and the entry of `routes.link` where each starts."""
+        """The stretches of routes within the area, and where in `routes.link` each starts."""
         inside: Bools = self.local[routes.link] != NONE
         continues = np.append(False, inside[:-1])[: len(inside)]
         continues[routes.start[:-1]] = False

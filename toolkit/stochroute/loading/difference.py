@@ -91,7 +91,7 @@ class Experiment:
 
     def _with_surges(self, events: Sequence[Event]) -> tuple[Routes, dict[int, Ints]]:
         """The demand's routes, and after them some for each event that adds trips to a place."""
-        parts, surges = [self.demand.routes], {}
+        parts, surges = [self.demand.routes], dict[int, Ints]()
         for place, event in enumerate(events):
             if event.vehicles and len(event.links):
                 first = sum(part.size for part in parts)
@@ -140,7 +140,7 @@ class Experiment:
             depart_s = np.append(depart_s, random.uniform(start_s, end_s, count))
         more = Vehicles.of(route, depart_s, np.ones(len(route)), random, self.informed)
         kept = vehicles._replace(depart_s=np.where(copies > 0, vehicles.depart_s, np.inf))
-        return Vehicles(*map(np.concatenate, zip(kept, more, strict=True)))
+        return Vehicles._make(map(np.concatenate, zip(kept, more, strict=True)))
 
 
 def added_time_s(before_s: Floats, after_s: Floats, sharp: Ints, knot_s: float) -> Floats:

@@ -1,6 +1,7 @@
 """What makes a day unusual: incidents, works and surges of demand."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Literal, TypeAlias
@@ -17,7 +18,7 @@ _LANES_BLOCKED = (0.8, 0.95)
 _NORMAL = NormalDist()
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Event:
     """One event on some links. Times are on the clock of the question that it belongs to.
 
@@ -34,6 +35,10 @@ class Event:
     site: float = 0.5  # how far along its links the lanes are blocked, from 0 to 1
     factor: float = 1.0  # on the trips
     vehicles: float = 0.0  # further trips
+    sudden: bool = False  # a change of demand that nobody expected
+
+    def __repr__(self) -> str:
+        return f"Event{self.key}"
 
     @property
     def key(self) -> tuple[object, ...]:
@@ -57,6 +62,16 @@ class Event:
     def closes(self, lanes: Ints) -> Bools:
         """Which of its links no route may use, given the lanes of all links."""
         return (self.kind == "works") & (lanes[self.links] <= (self.lanes_closed or 0))
+
+
+def as_reported(events: Iterable[Event], now_s: float, *, announce: bool) -> list[Event]:
+    """What a planner knows at `now_s`: planned events, and with `announce` sudden ones so far."""
+    return [
+        replace(event, end_s=None) if sudden else event
+        for event in events
+        if not (sudden := event.kind == "incident" or event.sudden)
+        or (announce and event.start_s <= now_s)
+    ]
 
 
 @dataclass(frozen=True)

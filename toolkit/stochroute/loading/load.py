@@ -57,7 +57,7 @@ class Vehicles(NamedTuple):
 
     def take(self, chosen: Ints | Bools) -> "Vehicles":
         """Some of these cars."""
-        return Vehicles(*(values[chosen] for values in self))  # type: ignore[arg-type]
+        return Vehicles._make(values[chosen] for values in self)
 
 
 class Itineraries(NamedTuple):
@@ -101,7 +101,7 @@ class Loading:
     def passages(self) -> tuple[Ints, Ints, Floats, Floats]:
         """The car, the link, and the times of entry and exit. An exit may be infinite."""
         log, roads = self._run.log, self._run.roads
-        done = slice(log.count[0])
+        done = slice(log.used[0])
         times_s = self.start_s + log.entry_s[done], self.start_s + log.exit_s[done]
         return self._order[log.car[done]], roads.lane_link[log.lane[done]], *times_s
 

@@ -115,11 +115,11 @@ def _lost_at_events(run: Run, link: int, start_s: float, running_s: float, size:
 @inline
 def _enter(run: Run, car: int, lane: int, time_s: float, crossing_s: float, stood_s: float) -> None:
     roads, cars, log, queues = run.roads, run.cars, run.log, run.queues
-    link, passage = roads.lane_link[lane], log.count[0]
+    link, passage = roads.lane_link[lane], log.used[0]
     running_s = roads.running_s[link] * cars.pace[car]
     start_s = time_s + crossing_s + min(stood_s, roads.restart_s)
     ready_s = start_s + running_s + _lost_at_events(run, link, start_s, running_s, cars.size[car])
-    log.count[0] += 1
+    log.used[0] += 1
     log.car[passage], log.turn[passage] = car, run.paths.turn[cars.place[car]]
     log.lane[passage], log.behind[passage] = lane, NONE
     log.entry_s[passage], log.free_s[passage] = time_s, time_s + crossing_s + running_s
@@ -300,7 +300,7 @@ def _switch_signals(roads: Roads, queues: Queues, now: int) -> None:
 def _has_room(run: Run) -> bool:
     """Whether the arrays can take one more passage and one more detour."""
     spare = len(run.paths.turn) - run.paths.used[0]
-    return run.log.count[0] < len(run.log.car) and spare > len(run.roads.length_m)
+    return run.log.used[0] < len(run.log.car) and spare > len(run.roads.length_m)
 
 
 @kernel

@@ -109,7 +109,7 @@ class Passages(NamedTuple):
     free_s: Floats  # when it would have left on an empty road
     ready_s: Floats  # and when, but for the queue at the link's end
     exit_s: Floats  # infinite until it has left
-    count: Ints  # (1,)
+    used: Ints  # (1,); the passages so far
 
 
 class Queues(NamedTuple):

@@ -24,7 +24,7 @@ def tally(run: Run, tallies: Tallies) -> None:
     """Fill tables of zeros. A car that never left is taken to need as long again as it has had."""
     roads, log, knot_s = run.roads, run.log, run.queues.knot_s
     end_s, knots = len(run.queues.due) - 1, tallies.cars.shape[1]
-    for passage in range(log.count[0]):
+    for passage in range(log.used[0]):
         lane, turn, entry_s = log.lane[passage], log.turn[passage], log.entry_s[passage]
         link, exit_s = roads.lane_link[lane], log.exit_s[passage]
         if exit_s == np.inf:

@@ -1,5 +1,6 @@
 """Broken-down vehicles that block a lane."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -80,6 +81,7 @@ class Breakdowns:
     def __init__(self, sumo: Sumo, network: Network, incidents: Sequence[Incident]) -> None:
         self._sumo = sumo
         self._standing = {breakdown_name(i): incident for i, incident in enumerate(incidents)}
+        self._count, self._began_s = len(incidents), dict[str, float]()
         for name, incident in self._standing.items():
             sumo.route.add(name, [network.link_ids[incident.link]])
             sumo.vehicle.add(
@@ -94,18 +96,28 @@ class Breakdowns:
             sumo.vehicle.setSpeed(name, 0)
             sumo.vehicle.setLaneChangeMode(name, 0)
 
+    def began_s(self) -> list[float]:
+        """When each car appeared; infinite if it has yet to."""
+        for name in self._standing.keys() - self._began_s.keys():
+            if (time_s := self._departure_s(name)) >= 0:
+                self._began_s[name] = time_s
+        return [self._began_s.get(breakdown_name(n), math.inf) for n in range(self._count)]
+
+    def _departure_s(self, name: str) -> float:
+        """It may have to wait for a gap, and until then this is negative."""
+        try:
+            return self._sumo.vehicle.getDeparture(name)
+        except Exception as error:
+            if not is_refusal(error):  # else the scenario has removed it
+                raise
+            del self._standing[name]
+            return -1.0
+
     def clear(self) -> None:
         """Remove the cars that have stood for their time. Call it after each step."""
-        vehicle, now_s = self._sumo.vehicle, self._sumo.simulation.getTime()
+        now_s = self._sumo.simulation.getTime()
         for name, incident in list(self._standing.items()):
-            if now_s < incident.start_s + incident.duration_s:
-                continue
-            try:
-                # It may have had to wait for a gap; until then, its departure is negative.
-                if not 0 <= vehicle.getDeparture(name) <= now_s - incident.duration_s:
-                    continue
-                vehicle.remove(name)
-            except Exception as error:
-                if not is_refusal(error):  # else the scenario has removed it
-                    raise
-            del self._standing[name]
+            due = now_s >= incident.start_s + incident.duration_s
+            if due and 0 <= self._departure_s(name) <= now_s - incident.duration_s:
+                self._sumo.vehicle.remove(name)
+                del self._standing[name]

@@ -148,7 +148,7 @@ def _record(study: tuple[Background, Network, SensorKind | None], run: Run) -> R
         demand=run.demand,
         observations=observations,
         journeys=driven.journeys(),
-        movements=driven.movements(staging.cut_off | staging.stayed_home),
+        movements=driven.movements(staging.removed),
         right_of_way=right_of_way,
         turn_counts=driven.turn_counts,
         incidents=tuple(
@@ -158,7 +158,7 @@ def _record(study: tuple[Background, Network, SensorKind | None], run: Run) -> R
         ),
         signals=tuple(signal for signal in signals if signal in unchanged),
         teleports=len(watched.teleported),
-        cut_off=len(staging.cut_off),
+        removed=staging.removed,
     )
 
 

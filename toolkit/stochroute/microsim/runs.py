@@ -105,9 +105,9 @@ def start_run(
     """Simulate `run` from its start, in `folder`. It has no end: the caller stops stepping."""
     scenario = with_closures(background.scenario, network, run.events)
     settings = {
+        **(REROUTING if any(event.kind == "works" for event in run.events) else {}),
         **options,
         **QUIET,
-        **(REROUTING if any(event.kind == "works" for event in run.events) else {}),
         "seed": run.seed % 2**31,
         "scale": round(run.demand, 6),
         "end": -1,

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import path_to
 from stochroute.errors import InputError
-from stochroute.loading.events import Event
+from stochroute.loading.events import Event, as_reported
 from stochroute.microsim.incidents import Breakdowns, empty_roads
 from stochroute.microsim.observe.lanes import Lanes
 from stochroute.microsim.process.session import Sumo, is_refusal
@@ -60,7 +61,9 @@ def surprise_event(network: Network, incident: Incident, kind: str) -> Event:
         return dataclasses.replace(event, links=zone, lanes_closed=0, speed_mps=_ZONE_SPEED_MPS)
     if kind == "surge":
         vehicles = _SURGE_VPS * incident.duration_s
-        return dataclasses.replace(event, kind="demand", lanes_closed=0, vehicles=vehicles)
+        return dataclasses.replace(
+            event, kind="demand", lanes_closed=0, vehicles=vehicles, sudden=True
+        )
     return event
 
 
@@ -73,7 +76,7 @@ def with_closures(scenario: Scenario, network: Network, events: Sequence[Event])
     spans_s = np.clip([(e.start_s, e.end_s or math.inf) for e, _ in closed], 0, _FOR_EVER_S)
     # A rerouter heeds one interval at a time.
     edges_s = np.unique(spans_s)
-    for from_s, until_s in zip(edges_s, edges_s[1:], strict=False):
+    for from_s, until_s in pairwise(edges_s):
         shut = [
             n
             for (_, own), (a, b) in zip(closed, spans_s, strict=True)
@@ -105,12 +108,12 @@ class Staging:
         self._random = np.random.default_rng(derive_seed(seed, "staging"))
         span_s = sumo.simulation.getTime(), background.end_s + _FOR_EVER_S
         self._events = [_within(event, *span_s) for event in events if event.overlaps(*span_s)]
+        self._drawn = [dataclasses.replace(one.event(), lanes_closed=None) for one in breakdowns]
         standing = [one for event in self._events for one in _standing(event, network, lanes)]
         self._breakdowns = Breakdowns(sumo, network, [*breakdowns, *standing])
         self._limits_mps: dict[str, float] = {}  # of the lanes that are slow now
         self._added, self._copies_due_s = 0, list[float]()
-        self.cut_off: set[str] = set()
-        self.stayed_home: set[str] = set()
+        self.removed: dict[str, bool] = {}  # as in `Recording`
         for event in (event for event in self._events if event.vehicles):
             times_s = np.linspace(event.start_s, event.end_s or 0, round(event.vehicles), False)
             if len(event.links):
@@ -138,6 +141,17 @@ class Staging:
                 self._copy(running[self._random.integers(len(running))])
             self._copies_due_s.pop()
 
+    def reports(self, *, announce: bool) -> list[Event]:
+        """What planners are told: all that is planned, and with `announce` what has happened.
+
+        Of an incident they hear where and when it began, and never when it ends.
+        """
+        now_s, began_s = self._sumo.simulation.getTime(), self._breakdowns.began_s()
+        drawn = [
+            dataclasses.replace(e, start_s=t) for e, t in zip(self._drawn, began_s, strict=False)
+        ]
+        return as_reported([*drawn, *self._events], now_s, announce=announce)
+
     def _on_departure(self, name: str, events: Sequence[Event]) -> None:
         vehicle, index = self._sumo.vehicle, self._network.link_index
         if name.startswith(_OURS) or vehicle.getStops(name, 1):
@@ -149,13 +163,13 @@ class Staging:
                 for _ in range(copies - 1):
                     self._copy(name)
                 if not copies:
-                    self.stayed_home.add(name)
+                    self.removed[name] = False
                     vehicle.remove(name)
                     return
             elif event.kind == "works" and (met := np.isin(event.links, route)).any():
                 if (met & event.closes(self._network.lanes)).any():
                     # The rerouter has found it no way round.
-                    self.cut_off.add(name)
+                    self.removed[name] = True
                     vehicle.remove(name)
                     return
                 if not any(other.closes(self._network.lanes).any() for other in events):
@@ -174,7 +188,7 @@ class Staging:
             lane.setMaxSpeed(name, self._limits_mps.pop(name))
 
     def _add_trips_to(self, event: Event, times_s: Sequence[float], starts: np.ndarray) -> None:
-        """From where the scenario's own cars start, by the routes that are quickest on empty roads."""
+        """From where the scenario's own cars start, by the quickest routes on empty roads."""
         to_go_s, after, _ = dijkstra(
             empty_roads(self._network).T,
             indices=event.links,
@@ -205,7 +219,7 @@ def _within(event: Event, start_s: float, end_s: float) -> Event:
 
 
 def _standing(event: Event, network: Network, lanes: Lanes) -> list[Incident]:
-    """The cars that block an event's lanes from the kerb, halfway along. A road that works close needs none."""
+    """The cars that block an event's lanes, from the kerb. A closed road needs none."""
     assert event.end_s is not None
     return [
         Incident(int(link), int(lane), math.ceil(event.start_s), event.end_s - event.start_s)

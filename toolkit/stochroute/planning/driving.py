@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from stochroute.arrays import Floats
+from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
 from stochroute.planning.outlook import Outlook, Shortcuts
 from stochroute.planning.planner import Planner, ask
@@ -76,6 +77,15 @@ class Driver:
         if request.route is not None and not self.planner.online:
             return
         outlook = self._outlook_from(world.state())
+        try:
+            self._answer(world, request, outlook)
+        except NoRouteError:
+            if (
+                outlook.state.disruption is None
+            ):  # else closures leave the car the route that it has
+                raise
+
+    def _answer(self, world: World, request: RouteRequest, outlook: Outlook) -> None:
         log = self.logs.setdefault(request.car, Log())
         started = time.perf_counter()
         current, fixed = request.route or (), request.committed

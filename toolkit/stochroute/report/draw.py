@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 _REPORTS = {
     "FleetValidation": ("fleets", "fleets_report"),
     "Forecast": ("forecasts", "forecast_report"),
+    "Impact": ("impact", "impact_report"),
     "Isochrones": ("isochrones", "isochrones_report"),
     "Matches": ("trips", "matches_report"),
     "Model": ("model", "model_report"),

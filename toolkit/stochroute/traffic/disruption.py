@@ -65,7 +65,7 @@ def disrupted(
     if felt:
         span_s = _span_s(model, felt, first_s, last_s)
         # To the minute, so that questions in a row share the ends that were drawn.
-        lasted = [max(now_s - e.start_s, 0) // 60 for e in felt if e.end_s is None]
+        lasted = [max(0, now_s - e.start_s) // 60 for e in felt if e.end_s is None]
         key = "delays", span_s, state.weekday, *lasted, *(event.key for event in felt)
         cache = _RECENT.setdefault(model, Recent(_MOST_KEPT))
         delays = cache.get(key, lambda: _delays(model, felt, span_s, state.weekday, now_s))
@@ -124,7 +124,7 @@ def _delays(
         rows = np.arange(len(experiment.area.turns) + len(links))
         pairs = experiment.run(each, lambda done, *_: (done.lost_s(rows), done.tallies.entered))
         lost_s, entered = zip(*pairs, strict=True)
-        return _Timed(np.array(lost_s), sum(entered) / len(each))
+        return _Timed(np.array(lost_s), np.mean(entered, axis=0))
 
     def without_events() -> tuple[Experiment, _Timed]:
         made = experiment_on(model, links, span_s, weekday=weekday, seed=0, knot_s=knot_s)
@@ -152,6 +152,12 @@ def _beyond_measured(model: Model, state: TrafficState, delays: EventDelays) -> 
     if state.deviation is None and state.turn_extra_s is None:
         return delays
     network, rows = model.network, np.flatnonzero(delays.row != NONE)
+    past = min(delays.knots(state.time_s, state.time_s).start, delays.delay_s.shape[1] - 2)
+    delays = delays._replace(
+        start_s=delays.start_s + past * delays.knot_s,
+        delay_s=delays.delay_s[:, past:],
+        added_vps=delays.added_vps[:, past:],
+    )
     link = np.r_[network.turn_from, np.arange(network.n_links)][rows]
     ahead_s = delays.start_s + delays.knot_s * np.arange(delays.delay_s.shape[1]) - state.time_s
     usual = TrafficState(time_s=state.time_s, weekday=state.weekday)

@@ -78,7 +78,7 @@ def experiment_on(
 
 
 def _assumed_demand(model: Model, area: Area, span_s: tuple[float, float], weekday: int) -> Demand:
-    """Trips that give the usual day's flows: on a gravity model's routes, and on any traced ones."""
+    """Trips that give the usual flows, on a gravity model's routes and on any traced ones."""
     starts_s = np.arange(*span_s, _SLOT_S)
     flow_vps = model.usual_flow_vps(starts_s + _SLOT_S / 2, weekday, area.links)
     routes = _route_pool(model, area, model.usual_flow_vps([12 * 3600.0], weekday, area.links)[0])

@@ -69,8 +69,9 @@ class Model(Plottable):
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")
         require(abs(self.default_depart_s) < 1e10, "the default departure must be a time")
-        for part in filter(None, (self.supply, self.demand)):
-            part.check_fits(self.network)
+        for part in (self.supply, self.demand):
+            if part is not None:
+                part.check_fits(self.network)
 
     def __repr__(self) -> str:
         traffic = "calibrated" if self.calibrated else "assumed"

@@ -79,7 +79,7 @@ def closable_links(
 def closing_runs(
     links: Sequence[int], demand: Demand, *, runs: int, level: float, seed: int
 ) -> list[Run]:
-    """Runs that close the first of `links` in turn. Detours fill junctions that a usual day does not."""
+    """Runs that close `links` in turn. Their detours fill junctions that a usual day does not."""
     order = np.argsort(demand.from_s)
     departed = np.cumsum(demand.vehicles[order])
     first_s, last_s = np.interp(

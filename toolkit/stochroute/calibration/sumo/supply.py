@@ -83,7 +83,8 @@ class Replay:
         periods = int((end_s - start_s) // _PERIOD_S) + 2
         cell = link[entered] * periods + ((entry_s[entered] - start_s) / _PERIOD_S).astype(int)
         spent_s = np.maximum(np.fmin(exit_s, end_s) - entry_s, 0)[entered]
-        return np.bincount(cell, spent_s, self.network.n_links * periods).reshape(-1, periods)
+        totals_s = np.bincount(cell, spent_s, self.network.n_links * periods)
+        return totals_s.astype(float).reshape(-1, periods)
 
     def loss(self, area: Area, supply: Supply, seed: int) -> Floats:
         """How far the engine's times are from SUMO's, by link."""
@@ -126,7 +127,7 @@ def measure_supply(network: Network, recordings: Sequence[Recording]) -> Supply:
         supply,
         headway_s=supply.headway_s * ratio ** (cars / (cars + ENOUGH_QUEUED)),
         crossing_s=_crossing_s(network, supply, replays),
-        queued=np.bincount(turn, minlength=network.n_turns),
+        queued=np.bincount(turn, minlength=network.n_turns).astype(float),
     ).with_room_to_flow(network)
 
 

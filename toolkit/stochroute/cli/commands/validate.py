@@ -7,6 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
+from stochroute.cli.options.planning import Events
 from stochroute.cli.options.readings import Reading, readings_in, stations_in
 from stochroute.cli.options.sumo import Conditions, Loops
 from stochroute.cli.output import check_output, save_and_print, say, say_table
@@ -83,6 +84,10 @@ class _Study(Conditions, total=False):
     surprise: Annotated[
         str,
         Option(metavar="KIND", help="Each incident is a breakdown, closure, slow-zone or surge."),
+    ]
+    events: Events
+    announce: Annotated[
+        bool, Option("--announce", help="Tell planners where and when each incident began.")
     ]
     share: Annotated[
         list[float],

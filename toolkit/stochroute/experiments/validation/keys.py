@@ -39,7 +39,7 @@ class KeyMaker:
         roads = digest(network.link_ids, network.length_m.tobytes(), scenario.digest)
         self._common = digest(versions(), code_digest(), roads, study.limit_s)
         self._model = model_digest(study.model)
-        self._planning = digest(self._model, study.seed, study.loops, study.probes)
+        self._planning = digest(self._model, study.seed, study.loops, study.probes, study.announce)
 
     def __call__(self, method: Planner | Peer | FleetPeer, *inputs: object) -> str | None:
         """The key of one simulation; None if the method's code is hidden."""

@@ -102,6 +102,7 @@ def _simulate(study: Study, simulation: Simulation) -> tuple[Json, dict[str, byt
         if isinstance(method, Planner):
             seed, loops = derive_seed(study.seed, "planning", run.number), study.loops is not None
             traffic = watch(model, on.sumo, on.lanes, seed=seed, loops=loops, probes=study.probes)
+            traffic.hear(partial(on.staging.reports, announce=study.announce))
             cars = world(traffic=traffic, online=method.online)
             _steer(cars, model, method, seed)
         else:

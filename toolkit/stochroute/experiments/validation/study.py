@@ -1,9 +1,10 @@
 """What the simulations of a validation share, and running them so that finished ones are kept."""
 
+import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,6 +12,7 @@ import stochroute
 from stochroute.errors import InputError
 from stochroute.io.files import atomic_path, scratch_folder, writable_folder
 from stochroute.io.store import Store
+from stochroute.loading.events import Event
 from stochroute.microsim.drive.peers.device import Device
 from stochroute.microsim.observe.loops import LoopsLike
 from stochroute.microsim.process.installation import sumo_version
@@ -19,7 +21,9 @@ from stochroute.microsim.scenario.background import Background
 from stochroute.microsim.scenario.config import OUTPUT_FOLDER
 from stochroute.parallel.tasks import run_tasks
 from stochroute.progress import track
+from stochroute.seeds import derive_seed
 from stochroute.text import Json
+from stochroute.traffic.disruption import drawn_futures
 from stochroute.traffic.model import Model
 
 Task = TypeVar("Task")
@@ -35,6 +39,8 @@ class Study:
     limit_s: float
     incidents: int = 0
     surprise: str = "breakdown"
+    events: tuple[Event, ...] = ()  # in every run
+    announce: bool = False
     demand: float | tuple[float, float] = (0.75, 1.0)
     loops: LoopsLike | None = None
     probes: float | None = None
@@ -47,7 +53,7 @@ class Study:
 
     def design(self, runs: int, purpose: str) -> list[Run]:
         """The seed, demand and incidents of each run."""
-        return design_runs(
+        design = design_runs(
             runs=runs,
             seed=self.seed,
             purpose=purpose,
@@ -55,6 +61,9 @@ class Study:
             demand=self.demand,
             surprise=self.surprise,
         )
+        seed = derive_seed(self.seed, purpose, "events")
+        futures = drawn_futures(self.model, self.events, -math.inf, seed, runs)
+        return [replace(run, events=own) for run, own in zip(design, futures, strict=True)]
 
     def settings(self, design: Sequence[Run], methods: Mapping[str, object]) -> Json:
         """What it takes to repeat the study."""
@@ -65,6 +74,8 @@ class Study:
             "runs": len(design),
             "incidents": self.incidents,
             "surprise": self.surprise,
+            "events": len(self.events),
+            "announce": self.announce,
             "demand": [run.demand for run in design],
             "limit_s": self.limit_s,
             "loops": self.loops,

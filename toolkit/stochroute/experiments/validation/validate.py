@@ -34,6 +34,7 @@ from stochroute.experiments.validation.tuning import tune_device
 from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
 from stochroute.io.store import Store
 from stochroute.io.tables import TableLike
+from stochroute.loading.events import Event
 from stochroute.microsim.drive.peers.catalogue import FLEET_PEERS, PEERS
 from stochroute.microsim.drive.peers.device import Device
 from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
@@ -43,8 +44,11 @@ from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.microsim.staging import check_surprise
 from stochroute.networks.network import Network
 from stochroute.planning.planners.catalogue import FOR_DEADLINES
+from stochroute.routing.events.calendar import read_calendar
+from stochroute.routing.start import dated_start
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
 
 AnyMethod = TypeVar("AnyMethod")
 
@@ -68,6 +72,8 @@ def validate(
     runs: int | None = None,
     incidents: int = 0,
     surprise: str = "breakdown",
+    events: TableLike | None = None,
+    announce: bool = False,
     demand: float | tuple[float, float] = DEMAND,
     share: float | Sequence[float] | None = None,
     deadline: float | None = None,
@@ -112,6 +118,11 @@ def validate(
         How many in each run.
     surprise
         What those are: "breakdown", "closure", "slow-zone" or "surge".
+    events
+        Events as `plan` takes them, which happen in every run, or happened on the recorded days.
+        Planners know of the works and the changes of demand.
+    announce
+        Also tell planners where and when each incident began, but not when it ends.
     demand
         The range of shares of the scenario's traffic, which the runs cover evenly.
     share
@@ -165,6 +176,8 @@ def validate(
             model,
             replay,
             stations=stations,
+            events=events,
+            announce=announce,
             planners=planners,
             trips=trips,
             encoding=encoding,
@@ -176,6 +189,8 @@ def validate(
         )
     assert sumo is not None
     refuse_unused("a replay", stations=stations is not None)
+    if announce and not incidents and events is None:
+        raise InputError("There is nothing to announce. Add --incidents 2, or --events FILE.")
     _check_conditions(incidents, surprise, loops, probes)
     check_deadline(deadline)
     if share is None:
@@ -213,6 +228,8 @@ def validate(
         limit_s=limit_s,
         incidents=incidents,
         surprise=surprise,
+        events=_events_in(model, background, events),
+        announce=announce,
         demand=demand,
         loops=loops,
         probes=probes,
@@ -230,6 +247,19 @@ def validate(
         validation = validate_fleets(study, guides, shares, runs or _FEWEST_RUNS)
     store.remove([unfinished])
     return validation
+
+
+def _events_in(model: Model, background: Background, events: TableLike | None) -> tuple[Event, ...]:
+    """On the scenario's clock."""
+    calendar, span_s = read_calendar(model, events), (background.scenario.begin_s, background.end_s)
+    state, _ = dated_start(model, None, None, calendar)
+    listed = calendar.around(dataclasses.replace(state, time_s=span_s[0]))
+    if not (within := [event for event in listed if event.overlaps(*span_s)]) and listed:
+        raise InputError(
+            f"The scenario runs from {span_s[0]:.0f}s to {span_s[1]:.0f}s, and no event lies "
+            "within that. Give their times on the scenario's clock."
+        )
+    return tuple(within)
 
 
 def _check_conditions(

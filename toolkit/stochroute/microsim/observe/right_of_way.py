@@ -67,7 +67,7 @@ def _signals(
     sumo: Sumo, network: Network, lanes: Lanes
 ) -> tuple[dict[int, _Lights], list[list[tuple[float, float]]], list[float]]:
     """The lights by turn; and by signal, each phase's shortest and longest time, and the offset."""
-    lights, phases, offsets_s = {}, [], []
+    lights, phases, offsets_s = {}, list[list[tuple[float, float]]](), []
     for signal in sumo.trafficlight.getIDList():
         logic = running_program(sumo, signal)
         ends_s = np.cumsum([phase.duration for phase in logic.phases] if logic else [0])

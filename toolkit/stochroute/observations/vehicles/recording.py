@@ -1,6 +1,7 @@
 """What one SUMO run leaves behind for calibration and scoring."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -108,4 +109,5 @@ class Recording:
     incidents: tuple[Incident, ...] = ()
     signals: tuple[SignalTiming, ...] = ()
     teleports: int = 0
-    cut_off: int = 0  # the vehicles that were taken out, since closures left them no way
+    # The vehicles that events took out: True if a closure left one no way, False if it stayed home.
+    removed: Mapping[str, bool] = field(default_factory=dict)

@@ -92,7 +92,7 @@ class Bookings:
         return self._others_vps + np.maximum(self._booked_vps + unbooked_vps, 0)
 
     def prices_s(self) -> tuple[Floats, Floats]:
-        """The time that the change of flow adds to each turn, and its further cost: (turns, leads)."""
+        """The time that the change of flow adds, and the further cost; each (turns, leads)."""
         queues = self._steady.queues(self.flow_vps(), self._lasting)
         cost_s = self._steady.untried_penalty_s + self._care * queues.imposed_s
         return queues.delay_s - self._known_s, cost_s

@@ -18,6 +18,7 @@ _LEAST_GAIN_S = 10.0
 _LEAST_GAIN = 0.05  # of the cost that is left
 _SHARES, _MARGIN_SCALES = (0.1, 0.3), (0.4, 1.0)  # a small fleet moves little load, and needs less
 _ORDINARY_WAIT_S = 120.0  # beyond the mean, as for two red lights
+_CLOSED_S = 1e5  # the cost of a closed link
 _SCREENING_LEADS = slice(1, 3)  # the costs a minute or two from now
 
 
@@ -56,6 +57,7 @@ class Round:
         link_s = model.mean_times_s(live, LEADS_S, np.arange(network.n_links))
         delay_s = model.turns.delay_s[:, None] + _event_delays_s(live, network.n_turns)
         self._plain_s = link_s[network.turn_to] + delay_s
+        self._shut = np.isin(network.turn_to, live.closed_links(live.time_s, live.time_s))[:, None]
         expected_s = (link_s[network.turn_from] + delay_s + self._live_s)[:, 0]
         overdue_s = np.maximum(_spent_s(cars, network.n_turns) - expected_s - _ORDINARY_WAIT_S, 0)
         self._live_s = self._live_s + overdue_s[:, None] * LIVE_ESTIMATE_DECAY
@@ -132,6 +134,7 @@ class Round:
         # A delay may fade no faster than time passes, or a later car would overtake.
         self._extra_s[:] = np.maximum.accumulate(extra_s + LEADS_S, axis=1) - LEADS_S
         self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s) + self._surcharge_s
+        self._cost_s += _CLOSED_S * self._shut
 
     def _cost_of(self, car: Progress) -> float:
         self._price()

@@ -161,7 +161,7 @@ def turn_cost(junctions: Junctions, turn: int, time_s: float) -> float:
 
 @inline
 def least_live_delay(junctions: Junctions, turn: int) -> float:
-    """A lower bound on what measurements and events add to a turn, at any time and in any sample."""
+    """The least that measurements and events add to a turn, at any time and in any sample."""
     least_s = 0.0
     for knot in range(len(EXTRA_KNOTS_S) if len(junctions.extra_s) else 0):
         least_s = min(least_s, junctions.extra_s[turn, knot])
@@ -288,7 +288,7 @@ def follow_routes(
     depart_s: Floats,
     arrivals_s: Floats,
 ) -> None:
-    """Write the arrivals, plus any costs, in each sample apart to `arrivals_s` (routes, samples)."""
+    """Write each sample's arrivals, plus any costs, to `arrivals_s` (routes, samples)."""
     for route in range(len(depart_s)):
         last = start[route + 1] - 1
         for shift in range(trajectory.samples):

@@ -68,7 +68,7 @@ class Calendar:
 
     @property
     def first_day(self) -> tuple[int | None, int | None]:
-        """The weekday and date of the first event that names a day, for a question that does not."""
+        """The weekday and date of the first event that names a day. A question may not."""
         days = ((one.weekday, one.date) for one in self.listings if one.weekday is not None)
         return next(days, (None, None))
 

@@ -5,7 +5,7 @@ import math
 import os
 import re
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,8 +46,8 @@ _COLUMNS = {
 }
 _KNOWN = [header_key(name) for names in _COLUMNS.values() for name in names]
 _KINDS: dict[str, Kind] = {
-    **dict.fromkeys(("incident", "accident", "crash", "breakdown"), cast("Kind", "incident")),
-    **dict.fromkeys(("works", "roadworks", "closure"), cast("Kind", "works")),
+    **dict.fromkeys(("incident", "accident", "crash", "breakdown"), "incident"),
+    **dict.fromkeys(("works", "roadworks", "closure"), "works"),
     "demand": "demand",
 }
 _PLACE_M = 250.0  # the trips that end this near to a point are those to that place
@@ -61,7 +61,7 @@ class _Time(NamedTuple):
 
 
 def read_events(model: Model, source: TableLike) -> list[tuple[Event, int | None, int | None]]:
-    """Each row's event, with the weekday and the date that its times count from, if it names any."""
+    """Each row's event, with any weekday and date that its times count from."""
     if isinstance(source, list | tuple | dict):
         import pandas as pd
 

@@ -5,17 +5,18 @@ import dataclasses
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from stochroute.experiments.validation import keys
 from stochroute.experiments.validation.study import Study, run_kept, simulating
+from stochroute.loading.events import as_reported
 from stochroute.microsim.drive.peers.catalogue import FleetPeer
 from stochroute.microsim.drive.peers.device import Device, Fitter
 from stochroute.microsim.drive.peers.equilibrium import Assigned, Assignment, Equilibrium, Unguided
 from stochroute.microsim.drive.pilot import Pilot
 from stochroute.microsim.drive.shares import Census, Guide, guide_share
-from stochroute.microsim.process.session import Sumo
-from stochroute.microsim.runs import Run
+from stochroute.microsim.runs import Run, Running
 from stochroute.planning.planner import Planner
 from stochroute.seeds import derive_seed
 from stochroute.text import Json
@@ -62,7 +63,10 @@ def _equilibria(
     study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float], key_of: keys.KeyMaker
 ) -> dict[tuple[str, float], dict[str, Assigned]]:
     """At the middle of the demand, without incidents, in a run of their own."""
-    (run,) = dataclasses.replace(study, incidents=0, surprise="breakdown").design(1, "equilibrium")
+    planned = tuple(as_reported(study.events, 0, announce=False))
+    (run,) = dataclasses.replace(study, incidents=0, surprise="breakdown", events=planned).design(
+        1, "equilibrium"
+    )
     wanted = [
         FleetRun(run, name, method, share)
         for name, method in methods.items()
@@ -97,10 +101,12 @@ class _Piloted:
         self.pilot.step()
 
 
-def _guide(study: Study, fleet: FleetRun, sumo: Sumo) -> Guide | None:
+def _guide(study: Study, fleet: FleetRun, on: Running) -> Guide | None:
+    sumo = on.sumo
     if isinstance(fleet.method, Planner):
         seed = derive_seed(study.seed, "planning", fleet.run.number)
         pilot = Pilot(study.model, sumo, seed=seed, probes=study.probes)
+        pilot._traffic.hear(partial(on.staging.reports, announce=study.announce))
         return _Piloted(pilot, copy.deepcopy(fleet.method))
     if isinstance(fleet.method, Device):
         return Fitter(sumo, fleet.method)
@@ -113,7 +119,7 @@ def _simulate(study: Study, fleet: FleetRun) -> tuple[Json, dict[str, bytes]]:
         background = fleet.method.equip(background)
     with simulating(study, background, fleet.run) as (on, files):
         census = Census(on.sumo, study.model.network, fleet.share, drawing_seed(study))
-        guide = _guide(study, fleet, on.sumo)
+        guide = _guide(study, fleet, on)
         cars = guide_share(on, census, guide, end_s=background.end_s, limit_s=study.limit_s)
     outcome = {
         "incidents": [vars(incident) for incident in on.incidents],

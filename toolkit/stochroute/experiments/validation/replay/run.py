@@ -4,23 +4,30 @@ import copy
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from stochroute.clock import DAY_S
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.experiments.validation.replay.days import RecordedDay
 from stochroute.experiments.validation.replay.peers import Peer
 from stochroute.experiments.validation.replay.world import ReplayTrip, ReplayWorld
 from stochroute.experiments.validation.tables import Driven, forecast_of, tabulate_drives
+from stochroute.loading.events import as_reported
 from stochroute.microsim.drive.world import Drive
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.driving import Driver, Log, drive
 from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Query
 from stochroute.progress import track
+from stochroute.routing.events.calendar import Calendar
 from stochroute.seeds import derive_seed
+from stochroute.traffic.disruption import disrupted
+from stochroute.traffic.state import TrafficState
 
 Method: TypeAlias = Planner | Peer
 
@@ -35,6 +42,8 @@ class Replay(NamedTuple):
     name: str
     seed: int
     limit_s: float
+    calendar: Calendar
+    announce: bool
 
 
 def run_replay(
@@ -62,8 +71,17 @@ def _drive_day(
     day = RecordedDay(replay.estimator, midnight_s, min(departs_s), last_s)
     date = str(pd.Timestamp(midnight_s, unit="s").date())
     driven: dict[str, list[Driven]] = {}
+
+    @lru_cache(1)
+    def told(state: TrafficState) -> TrafficState:
+        events = replay.calendar.around(replace(state, date=round(midnight_s / DAY_S)))
+        known = as_reported(events, state.time_s, announce=replay.announce)
+        return disrupted(day.model, state, known, now_s=-math.inf)
+
     for name, method in replay.methods.items():
-        world = ReplayWorld(day, trips, online=isinstance(method, Planner) and method.online)
+        world = ReplayWorld(
+            day, trips, online=isinstance(method, Planner) and method.online, told=told
+        )
         if isinstance(method, Planner):
             seed = derive_seed(replay.seed, "planning", date)
             # Its own copy, so that a planner with a memory drives alike on any number of workers.

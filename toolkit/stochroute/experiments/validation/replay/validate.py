@@ -13,6 +13,7 @@ from stochroute.experiments.validation.replay.trips import draw_trips, read_trip
 from stochroute.experiments.validation.result import Validation
 from stochroute.forecasting.scores.readings import warn_if_seen
 from stochroute.io.tables import TableLike
+from stochroute.routing.events.calendar import read_calendar
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 
@@ -22,6 +23,8 @@ def validate_on_replay(
     readings: TableLike | Sequence[TableLike],
     *,
     stations: TableLike | None,
+    events: TableLike | None,
+    announce: bool,
     planners: Planners,
     trips: int | TableLike,
     encoding: str | None,
@@ -38,6 +41,8 @@ def validate_on_replay(
             "This model's detectors are scattered, with no roads between them to drive on. Judge "
             "it with `score`, or calibrate it again with a map as the SOURCE."
         )
+    if announce and events is None:
+        raise InputError("There is nothing to announce. List the incidents with --events FILE.")
     estimator = DetectorEstimator(model, readings, stations)
     if isinstance(trips, int):
         days = draw_trips(estimator, trips, seed)
@@ -45,7 +50,7 @@ def validate_on_replay(
         days = read_trips(estimator, trips, encoding)
     warn_if_seen(model, estimator.table.time)
     name = Path(estimator.table.attrs["files"][0]["file"]).name
-    replay = Replay(estimator, methods, name, seed, limit_s)
+    replay = Replay(estimator, methods, name, seed, limit_s, read_calendar(model, events), announce)
     tables = run_replay(replay, days, workers=workers, scheduler=scheduler, progress=progress)
     settings = {
         "scenario": name,

@@ -1,6 +1,6 @@
 """A recorded day as a world to drive in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from stochroute.arrays import Floats
@@ -27,8 +27,16 @@ class ReplayWorld:
     of turns. Requests come in the order of time, so that cars share the futures of one state.
     """
 
-    def __init__(self, day: RecordedDay, trips: Sequence[ReplayTrip], *, online: bool) -> None:
-        self._day, self._online = day, online
+    def __init__(
+        self,
+        day: RecordedDay,
+        trips: Sequence[ReplayTrip],
+        *,
+        online: bool,
+        told: Callable[[TrafficState], TrafficState] = lambda state: state,
+    ) -> None:
+        """`told` adds the events that planners know of to a state."""
+        self._day, self._online, self._told = day, online, told
         self._trips = {trip.id: trip for trip in trips}
         # A recorded speed may pass the model's top speed.
         self.router = router_for(day.model).with_delays(day.model.turns.delay_s)
@@ -60,7 +68,7 @@ class ReplayWorld:
 
     def state(self) -> TrafficState:
         """The estimate from the intervals that have ended."""
-        return self._day.state(self._now_s)
+        return self._told(self._day.state(self._now_s))
 
     def follow(self, car: str, route: Route) -> None:
         """Change the rest of the route."""
