@@ -16,17 +16,17 @@ from stochroute.networks.supply import Supply
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+SMALL_LINKS = 4000  # a network of up to this many is loaded whole
 MOST_LINKS = 6000  # for many events
 
 # By road class: how much further than along a side street an event is felt along such a road.
 _REACH = np.array([12.0, 9.0, 5.0, 3.5, 2.5, 1.0])
-_SMALL_LINKS = 4000  # a network of up to this many is loaded whole
 _LINKS_AROUND = 2000  # for one event
 
 
 def links_around(network: Network, sites: Ints, events: int) -> Ints:
     """The links that events on `sites` can reach: side streets nearby, and main roads further."""
-    if network.n_links <= _SMALL_LINKS:
+    if network.n_links <= SMALL_LINKS:
         return np.flatnonzero(~network.access_only | np.isin(np.arange(network.n_links), sites))
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import dijkstra

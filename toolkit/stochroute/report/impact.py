@@ -41,12 +41,13 @@ def impact_report(result: Impact) -> Report:
         points = atlas.along(shown.tolist())
         around = np.vstack([points, points.mean(axis=0) + _LEAST_VIEW_KM * np.c_[[-1, 1]]])
     marked = _site_marks(atlas, result)
-    charts = [
+    maps = [
         atlas.chart(
             f"{title}{name}", [*marks(atlas, *changes[name], least_vph), *marked], around=around
         )
         for title, marks in (("Time on each link", _time_marks), ("Flow", _flow_marks))
         for name in changes
+        if network.kind != "scattered"
     ]
     delay = facts["delay_veh_h"]
     names = ", ".join(dict.fromkeys(brief(event.name, 50) for event in result._events[:3]))
@@ -54,11 +55,9 @@ def impact_report(result: Impact) -> Report:
     return Report(
         title=f"{abs(delay['mean']):,.1f} vehicle-hours {'lost' if delay['mean'] >= 0 else 'saved'}"
         f" (80% range of the loss: {delay['p10']:,.1f} to {delay['p90']:,.1f})",
-        summary=f"Of {names}{more}, in the {facts['duration_s'] / 60:.0f} minutes from "
-        f"{facts['start'][:5]}." + f" {ASSUMED}" * (not result.calibrated),
-        charts=[*charts, _over_time(result)]
-        if network.kind != "scattered"
-        else [_over_time(result)],
+        summary=f"The {facts['duration_s'] / 60:.0f} minutes from {facts['start'][:5]}, with "
+        f"{names}{more}." + f" {ASSUMED}" * (not result.calibrated),
+        charts=[*maps[:2], _over_time(result), *maps[2:]],
         credit=atlas.credit,
         table=result._summary_rows(),
         notes=[

@@ -1,18 +1,24 @@
 """Events in a model's futures: the roads that they close, and the time that they add."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
+from stochroute.loading.area import SMALL_LINKS
 from stochroute.loading.difference import Experiment, added_time_s
 from stochroute.loading.events import Durations, Event, draw_events
 from stochroute.loading.state_kernels import NONE
-from stochroute.recent import Recent
-from stochroute.traffic.experiments import WARM_UP_S, experiment_on, has_own_demand, reached_links
+from stochroute.traffic.experiments import (
+    WARM_UP_S,
+    experiment_on,
+    has_own_demand,
+    kept_for,
+    reached_links,
+)
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import Disruption, EventDelays, TrafficState, knot_weights
 
@@ -28,7 +34,6 @@ _NOTICED_S = 3 * 3600.0  # an event that starts later is past the end of any tri
 _WHOLE_DEMAND_S = 4 * 3600.0  # a scenario of up to this long is loaded from its start to its end
 _ON_A_LINK_S = 300.0  # a car that entered a link this long before an event may still meet it
 _LEAST_DELAY_S = 0.5
-_MOST_KEPT = 6
 
 
 class _Timed(NamedTuple):
@@ -36,10 +41,6 @@ class _Timed(NamedTuple):
 
     lost_s: Floats  # (rows, knots)
     entered: Floats  # (links, knots)
-
-
-# One question is often asked for many trips in turn.
-_RECENT: WeakKeyDictionary[Model, Recent] = WeakKeyDictionary()
 
 
 def disrupted(
@@ -67,8 +68,9 @@ def disrupted(
         # To the minute, so that questions in a row share the ends that were drawn.
         lasted = [max(0, now_s - e.start_s) // 60 for e in felt if e.end_s is None]
         key = "delays", span_s, state.weekday, *lasted, *(event.key for event in felt)
-        cache = _RECENT.setdefault(model, Recent(_MOST_KEPT))
-        delays = cache.get(key, lambda: _delays(model, felt, span_s, state.weekday, now_s))
+        delays = kept_for(model).get(
+            key, lambda: _delays(model, felt, span_s, state.weekday, now_s)
+        )
         if min(event.start_s for event in felt) < state.time_s:
             delays = _beyond_measured(model, state, delays)
     closing = (replace(e, links=e.links[e.closes(model.network.lanes)]) for e in events)
@@ -76,12 +78,16 @@ def disrupted(
     return replace(state, disruption=Disruption(tuple(events), closures, tuple(avoided), delays))
 
 
+def future_count(model: Model, *, certain: bool) -> int:
+    """How many futures to load. An area of a large map has far more cars, and less chance."""
+    count = _FUTURES if certain else _FUTURES_IF_UNCERTAIN
+    return count if model.network.n_links <= SMALL_LINKS else count // 2
+
+
 def drawn_futures(
-    model: Model, events: Sequence[Event], now_s: float, seed: int, count: int | None = None
+    model: Model, events: Sequence[Event], now_s: float, seed: int, count: int
 ) -> list[tuple[Event, ...]]:
     """The events of each future, with their unknown ends and lanes drawn."""
-    certain = all(event.is_certain for event in events)
-    count = count or (_FUTURES if certain else _FUTURES_IF_UNCERTAIN)
     durations = Durations(model.incidents.duration_s, model.incidents.duration_spread)
     return draw_events(tuple(events), durations, now_s, count, np.random.default_rng(seed))
 
@@ -109,6 +115,9 @@ def _span_s(
         if finish_s - begin_s <= _WHOLE_DEMAND_S and begin_s - _ROUNDED_S < first_s < finish_s:
             # All questions about a scenario then share the loadings without events.
             return min(begin_s, max(first_s, start_s)), finish_s + AHEAD_S
+    if all(event.start_s < start_s and event.end_s == math.inf for event in events):
+        # Nothing begins or ends, so a short loading stands for the time after it too.
+        start_s, end_s = first_s - WARM_UP_S, last_s + _ROUNDED_S + WARM_UP_S
     start_s, end_s = (time_s // 60 * 60 for time_s in (start_s, end_s))
     return loaded_span_s(model, start_s, end_s)
 
@@ -116,7 +125,8 @@ def _span_s(
 def _delays(
     model: Model, events: Sequence[Event], span_s: tuple[float, float], weekday: int, now_s: float
 ) -> EventDelays:
-    futures, links = drawn_futures(model, events, now_s, 0), reached_links(model, events)
+    count = future_count(model, certain=all(event.is_certain for event in events))
+    futures, links = drawn_futures(model, events, now_s, 0, count), reached_links(model, events)
     sudden = [event.links for event in events if event.kind == "incident"]
     knot_s = _KNOT_S if sudden else _KNOT_FOR_WORKS_S
 
@@ -131,7 +141,7 @@ def _delays(
         return made, timed(made, [()] * len(futures))
 
     key = "before", span_s, weekday, knot_s, len(futures), links.tobytes()
-    experiment, before = _RECENT[model].get(key, without_events)
+    experiment, before = kept_for(model).get(key, without_events)
     after, area = timed(experiment, futures), experiment.area
     rows = np.flatnonzero((after.lost_s != before.lost_s).any(axis=(0, 2)))
     link = np.r_[area.links[area.turn_from], area.links][rows]

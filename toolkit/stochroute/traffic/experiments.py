@@ -13,7 +13,9 @@ from stochroute.demand.trips import Demand, Routes
 from stochroute.loading.area import MOST_LINKS, Area, links_around
 from stochroute.loading.difference import Experiment
 from stochroute.loading.events import Event
+from stochroute.networks.network import RoadClass
 from stochroute.networks.supply import Supply, assume_supply
+from stochroute.recent import Recent
 from stochroute.traffic.model import Model
 
 WARM_UP_S = 900.0  # for traffic to fill an empty area
@@ -21,10 +23,19 @@ WARM_UP_S = 900.0  # for traffic to fill an empty area
 _SLOT_S = 900.0
 _INFORMED = 0.2  # of real drivers; a SUMO scenario's cars keep their routes
 _POOL_ROUNDS, _POOL_ORIGINS, _POOL_ROUTES = 4, 48, 2400
-_TRIP_ENDS_M = 5000.0  # one car in so many metres starts a trip, and one ends it
-_MOST_USUAL_SATURATION = 0.85
+_TRIP_ENDS_M = 5000.0  # of a typical street's cars, one in so many metres starts or ends a trip
+# Of a lane's capacity at the day's peak. With more, signals that are only assumed lock up.
+_MOST_MEASURED_LOAD, _MOST_ASSUMED_LOAD = 0.85, 0.6
+_ROUNDS_TO_PASS = 10
 
-_ASSUMED: WeakKeyDictionary[Model, Supply] = WeakKeyDictionary()
+_MOST_KEPT = 8
+
+_RECENT: WeakKeyDictionary[Model, Recent] = WeakKeyDictionary()
+
+
+def kept_for(model: Model) -> Recent:
+    """The model's latest loadings and their parts: one question is often asked of many trips."""
+    return _RECENT.setdefault(model, Recent(_MOST_KEPT))
 
 
 def has_own_demand(model: Model) -> bool:
@@ -34,11 +45,13 @@ def has_own_demand(model: Model) -> bool:
 
 def supply_of(model: Model) -> Supply:
     """The fitted supply; or else an assumed one, at the model's quickest usual speeds."""
-    if model.supply is None and model not in _ASSUMED:
-        supply, network = assume_supply(model.network), model.network
+    network = model.network
+
+    def assumed() -> Supply:
         running_s = np.clip(network.length_m / model.usual.speed_mps.max(axis=0), 0.01, 1e6)
-        _ASSUMED[model] = replace(supply, running_s=running_s).with_room_to_flow(network)
-    return model.supply or _ASSUMED[model]
+        return replace(assume_supply(network), running_s=running_s).with_room_to_flow(network)
+
+    return model.supply or kept_for(model).get("supply", assumed)
 
 
 def reached_links(model: Model, events: Sequence[Event]) -> Ints:
@@ -65,7 +78,7 @@ def experiment_on(
         demand = area.clip(model.demand, supply.running_s, *span_s)
     else:
         demand = _assumed_demand(model, area, span_s, weekday)
-        supply = _carrying(model, supply, area, demand, weekday)
+        supply, demand = _reconciled(model, supply, area, demand, weekday)
     return Experiment(
         area=area,
         supply=supply,
@@ -77,11 +90,16 @@ def experiment_on(
     )
 
 
+def _is_measured(model: Model) -> bool:
+    """Whether the usual flows were counted. Traces give only speeds."""
+    return model.fit.get("source") in ("sumo", "detectors")
+
+
 def _assumed_demand(model: Model, area: Area, span_s: tuple[float, float], weekday: int) -> Demand:
     """Trips that give the usual flows, on a gravity model's routes and on any traced ones."""
     starts_s = np.arange(*span_s, _SLOT_S)
     flow_vps = model.usual_flow_vps(starts_s + _SLOT_S / 2, weekday, area.links)
-    routes = _route_pool(model, area, model.usual_flow_vps([12 * 3600.0], weekday, area.links)[0])
+    routes = kept_for(model).get(("routes", area.links.tobytes()), lambda: _route_pool(model, area))
     prior = np.ones(routes.size)
     if model.demand is not None:
         traced = area.clip(model.demand, model.least_s, -np.inf, np.inf)
@@ -94,15 +112,24 @@ def _assumed_demand(model: Model, area: Area, span_s: tuple[float, float], weekd
     return replace(demand, link=area.links[demand.link])
 
 
-def _route_pool(model: Model, area: Area, flow_vps: Floats) -> Routes:
+def _route_pool(model: Model, area: Area) -> Routes:
     """In the area's numbers. Trips start and end where flows come and go, and along all streets."""
     network, links, size = model.network, area.links, len(area.links)
+    flow_vps = model.usual_flow_vps(model.usual.knot_s, 0, links).mean(axis=0)
     onward_vps = flow_vps[area.turn_from] * model.flow.share[area.turns]
-    local_vps = flow_vps * network.length_m[links] / _TRIP_ENDS_M + 1e-9
-    starts, ends = (
-        local_vps + np.maximum(flow_vps - np.bincount(link, onward_vps, size), 0)
-        for link in (area.turn_to, area.turn_from)
-    )
+    local_m = network.length_m[links] * (network.road_class[links] > RoadClass.TRUNK)
+    local_vps = np.median(flow_vps) * local_m / _TRIP_ENDS_M + 1e-9
+
+    def weights(inside: Ints, everywhere: Ints) -> Floats:
+        unmatched_vps = np.maximum(flow_vps - np.bincount(inside, onward_vps, size), 0)
+        turns = np.bincount(inside, minlength=size)
+        at_edge = turns < np.maximum(np.bincount(everywhere, minlength=network.n_links)[links], 1)
+        # Where measured flows do not add up, there are ramps or streets that the map lacks.
+        return local_vps + unmatched_vps * (at_edge | _is_measured(model))
+
+    public = ~network.access_only[network.turn_from] & ~network.access_only[network.turn_to]
+    starts = weights(area.turn_to, network.turn_to[public])
+    ends = weights(area.turn_from, network.turn_from[public])
     link_s = network.length_m[links] / model.usual.speed_mps[:, links].mean(axis=0)
     turn_s = np.maximum(link_s[area.turn_to] + model.turns.delay_s[area.turns], 0.1)
     random = np.random.default_rng(0)  # a model has one demand, whatever the question's seed
@@ -118,22 +145,32 @@ def _route_pool(model: Model, area: Area, flow_vps: Floats) -> Routes:
     return Routes.joined([pool.take(pool.distinct()[0]), unjoined])
 
 
-def _carrying(model: Model, supply: Supply, area: Area, demand: Demand, weekday: int) -> Supply:
-    """A supply that passes the busiest usual flows: the usual day already holds their queues."""
+def _reconciled(
+    model: Model, supply: Supply, area: Area, demand: Demand, weekday: int
+) -> tuple[Supply, Demand]:
+    """A supply that passes the demand at the day's peak: the usual day already holds its queues.
+
+    Measured flows did pass, so capacities rise to them. Assumed flows give way to the capacities.
+    """
     network, routes = model.network, demand.routes
-    slots = max((demand.span_s[1] - demand.span_s[0]) / demand.slot_s, 1)
+    slots = max(round((demand.span_s[1] - demand.span_s[0]) / demand.slot_s), 1)
     route_vps = np.bincount(demand.route, demand.vehicles, routes.size) / slots / demand.slot_s
-    entry_vps, turns = np.repeat(route_vps, np.diff(routes.start)), routes.turns(network)
-    link_vps = np.bincount(routes.link, entry_vps, network.n_links)
-    day_vps = model.usual_flow_vps(model.usual.knot_s, weekday, area.links)
-    times_s = demand.span_s[0] + demand.slot_s * (np.arange(round(slots)) + 0.5)
+    times_s = demand.span_s[0] + demand.slot_s * (np.arange(slots) + 0.5)
     peak = np.ones(network.n_links)
-    peak[area.links] = day_vps.max(axis=0) / (
-        model.usual_flow_vps(times_s, weekday, area.links).mean(axis=0) + 1e-9
-    )
-    turn_vps = np.bincount(turns + 1, entry_vps, network.n_turns + 1)[1:] * peak[network.turn_from]
-    for _ in range(3):  # shorter gaps raise a capacity by more than their factor
-        along = link_vps * peak * supply.saturation_s / network.lanes
-        saturation = np.maximum(supply.saturation(network, turn_vps), along)
-        supply = supply.quickened(network, np.clip(saturation / _MOST_USUAL_SATURATION, 1, 1.5))
-    return supply
+    peak[area.links] = model.usual_flow_vps(model.usual.knot_s, weekday, area.links).max(axis=0)
+    peak[area.links] /= model.usual_flow_vps(times_s, weekday, area.links).mean(axis=0) + 1e-9
+    turns, kept = routes.turns(network), np.ones(routes.size)
+    measured = _is_measured(model)
+    most = _MOST_MEASURED_LOAD if measured else _MOST_ASSUMED_LOAD
+    for step in range(_ROUNDS_TO_PASS):
+        entry_vps = np.repeat(kept * route_vps, np.diff(routes.start)) * peak[routes.link]
+        along = np.bincount(routes.link, entry_vps, network.n_links) * supply.saturation_s
+        turn_vps = np.bincount(turns + 1, entry_vps, network.n_turns + 1)[1:]
+        saturation = np.maximum(supply.saturation(network, turn_vps), along / network.lanes)
+        # In small steps, since a minor road gains more than in proportion.
+        excess = np.clip(saturation / most, 1, 1.3)
+        if measured and step < _ROUNDS_TO_PASS / 2:
+            supply = supply.quickened(network, excess)
+        else:
+            kept /= np.maximum.reduceat(excess[routes.link], routes.start[:-1])
+    return supply, replace(demand, vehicles=demand.vehicles * kept[demand.route])

@@ -26,7 +26,7 @@ class _Question(TypedDict, total=False):
     duration: Annotated[
         str, Option(metavar="SPAN", help="Of that period. Default: until the events end, or 1h.")
     ]
-    samples: Annotated[int, Option(help="Futures to load. Default: 20.")]
+    samples: Annotated[int, Option(help="Futures to load. Default: 20; 10 on a large map.")]
     sumo: Annotated[Path, Option(metavar="CFG", help="Also run the events in this scenario.")]
     runs: Annotated[int, Option(help="SUMO runs with the events, and as many without. Default: 3.")]
     seed: Seed

@@ -29,7 +29,7 @@ from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import dated_start
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json
-from stochroute.traffic.disruption import drawn_futures, loaded_span_s
+from stochroute.traffic.disruption import drawn_futures, future_count, loaded_span_s
 from stochroute.traffic.experiments import experiment_on, has_own_demand, reached_links
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
@@ -44,6 +44,7 @@ _HOUR_S = 3600.0
 _LONGEST_S = 24 * _HOUR_S
 _AFTERMATH_S = 1.5 * _HOUR_S  # for which the queues of events that have ended are followed
 _LONG_QUEUE = 0.8  # of a link's length
+_CAR_SD_S = 15.0  # of the time on a link that ends at a signal or a main road
 _JAM_S = 600.0  # added to one link's time
 
 
@@ -160,7 +161,7 @@ def impact(
     closed: ClosedLike | None = None,
     start: TimeLike | None = None,
     duration: DurationLike | None = None,
-    samples: int = 20,
+    samples: int | None = None,
     sumo: PathLike | None = None,
     runs: int = 3,
     seed: int | None = None,
@@ -177,7 +178,8 @@ def impact(
         The period to look at. By default it lasts from the first event's start to the last one's
         end, or for an hour. If the events end within it, their delay counts until it has cleared.
     samples
-        The number of futures. Each is loaded without the events and with them.
+        The number of futures: by default 20, or 10 on a large map. Each is loaded without the
+        events and with them.
     sumo, runs
         Also run the events in this scenario, this many times without them and with them.
     seed
@@ -187,7 +189,8 @@ def impact(
     progress
         Show their progress on stderr.
     """
-    samples = limits.check_count(samples, "samples", least=2, most=1000)
+    if samples is not None:
+        samples = limits.check_count(samples, "samples", least=2, most=1000)
     runs, seed = limits.check_count(runs, "runs", most=limits.MAX_RUNS), choose_seed(seed)
     duration_s = None if duration is None else parse_duration(duration)
     if duration_s is not None and not 60 <= duration_s <= _LONGEST_S:
@@ -198,6 +201,7 @@ def impact(
         calendar = read_calendar(model, events, closed)
         state, known = _events_from(model, calendar, start, duration_s)
         warn_of_unfitted_times(model, [state.time_s])
+    samples = samples or future_count(model, certain=False)
     futures = drawn_futures(model, known, state.time_s, derive_seed(seed, "events"), samples)
     period = _period(state.time_s, duration_s, futures)
     span_s = loaded_span_s(
@@ -300,7 +304,8 @@ def _table(
     times_s = np.linspace(period.start_s, period.end_s, 7)
     usual_vph = np.bincount(network.original, 3600 * model.usual_flow_vps(times_s, weekday).mean(0))
     outside = area.local[links] < 0
-    flow_vph[outside] = later_vph[outside] = usual_vph[outside]
+    carried = min(flow_vph.sum() / (usual_vph[~outside].sum() + 1e-9), 1)  # of assumed flows
+    flow_vph[outside] = later_vph[outside] = carried * usual_vph[outside]
     share = model.flow.share + 1e-6
     turn_s, turns = (
         np.bincount(network.turn_from, share * x, network.n_links) for x in (model.turns.delay_s, 1)
@@ -309,6 +314,10 @@ def _table(
     usual_s = model.mean_times_s(usual, times_s, links).mean(axis=1)
     usual_s = np.maximum(usual_s + (turn_s / np.maximum(turns, 1e-9))[links], model.least_s[links])
     added_s = np.nan_to_num(later_s - np.where(np.isnan(time_s), usual_s, time_s))
+    # The few cars of a quiet street differ by chance, so as much as chance explains is left out.
+    cars = np.array([flow_vph, later_vph]) * len(effects) * (period.end_s - period.start_s) / 3600
+    chance = (_CAR_SD_S**2 / np.maximum(cars, 0.25)).sum(axis=0)
+    added_s *= np.maximum(1 - 2 * chance / (added_s**2 + 1e-9), 0)
     after_s = np.maximum(usual_s + added_s, model.least_s[links])
     for event in events:
         if event.start_s <= period.start_s and period.end_s <= (event.end_s or 0):
