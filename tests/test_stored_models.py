@@ -27,7 +27,7 @@ def test_every_version_has_a_file():
 
 
 @pytest.mark.parametrize(
-    "name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops", "v2-vehicles"]
+    "name", ["v1-assumed", "v1-detectors", "v1-sumo", "v1-loops", "v2-vehicles", "v3-sumo"]
 )
 def test_a_model_opens_whole(name, tmp_path):
     model = sr.load_model(FOLDER / f"{name}.model")
@@ -118,3 +118,23 @@ def test_a_model_without_standard_errors_still_gives_its_parameters(name):
         assert errors.isna().all(axis=None)
         assert frame.drop(columns=errors.columns).notna().all(axis=None)
     assert model.volume_noise().link_id.is_unique
+
+
+@pytest.mark.parametrize("name", ["v1-assumed", "v1-detectors", "v1-sumo", "v2-vehicles"])
+def test_a_model_without_trips_takes_events_and_says_what_it_assumes(name):
+    model = sr.load_model(FOLDER / f"{name}.model")
+    at_s = model.usual.knot_s[len(model.usual.knot_s) // 2]
+    busiest = model.network.link_ids[model.usual_flow_vps([at_s])[0].argmax()]
+    crash = {"kind": "incident", "where": f"link:{busiest}", "lanes_closed": "all"}
+    with pytest.warns(sr.StochrouteWarning) as said:
+        result = sr.impact(model, [crash | {"start": at_s, "duration": "5min"}], samples=4, seed=1)
+    assert "assumed demand" in str(said[0].message)
+    assert result.to_dict()["demand"] == "assumed"
+    assert result.to_dict()["delay_veh_h"]["p10"] > 0
+
+
+def test_a_model_of_version_3_holds_its_trips_and_capacities():
+    crash = {"kind": "incident", "where": "link:main2", "start": 200, "end": 380, "lanes_closed": 1}
+    facts = sr.impact(FOLDER / "v3-sumo.model", [crash], seed=1).to_dict()
+    assert facts["demand"] == "sumo"
+    assert facts["delay_veh_h"]["mean"] == pytest.approx(0.74, rel=0.05)

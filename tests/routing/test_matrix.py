@@ -36,9 +36,7 @@ def test_each_sample_against_a_search_and_a_drive_for_that_pair_alone():
     reached = trees.reach(ends[0][0], targets_of([last for _, last in ends]))
     futures, mean = trees.traffic
     seed = derive_seed(1, "report")
-    junctions = outlook.junctions._replace(
-        signals=True, scatter=int(Scatter.INDEPENDENT), seed=seed
-    )
+    junctions = outlook.junctions._replace(single=True, scatter=int(Scatter.INDEPENDENT), seed=seed)
     for (origins, destinations), times_s in zip(ends, reached.times_s, strict=True):
         route = router.fastest(mean, Query(origins, destinations, 0)).route
         leg = Leg(route, (0, dict(destinations)[route[-1]]), 0)

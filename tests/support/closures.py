@@ -1,11 +1,5 @@
-"""The same closure in SUMO and in a model that has seen only the open roads.
+"""The same closure in SUMO and in a model that has seen only the open roads."""
 
-Run this file for the cases that docs/what-if.md sums up.
-"""
-
-import tempfile
-from itertools import product
-from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
@@ -17,12 +11,12 @@ from stochroute.microsim.process.installation import run_tool
 COLUMNS = "ABCDE"
 
 
-def write_grid(folder, through_vps, closed=None, *, signals=False):
+def write_grid(folder, through_vps, closed=None):
     """Cars cross the grid along every row and column, and choose their routes as they leave."""
     folder.mkdir(parents=True)
     grid = ["--grid", "--grid.x-number=5", "--grid.y-number=3", "--grid.length=300"]
     signalled = ",".join(f"{column}{row}" for column in COLUMNS for row in range(3))
-    more = ["--grid.attach-length=300", *[f"--tls.set={signalled}"] * signals]
+    more = ["--grid.attach-length=300", f"--tls.set={signalled}"]
     run_tool("netgenerate", [*grid, *more, "--no-turnarounds", "-o", "g.net.xml"], cwd=folder)
     trips = [(f"left{r}A{r}", f"E{r}right{r}", through_vps) for r in range(3)]
     trips += [(f"right{r}E{r}", f"A{r}left{r}", 0.03) for r in range(3)]
@@ -72,18 +66,9 @@ def our_times_s(model, closed=None):
     )
 
 
-def slowdowns_s(folder, through_vps, edges, *, signals):
-    """For each closed edge, the seconds that it adds to each row's trips: ours, and SUMO's."""
-    config = write_grid(folder / "open", through_vps, signals=signals)
-    model = sr.calibrate(sumo=config, runs=2, demand=(1, 1), seed=2, workers=1)
-    ours_s, sumos_s = our_times_s(model), sumo_times_s(config)
-    for edge in edges:
-        closed = write_grid(folder / edge, through_vps, edge, signals=signals)
-        yield our_times_s(model, f"link:{edge}") - ours_s, sumo_times_s(closed) - sumos_s
-
-
-if __name__ == "__main__":
-    for signals, vps in product((False, True), (0.08, 0.12)):
-        with tempfile.TemporaryDirectory() as scratch:
-            for both_s in slowdowns_s(Path(scratch), vps, ("C1D1", "B2C2"), signals=signals):
-                print(signals, vps, *np.round(both_s))  # noqa: T201
+def slowdowns_s(folder, through_vps, edge):
+    """The seconds that a closed edge adds to each row's trips: ours, and SUMO's."""
+    config = write_grid(folder / "open", through_vps)
+    model = sr.calibrate(sumo=config, runs=2, closure_runs=0, demand=(1, 1), seed=2, workers=1)
+    closed_s = sumo_times_s(write_grid(folder / edge, through_vps, edge))
+    return our_times_s(model, f"link:{edge}") - our_times_s(model), closed_s - sumo_times_s(config)

@@ -110,3 +110,16 @@ def test_what_cannot_be_replayed_is_refused(model):
         replay(model, rows, "tue 08:00")
     with pytest.warns(StochrouteWarning, match="flatter"):
         replay(model, feed("2026-03-03", 1), "08:00", planners="usual")
+
+
+def test_an_announced_incident_is_avoided_before_the_readings_show_it(model):
+    crash = [
+        {"kind": "incident", "where": "link:BD", "start": "2026-03-09 08:00", "lanes_closed": "all"}
+    ]
+    blind, told = (
+        replay(
+            model, jammed("08:00"), "08:01", planners="best-of-k", events=crash, announce=announce
+        )
+        for announce in (False, True)
+    )
+    assert [blind.time_s.item(), told.time_s.item()] == pytest.approx([700, 260], abs=1)

@@ -317,3 +317,22 @@ def test_kept_outputs_cover_the_whole_scenario_and_a_result_saves_as_a_picture(t
     assert kept.read_text().count("<tripinfo ") == 600 // 8 + 1
     result.save(tmp_path / "a.png")
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_planner_that_is_told_of_a_blockage_goes_round_before_a_queue_shows(tmp_path):
+    crash = [
+        {"kind": "incident", "where": "link:main2", "start": 70, "end": 500, "lanes_closed": 1}
+    ]
+    config = write_fork(tmp_path)
+    blind, told = (
+        validate(config, ["k-beam-greedy"], events=crash, announce=announce)
+        for announce in (False, True)
+    )
+    assert (driven(blind, "k-beam-greedy"), driven(told, "k-beam-greedy")) == ([MAIN], [SIDE])
+    assert told.trips.time_s[0] < 200 < 450 < blind.trips.time_s[0]
+
+
+def test_works_are_known_to_all_and_nobody_drives_through_them(tmp_path):
+    works = [{"kind": "works", "where": "link:main2"}]
+    result = validate(write_fork(tmp_path), ["max-speed", "duarouter", "sumo-device"], events=works)
+    assert {way for name in result.planners.index for way in driven(result, name)} == {SIDE}

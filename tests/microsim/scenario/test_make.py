@@ -9,10 +9,11 @@ import pytest
 from stochroute import InputError, StochrouteWarning, load_network, make_scenario
 from stochroute.microsim.process.installation import run_tool
 from stochroute.microsim.scenario import make as scenario
-from stochroute.microsim.scenario.demand import peak_routes, saturation, schedule
+from stochroute.microsim.scenario.demand import peak_routes, schedule
 from stochroute.networks.assemble import Link, assemble
 from stochroute.networks.load import berlin_path
 from stochroute.networks.sources.corridor import corridor_network
+from stochroute.networks.supply import assume_supply
 from stochroute.networks.turns import junction_turns, with_turns
 
 pytestmark = pytest.mark.sumo
@@ -140,9 +141,9 @@ def test_routes_are_legal_and_fill_junctions_without_overloading_them():
         assert turns
         assert None not in turns
         flow_vph[turns] += 1
-    load = saturation(grid, flow_vph)
-    assert (load > 0.65).sum() > 3
-    assert load.max() < 0.85
+    load = assume_supply(grid).saturation(grid, flow_vph / 3600)
+    assert (load > 0.34).sum() > 3
+    assert load.max() < 0.45
 
 
 def test_departures_peak_in_the_middle_at_the_asked_rate():

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import sparse
 
 from stochroute import load_model
+from stochroute.loading.steady import SteadyQueues
 from stochroute.planning.fleet.bookings import LEADS_S, Bookings, Passages
-from stochroute.planning.fleet.capacity import Capacities, RightOfWay
 from stochroute.planning.fleet.dispatch import Progress, Round
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
+from support.engine import plain_supply
 from support.sumo import MAIN, SIDE, fork_network, links
 
 pytestmark = pytest.mark.sumo
@@ -33,20 +33,14 @@ def model():
 
 
 def rules(green=None, yields=()):
-    """One lane for each turn. `green` has a share for some turns, and `yields` has pairs."""
-    size = fork_network().n_turns
-    share, priority = np.ones(size), np.zeros((size, size))
-    for edges, value in (green or {}).items():
-        share[turns(edges)] = value
-    for minor, major in yields:
-        priority[turns(minor), turns(major)] = 1
-    return RightOfWay(
-        lanes=np.ones(size, int),
-        green_share=share,
-        cycle_s=60.0 * (share < 1),
-        sharing=sparse.eye_array(size, format="csr"),
-        priority=sparse.csr_array(priority),
-    )
+    """Each turn has a lane of its own. `green` has the share of a minute for some turns."""
+    signals = {edges: (60 * share, 60 - 60 * share) for edges, share in (green or {}).items()}
+    gap_s = np.full(fork_network().n_turns, 5.0)  # of which Siegloch's least gap is 4 s
+    supply = plain_supply(fork_network(), signals=signals, yields=yields, gap_s=gap_s)
+    lane = np.zeros(len(gap_s), int)
+    lane[turns("approach side1")] = 1
+    lanes = {"lane_start": np.arange(len(lane) + 1), "from_lane": lane, "to_lane": 0 * lane}
+    return replace(supply, rules=replace(supply.rules, **lanes))
 
 
 def flows(**by_edges):
@@ -56,9 +50,10 @@ def flows(**by_edges):
     return flow_vps
 
 
-def capacities(right_of_way, usual_vps=None):
+def capacities(supply, usual_vps=None):
     tried = np.full((fork_network().n_turns, 1), 0.08)
-    return Capacities(model(), right_of_way, tried if usual_vps is None else usual_vps)
+    usual_vps, lost_s = tried if usual_vps is None else usual_vps, np.zeros(len(tried))
+    return SteadyQueues(fork_network(), supply, model().flow.share, usual_vps, lost_s)
 
 
 def test_a_signal_at_capacity_by_hand():
@@ -140,9 +135,9 @@ def test_moving_a_booking_equals_booking_afresh():
     assert moved.flow_vps()[side.turn[2], 1] == pytest.approx(np.exp(-5 / 100) / 200)
 
 
-def round_of(cars, right_of_way, extra_s=None, share=1):
+def round_of(cars, supply, extra_s=None, share=1):
     live = TrafficState(time_s=0, turn_extra_s=extra_s)
-    return Round(model(), live, Bookings(model(), right_of_way), cars, taken=NOBODY, share=share)
+    return Round(model(), live, Bookings(model(), supply), cars, taken=NOBODY, share=share)
 
 
 def test_only_a_clear_gain_is_worth_a_new_route():

@@ -60,7 +60,7 @@ class Case:
         self.speeds = rng.uniform(0.5, TOP_MPS, (SLOTS, network.n_links)).astype(np.float32)
         self.router, self.trajectory = router_for(model), trajectory_of(model, self.speeds)
         extra_s = rng.uniform(-10, 40, (count, len(EXTRA_KNOTS_S))).astype(np.float32)
-        self.junctions = MEAN_DELAYS._replace(extra_s=extra_s, signals=True)
+        self.junctions = MEAN_DELAYS._replace(extra_s=extra_s, single=True)
         self.origin, self.destination = (
             Position(link, rng.uniform(0, network.length_m[link]))
             for link in rng.integers(network.n_links, size=2).tolist()
@@ -204,7 +204,7 @@ def test_a_red_light_makes_the_longer_road_quicker():
     ends = [Position(0, 0), Position(1, 0)], [Position(2, 100)]
 
     def leaving(depart_s):
-        signals = MEAN_DELAYS._replace(signals=True)
+        signals = MEAN_DELAYS._replace(single=True)
         return router.fastest(
             frozen(network.free_speed_mps), Query(*ends, depart_s), junctions=signals
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.network import Network
-from stochroute.networks.supply import SPACING_M
+from stochroute.networks.supply import SPACING_M, Supply
 
 STEP_S = 30.0  # at which queues are counted
 _STANDING_S = 5.0  # a car that is this far behind its running time is in a queue
@@ -52,7 +52,8 @@ class Effect(NamedTuple):
 
     before: OnLinks
     after: OnLinks
-    delayed: Floats  # at each step: how many more cars are behind time
+    delayed: Floats  # at each step: how many more cars should have arrived, and have not
+    queued: Floats  # and how many more stand in queues
     diverted: float
     cut_off: float
 
@@ -64,7 +65,7 @@ class Effect(NamedTuple):
 
 def compare(
     network: Network,
-    running_s: Floats,
+    supply: Supply,
     period: Period,
     runs: tuple[Driven, Driven],
     *,
@@ -72,17 +73,17 @@ def compare(
     cut_off: float,
 ) -> Effect:
     """From a run without the events and one with them. Neither may count cut-off cars."""
-    before, after = (_on_links(network, running_s, period, run) for run in runs)
+    (before, usual), (after, queued) = (_on_links(network, supply, period, run) for run in runs)
     delayed = _behind_time(runs[1], period) - _behind_time(runs[0], period)
-    return Effect(before, after, delayed, diverted, cut_off)
+    return Effect(before, after, delayed, queued - usual, diverted, cut_off)
 
 
 def cleared_s(effects: Sequence[Effect], period: Period, over_s: Sequence[float]) -> float:
     """The median time by which the queues have gone, given when each pair's events were over."""
     times_s, steps_s = [], period.steps_s
     for effect, ended_s in zip(effects, over_s, strict=True):
-        most = max(_CLEARED_SHARE * effect.delayed.max(), _CLEARED_CARS)
-        clear: Bools = (effect.delayed <= most) & (steps_s >= ended_s)
+        most = max(_CLEARED_SHARE * effect.queued.max(), _CLEARED_CARS)
+        clear: Bools = (effect.queued <= most) & (steps_s >= ended_s)
         times_s.append(steps_s[clear.argmax()] if clear.any() else np.inf)
     return float(np.quantile(times_s, 0.5, method="higher"))
 
@@ -94,17 +95,22 @@ def _behind_time(run: Driven, period: Period) -> Floats:
     return (np.searchsorted(due, steps_s) - np.searchsorted(arrived, steps_s)).astype(float)
 
 
-def _on_links(network: Network, running_s: Floats, period: Period, run: Driven) -> OnLinks:
+def _on_links(
+    network: Network, supply: Supply, period: Period, run: Driven
+) -> tuple[OnLinks, Floats]:
+    """With the cars in all queues at each step."""
     within = (run.entry_s >= period.start_s) & (run.entry_s < period.end_s)
     spent_s = np.minimum(run.exit_s[within], period.last_s + period.end_s - period.start_s)
     spent_s = spent_s - run.entry_s[within]
     cars, time_s = (np.bincount(run.link[within], x, network.n_links) for x in (None, spent_s))
-    from_s = run.entry_s + running_s[run.link] + _STANDING_S
+    from_s = run.entry_s + supply.running_s[run.link] + _STANDING_S
     queued, steps_s = from_s < run.exit_s, period.steps_s
     links, row = np.unique(run.link[queued], return_inverse=True)
     change = np.zeros((len(links), len(steps_s) + 1))
     for times_s, sign in ((from_s, 1), (run.exit_s, -1)):
         np.add.at(change, (row, np.searchsorted(steps_s, times_s[queued])), sign * run.size[queued])
-    queue_m = np.zeros(network.n_links)
-    queue_m[links] = change.cumsum(axis=1)[:, :-1].max(axis=1) * SPACING_M / network.lanes[links]
-    return OnLinks(cars.astype(float), time_s.astype(float), np.minimum(queue_m, network.length_m))
+    queues, queue_m = change.cumsum(axis=1)[:, :-1], np.zeros(network.n_links)
+    queue_m[links] = queues.max(axis=1) / network.lanes[links]
+    queue_m *= np.maximum(network.length_m / supply.storage, SPACING_M)
+    on_links = cars.astype(float), time_s.astype(float), np.minimum(queue_m, network.length_m)
+    return OnLinks(*on_links), queues.sum(axis=0)

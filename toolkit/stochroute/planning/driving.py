@@ -102,12 +102,7 @@ class Driver:
         if not log.routes and self._predictions:
             trip.include(chosen)
             log.predicted_s = trip.durations(chosen, trip.sample(self._predictions, "report"))
-        self.offer(world, request, chosen)
-
-    def offer(self, world: World, request: RouteRequest, onward: Route) -> None:
-        """Send the car `onward` from its last committed link, unless it keeps turning back."""
-        log, current = self.logs.setdefault(request.car, Log()), request.route or ()
-        route = current[: request.committed] + onward
+        route = current[:fixed] + chosen
         if route != current and self._may_take(route, request, log):
             log.routes.append((request.time_s, route))
             world.follow(request.car, route)

@@ -194,7 +194,6 @@ def _flow_vps(model: Model, state: TrafficState, span_s: tuple[float, float]) ->
     flow_vps = model.usual_flow_vps(span_s[:1], state.weekday)[0].astype(float)
     if delays := state.event_delays:
         flow_vps[delays.links] += delays.added_vps[:, delays.knots(*span_s)].mean(axis=1)
-    flow_vps[state.closed_links(span_s[0], span_s[0])] = 0
     return np.maximum(np.bincount(model.network.original, flow_vps), 0)
 
 

@@ -15,7 +15,6 @@ from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.microsim.process.session import Sumo
 from stochroute.networks.supply import assume_supply
 from stochroute.observations.vehicles.passes import turn_index
-from stochroute.planning.driving import RouteRequest
 from stochroute.planning.fleet.bookings import Bookings
 from stochroute.planning.fleet.dispatch import Progress, Round
 from stochroute.planning.search.router import Route
@@ -124,11 +123,6 @@ class Fleet:
         """Whether the answer to the car's last request is clearly better than its own route."""
         links = (*self._links_of(car.lead_in), *route)
         return self._round.gains(self._cars[car.name].progress, self._turns_of(links))
-
-    def cheapest(self, request: RouteRequest) -> Route:
-        """The route that the screening found, from the first link where the car has a choice."""
-        link = request.route[request.committed] if request.route else request.origins[0].link
-        return self._round.cheapest(link, request.destinations[0].link)
 
     def rebook(self, name: str) -> None:
         """Take note of a route that SUMO has just accepted."""

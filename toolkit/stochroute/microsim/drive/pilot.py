@@ -158,11 +158,6 @@ class Pilot:
             return
         world.cars[name], car.refused = car, 0
         driver.answer(world, request)
-        # A planner takes every cost for time. So after a costly turn it expects to come too late
-        # for the queues further on, and can miss the better route.
-        unmoved = world.screened and name not in world.changed
-        if self._fleet and unmoved and (route := self._fleet.cheapest(request)):
-            driver.offer(world, request, route)
         self._refused += car.refused
 
 

@@ -99,12 +99,7 @@ class Round:
         best_s = [self._trees[goal][0][link] for link, goal in zip(here, goals, strict=True)]
         clear_s = cost_s - best_s - self._margin_s(cost_s)
         order = np.argsort(-clear_s, kind="stable")[: np.count_nonzero(clear_s > 0)].tolist()
-        return {car: self.cheapest(here[car], goals[car]) for car in order}
-
-    def cheapest(self, link: int, goal: int) -> tuple[int, ...]:
-        """At the round's first costs, to a goal that `better_routes` has seen; empty if none."""
-        cost_s, following = self._trees[goal]
-        return path_to(link, following)[::-1] if cost_s[link] < np.inf else ()
+        return {car: path_to(here[car], self._trees[goals[car]][1])[::-1] for car in order}
 
     def gains(self, car: Progress, turns: Ints) -> bool:
         """Whether `turns` cost the car clearly less than its own, with all routes given so far."""
@@ -129,10 +124,13 @@ class Round:
         if self._is_priced:
             return
         self._is_priced = True
-        added_s, self._surcharge_s[:] = self._bookings.prices_s()
-        extra_s = self._live_s + added_s
-        # A delay may fade no faster than time passes, or a later car would overtake.
-        self._extra_s[:] = np.maximum.accumulate(extra_s + LEADS_S, axis=1) - LEADS_S
+        added_s, cost_s = self._bookings.prices_s()
+        # Nothing may fade faster than time passes, or a car would gain by coming later.
+        self._extra_s[:], priced_s = (
+            np.maximum.accumulate(self._live_s + own_s + LEADS_S, axis=1) - LEADS_S
+            for own_s in (added_s, added_s + cost_s)
+        )
+        self._surcharge_s[:] = np.maximum(priced_s - self._extra_s, 0)
         self._cost_s = np.maximum(self._plain_s + self._extra_s, self._least_s) + self._surcharge_s
         self._cost_s += _CLOSED_S * self._shut
 

@@ -21,6 +21,7 @@ from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import load_background
 from stochroute.networks.network import Network
+from stochroute.networks.supply import Supply
 from stochroute.observations.vehicles.recording import Movements, Recording
 from stochroute.seeds import derive_seed
 
@@ -54,7 +55,7 @@ def engine_effects(experiment: Experiment, futures: Futures, period: Period) -> 
         effects.append(
             compare(
                 network,
-                supply.running_s,
+                supply,
                 period,
                 runs,
                 diverted=diverted.sum(),
@@ -87,7 +88,7 @@ def sumo_effects(
     config: PathLike,
     futures: Futures,
     period: Period,
-    running_s: Floats,
+    supply: Supply,
     *,
     seed: int,
     workers: int | None,
@@ -114,19 +115,19 @@ def sumo_effects(
     background = replace(background, end_s=min(background.end_s, period.last_s))
     runs = record(background, network, design, None, workers=workers, progress=progress)
     return [
-        _between_runs(network, running_s, period, before, after)
+        _between_runs(network, supply, period, before, after)
         for before, after in zip(runs[::2], runs[1::2], strict=True)
     ]
 
 
 def _between_runs(
-    network: Network, running_s: Floats, period: Period, before: Recording, after: Recording
+    network: Network, supply: Supply, period: Period, before: Recording, after: Recording
 ) -> Effect:
     if before.movements is None or after.movements is None:
         raise InputError(
             "No vehicle drives on the roads for cars by then. Check the events' times."
         )
-    usual, changed = (_trips(run.movements, running_s) for run in (before, after))  # type: ignore[arg-type]
+    usual, changed = (_trips(run.movements, supply.running_s) for run in (before, after))  # type: ignore[arg-type]
     # A car that found no room to start is in no output, but has waited all the same.
     waiting = usual.drop([*changed.index, *after.removed], errors="ignore").assign(arrive_s=np.inf)
     changed["expected_s"] = usual.expected_s.reindex(changed.index).fillna(changed.expected_s)
@@ -145,7 +146,7 @@ def _between_runs(
     )
     return compare(
         network,
-        running_s,
+        supply,
         period,
         (first, second),
         diverted=(counted.route[both] != changed.route[both]).sum(),

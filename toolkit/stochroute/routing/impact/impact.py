@@ -217,7 +217,7 @@ def impact(
     in_sumo = None
     if sumo is not None:
         staged = drawn_futures(model, known, state.time_s, derive_seed(seed, "sumo"), runs)
-        place = model.network, sumo, staged, period, experiment.supply.running_s
+        place = model.network, sumo, staged, period, experiment.supply
         in_sumo = staged, sumo_effects(*place, seed=seed, workers=workers, progress=progress)
         table = table.join(_sumo_table(model, period, in_sumo[1]).add_prefix("sumo_"))
     doubts = [str(one.message) for one in said] + _doubts(model, experiment.area, table, effects)

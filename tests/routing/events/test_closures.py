@@ -124,7 +124,7 @@ def test_a_planner_of_ones_own_cannot_pass(model):
         ({"closed": "missing.gpkg"}, "does not exist"),
         ({"closed": str(TOWN)}, "no GIS file"),
         ({"closed": shapely.box(0, 0, 1, 1)}, "covers no road"),
-        ({"closed": 12}, "holds no polygon"),
+        ({"closed": 12}, "holds no polygon, line or point"),
         ({"avoid": "hills"}, "motorway, toll, ferry"),
         ({"via": "Nowhere Lane"}, "Cannot find the via point"),
     ],

@@ -1,0 +1,51 @@
+"""Trips and capacities from SUMO runs."""
+
+import numpy as np
+import pytest
+
+import stochroute as sr
+from stochroute.calibration.sumo.engine import closable_links, closing_runs
+from stochroute.microsim.record import record
+from stochroute.microsim.runs import Run
+from stochroute.microsim.scenario.background import load_background
+from stochroute.networks.supply import assume_supply
+from support.engine import links_of, loaded, model_with_trips, stream
+from support.sumo import MAIN, SIDE, fork_network, write_fork
+
+pytestmark = pytest.mark.sumo
+SIGNAL = (
+    '<tlLogic id="f" programID="half" type="static"><phase duration="30" state="GG"/>'
+    '<phase duration="4" state="yy"/><phase duration="26" state="rr"/></tlLogic>'
+)
+
+
+def scenario(folder, period_s):
+    """Drivers who keep a long gap, so that the textbook's capacity is far too high."""
+    flow = f'<flow id="f" type="t" end="900" period="{period_s}"><route edges="{MAIN}"/></flow>'
+    return write_fork(folder, f'<vType id="t" tau="2.5"/>{flow}', additional=SIGNAL)
+
+
+def test_a_fitted_signal_passes_what_it_does_in_sumo_under_more_demand(tmp_path):
+    config, network = scenario(tmp_path / "usual", 7), fork_network()
+    model = sr.calibrate(sumo=config, runs=3, closure_runs=0, demand=(1, 1), seed=1, workers=1)
+    assert model.demand.vehicles.sum() == pytest.approx(900 / 7, abs=2)
+    busier = load_background(scenario(tmp_path / "busier", 4))
+    (run,) = record(busier, network, [Run(0, 9, 1.0, 0)], None, workers=1)
+    in_sumo = (run.movements.exit_s[run.movements.start[1:] - 1] < 900).sum()
+    fitted, textbook = (
+        (loaded(network, supply, stream(MAIN, 4, 225)).arrive_s < 900).sum()
+        for supply in (model.supply, assume_supply(network, model.supply.rules))
+    )
+    assert fitted == pytest.approx(in_sumo, rel=0.1)
+    assert textbook > 1.3 * in_sumo
+
+
+def test_the_links_to_close_have_a_way_round_and_different_cars():
+    network = fork_network()
+    demand = model_with_trips(network, {MAIN: 600, SIDE: 100}, span_s=(0, 2400)).demand
+    links = closable_links(network, demand)
+    assert links == links_of(network, "main1 side1").tolist()
+    assert closable_links(network, demand, spared=links_of(network, "main2")) == links[1:]
+    (run,) = closing_runs(links, demand, runs=1, level=1, seed=1)
+    assert [event.links[0] for event in run.events] == links[::-1]
+    assert np.diff([run.events[0].end_s, run.events[1].start_s]) == 0
