@@ -60,7 +60,7 @@ nav:
       - Planners: planners.md
       - Batches: batch.md
       - Matrices and isochrones: matrices.md
-      - What if: what-if.md
+      - Closures and incidents: events.md
       - Speeds for other tools: speeds.md
       - The map and the HTTP API: serve.md
   - Calibrate and test:
@@ -73,6 +73,7 @@ nav:
       - Real trips: results/real-trips.md
       - Freeways: results/freeways.md
       - City sensors: results/city-sensors.md
+      - Closures and incidents: results/events.md
       - One car in SUMO: results/closed-loop.md
       - Fleets in SUMO: results/fleets.md
       - Trip times in SUMO: results/trip-times.md
