@@ -42,9 +42,9 @@ TUNING_LINKS = {
     "wildau": ["-4895001#0", "131942152", "-502325084#1", "-782714966#0", "-311298665"],
     "berlin": ["-142575655#10", "-142575655#4", "142575655#4", "-142575655#0", "142575674#3"],
 }
-LINKS, SEEDS, TRIPS = 4, 7, 200
+LINKS, SEEDS, TRIPS = 3, 7, 200
 LEAST_ADDED_S = 20.0
-BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 12
+BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 8
 OURS = "k-beam-greedy"
 
 
@@ -79,9 +79,24 @@ class Case:
     def times_s(self, link: int | None = None) -> pd.DataFrame:
         """Each car's time on the road, with a column for each seed, and `link` closed all day."""
         closed = () if link is None else (Event(name="", kind="works", links=np.array([link])),)
-        slow = self.tuning and self.city.name.startswith("bologna")
-        runs = self.runs(f"closed-{link}", [closed] * (3 if slow else SEEDS))
+        runs = self.runs(f"closed-{link}", [closed] * SEEDS)
         return pd.concat([cars_of(run).time_s for run in runs], axis=1, ignore_index=True)
+
+    def blockages(self) -> list[tuple[Event, Recording]]:
+        """Of all lanes of a busy link, each in a run of its own."""
+        network, background = self.city.network, self.city.background
+        tuned = [network.link_index[name] for name in TUNING_LINKS[self.city.name]]
+        busy = tuned if self.tuning else np.setdiff1d(busy_links(background, network), tuned)
+        random = np.random.default_rng(derive_seed(SEED, "blockages", self.tuning))
+        first_s, last_s = background.busy_s
+        starts_s = random.uniform(first_s, last_s - BLOCKED_S, BLOCKAGES).round()
+        events = [
+            Event(name="", kind="incident", links=np.array([link]), start_s=s, end_s=s + BLOCKED_S)
+            for link, s in zip(
+                np.resize(random.permutation(busy), BLOCKAGES), starts_s, strict=True
+            )
+        ]
+        return list(zip(events, self.runs("blocked", [(e,) for e in events]), strict=True))
 
 
 def cars_of(run: Recording) -> pd.DataFrame:
@@ -175,20 +190,10 @@ def closures(cases: Sequence[Case]) -> None:
 
 def blockage_trips(case: Case) -> pd.DataFrame:
     """The trips that start around a blockage of all lanes, each forecast along its own route."""
-    model, background = case.city.model(), case.city.background
-    tuned = [model.network.link_index[name] for name in TUNING_LINKS[case.city.name]]
-    busy = tuned if case.tuning else np.setdiff1d(busy_links(background, model.network), tuned)
-    random = np.random.default_rng(derive_seed(SEED, "blockages", case.tuning))
-    starts_s = random.uniform(
-        background.busy_s[0], background.busy_s[1] - BLOCKED_S, BLOCKAGES
-    ).round()
-    events = [
-        Event(name="", kind="incident", links=np.array([link]), start_s=s, end_s=s + BLOCKED_S)
-        for link, s in zip(np.resize(random.permutation(busy), BLOCKAGES), starts_s, strict=True)
-    ]
+    model = case.city.model()
     empty = replace(model, demand=replace(model.demand, vehicles=0 * model.demand.vehicles))
     parts = []
-    for event, run in zip(events, case.runs("blocked", [(e,) for e in events]), strict=True):
+    for event, run in case.blockages():
         first_s, last_s = event.start_s - AROUND_S, event.end_s + AROUND_S
         cars = cars_of(run).query(f"{first_s} <= depart_s <= {last_s} and time_s < inf")
         end_m = model.network.length_m[[route[-1] for route in cars.route]]

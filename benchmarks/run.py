@@ -16,7 +16,6 @@ from pathlib import Path
 import batches
 import commands
 import guidance
-import loading
 import matching
 import matrices
 import sampling
@@ -24,6 +23,7 @@ import serving
 import shortcuts
 from setting import City, Row, Setting, faster
 
+import loading
 import planning
 from stochroute.io.files import cache_folder
 from stochroute.parallel.tasks import count_cores

@@ -77,7 +77,6 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     warnings.simplefilter("ignore", sr.StochrouteWarning)
     table = study(parser.parse_args().data / "detectors" / "sr57s")
-    table.to_pickle("/tmp/u/police.pkl")
     rows = []
     for title, chosen in (("With a queue", table.queued), ("Without one", ~table.queued)):
         for wait, own in table[chosen].groupby("wait"):

@@ -36,8 +36,8 @@ def test_a_links_time_holds_the_mean_delay_of_its_turns():
     model = steady_model(build_network(roads, delays={("in", "left"): 20, ("in", "right"): 4}))
     model = replace(model, flow=replace(model.flow, share=np.array([0.2, 0.6])))
     table = sr.speeds(model).table.set_index("link_id")
-    assert table.loc["in"].tolist() == pytest.approx([36, 36, 36, 8, 38])
-    assert table.loc["right"].tolist() == pytest.approx([18, 18, 18, 0, 20])
+    assert table.loc["in"].tolist() == pytest.approx([36, 36, 36, 8, 38, 0])
+    assert table.loc["right"].tolist() == pytest.approx([18, 18, 18, 0, 20, 0])
 
 
 def test_the_rush_hour_is_slower_and_less_sure():

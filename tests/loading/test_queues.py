@@ -89,6 +89,23 @@ def test_an_actuated_green_lasts_while_cars_come():
     assert entries_s(CHAIN, done, "bc") == close_to([20, 22, 24, 26, 28, 30, 46])
 
 
+def test_a_turn_with_a_green_of_its_own_does_not_hold_one_in_which_it_gives_way():
+    rules = plain_supply(MERGE, yields=[("bc cd", "ac cd")]).rules
+    shared = replace(
+        rules,
+        signal=np.zeros(2, int),
+        green_start=np.array([0, 2, 4]),
+        green=np.array([True, False, True, False]),
+        phase_start=np.array([0, 2]),
+        shortest_s=np.full(2, 5.0),
+        longest_s=np.full(2, 50.0),
+        offset_s=np.zeros(1),
+    )
+    assert shared.holds_green().tolist() == [True, False, True, False]
+    protected = replace(shared, green=np.array([True, False, True, True]))
+    assert protected.holds_green().tolist() == [True, False, False, True]
+
+
 def test_two_turns_share_the_capacity_of_their_exit():
     done = loaded(MERGE, plain_supply(MERGE), stream("ac cd", 2, 50) + stream("bc cd", 2, 50))
     assert np.sort(done.arrive_s) == close_to(20 + 2 * np.arange(100))
@@ -156,6 +173,12 @@ def test_a_car_that_a_queue_makes_late_for_works_turns_away():
     ]
     done = loaded(DIAMOND, plain_supply(DIAMOND), [(ALONG, 0)], events)
     assert (done.fate[0], done.arrive_s[0]) == (Fate.DIVERTED, pytest.approx(136, abs=0.05))
+
+
+def test_a_car_foresees_works_that_begin_while_it_is_on_its_first_link():
+    event = event_on(CHAIN, "bc", "works", start_s=5, end_s=900)
+    done = loaded(CHAIN, plain_supply(CHAIN), [(ALONG, 0)], [event])
+    assert (done.fate[0], len(done.passages()[0])) == (Fate.NO_WAY, 0)
 
 
 def test_a_car_with_no_way_round_does_not_leave():

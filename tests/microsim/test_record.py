@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from stochroute.microsim.surprises import Surprises
 
 from stochroute.errors import InputError
 from stochroute.microsim.drive.peers.device import Device
@@ -8,6 +7,7 @@ from stochroute.microsim.record import record_runs
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import CAR_TYPE, load_background
 from stochroute.microsim.scenario.config import read_scenario
+from stochroute.microsim.staging import Staging
 from stochroute.networks.sources.sumo import read_sumo_network
 from stochroute.observations.vehicles.recording import Incident
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork
@@ -89,10 +89,10 @@ def test_the_rerouting_device_sees_a_breakdown_on_one_lane_of_two(backend, tmp_p
     background = Device().equip(load_background(write_fork(tmp_path, late)))
     with running(background) as on:
         sumo, incident = on.sumo, Incident(*links("approach"), lane=1, start_s=5, duration_s=400)
-        made = Surprises(
-            sumo, background, fork_network(), on.lanes, [incident], kind="breakdown", seed=0
+        made = Staging(
+            sumo, background, fork_network(), on.lanes, breakdowns=[incident], events=(), seed=0
         )
-        on = on._replace(surprises=made)
+        on = on._replace(staging=made)
         sumo.route.add("r", ["side1"])
         sumo.vehicle.add("probe", "r", CAR_TYPE)
         sumo.vehicle.setStop("probe", "side1", 100, duration=900)

@@ -48,8 +48,10 @@ def test_a_closure_moves_its_flow_to_the_detour(model):
 
 def test_trips_with_no_way_are_cut_off_and_lose_no_hours(model):
     facts = sr.impact(model, closed="link:out@08:00-08:30", seed=1).to_dict()
-    assert facts["cut_off"] == pytest.approx(300, abs=10)
-    assert facts["delay_veh_h"]["mean"] == pytest.approx(0, abs=0.1)
+    # Of 300 cars, those due in its last 100 s take the longer road, and so find it open again.
+    late = 100 / 6
+    assert facts["cut_off"] == pytest.approx(300 - late, abs=10)
+    assert facts["delay_veh_h"]["mean"] == pytest.approx(late * 100 / 3600, abs=0.1)
 
 
 def test_a_queue_beyond_the_map_is_pointed_out(model):

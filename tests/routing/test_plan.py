@@ -42,9 +42,9 @@ def test_every_planner_plans_the_same_again_from_its_reported_seed(grid, name):
 def test_the_reported_futures_did_not_choose_the_route(grid, monkeypatch):
     seeds, durations = [], Trip.durations
 
-    def spy(trip, route, futures, *rest):
+    def spy(trip, route, futures, *rest, **options):
         seeds.append(futures[0]._futures.seed)
-        return durations(trip, route, futures, *rest)
+        return durations(trip, route, futures, *rest, **options)
 
     monkeypatch.setattr(Trip, "durations", spy)
     plan = sr.plan(grid, *ACROSS, alternatives=0, seed=1)

@@ -13,7 +13,6 @@ from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.observe.observer import Observer
 from stochroute.networks.network import Position
 from stochroute.planning.driving import Driver, drive
-from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.catalogue import make_planner
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork
 
@@ -193,9 +192,7 @@ def test_a_fleets_car_is_routed_before_it_leaves_and_so_starts_in_the_right_lane
         assert (vehicle.getLaneID("car"), vehicle.getRoute("car")[1]) == ("approach_1", "side1")
 
 
-def test_a_fleets_car_takes_a_clearly_better_route_that_its_planner_misses(tmp_path, monkeypatch):
-    monkeypatch.setattr(BestOfK, "choose", lambda _, situation: situation.current_route or ahead)
-    ahead = links(MAIN.removeprefix("in "))
+def test_a_fleets_car_goes_round_a_queue_that_other_cars_of_the_fleet_stand_in(tmp_path):
     car = f'<vehicle id="car" depart="200"><route edges="{MAIN}"/></vehicle>'
     with running(write_fork(tmp_path, STEADY + blockage(1) + car)) as on:
         pilot = Pilot(model(), on.sumo, seed=1)

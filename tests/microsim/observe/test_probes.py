@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from stochroute import InputError, Pilot, load_model
+from stochroute.arrays import row_owners
 from stochroute.microsim.drive.traffic import watch
 from stochroute.microsim.observe.probes import Probes
 from stochroute.microsim.observe.right_of_way import read_right_of_way
@@ -65,9 +66,8 @@ def test_green_shares_and_priority_are_read_from_the_simulation(tmp_path):
     def turn(edges):
         return network.turn_between(*links(edges))
 
-    assert np.flatnonzero(rules.cycle_s).tolist() == [turn("join tiny")]
-    assert (rules.green_share[turn("join tiny")], rules.cycle_s.max()) == (0.25, 80)
-    assert [*zip(*rules.priority.nonzero(), strict=True)] == [
+    assert np.flatnonzero(rules.cycle_s()).tolist() == [turn("join tiny")]
+    assert (rules.green_share()[turn("join tiny")], rules.cycle_s().max()) == (0.25, 80)
+    assert [*zip(row_owners(rules.foe_start), rules.foe, strict=True)] == [
         (turn("side2 join"), turn("main2 join"))
     ]
-    assert rules.sharing[turn("approach main1"), turn("approach side1")] == 0

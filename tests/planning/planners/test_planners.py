@@ -128,7 +128,7 @@ def test_footnote_3_scores_each_candidate_on_the_other_planning_futures(monkeypa
     # With its own future counted, the first route would win: 21 against 24.
     times_s = {(0, 1): np.array([1.0, 10, 10]), (0, 2): np.array([8.0, 8, 8])}
     monkeypatch.setattr(trip, "fastest_in", lambda _: [Found(route, 0) for route in own])
-    monkeypatch.setattr(trip, "durations", lambda route, *_: times_s[route])
+    monkeypatch.setattr(trip, "durations", lambda route, *_, **__: times_s[route])
     sampled = calls_to(monkeypatch, Trip, "sample")
     assert ask(BestOfK(k=3, score_on="planning", blends=False), Situation(trip)) == (0, 2)
     assert sum(count for _trip, count, *_ in sampled) == 3

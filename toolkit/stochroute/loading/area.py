@@ -101,6 +101,7 @@ class Area:
             signal=np.where(signal < 0, NONE, np.searchsorted(signals, signal)).astype(np.int32),
             green_start=row_starts(np.diff(rules.green_start)[turns]),
             green=rules.green[greens],
+            holds_green=rules.holds_green()[greens],
             phase_start=row_starts(np.diff(rules.phase_start)[signals]),
             shortest_s=rules.shortest_s[phases],
             longest_s=rules.longest_s[phases],

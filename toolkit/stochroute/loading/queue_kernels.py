@@ -162,9 +162,11 @@ def _at_signal(roads: Roads, queues: Queues, turn: int, first_s: float, time_s: 
     if signal == NONE:
         return time_s
     phase, changed_s = roads.phase_start[signal] + queues.phase[signal], queues.changed_s[signal]
-    if not roads.green[roads.green_start[turn] + queues.phase[signal]]:
+    light = roads.green_start[turn] + queues.phase[signal]
+    if not roads.green[light]:
         return max(int(time_s) + 1, changed_s + roads.shortest_s[phase])
-    queues.called_s[signal] = max(queues.called_s[signal], time_s + roads.extension_s[phase])
+    if roads.holds_green[light]:
+        queues.called_s[signal] = max(queues.called_s[signal], time_s + roads.extension_s[phase])
     return max(time_s, changed_s + roads.start_up_s) if first_s < changed_s - 1 else time_s
 
 
@@ -265,7 +267,8 @@ def _set_out(run: Run, car: int, now: int) -> None:
         roads, paths, restrictions, own, now, cars.informed[car]
     ):
         if paths.detour_s[route] + _DETOUR_KEPT_S < now:
-            found = choose_again(roads, paths, restrictions, queues, space, own, link, now + 0.0)
+            at_end_s = now + roads.running_s[link]
+            found = choose_again(roads, paths, restrictions, queues, space, own, link, at_end_s)
             paths.detour[route], paths.detour_s[route] = found, now
         place = paths.detour[route]
     if place == NONE:

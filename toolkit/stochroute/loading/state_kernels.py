@@ -33,6 +33,7 @@ class Roads(NamedTuple):
     signal: Ints
     green_start: Ints
     green: Bools
+    holds_green: Bools
     phase_start: Ints
     shortest_s: Floats
     longest_s: Floats

@@ -57,6 +57,18 @@ class RightOfWay:
         by_signal = np.bincount(row_owners(self.phase_start), self.longest_s, len(self.offset_s))
         return np.append(by_signal, 0)[self.signal]
 
+    def holds_green(self) -> Bools:
+        """As `green`: whether a turn's cars keep an actuated phase going.
+
+        A turn that has a phase to itself does not hold those in which it gives way.
+        """
+        turn, owner = row_owners(self.foe_start), row_owners(self.green_start)
+        same = self.signal[turn] == self.signal[self.foe]
+        own, foes = (row_entries(self.green_start, side[same]) for side in (turn, self.foe))
+        protected = self.green & (np.bincount(own, self.green[foes], len(self.green)) == 0)
+        has_one = np.bincount(owner, protected, len(self.signal)) > 0
+        return np.where(has_one[owner], protected, self.green)
+
     def green_share(self) -> Floats:
         """The part of that cycle in which each turn may go; 1 without a signal."""
         signalled = self.signal != NO_SIGNAL

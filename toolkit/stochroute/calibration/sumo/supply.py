@@ -21,14 +21,17 @@ from stochroute.loading.events import Event
 from stochroute.loading.load import Itineraries, Vehicles, load
 from stochroute.networks.network import Network
 from stochroute.networks.right_of_way import NO_SIGNAL
-from stochroute.networks.supply import ENOUGH_QUEUED, SATURATION_S, Supply, assume_supply
+from stochroute.networks.supply import ENOUGH_QUEUED, SATURATION_S, SPACING_M, Supply, assume_supply
 from stochroute.networks.turns import prior_delays_s
 from stochroute.observations.vehicles.recording import Movements, Recording
 
 _QUEUED_S = 10.0  # a car that is this late when the one before it leaves stands in a queue
+_FULL_CARS, _FULL_SHARE = 6, 0.8  # a lane with more cars than this, this densely packed, was full
+_UNHINDERED, _UNHINDERED_AT_A_SIGNAL = 0.25, 0.04  # the quickest shares of a link's cars
 _PERIOD_S = 600.0  # over which a link's times are summed
 _LOSS_POWER = 0.85
-_MOST_ROUNDS = 100
+_CLOSE = 0.3  # a smaller relative misfit counts by its square
+_MOST_ROUNDS = 80
 # How far each kind of parameter is first moved, in its log.
 _DRIVING_STEPS = {
     "wave_mps": 0.08,
@@ -77,6 +80,10 @@ class Replay:
     def _seen_s(self) -> Floats:
         return self._totals_s(self.moved.link, self.moved.entry_s, self.moved.exit_s)
 
+    @cached_property
+    def _scale(self) -> float:
+        return float((self._seen_s**_LOSS_POWER).sum() + 1e-9)
+
     def _totals_s(self, link: Ints, entry_s: Floats, exit_s: Floats) -> Floats:
         """The time spent on each link by the cars that entered it in each period."""
         (start_s, end_s), entered = self.moved.span_s, np.isfinite(entry_s)
@@ -86,8 +93,8 @@ class Replay:
         totals_s = np.bincount(cell, spent_s, self.network.n_links * periods)
         return totals_s.astype(float).reshape(-1, periods)
 
-    def loss(self, area: Area, supply: Supply, seed: int) -> Floats:
-        """How far the engine's times are from SUMO's, by link."""
+    def misfit(self, area: Area, supply: Supply, seed: int) -> Floats:
+        """The engine's times less SUMO's, as (links, periods), with long queues damped."""
         (routes, route), moved = self._cars, self.moved
         cars = Vehicles.of(route, moved.due_s, moved.size, np.random.default_rng(seed))
         loading = load(area, area.roads(supply), routes, cars, moved.span_s, self.events)
@@ -96,8 +103,11 @@ class Replay:
         # huge queue. Counted in full, that would push every capacity up.
         over = ours_s > seen_s
         ours_s[over] = seen_s[over] * (1 + np.log(ours_s[over] / (seen_s[over] + 1e-9)))
-        scale = (seen_s**_LOSS_POWER).sum() + 1e-9
-        return np.abs(ours_s**_LOSS_POWER - seen_s**_LOSS_POWER).sum(axis=1) / scale
+        return (ours_s**_LOSS_POWER - seen_s**_LOSS_POWER) / self._scale
+
+    def pull(self, misfit: Floats) -> Floats:
+        """The slope of Huber's loss at a misfit."""
+        return np.clip(misfit * self._scale / (_CLOSE * self._seen_s**_LOSS_POWER + 1e-9), -1, 1)
 
 
 def replays_of(network: Network, recordings: Sequence[Recording]) -> list[Replay]:
@@ -110,7 +120,7 @@ def replays_of(network: Network, recordings: Sequence[Recording]) -> list[Replay
 
 
 def measure_supply(network: Network, recordings: Sequence[Recording]) -> Supply:
-    """Headways from the cars that left a standing queue, and running times from the quickest."""
+    """Headways and storage from the queues, and running times from the quickest cars."""
     replays = replays_of(network, recordings)
     rules = next((run.right_of_way for run in recordings if run.right_of_way), None)
     turn, apart_s = (np.concatenate(own) for own in zip(*map(_queued, replays), strict=True))
@@ -126,6 +136,7 @@ def measure_supply(network: Network, recordings: Sequence[Recording]) -> Supply:
     return replace(
         supply,
         headway_s=supply.headway_s * ratio ** (cars / (cars + ENOUGH_QUEUED)),
+        storage=_storage(network, replays),
         crossing_s=_crossing_s(network, supply, replays),
         queued=np.bincount(turn, minlength=network.n_turns).astype(float),
     ).with_room_to_flow(network)
@@ -143,16 +154,36 @@ def _queued(replay: Replay) -> tuple[Ints, Floats]:
     return replay.turn[car[queued]], (moved.exit_s[car] - moved.exit_s[before])[queued]
 
 
+def _storage(network: Network, replays: Sequence[Replay]) -> Floats:
+    """By the spacing of cars on full links, and no less than each link was seen to hold."""
+    held, longest_s = np.zeros((2, network.n_links))
+    for moved in (replay.moved for replay in replays):
+        done = np.isfinite(moved.exit_s)
+        link, size = moved.link[done], np.repeat(moved.size.clip(1), np.diff(moved.start))[done]
+        entry_s, exit_s, links = moved.entry_s[done], moved.exit_s[done], np.tile(link, 2)
+        order = np.lexsort((np.r_[exit_s, entry_s], links))
+        np.maximum.at(held, links[order], np.cumsum(np.r_[-size, size][order]))
+        np.maximum.at(longest_s, link, exit_s - entry_s)
+    held = held / network.lanes - 1  # one of them stood in the junction
+    per_m = held / np.maximum(network.length_m, 1)
+    full = (network.lanes == 1) & (held > _FULL_CARS) & (per_m * SPACING_M > _FULL_SHARE)
+    full &= longest_s > _QUEUED_S * held
+    usual_per_m = np.median(np.r_[per_m[full], 1 / SPACING_M])
+    return np.maximum(network.length_m * usual_per_m + 0.5, held)
+
+
 def _crossing_s(network: Network, supply: Supply, replays: Sequence[Replay]) -> Floats:
-    """So that a turn and the link after it take what the quickest quarter of their cars took."""
+    """So that a turn and the link after it take what their unhindered cars took."""
     turn = np.concatenate([replay.turn[:-1] for replay in replays])
     time_s = np.concatenate([(r.moved.exit_s - r.moved.entry_s)[1:] for r in replays])
     driven = np.flatnonzero((turn >= 0) & np.isfinite(time_s))
     order = driven[np.lexsort((time_s[driven], turn[driven]))]
     turn, time_s = turn[order], time_s[order]
     counts = np.bincount(turn, minlength=network.n_turns)
-    quartile_s = time_s[(np.cumsum(counts) - counts + counts // 4)[turn]]
-    free = time_s <= quartile_s + 2  # SUMO's times are whole seconds
+    to_signal = np.isin(network.turn_to, network.turn_from[supply.rules.signal != NO_SIGNAL])
+    quickest = counts * np.where(to_signal, _UNHINDERED_AT_A_SIGNAL, _UNHINDERED)
+    unhindered_s = time_s[(np.cumsum(counts) - counts + quickest.astype(int))[turn]]
+    free = time_s <= unhindered_s + 2  # SUMO's times are whole seconds
     cars, total_s = (np.bincount(turn[free], x, network.n_turns) for x in (None, time_s[free]))
     # The map's delay for a SUMO turn holds the time to drive through its junction.
     side = bool(network.report.get("left_hand_traffic"))
@@ -188,10 +219,16 @@ def _search(
     random, common = np.random.default_rng(0), np.arange(len(step)) < len(_DRIVING_STEPS)
     own, by_kind, mean, power = np.zeros(len(step)), np.zeros(len(kind_step)), 0.0, 0.0
 
+    misfits: dict[Replay, Floats] = {}
+
     def slope(trial: tuple[Replay, Floats, Floats, int]) -> Floats:
         replay, centre, move, seed = trial
-        up, down = (replay.loss(area, _scaled(supply, centre + s * move), seed) for s in (1, -1))
-        return nearby @ (up - down) * np.sign(move)
+        up, down = (replay.misfit(area, _scaled(supply, centre + s * move), seed) for s in (1, -1))
+        # Loadings of their own say which way to go. Judged by the two trials, the search would
+        # prefer capacities at which nothing depends on chance, and those are too high.
+        misfit = replay.misfit(area, _scaled(supply, centre), seed + 1)
+        misfits[replay] = (misfit + misfits.get(replay, misfit)) / 2
+        return nearby @ (replay.pull(misfits[replay]) * (up - down)).sum(axis=1) * np.sign(move)
 
     for done in range(rounds):
         cooling, centre = 1 - 0.6 * done / rounds, own + kinds @ by_kind
@@ -205,10 +242,10 @@ def _search(
         power += (0.2 if done else 1) * ((slopes**2).sum(axis=0) - power)
         descent = np.clip(slopes.sum(axis=0) / np.sqrt(power + _LEAST_SLOPE**2), -2, 2)
         descent *= _LEARNING_RATE * cooling
-        own -= step * (1 + common) * descent[: len(step)] + _SHRINKAGE * own * ~common
+        own -= step * descent[: len(step)] + _SHRINKAGE * own * ~common
         by_kind -= kind_step * descent[len(step) :]
-        # The steps are noisy, so the result is the mean of the last third of them.
-        mean += (own + kinds @ by_kind - mean) / max(done + 1 - 2 * rounds // 3, 1)
+        # The steps are noisy, so the result is the mean of the last half of them.
+        mean += (own + kinds @ by_kind - mean) / max(done + 1 - rounds // 2, 1)
         yield _scaled(supply, np.asarray(mean))
 
 
