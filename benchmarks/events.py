@@ -45,7 +45,12 @@ TUNING_LINKS = {
 LINKS, SEEDS, TRIPS = 3, 7, 200
 LEAST_ADDED_S = 20.0
 BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 8
-OURS = "k-beam-greedy"
+ANNOUNCED_RUNS = 4
+DRIVERS = {
+    "not told": ("k-beam-greedy", False),
+    "told": ("k-beam-greedy", True),
+    "mean": ("greedy-mean-speed", True),
+}
 
 
 @dataclass
@@ -157,35 +162,34 @@ def closure_cells(trips: pd.DataFrame) -> list[str]:
     return cells
 
 
-def closures(cases: Sequence[Case]) -> None:
-    header = [
-        "Divert: ours / SUMO's",
-        "Missed",
-        "SUMO's noise",
-        "Others: ours / SUMO's",
-        "Missed",
-        "SUMO's noise",
-    ]
-    kinds: dict[str, Callable[[Case], sr.Model]] = {
-        "These links never closed in calibration": lambda case: case.city.model(spared=case.links),
-        "Default calibration": lambda case: case.city.model(),
-        "No fitted capacities or trips": lambda case: replace(
-            case.city.model(), supply=None, demand=None
-        ),
+def print_closures(title: str, cases: Sequence[Case], model_of: Callable[[Case], sr.Model]) -> None:
+    trips = {case.city.name: closure_trips(case, model_of(case)) for case in cases}
+    each = {
+        f"{name} `{link}`": own
+        for name, city in trips.items()
+        for link, own in city.groupby("link", sort=False)
     }
-    for title, model_of in kinds.items():
-        trips = {case.city.name: closure_trips(case, model_of(case)) for case in cases}
-        rows = [[name, *closure_cells(own)] for name, own in trips.items()]
-        print_table([title, *header], [*rows, ["Together", *closure_cells(pd.concat(trips))]])
-        if title == next(iter(kinds)):
-            each = [
-                (f"{name} {link}", own)
-                for name, city in trips.items()
-                for link, own in city.groupby("link", sort=False)
-            ]
-            print_table(
-                ["By closure", *header], [[name, *closure_cells(own)] for name, own in each]
-            )
+    groups = each | trips | {"Together": pd.concat(trips)}
+    header = [
+        f"{who}{what}"
+        for who in ("Divert: ", "Others: ")
+        for what in ("ours / SUMO's", "missed", "SUMO's noise")
+    ]
+    print_table([title, *header], [[name, *closure_cells(own)] for name, own in groups.items()])
+
+
+def closures(cases: Sequence[Case]) -> None:
+    print_closures("Default calibration", cases, lambda case: case.city.model())
+
+
+def spared(cases: Sequence[Case]) -> None:
+    title = "These links never closed in calibration"
+    print_closures(title, cases, lambda case: case.city.model(spared=case.links))
+
+
+def assumed(cases: Sequence[Case]) -> None:
+    title = "No fitted capacities or trips"
+    print_closures(title, cases, lambda case: replace(case.city.model(), supply=None, demand=None))
 
 
 def blockage_trips(case: Case) -> pd.DataFrame:
@@ -250,23 +254,30 @@ def blockages(cases: Sequence[Case]) -> None:
         print_table([title, *header], rows)
 
 
-def announced(cases: Sequence[Case]) -> None:
-    """The runs and trips are those of `calibration/closed_loop.py --parts headline --runs 16`."""
-    runs, seed = (4, SEED + 100) if cases[0].tuning else (16, SEED)
-    options = {"incidents": INCIDENTS, "demand": DEMAND, "deadline": 1.2, "limit": "25min"}
-    options |= {"runs": runs, "trips": 80 * runs, "seed": seed, "progress": True}
-    drivers = {"not told": (OURS, False), "told": (OURS, True), "mean": ("greedy-mean-speed", True)}
-    trips = pd.concat(
-        sr.validate(
-            case.city.model(),
-            sumo=case.city.config,
-            planners={name: planner},
-            announce=told,
-            **options,
-        ).trips.assign(scenario=case.city.name)
-        for case in cases
-        for name, (planner, told) in drivers.items()
+def announced_trips(case: Case, name: str) -> pd.DataFrame:
+    """The runs and trips are those of `calibration/closed_loop.py --parts headline`."""
+    planner, told = DRIVERS[name]
+    validate = partial(
+        sr.validate,
+        case.city.model(),
+        sumo=case.city.config,
+        planners={name: planner},
+        announce=told,
+        incidents=INCIDENTS,
+        demand=DEMAND,
+        deadline=1.2,
+        limit="25min",
+        runs=ANNOUNCED_RUNS,
+        trips=80 * ANNOUNCED_RUNS,
+        seed=SEED + 100 * case.tuning,
+        progress=True,
     )
+    trips = case.city.kept(f"announced-{name}-{case.tuning}", lambda: validate().trips)
+    return trips.assign(scenario=case.city.name)
+
+
+def announced(cases: Sequence[Case]) -> None:
+    trips = pd.concat(announced_trips(case, name) for case in cases for name in DRIVERS)
     groups = {**dict(list(trips.groupby("scenario", sort=False))), "Together": trips}
     rows = [
         [
@@ -323,7 +334,7 @@ def speed(cases: Sequence[Case]) -> None:
     print_table(["", "SUMO's hour", "One closure", "Of SUMO's", "30 closures", "Of one"], rows)
 
 
-PARTS = {part.__name__: part for part in (closures, blockages, announced, speed)}
+PARTS = {part.__name__: part for part in (closures, spared, assumed, blockages, announced, speed)}
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ import pandas as pd
 import stochroute as sr
 from stochroute.calibration.calibrate import RUNS
 from stochroute.calibration.options import RunOptions
+from stochroute.calibration.sumo.engine import with_engine
 from stochroute.calibration.sumo.fit import fit_recordings, record_closures
 from stochroute.experiments.validation.statistics import paired_difference
 from stochroute.microsim.record import record_runs
@@ -74,8 +75,12 @@ class City:
         """The model fitted on 8 runs, and 8 with roads closed."""
         path = self.folder / f"{'-'.join(map(str, ['fitted', loops, *spared]))}.model"
         if not path.exists():
-            runs = self.runs("calibrate", RUNS, loops), self.closure_runs(spared)
-            fit_recordings(self.network, *runs).save(path)
+            runs, closed = self.runs("calibrate", RUNS, loops), self.closure_runs(spared)
+            if spared:
+                usual = self.model(loops)
+                with_engine(usual, [*runs, *closed], usual.demand).save(path)
+            else:
+                fit_recordings(self.network, runs, closed).save(path)
         return sr.load_model(path)
 
 
