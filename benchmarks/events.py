@@ -1,6 +1,6 @@
 """Closures and blockages against SUMO: the tables of docs/results/events.md.
 
-Finished simulations and models are kept in the work folder, so the study can resume.
+Finished simulations, models and scores are kept in the work folder, so the study can resume.
 
 Usage: python benchmarks/events.py DATA_FOLDER [--parts PART ...]
 """
@@ -81,6 +81,10 @@ class Case:
         simulate = partial(record, self.city.background, self.city.network, design, None)
         return self.city.kept(f"{purpose}-{name}", partial(simulate, progress=True, label=name))
 
+    def scored(self, name: str, score: Callable[["Case"], pd.DataFrame]) -> pd.DataFrame:
+        """A table of results, which is kept too."""
+        return self.city.kept(f"scores-{name}{'-tuning' * self.tuning}", partial(score, self))
+
     def times_s(self, link: int | None = None) -> pd.DataFrame:
         """Each car's time on the road, with a column for each seed, and `link` closed all day."""
         closed = () if link is None else (Event(name="", kind="works", links=np.array([link])),)
@@ -121,8 +125,22 @@ def missed(ours_s: pd.Series, sumos_s: pd.Series) -> str:
     return f"{(ours_s - sumos_s).abs().mean() / max(sumos_s.abs().mean(), LEAST_ADDED_S):.0%}"
 
 
+def times_along(
+    model: sr.Model, cars: pd.DataFrame, first_s: float, last_s: float, events: Sequence[Event]
+) -> np.ndarray:
+    """Each car's time on its own route in 40 futures, for departures between two times."""
+    end_m = model.network.length_m[[route[-1] for route in cars.route]]
+    cohort = Cohort(0, first_s, RouteSet.of([*cars.route], 0, end_m, cars.depart_s), cars.time_s)
+    state = disrupted(model, TrafficState(time_s=first_s), events, departures_s=(first_s, last_s))
+    return sampled_times(model, [cohort], [state], samples=40, seed=SEED)
+
+
 def closure_trips(case: Case, model: sr.Model) -> pd.DataFrame:
-    """Some trips of the busy period for each closure: the time that it adds in SUMO, and ours."""
+    """Some trips of the busy period for each closure, with the time that it adds in SUMO.
+
+    Ours is given for the `planned` routes between their ends, and for the cars' `own` routes. A
+    car that must leave its own route gets the planned one.
+    """
     network, (first_s, last_s) = model.network, case.city.background.busy_s
     open_s, ids = case.times_s(), np.array(network.link_ids)
     cars = cars_of(case.runs("closed-None", [])[0]).query(f"{first_s} <= depart_s <= {last_s}")
@@ -146,24 +164,33 @@ def closure_trips(case: Case, model: sr.Model) -> pd.DataFrame:
             sr.plan_batch(model, asked, closed=closed, seed=SEED, workers=1).trips.mean_s
             for closed in (None, f"link:{ids[link]}")
         )
-        parts.append(trips.assign(ours_s=after - before, link=ids[link]).dropna())
+        closure = Event(name="", kind="works", links=np.array([link]))
+        usual_s, closed_s = (
+            times_along(model, trips, first_s, last_s, events).mean(axis=1)
+            for events in ([], [closure])
+        )
+        added_s = {
+            "planned": after - before,
+            "own": np.where(trips.diverts, after, closed_s) - usual_s,
+        }
+        parts.append(trips.assign(**added_s, link=ids[link]).dropna())
     return pd.concat(parts)
 
 
 def closure_cells(trips: pd.DataFrame) -> list[str]:
     cells = []
     for own in (trips[trips.diverts], trips[~trips.diverts]):
-        means = f"{own.ours_s.mean():+.0f} / {own.sumo_s.mean():+.0f} s"
-        cells += [
-            means,
-            missed(own.ours_s, own.sumo_s),
-            missed(own.sumo_s + own.noise_s, own.sumo_s),
-        ]
+        cells += [f"{own.own.mean():+.0f} / {own.sumo_s.mean():+.0f} s"]
+        answers_s = own.own, own.planned, own.sumo_s + own.noise_s
+        cells += [missed(answer_s, own.sumo_s) for answer_s in answers_s]
     return cells
 
 
 def print_closures(title: str, cases: Sequence[Case], model_of: Callable[[Case], sr.Model]) -> None:
-    trips = {case.city.name: closure_trips(case, model_of(case)) for case in cases}
+    trips = {
+        case.city.name: case.scored(title, lambda case: closure_trips(case, model_of(case)))
+        for case in cases
+    }
     each = {
         f"{name} `{link}`": own
         for name, city in trips.items()
@@ -173,7 +200,7 @@ def print_closures(title: str, cases: Sequence[Case], model_of: Callable[[Case],
     header = [
         f"{who}{what}"
         for who in ("Divert: ", "Others: ")
-        for what in ("ours / SUMO's", "missed", "SUMO's noise")
+        for what in ("ours / SUMO's", "missed", "by plans", "SUMO's noise")
     ]
     print_table([title, *header], [[name, *closure_cells(own)] for name, own in groups.items()])
 
@@ -200,10 +227,6 @@ def blockage_trips(case: Case) -> pd.DataFrame:
     for event, run in case.blockages():
         first_s, last_s = event.start_s - AROUND_S, event.end_s + AROUND_S
         cars = cars_of(run).query(f"{first_s} <= depart_s <= {last_s} and time_s < inf")
-        end_m = model.network.length_m[[route[-1] for route in cars.route]]
-        cohort = Cohort(
-            0, first_s, RouteSet.of([*cars.route], 0, end_m, cars.depart_s), cars.time_s
-        )
         told = {
             "usual": (model, []),
             "wait": (empty, [event]),
@@ -211,10 +234,7 @@ def blockage_trips(case: Case) -> pd.DataFrame:
             "open": (model, [replace(event, end_s=None)]),
         }
         for name, (own, known) in told.items():
-            state = disrupted(
-                own, TrafficState(time_s=first_s), known, departures_s=(first_s, last_s)
-            )
-            times_s = sampled_times(own, [cohort], [state], samples=40, seed=SEED)
+            times_s = times_along(own, cars, first_s, last_s, known)
             cars[name] = np.abs(np.median(times_s, axis=1) - cars.time_s)
             cars[f"{name}_held"] = cars.time_s.between(*(quantile(times_s, q) for q in (0.1, 0.9)))
         parts.append(cars.assign(passes=[event.links[0] in route for route in cars.route]))
@@ -222,7 +242,7 @@ def blockage_trips(case: Case) -> pd.DataFrame:
 
 
 def blockages(cases: Sequence[Case]) -> None:
-    trips = {case.city.name: blockage_trips(case) for case in cases}
+    trips = {case.city.name: case.scored("blockages", blockage_trips) for case in cases}
     trips["Together"] = pd.concat(trips)
     header = [
         "Usual day",
@@ -272,7 +292,7 @@ def announced_trips(case: Case, name: str) -> pd.DataFrame:
         seed=SEED + 100 * case.tuning,
         progress=True,
     )
-    trips = case.city.kept(f"announced-{name}-{case.tuning}", lambda: validate().trips)
+    trips = case.scored(f"announced-{name}", lambda _: validate().trips)
     return trips.assign(scenario=case.city.name)
 
 

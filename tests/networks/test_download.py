@@ -7,6 +7,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 from urllib.parse import unquote_plus
 
+import osmnx
 import pandas as pd
 import pytest
 
@@ -15,7 +16,7 @@ from stochroute.networks.osm import download
 from support.osm import TOWN, as_overpass_json
 
 BOX = "bbox:9.99,49.99,10.05,50.02"
-ROADS = (200, TOWN.read_bytes())
+ROADS = (200, as_overpass_json(TOWN))
 BUSY = (429, b"")
 MATCHES = [
     {"osm_type": "node", "osm_id": 1, "geojson": {"type": "Point"}},
@@ -68,7 +69,10 @@ def server(monkeypatch, tmp_path):
         stand_in.url = f"http://127.0.0.1:{stand_in.server_port}"
         monkeypatch.setenv("STOCHROUTE_OVERPASS_URL", f"{stand_in.url}/api")
         monkeypatch.setenv("STOCHROUTE_NOMINATIM_URL", stand_in.url)
-        monkeypatch.setenv("STOCHROUTE_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("STOCHROUTE_CACHE", str(tmp_path / "own"))
+        stand_in.pauses = []
+        monkeypatch.setattr(osmnx._nominatim, "time", SimpleNamespace(sleep=stand_in.pauses.append))
+        monkeypatch.chdir(tmp_path)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         threading.Thread(target=stand_in.serve_forever, args=(0.01,), daemon=True).start()
         yield stand_in
@@ -173,11 +177,11 @@ def test_bad_requests_are_never_sent(server, source, options, cause):
 
 
 def test_the_servers_of_osmnx_serve_unless_others_are_named(server, town, monkeypatch):
-    settings = pytest.importorskip("osmnx").settings
+    settings = osmnx.settings
     monkeypatch.setattr(settings, "overpass_url", f"{server.url}/mirror/")
     monkeypatch.setattr(settings, "nominatim_url", f"{server.url}/finder/")
     monkeypatch.setattr(settings, "nominatim_key", "sesame")
-    server.replies = [PLACE, ROADS, PLACE, (200, as_overpass_json(TOWN))]
+    server.replies = [PLACE, (200, TOWN.read_bytes()), PLACE, ROADS]
     load_network("place:Town")
     assert "sesame" not in server.asked[0]
     for service in ("OVERPASS", "NOMINATIM"):
@@ -188,18 +192,37 @@ def test_the_servers_of_osmnx_serve_unless_others_are_named(server, town, monkey
     assert "key=sesame" in server.asked[2]
 
 
-def test_the_public_nominatim_is_asked_at_most_once_a_second(server, monkeypatch):
-    pauses = []
-    monkeypatch.setitem(download._PUBLIC_SERVERS, "nominatim", server.url)
-    clock = SimpleNamespace(monotonic=time.monotonic, sleep=pauses.append)
-    monkeypatch.setattr(download, "time", clock)
+def test_nominatim_is_asked_at_most_once_a_second(server):
     server.replies = [PLACE, ROADS]
     load_network("place:Town")
-    assert pauses == [1.0]
+    assert server.pauses == [1]
+
+
+def test_the_settings_and_the_cache_of_osmnx_apply_and_stay_as_they_were(
+    server, tmp_path, monkeypatch
+):
+    (tmp_path / "own").touch()  # so that only OSMnx can have cached it
+    monkeypatch.setattr(osmnx.settings, "cache_folder", tmp_path / "theirs")
+    dated = '[out:json][timeout:{timeout}]{maxsize}[date:"2019-10-28T19:20:00Z"]'
+    monkeypatch.setattr(osmnx.settings, "overpass_settings", dated)
+    monkeypatch.setattr(osmnx.settings, "requests_kwargs", {"params": {"token": "mine"}})
+    server.replies, before = (
+        [(200, b'{"elements": [], "remark": "x"}'), ROADS],
+        {**vars(osmnx.settings)},
+    )
+    with pytest.raises(InputError, match="gave up"):
+        load_network(BOX)
+    assert load_network(BOX).link_ids == load_network(BOX).link_ids
+    assert len(server.asked) == 2
+    assert len([*(tmp_path / "theirs").iterdir()]) == 1
+    assert all(word in server.asked[1] for word in ("token=mine", "2019-10-28"))
+    load_network(BOX, refresh=True)
+    assert len(server.asked) == 3
+    assert vars(osmnx.settings) == before
 
 
 def test_workers_do_not_download_again(server, tmp_path):
-    (tmp_path / "cache").touch()  # so that no cache can hide it
+    (tmp_path / "own").touch()  # so that no cache can hide it
     server.replies = [ROADS]
     trips = pd.DataFrame({"from": "50,10", "to": "50,10.04", "depart": ["08:00", "12:00"]})
     batch = plan_batch(BOX, trips, planner="max-speed", samples=2, workers=2, seed=1)

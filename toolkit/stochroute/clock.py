@@ -63,8 +63,14 @@ def parse_moment(value: TimeLike, name: str = "time", road_zone: RoadZone | None
         return Moment(float(text[:-1]))
     try:
         stamp, has_day = _stamp(value if isinstance(value, dt.datetime | dt.time) else text)
-        if stamp.tzinfo and road_zone and (zone := road_zone()):
-            stamp = stamp.astimezone(zone)
+        if stamp.tzinfo and road_zone:
+            local = stamp.astimezone(zone) if (zone := road_zone()) else None
+            if _may_be_a_span(text) and (local is None or local.utcoffset() != stamp.utcoffset()):
+                raise InputError(
+                    f"The {name} {text!r} is a span, and must be one time. Give its start; or for "
+                    "a time west of Greenwich, write its seconds too, as in 08:00:00-09:00."
+                )
+            stamp = local or stamp
         seconds = stamp.hour * 3600 + stamp.minute * 60 + stamp.second
         return Moment(int(seconds), stamp.weekday() if has_day else None)
     except InputError:
@@ -86,11 +92,29 @@ def parse_date(value: TimeLike | None, road_zone: RoadZone | None = None) -> int
     return (stamp.date() - dt.date(1970, 1, 1)).days
 
 
+def parse_weekdays(text: str) -> list[int]:
+    """From text such as `mon-fri`, `sat,sun` or `weekends`. Raises `ValueError` for other text."""
+    text = re.sub("weekends?", "sat-sun", re.sub("weekdays?", "mon-fri", text.lower()))
+    days = []
+    for part in text.split(","):
+        words = [word.strip() for word in re.split("[-–]", part)]
+        ends = [[day.startswith(word) for day in WEEKDAYS].index(True) for word in words]
+        days += [(ends[0] + n) % 7 for n in range((ends[-1] - ends[0]) % 7 + 1)]
+    return list(dict.fromkeys(days))
+
+
 def with_minutes(text: str) -> str:
     """`text` with times such as `9am`, `9.30 p.m.` and `noon` spelled as `9:00 am`."""
     text = re.sub(r"(?i)\b(12\s*)?noon\b", "12:00 pm", text)
     text = re.sub(r"(?i)\b(12\s*)?midnight\b", "12:00 am", text)
     return _HALF_DAY.sub(lambda m: f"{m[1]}:{m[2] or '00'}{m[3] or ''} {m[4]}m", text)
+
+
+def _may_be_a_span(text: str) -> bool:
+    """As `08:00-09:00` may, which also reads as a time with its offset from UTC."""
+    match = re.search(r"(?<![\d:Tt])(\d\d?):(\d\d) ?-(\d\d?):(\d\d)$", text)
+    start_h, start_min, end_h, end_min = map(int, match.groups()) if match else (0, 0, 0, 0)
+    return 0 < (60 * (end_h - start_h) + end_min - start_min) % (24 * 60) <= 12 * 60
 
 
 def _stamp(value: str | dt.datetime | dt.time) -> tuple[dt.datetime, bool]:

@@ -6,6 +6,7 @@ GIB = 2**30
 
 MAX_FILE_BYTES = 8 * GIB  # after decompression
 MAX_TABLE_BYTES = 2 * GIB  # after decompression; tables are held in memory as text
+MAX_TABLE_ROWS = 50_000_000  # of a Parquet file, in which they may take almost no room
 MAX_TABLE_CELLS = 500_000_000
 MAX_LINKS = 5_000_000
 MAX_SAMPLES = 100_000

@@ -19,7 +19,7 @@ import typer
 
 from stochroute import __version__
 from stochroute.cli.options.groups import with_option_groups
-from stochroute.cli.output import note
+from stochroute.cli.output import note, results_apart
 from stochroute.errors import InputError, StochrouteError
 from stochroute.io.files import user_path
 
@@ -73,7 +73,8 @@ def _protecting_inputs(command: Callable[..., None]) -> Callable[..., None]:
             for role, names in _INPUTS.items():
                 if any(map(output.samefile, _files(arguments, names))):
                     raise InputError(f"Writing {output} would replace {role}. Give another name.")
-        command(**arguments)
+        with results_apart():
+            command(**arguments)
 
     return run
 

@@ -2,9 +2,12 @@
 
 import json
 import math
-from collections.abc import Callable, Collection, Iterable, Sequence
+import sys
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import Protocol, TextIO, TypeVar
 
 import typer
 
@@ -19,11 +22,24 @@ class _Result(Protocol):
 
 Result = TypeVar("Result", bound=_Result)
 
+_RESULTS: ContextVar[TextIO | None] = ContextVar("results", default=None)
+
 
 def check_output(output: Path | None, formats: Collection[str]) -> None:
     """Refuse a file that could not be written, before the long work starts."""
     if output:
         output_format(output, formats)
+
+
+@contextmanager
+def results_apart() -> Iterator[None]:
+    """Keep stdout for a command's results: what a user's own planner prints goes to stderr."""
+    token = _RESULTS.set(sys.stdout)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        _RESULTS.reset(token)
 
 
 def save_and_print(
@@ -41,7 +57,7 @@ def save_and_print(
 
 def say(text: str = "") -> None:
     """Print a result on stdout."""
-    typer.echo(printable(text))
+    typer.echo(printable(text), _RESULTS.get())
 
 
 def note(text: str) -> None:
@@ -51,7 +67,7 @@ def note(text: str) -> None:
 
 def say_json(document: Json) -> None:
     """Print strict JSON, in which a figure that does not exist is null."""
-    typer.echo(json.dumps(_plain(document), indent=2, allow_nan=False))
+    typer.echo(json.dumps(_plain(document), indent=2, allow_nan=False), _RESULTS.get())
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

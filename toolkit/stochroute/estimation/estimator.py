@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import ClassVar
 
+import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Floats, Ints
@@ -15,6 +16,21 @@ from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 _LATEST_S = 3 * 3600
+_GAP_S, _ROWS_BEFORE = 600.0, 500
+
+
+def end_of_bulk(ends_s: Floats, source: Ints) -> float:
+    """The last of some sorted times, but for a few strays after a gap, such as a wrong year's."""
+    end = len(ends_s)
+    for first in np.flatnonzero(np.diff(ends_s) > _GAP_S)[::-1] + 1:
+        gap_s, rows = ends_s[first] - ends_s[first - 1], end - first
+        late, usual = len({*source[first:end]}), len({*source[:first][-_ROWS_BEFORE:]})
+        lone_row = rows <= 2 and first > 2 * rows and (usual > 2 * late or gap_s > 2 * DAY_S)
+        wrong_clock = gap_s > DAY_S / 2 and usual >= 4 * late
+        if not (lone_row or wrong_clock):
+            break
+        end = first
+    return float(ends_s[end - 1])
 
 
 class Estimator(ABC):
@@ -25,9 +41,9 @@ class Estimator(ABC):
 
     lacking: ClassVar[str]  # the start of the warning that there is nothing recent
 
-    def __init__(self, model: Model, ends_s: Floats) -> None:
-        """`ends_s` is when each measurement ended, in order."""
-        self.model, self._ends_s = model, ends_s
+    def __init__(self, model: Model, ends_s: Floats, source: Ints) -> None:
+        """`ends_s` is when each measurement ended, in order; `source` its station or vehicle."""
+        self.model, self._ends_s, self._source = model, ends_s, source
 
     @abstractmethod
     def state(self, at_s: float) -> TrafficState:
@@ -59,7 +75,14 @@ class Estimator(ABC):
 
         A time of day is the last such time within a day of that end, up to 3 hours after it.
         """
-        last_s = float(self._ends_s[-1])
+        last_s = end_of_bulk(self._ends_s, self._source)
+        if strays := int((self._ends_s > last_s).sum()):
+            first, last = (pd.Timestamp(s, unit="s") for s in (self._ends_s[-strays], last_s))
+            message = (
+                f"The measurements end at {last}, but for {strays:,} stray from {first} on. Those "
+                "are taken to have a wrong time, and do not count as the present."
+            )
+            warnings.warn(message, StochrouteWarning, stacklevel=3)
         if at is None:
             return last_s
         moment = parse_moment(at, "time `at`")

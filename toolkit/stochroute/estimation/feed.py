@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from stochroute import limits
+from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.estimation.detectors.features import MEMORY_S as READINGS_MEMORY_S
-from stochroute.estimation.estimator import Estimator
+from stochroute.estimation.estimator import Estimator, end_of_bulk
 from stochroute.estimation.now import trace_options
 from stochroute.estimation.vehicles.traces import MEMORY_S as TRACES_MEMORY_S
 from stochroute.estimation.vehicles.traces import TraceEstimator
@@ -75,12 +76,21 @@ def extend_feed(
     return Feed(kind=kind, rows=rows, at_s=at_s, state=estimator.dated_state(at_s), kept=kept)
 
 
+def _end_s(times_s: Floats, source: Ints | pd.Series) -> float:
+    order = np.argsort(times_s)[: np.isfinite(times_s).sum()]
+    return end_of_bulk(times_s[order], np.asarray(source)[order])
+
+
 def _recent_points(earlier: Points | None, points: Points) -> Points:
     if not np.isfinite(points.wall_s).any():
         raise InputError("No point has a time that can be read. Write it like 2026-03-02 08:00:15.")
-    if earlier and np.nanmax(points.wall_s) > earlier.wall_s.max() - TRACES_MEMORY_S:
+    if (
+        earlier
+        and np.nanmax(points.wall_s) > _end_s(earlier.wall_s, earlier.owner) - TRACES_MEMORY_S
+    ):
         points = join_points([earlier, points])
-    points = points.take(np.flatnonzero(points.wall_s > np.nanmax(points.wall_s) - TRACES_MEMORY_S))
+    oldest_s = _end_s(points.wall_s, points.owner) - TRACES_MEMORY_S
+    points = points.take(np.flatnonzero(points.wall_s > oldest_s))
     repeated = pd.DataFrame({"id": points.owner, "time": points.wall_s}).duplicated(keep="last")
     points = points.take(np.flatnonzero(~repeated))
     seen, owner = np.unique(points.owner, return_inverse=True)
@@ -89,9 +99,9 @@ def _recent_points(earlier: Points | None, points: Points) -> Points:
 
 def _recent_readings(earlier: pd.DataFrame | None, table: pd.DataFrame) -> pd.DataFrame:
     attrs, oldest_s = table.attrs, seconds(table.time).max() + READINGS_MEMORY_S
-    if earlier is not None and seconds(earlier.time).max() < oldest_s:
+    if earlier is not None and _end_s(seconds(earlier.time), earlier.station) < oldest_s:
         table = pd.concat([earlier, table]).drop_duplicates(["station", "time"], keep="last")
     end_s = seconds(table.time) + table.interval_s.to_numpy()
-    table = table[end_s > end_s.max() - READINGS_MEMORY_S].reset_index(drop=True)
+    table = table[end_s > _end_s(end_s, table.station) - READINGS_MEMORY_S].reset_index(drop=True)
     table.attrs = attrs  # they mark it as tidy, so that it is not read again
     return table

@@ -33,6 +33,7 @@ def is_gis_file(path: Path) -> bool:
 def read_layers(path: Path) -> dict[str, "GeoDataFrame"]:
     """The layers with geometries of a GeoParquet file, or of one that `is_gis_file`."""
     import geopandas
+    import pyarrow.parquet
     import pyogrio
 
     size, remedy = path.stat().st_size, "Cut it down to the area that you need."
@@ -42,6 +43,8 @@ def read_layers(path: Path) -> dict[str, "GeoDataFrame"]:
     with refusing(f"{path} is not a readable GIS file", _REMEDY), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about field types and measures, which are not used
         if head == b"PAR1":
+            rows = pyarrow.parquet.read_metadata(path).num_rows
+            limits.check_limit(rows, limits.MAX_TABLE_ROWS, f"rows in {path}", remedy)
             return {path.stem: geopandas.read_parquet(path)}
         if head.startswith(b"PK"):
             return {

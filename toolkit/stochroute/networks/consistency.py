@@ -70,6 +70,9 @@ def _checks(network: "Network") -> Iterator[tuple[bool, str]]:
     yield _within(network.turn_to, 0, links - 1), "turns"
     yield _within(network.original, 0, links - 1), "link copies"
     yield np.array_equal(network.original[network.original], network.original), "link copies"
+    if rules := network.timed_rules:
+        yield _within(rules.link, 0, links - 1), "links of timed rules"
+        yield _within(rules.turn, 0, network.n_turns - 1), "turns of timed rules"
     yield _within(network.road_class, 0, max(RoadClass)), "road classes"
     yield _within(network.turn_delay_s, 0, limits.MAX_HORIZON_S), "turn delays"
     yield _within(network.turn_angle_deg, -180, 180), "turn angles"

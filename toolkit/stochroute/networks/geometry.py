@@ -20,6 +20,12 @@ def displacement_m(start: Floats, end: Floats, *, geographic: bool) -> Floats:
     return step
 
 
+def unwrapped(network: Network, xy: Floats, near: Floats) -> Floats:
+    """Points whose longitudes run on past 180°, so that all lie on the same side as `near`."""
+    turns = np.round((xy[..., :1] - near[0]) / 360) * network.geographic
+    return xy - turns * (360, 0)
+
+
 def local_metres(network: Network, xy: Floats) -> Floats:
     """Points (n, 2) of a geographic network as metres east and north of its first node."""
     return displacement_m(network.node_xy[:1], xy, geographic=True)
@@ -76,5 +82,7 @@ def _cut(network: Network, link: int, start_m: float, end_m: float) -> Floats:
     along = distances_along_m(points, geographic=network.geographic)
     # SUMO and OSMnx state lengths that differ from those of their shapes.
     cuts = np.array([start_m, end_m]) / network.length_m[link] * along[-1]
-    ends = np.column_stack([np.interp(cuts, along, axis) for axis in points.T])
+    joined = unwrapped(network, points, points[0])
+    ends = np.column_stack([np.interp(cuts, along, axis) for axis in joined.T])
+    ends = unwrapped(network, ends, np.zeros(2))
     return np.vstack([ends[0], points[(along > cuts[0]) & (along < cuts[1])], ends[1]])

@@ -67,8 +67,8 @@ def load_network(
         The longest that a download may take, retries included, in seconds.
     overpass_url, nominatim_url
         The servers to download from. By default, ``$STOCHROUTE_OVERPASS_URL`` and
-        ``$STOCHROUTE_NOMINATIM_URL``, or else those in ``osmnx.settings`` if OSMnx has been
-        imported, or else the public ones.
+        ``$STOCHROUTE_NOMINATIM_URL``, or else those in ``osmnx.settings``, whose other
+        settings and cache apply too.
 
     Returns
     -------
@@ -100,8 +100,8 @@ def load_network(
         return _load_file(berlin_path(), "berlin", refresh=refresh)
     if isinstance(source, str) and source.lower().startswith(("place:", "bbox:")):
         servers = server_url("nominatim", nominatim_url), server_url("overpass", overpass_url)
-        download = Download(source, *servers, timeout_s)
-        return cached(repr((source, servers)), lambda: _fetch(download), refresh=refresh)
+        download = Download(source, *servers, timeout_s, refresh)
+        return cached(download.key, lambda: _fetch(download), refresh=refresh)
     if (
         isinstance(source, str)
         and re.fullmatch(r"[^./\\]+", source)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from stochroute.arrays import Bools, Floats, Ints, row_starts
 from stochroute.io.files import PathLike
 from stochroute.networks.consistency import check_network
+from stochroute.networks.timed_rules import TimedRules
 from stochroute.plottable import Plottable
 from stochroute.text import Json
 
@@ -97,6 +98,7 @@ class Network(Plottable):
     turn_yields: Bools  # gives way to other traffic
     turn_delay_s: Floats  # the prior, from the signal and the angle
     banned_turns: int = 0
+    timed_rules: TimedRules | None = None  # the turns and links above are those of any time
 
     def __post_init__(self) -> None:
         for name, like in _OPTIONAL.items():

@@ -17,6 +17,7 @@ _FIRST_RADIUS_M = 120.0
 # By `Setting`: a road on which no trip begins counts as this many times as far, plus these metres.
 _FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
 _SAME_PLACE_M = 0.1
+_NEAR_THE_ANTIMERIDIAN = 179.0  # the box of a link across it spans the rest of the world
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
 # Many trips share a street, and exploring from it costs more than the rest of snapping.
 _KNOWN_OPEN: WeakKeyDictionary[Network, dict[tuple[object, ...], bool]] = WeakKeyDictionary()
@@ -42,7 +43,10 @@ def nearby_links(
         reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
     (west, south), (east, north) = xy - reach, xy + reach
     low_x, low_y, high_x, high_y = network.link_bounds
-    links = np.flatnonzero((low_x <= east) & (high_x >= west))
+    within = (low_x <= east) & (high_x >= west)
+    if network.geographic and max(-west, east) > _NEAR_THE_ANTIMERIDIAN:
+        within |= (low_x <= east - 360) | (high_x >= west + 360) | (high_x - low_x > 180)
+    links = np.flatnonzero(within)
     links = links[(low_y[links] <= north) & (high_y[links] >= south)]
     links = links[(network.original[links] == links) & ~(network.ferry[links] & for_trips)]
     if not len(links):

@@ -16,7 +16,7 @@ def road_zone(network: Network) -> ZoneInfo:
     """The time zone at the middle of a geographic network."""
     from tzfpy import get_tz
 
-    name = get_tz(*np.median(network.node_xy, axis=0).tolist())
+    name = get_tz(*np.quantile(network.node_xy, 0.5, axis=0, method="lower").tolist())
     if name.startswith("Etc/"):
         message = f"{network.name} lies at sea, so its clock is taken to be {name}."
         warnings.warn(message, StochrouteWarning, stacklevel=2)
@@ -29,7 +29,7 @@ def zone_around(lon_lat: Floats) -> ZoneInfo | None:
         return None
     from tzfpy import get_tz
 
-    name = get_tz(*np.median(known, axis=0).tolist())
+    name = get_tz(*np.quantile(known, 0.5, axis=0, method="lower").tolist())
     return None if name.startswith("Etc/") else ZoneInfo(name)
 
 

@@ -2,10 +2,9 @@
 
 import os
 import queue
-import sys
 import threading
 from collections.abc import Callable, Generator, Iterable
-from contextlib import closing, redirect_stdout
+from contextlib import closing
 from itertools import islice
 from typing import TypeVar
 
@@ -73,9 +72,7 @@ def _run_here(
     function: Callable[[Shared, Task], Result], shared: Shared, tasks: Iterable[Task]
 ) -> Generator[tuple[int, Result], None, None]:
     for index, task in enumerate(tasks):
-        with redirect_stdout(sys.stderr):
-            result = function(shared, task)
-        yield index, result
+        yield index, function(shared, task)
 
 
 def _run_in_processes(job: bytes, tasks: Iterable[object], workers: int) -> Replies:

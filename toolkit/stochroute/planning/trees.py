@@ -51,7 +51,7 @@ class Trees:
         """Futures reach `ahead_s` past the departure, and keep their last speeds after that."""
         self.outlook, self.depart_s, self.samples = outlook, float(depart_s), samples
         self._ahead_s = ahead_s
-        self._stages: dict[Router, StageFinder] = {}
+        self._stages: dict[StageFinder, StageFinder] = {}
         self._per_thread = threading.local()
         # Before Python 3.12, `cached_property` would let only one `Trees` at a time sample.
         self._traffic: tuple[Trajectory, Trajectory] | None = None
@@ -107,7 +107,7 @@ class Trees:
         junctions = outlook.junctions._replace(
             single=True, scatter=int(Scatter.INDEPENDENT), seed=derive_seed(outlook.seed, "report")
         )
-        streets, start = outlook.router.streets, (self.depart_s, kept)
+        streets, start = self.router(origins).streets, (self.depart_s, kept)
         tree_kernels.walk_tree(
             streets, junctions, futures, self._exposure, ends, start, targets, self._tree(), found
         )
@@ -141,10 +141,10 @@ class Trees:
         via, target = np.zeros((2, count), np.int32)
         found = Arrivals(via, target, np.empty((count, self.samples)), np.zeros((count, 5)))
         router, network = self.router(origins), outlook.model.network
-        if router not in self._stages:
-            self._stages[router] = StageFinder(network, outward=True, closed=router.closed)
+        if router.stages not in self._stages:
+            self._stages[router.stages] = StageFinder(network, outward=True, closed=router.closed)
         origins = router.open_ends(origins, "origin")
-        streets = router.streets._replace(stage=self._stages[router].around(origins))
+        streets = router.streets._replace(stage=self._stages[router.stages].around(origins))
         ends, times_s = Ends(*targets_of([origins])[1:]), (self.depart_s, self.depart_s + within_s)
         kept = tree_kernels.grow_tree(
             streets, outlook.junctions, mean, ends, times_s, targets, self._tree(), found

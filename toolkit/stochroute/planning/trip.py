@@ -60,7 +60,9 @@ class Trip:
         router: Router | None = None,
     ) -> None:
         self.outlook, self.depart_s = outlook, depart_s
-        self.router = router or open_roads(outlook.model, outlook.state).for_trip(origins, depart_s)
+        self.router = router or open_roads(outlook.model, outlook.state).for_trip(
+            origins, depart_s, destinations
+        )
         origins = self.router.open_ends(origins, "origin")
         self.destinations = self.router.open_ends(destinations, "destination")
         self.origins = (Position(committed[-1], 0.0),) if committed else tuple(origins)
@@ -303,6 +305,8 @@ class Trip:
                 return f"cars may not turn from {ids[link]} to {ids[following]}"
         if self.router.closed is not None and self.router.closed[list(route)].any():
             return f"it must do without {self.router.closed_as}"
+        if np.isinf(self.router.streets.delay_s[turns_along(network, np.array(route))[1]]).any():
+            return "it takes a road or a turn that the map closes at this time"
         # The route being driven was judged from where the car set out.
         if route != self._also[-len(route) :] and not self.stages.allow(route):
             return "it cuts through a service road, or one for destination traffic"

@@ -40,11 +40,11 @@ def leave_latest(
     """The last trip to arrive by `due_s`, and its route, off any road that closes meanwhile."""
     roads, ahead_s = open_roads(outlook.model, outlook.state), 1.0
     while True:
-        router = roads.during(due_s - ahead_s, due_s - 1)
+        router = roads.during(due_s - ahead_s, due_s - 1, ends[0])
         at_deadline = Trip(outlook, *ends, due_s, router=router)
         trip, route = _leave_latest(at_deadline, planner, via, confidence, observed)
         ahead_s = max(ahead_s, (due_s - trip.depart_s) % DAY_S)
-        if roads.during(due_s - ahead_s, due_s - 1) is router:
+        if roads.during(due_s - ahead_s, due_s - 1, ends[0]) is router:
             return trip, route
 
 

@@ -31,7 +31,7 @@ from stochroute.routing.departure import leave_latest
 from stochroute.routing.ends import locate_ends, snapping_of, warn_of_ends
 from stochroute.routing.events.calendar import ClosedLike, avoided_kinds, read_calendar
 from stochroute.routing.start import dated_start, next_time, observe
-from stochroute.routing.via import locate_via, route_through, trip_through
+from stochroute.routing.via import locate_via, route_through, trip_through, warn_of_dead_ends
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
@@ -174,6 +174,7 @@ def plan(
         due_s,
     )
     warn_of_ends(planned, direct=not stops)
+    warn_of_dead_ends(model.network, route, stops)
     return planned
 
 

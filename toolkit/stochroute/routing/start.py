@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from stochroute.clock import DAY_S, Moment, TimeLike, format_time, parse_date, parse_moment
 from stochroute.errors import InputError
 from stochroute.networks.zones import clock_of
@@ -34,9 +36,12 @@ def observe(
 
 
 def start_of(
-    model: Model, observed: TrafficState | None, start: Moment | None
+    model: Model, observed: TrafficState | None, start: Moment | None, date: int | None = None
 ) -> tuple[TrafficState, float]:
-    """The state that futures start from, and the departure on that state's clock."""
+    """The state that futures start from, and the departure on that state's clock.
+
+    `date` is that of `start`, in days since 1970, if it names one.
+    """
     if observed is None:
         time_s, weekday = start or Moment(model.default_depart_s)
         return TrafficState(time_s=time_s, weekday=weekday or 0), float(time_s)
@@ -46,10 +51,14 @@ def start_of(
         depart_s = max(depart_s, next_time(start.time_s, observed.time_s - _STILL_NOW_S))
     weekday = (observed.weekday + int(depart_s // DAY_S)) % 7
     other_day = start is not None and start.weekday not in (None, weekday)
+    day = ""
+    if date is not None and observed.date is not None:
+        other_day |= date != observed.date + depart_s // DAY_S
+        day = f" on {np.datetime64(observed.date, 'D')}"
     if other_day or depart_s - observed.time_s > _READINGS_MATTER_S:
         raise InputError(
-            f"The readings end at {format_time(observed.time_s)}, and the time must be within the "
-            f"{_READINGS_MATTER_S // 3600} hours after that. Change it, or do without them."
+            f"The readings end at {format_time(observed.time_s)}{day}, and the time must be within "
+            f"the {_READINGS_MATTER_S // 3600} hours after that. Change it, or do without them."
         )
     return observed, depart_s
 
@@ -60,11 +69,12 @@ def dated_start(
     """As `start_of`, with the day that `time` names, or else with that of the events."""
     zone = clock_of(model.network)
     moment = None if time is None else parse_moment(time, "departure", zone)
-    state, depart_s = start_of(model, observed, moment)
-    if observed is not None or not calendar.listings:
+    date = parse_date(time, zone)
+    state, depart_s = start_of(model, observed, moment, date)
+    if observed is not None:
         return state, depart_s
     if moment is not None and moment.weekday is not None:
-        return replace(state, date=parse_date(time, zone)), depart_s
+        return replace(state, date=date), depart_s
     weekday, date = calendar.first_day
     return replace(state, weekday=weekday or 0, date=date), depart_s
 

@@ -1,14 +1,16 @@
 """Routes that pass given points in order, without stopping."""
 
+import warnings
 from collections.abc import Sequence
 from itertools import pairwise, product
 
 import numpy as np
 
-from stochroute.errors import InputError, NoRouteError
+from stochroute.errors import InputError, NoRouteError, StochrouteWarning
 from stochroute.limits import check_count
 from stochroute.networks.network import Network, Position
 from stochroute.networks.points import PointLike, locate
+from stochroute.networks.turns import retraces
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.open_roads import open_roads
@@ -20,6 +22,7 @@ from stochroute.routing.ends import TripEnds
 Stops = list[tuple[Position, ...]]
 
 _SLOW_TOUR = 1.5  # times its usual time
+_FAR_BEYOND_M = 100.0
 
 
 def locate_via(network: Network, via: PointLike | Sequence[PointLike] | None) -> Stops:
@@ -38,9 +41,11 @@ def trip_through(outlook: Outlook, ends: TripEnds, via: Stops, depart_s: float) 
         return Trip(outlook, *ends, depart_s)
     roads, ahead_s = open_roads(outlook.model, outlook.state), 0.0
     while True:
-        trip = Trip(outlook, *ends, depart_s, router=roads.during(depart_s, depart_s + ahead_s))
+        trip = Trip(
+            outlook, *ends, depart_s, router=roads.during(depart_s, depart_s + ahead_s, ends[0])
+        )
         ahead_s = max(ahead_s, _SLOW_TOUR * usual_time_s(trip, via))
-        if roads.during(depart_s, depart_s + ahead_s) is trip.router:
+        if roads.during(depart_s, depart_s + ahead_s, ends[0]) is trip.router:
             return trip
 
 
@@ -90,3 +95,21 @@ def _quickest_way(trip: Trip, via: Stops) -> tuple[float, list[Position]]:
             raise NoRouteError(message)
     time_s, way = min(ways)
     return time_s, way[1:-1]
+
+
+def warn_of_dead_ends(network: Network, route: Route, via: Stops) -> None:
+    """A route turns round only at a link's end, which may lie far beyond a via point."""
+    if not via:
+        return
+    links = network.original[list(route)]
+    turned = np.flatnonzero(retraces(network, links[:-1], links[1:]))
+    for number, stop in enumerate(via, 1):
+        for link, offset_m in stop:
+            beyond_m = network.length_m[link] - offset_m
+            if link in links[turned] and beyond_m > _FAR_BEYOND_M and offset_m > 0:
+                message = (
+                    f"Via point {number} is in a dead end, or on a street with no place to turn. "
+                    f"The route drives on for {beyond_m:,.0f} m to turn round, and its length and "
+                    "time include that. To turn at the point, plan a trip to it and one from it."
+                )
+                warnings.warn(message, StochrouteWarning, stacklevel=3)

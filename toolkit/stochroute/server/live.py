@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypedDict, cast
 
-from stochroute.clock import DAY_S, WEEKDAYS, TimeLike, format_time, parse_moment
+from stochroute.clock import DAY_S, WEEKDAYS, TimeLike, format_time, parse_date, parse_moment
 from stochroute.errors import InputError
 from stochroute.estimation.feed import Feed, Kind, extend_feed
 from stochroute.estimation.now import NowLike
@@ -47,7 +47,7 @@ class Traffic:
         zone = clock_of(self.model.network)
         moment = None if time is None else parse_moment(time, "departure", zone)
         try:
-            return start_of(self.model, self.feed.state, moment)[0]
+            return start_of(self.model, self.feed.state, moment, parse_date(time, zone))[0]
         except InputError:
             return None
 

@@ -165,7 +165,7 @@ def _reconciled(
     for step in range(_ROUNDS_TO_PASS):
         entry_vps = np.repeat(kept * route_vps, np.diff(routes.start)) * peak[routes.link]
         along = np.bincount(routes.link, entry_vps, network.n_links) * supply.saturation_s
-        turn_vps = np.bincount(turns + 1, entry_vps, network.n_turns + 1)[1:]
+        turn_vps = np.bincount(turns + 1, entry_vps, network.n_turns + 1)[1:].astype(float)
         saturation = np.maximum(supply.saturation(network, turn_vps), along / network.lanes)
         # In small steps, since a minor road gains more than in proportion.
         excess = np.clip(saturation / most, 1, 1.3)

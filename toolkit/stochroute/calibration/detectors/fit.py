@@ -59,7 +59,7 @@ def calibrate_from_detectors(
 ) -> Model:
     """Fit what the readings determine, and keep assumed traffic for the rest."""
     listed = None if segments is None else read_segments(segments)
-    table = tidy_readings(readings, stations, listed)
+    table = tidy_readings(readings, stations, segments)
     prior = None if source is None else load_model(source)
     if prior is not None and prior.calibrated:
         prior = load_model(prior.network)

@@ -15,7 +15,7 @@ from stochroute.observations.vehicles.matching.matcher import Matched, match_tra
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions
 from stochroute.observations.vehicles.recorded import RecordedTrips, read_recorded
 from stochroute.observations.vehicles.spans import Spans, gap_spans, piece_spans
-from stochroute.observations.vehicles.traces.cleaning import TOP_SPEED_MPS
+from stochroute.observations.vehicles.traces.points import TOP_SPEED_MPS
 from stochroute.observations.vehicles.traces.read import read_traces
 from stochroute.text import Json
 from stochroute.traffic.model import Model

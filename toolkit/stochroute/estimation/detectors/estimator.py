@@ -41,7 +41,7 @@ class DetectorEstimator(Estimator):
         self.table = tidy_readings(readings, stations, segments_of(model))
         self.stations = stations_of(model, self.table, stations)
         self.readings = LinkReadings(self.table, self.stations, model.network.lanes)
-        super().__init__(model, self.readings.end_s)
+        super().__init__(model, self.readings.end_s, self.readings.station)
         self._links, self._kriging = self.stations.links, Kriging(model)
         table = model.tables.get(learnt.TABLE)
         self._learnt = None if table is None else learnt.Learnt(**table)

@@ -32,7 +32,7 @@ class TraceEstimator(Estimator):
         if not len(timed):
             raise InputError("No point of these traces has a time. Check that column.")
         self.points = points.take(timed[np.argsort(points.wall_s[timed], kind="stable")])
-        super().__init__(model, self.points.wall_s)
+        super().__init__(model, self.points.wall_s, self.points.owner)
         self._latest: tuple[float, Spans | None] | None = None
 
     def interval_s(self, at_s: float) -> float:  # noqa: ARG002

@@ -78,9 +78,14 @@ def _shown(cell: "Cell") -> str:
 
 
 def read_json(data: bytes, name: str) -> pd.DataFrame:
-    """A list of records."""
+    """A list of records: alone, as the one list in an object, or with a record on each line."""
     with _refusing_damage(name, "list of JSON records"):
-        records = json.loads(data)
+        lines = data.strip().splitlines()
+        by_line = len(lines) > 1 and all(line.rstrip().endswith(b"}") for line in lines[:2])
+        by_line &= not lines[0].lstrip(b"\xef\xbb\xbf").startswith(b"[")
+        records = [json.loads(line) for line in lines if line] if by_line else json.loads(data)
+        if isinstance(records, dict):
+            (records,) = (v for v in records.values() if isinstance(v, list) and v)
         check_cells(len(records) * len(set().union(*records)), name)
         return pd.DataFrame(records, dtype=object)
 
@@ -93,6 +98,7 @@ def read_parquet(data: bytes, name: str) -> pd.DataFrame:
     with _refusing_damage(name, "Parquet file"):
         file = pq.ParquetFile(pa.BufferReader(data))
         meta = file.metadata
+        limits.check_limit(meta.num_rows, limits.MAX_TABLE_ROWS, f"rows in {name}", "Split it.")
         check_cells(meta.num_rows * meta.num_columns, name)
         groups = map(meta.row_group, range(meta.num_row_groups))
         _check_unpacked(sum(group.total_byte_size for group in groups), name)

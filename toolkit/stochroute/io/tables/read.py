@@ -11,6 +11,7 @@ import pandas as pd
 
 from stochroute import limits
 from stochroute.errors import InputError
+from stochroute.io.features import is_gis_file, read_layers
 from stochroute.io.files import PathLike, existing_file, open_decompressed
 from stochroute.io.tables.binary import read_json, read_parquet, read_sheets, unzip
 from stochroute.io.tables.delimited import ends_mid_row, read_delimited
@@ -37,7 +38,7 @@ def read_table(
     decimal: str | None = None,
     keep_overlong: bool = False,
 ) -> Table:
-    """Read delimited text (also compressed), xlsx, Parquet, JSON or a DataFrame.
+    """Read delimited text (also compressed), xlsx, Parquet, JSON, a GIS layer or a DataFrame.
 
     Parameters
     ----------
@@ -65,6 +66,11 @@ def read_table(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"The {what} must be a path or a DataFrame, not {type(source).__name__}.")
     path = existing_file(source, what)
+    if is_gis_file(path):
+        if len(layers := read_layers(path)) != 1:
+            raise InputError(f"{path} has {len(layers)} layers. Save one in a file alone.")
+        (layer,) = layers.values()
+        return replace(_from_frame(layer, str(path), "GIS layer"), decimal=decimal)
     with open_decompressed(path, limit=limits.MAX_TABLE_BYTES) as stream:
         data = stream.read()
     table = _from_bytes(data, str(path), known if callable(known) else _among(known), encoding)
@@ -90,7 +96,7 @@ def _from_bytes(data: bytes, name: str, is_known: IsKnown, encoding: str | None)
         return _from_frame(read_parquet(data, name), name, "Parquet")
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    if re.match(rb"\s*\[\s*\{", data[:100]):
+    if re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*\{|\{\s*")', data[:100]):
         return _from_frame(read_json(data, name), name, "JSON records")
     grid, form = read_delimited(data, name, is_known, encoding)
     table = _from_grid(grid, name, form, is_known)

@@ -15,6 +15,7 @@ from stochroute.io.tables.headers import header_key
 from stochroute.io.tables.numbers import decimal_mark, is_ambiguous, parse_numbers
 
 _GUARDED = re.compile(r"'+[=+\-@\t\r]")
+_WHOLE = re.compile(r"^(-?\d+)\.0$")
 
 
 def unguard(text: str) -> str:
@@ -73,8 +74,10 @@ class Table:
         return None
 
     def require(self, *names: str) -> int:
-        """As `find`, for a column that must be there."""
+        """As `find`, for a column that must be there. Without a header, its number will do."""
         column = self.find(*names)
+        if column is None and not any(self.headers) and names[0].isdecimal():
+            column = int(names[0]) - 1 if 0 < int(names[0]) <= len(self.headers) else None
         if column is None:
             raise self.lacks(f"column {names[0]!r}", "Add or rename it.")
         return column
@@ -110,6 +113,11 @@ class Table:
         """Trimmed strings with their leading zeros; "" where a cell is blank."""
         codes, texts = self.distinct(column)
         return texts[codes]
+
+    def ids(self, column: int) -> Texts:
+        """As `text`, without the `.0` that pandas gives whole numbers in a column with a gap."""
+        codes, texts = self.distinct(column)
+        return np.array([_WHOLE.sub(r"\1", text) for text in texts], object)[codes]
 
     def numbers(self, column: int, *, errors: Literal["raise", "coerce"] = "raise") -> Floats:
         """Floats, NaN where blank. Any other text is an error, or NaN with `errors="coerce"`."""

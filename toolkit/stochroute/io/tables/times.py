@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from stochroute.arrays import Bools, Datetimes, Floats
+from stochroute.arrays import Bools, Datetimes, Floats, Ints
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError
 from stochroute.io.tables.table import Table
@@ -20,6 +20,7 @@ TIME_UNITS = {"s": 1, "min": 60, "h": 3600, "excel": DAY_S}
 _EPOCH = dt.date(1970, 1, 1)
 _EXCEL_EPOCH_S = (dt.date(1899, 12, 30) - _EPOCH).days * DAY_S
 _SPAN_S = (-2e9, 7e9)  # the years 1906 to 2191
+_SET_BACK_S = 600  # a log whose time falls by more has seen the clock set back
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*")
 _STAMP = (
@@ -50,13 +51,34 @@ class Times(NamedTuple):
         offset_s[zoned] = np.round(wall_s[zoned] - utc_s)
         return Times(wall_s, offset_s, self.spelling)
 
-    def on_clock(self, zone: ZoneInfo) -> "Times":
-        """With the offset of `zone` for the times that name no zone of their own."""
+    def on_clock(self, zone: ZoneInfo, *, second: Bools | bool = False) -> "Times":
+        """With the offset of `zone` for the times that name no zone of their own.
+
+        An hour that the clock shows twice is its first, except where `second` is set.
+        """
         stamps = pd.to_datetime(self.wall_s, unit="s")
-        summer = np.ones(len(stamps), bool)  # an hour that the clock shows twice is its first
+        summer = ~np.broadcast_to(second, len(stamps))
         local = stamps.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
         lead_s = np.round(self.wall_s - _seconds(local.tz_convert("UTC")))
         return self._replace(offset_s=np.where(np.isnan(self.offset_s), lead_s, self.offset_s))
+
+    def as_logged(self, zone: ZoneInfo, owner: Ints) -> "Times":
+        """`on_clock` for logs in order of time, forward or back, which tells a repeated hour."""
+        first, last = self.on_clock(zone), self.on_clock(zone, second=True)
+        twice = np.flatnonzero(first.offset_s > last.offset_s)
+        second = np.zeros(len(owner), bool)
+        for _, rows in pd.Series(twice).groupby([owner[twice], self.wall_s[twice] // DAY_S]):
+            steps_s = np.diff(self.wall_s[rows])
+            order = 1 if len(steps_s) < 2 or np.median(steps_s) >= 0 else -1
+            rows = rows.to_numpy()[::order]
+            second[rows[1:]] = np.cumsum(np.diff(self.wall_s[rows]) < -_SET_BACK_S) > 0
+        return first._replace(offset_s=np.where(second, last.offset_s, first.offset_s))
+
+    def shown_in(self, zone: ZoneInfo) -> bool:
+        """Whether the clock of `zone` ever shows all these times: it skips an hour in spring."""
+        quarters = np.unique(self.wall_s[np.isfinite(self.wall_s)] // 900)
+        stamps, summer = pd.to_datetime(900 * quarters, unit="s"), np.ones(len(quarters), bool)
+        return not stamps.tz_localize(zone, ambiguous=summer, nonexistent="NaT").hasnans
 
 
 def find_zone(name: str) -> ZoneInfo:

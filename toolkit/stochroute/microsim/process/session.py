@@ -1,6 +1,5 @@
 """One running simulation, through libsumo or TraCI."""
 
-import io
 import os
 import subprocess
 import sys
@@ -8,9 +7,11 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
+from types import ModuleType
 from typing import IO, Any, TypeAlias
 
 from stochroute.errors import InputError
@@ -62,6 +63,22 @@ def simulation(config: Path, *, gui: bool = False) -> Iterator[Sumo]:
             yield stack.enter_context(_over_traci(config, log, gui=gui))
 
 
+def _import_quietly(name: str) -> ModuleType:
+    """With a `print` of its own that says nothing. Redirecting stdout would mute other threads."""
+    if name in sys.modules or not (spec := find_spec(name)) or not spec.loader:
+        return import_module(name)
+    module = sys.modules[name] = module_from_spec(spec)
+    vars(module)["print"] = lambda *_words, **_options: None
+    try:
+        spec.loader.exec_module(module)
+    except BaseException:
+        del sys.modules[name]
+        raise
+    finally:
+        del vars(module)["print"]
+    return module
+
+
 def _claim_libsumo(stack: ExitStack) -> Sumo | None:
     wanted = os.environ.get(BACKEND_VARIABLE, "").lower()
     if wanted not in ("", "libsumo", "traci"):
@@ -73,8 +90,8 @@ def _claim_libsumo(stack: ExitStack) -> Sumo | None:
         return None
     stack.callback(_LIBSUMO_IN_USE.release)
     try:
-        with _environment({}), redirect_stdout(io.StringIO()):
-            libsumo = import_module("libsumo")
+        with _environment({}):
+            libsumo = _import_quietly("libsumo")
     except ImportError as error:
         if wanted:
             raise InputError(

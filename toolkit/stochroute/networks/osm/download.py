@@ -1,24 +1,37 @@
-"""Fetching a place or a box from Nominatim and Overpass, within a fixed time."""
+"""Fetching a place or a box through OSMnx, within a fixed time.
+
+OSMnx sends the requests, so its settings and its cache apply. Its public functions drop turn
+restrictions, so we call the two request functions beneath them. Those would retry for ever, so a
+hook sees each reply first.
+"""
 
 import html
 import json
 import math
 import os
 import re
+import socket
 import sys
+import threading
 import time
-from collections.abc import Sequence
+from collections import OrderedDict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from typing import TypeVar
 
-from stochroute import __version__, limits
+from stochroute import limits
 from stochroute.errors import InputError
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.osm.access import FERRY_ROUTES
 from stochroute.networks.osm.tags import HIGHWAYS
 from stochroute.parallel.deadline import call_within
 from stochroute.text import Json
+
+Result = TypeVar("Result")
 
 MAX_AREA_KM2 = 25_000
 MAX_REPLY_BYTES = limits.GIB
@@ -30,7 +43,8 @@ _BUSY = (502, 503, 504)
 # Overpass explains a refusal on a web page, which it may send with status 200.
 _ERROR_ON_PAGE = re.compile(rb">Error</strong>:([^<]*)")
 _REMARK = re.compile(rb'<remark>([^<]*)|"remark":\s*"(.*)"\s*}\s*$')
-_NOMINATIM_GAP_S = 1.0  # the public server allows one request a second
+_GRACE_S = 2.0  # for a request that has timed out to put the settings back
+_SETTINGS_IN_USE = threading.Lock()
 _PUBLIC_SERVERS = {
     "nominatim": "https://nominatim.openstreetmap.org",
     "overpass": "https://overpass-api.de/api",
@@ -47,13 +61,23 @@ class Download:
     nominatim_url: str
     overpass_url: str
     timeout_s: float
+    refresh: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.timeout_s <= _MAX_TIMEOUT_S:
             raise InputError(f"The timeout must be above 0 s and at most a day: {self.timeout_s}.")
 
+    @property
+    def key(self) -> str:
+        """Equal for downloads of the same roads. OSMnx's settings may name a date in the past."""
+        asked = getattr(sys.modules.get("osmnx.settings"), "overpass_settings", "")
+        dated = re.findall(r"\[date:[^\]]*\]", asked)
+        return repr((self.source, self.nominatim_url, self.overpass_url, dated))
+
     def save(self, path: Path) -> str | None:
         """Write the roads, their nodes and their turn restrictions; return the place found."""
+        from osmnx import _overpass, settings
+
         deadline = time.monotonic() + self.timeout_s
         kind, _, text = self.source.partition(":")
         if kind.lower() == "bbox":
@@ -62,62 +86,88 @@ class Download:
             found, boundary = self._find(text.strip(), deadline)
             # Unlike arithmetic on ids, this holds for closed ways on old and new servers alike.
             setup, inside = f"{boundary};map_to_area->.place;", "area.place"
+        maxsize = f"[maxsize:{settings.overpass_memory}]" if settings.overpass_memory else ""
         query = (
-            f"[out:xml][timeout:{math.ceil(self.timeout_s)}];{setup}"
-            f'(way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside});'
+            settings.overpass_settings.format(timeout=math.ceil(self.timeout_s), maxsize=maxsize)
+            + f';{setup}(way["highway"~"^({"|".join(HIGHWAYS)})$"]({inside});'
             f'way["route"~"^({"|".join(FERRY_ROUTES)})$"]({inside});)->.roads;'
             'rel(bw.roads)["type"~"^restriction"]->.rules;'
             "(.roads;way(r.rules);)->.ways;(.ways;node(w.ways);.rules;);out body;"
         )
-        url = self.overpass_url.removesuffix("/interpreter") + "/interpreter"
-        reply = _request(url, deadline, form={"data": query})
-        if remark := _REMARK.search(reply[-4096:]):
-            words = _words(remark[1] or remark[2] or b"")
-            raise InputError(f"Overpass gave up on {self.source} ({words}). {_INSTEAD}")
-        if not reply.rstrip().endswith((b"</osm>", b"}")):
-            raise InputError(f"{url} sent an empty, cut-off or foreign reply. {_INSTEAD}")
-        if found and not re.search(rb'<way\b|"way"', reply):
-            raise InputError(
-                f"{url} has no road inside {found!r}, or no area for that boundary. Name a larger "
-                "place, or give bbox:WEST,SOUTH,EAST,NORTH."
-            )
-        path.write_bytes(reply)
+        url = self.overpass_url.removesuffix("/interpreter")
+
+        def checked(reply: bytes) -> bytes:
+            if remark := _REMARK.search(reply[-4096:]):
+                words = _words(remark[1] or remark[2] or b"")
+                raise InputError(f"Overpass gave up on {self.source} ({words}). {_INSTEAD}")
+            if not reply.rstrip().endswith((b"</osm>", b"}")):
+                raise InputError(f"{url} sent an empty, cut-off or foreign reply. {_INSTEAD}")
+            if found and not re.search(rb'<way\b|"way"', reply):
+                raise InputError(
+                    f"{url} has no road inside {found!r}, or no area for that boundary. Name a "
+                    "larger place, or give bbox:WEST,SOUTH,EAST,NORTH."
+                )
+            return reply
+
+        send = partial(_overpass._overpass_request, OrderedDict(data=query))
+        path.write_bytes(self._request("overpass_url", url, send, checked, deadline))
         return found
 
     def _find(self, place: str, deadline: float) -> tuple[str, str]:
         """The full name of `place`, and the Overpass statement that selects its boundary."""
+        from osmnx import _nominatim
+
         if not place:
             raise InputError("Name the place, as in 'place:Heidelberg, Germany'.")
-        url = self.nominatim_url + "/search"
-        options = {"q": place, "format": "json", "polygon_geojson": 1, "polygon_threshold": 0.01}
-        # A town's point would otherwise hide its boundary as a duplicate.
-        options |= {"dedupe": 0, "limit": 40, "key": _osmnx_key(self.nominatim_url)}
-        if self.nominatim_url == _PUBLIC_SERVERS["nominatim"]:
-            time.sleep(_NOMINATIM_GAP_S)
-        reply = _request(url, deadline, query=options)
-        try:
-            outlines = (m for m in json.loads(reply) if "Polygon" in str(m.get("geojson")))
-            if match := next(outlines, None):
-                kind = {"relation": "rel", "way": "way"}[match["osm_type"]]
-                name, boundary = str(match.get("display_name", place)), int(match["osm_id"])
-                area_km2 = _outline_km2(match["geojson"])
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"{url} sent an empty or foreign reply. {_INSTEAD}") from None
-        if not match:
-            raise InputError(
-                f"Nominatim knows no area called {place!r}. Check the spelling, add the country, "
-                "or give bbox:WEST,SOUTH,EAST,NORTH."
-            )
-        limits.check_limit(area_km2, MAX_AREA_KM2, f"square km in {name!r}", _EXTRACT_INSTEAD)
-        return name, f"{kind}({boundary})"
+        url = self.nominatim_url
 
+        def checked(reply: bytes) -> tuple[str, str]:
+            try:
+                outlines = (m for m in json.loads(reply) if "Polygon" in str(m.get("geojson")))
+                if match := next(outlines, None):
+                    kind = {"relation": "rel", "way": "way"}[match["osm_type"]]
+                    name, boundary = str(match.get("display_name", place)), int(match["osm_id"])
+                    area_km2 = _outline_km2(match["geojson"])
+            except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+                raise InputError(f"{url} sent an empty or foreign reply. {_INSTEAD}") from None
+            if not match:
+                raise InputError(
+                    f"Nominatim knows no area called {place!r}. Check the spelling, add the "
+                    "country, or give bbox:WEST,SOUTH,EAST,NORTH."
+                )
+            limits.check_limit(area_km2, MAX_AREA_KM2, f"square km in {name!r}", _EXTRACT_INSTEAD)
+            return name, f"{kind}({boundary})"
 
-def _osmnx_key(url: str) -> str | None:
-    """OSMnx's Nominatim key, which goes to no server but the one that it was set for."""
-    settings = sys.modules.get("osmnx.settings")
-    return (
-        settings.nominatim_key if settings and settings.nominatim_url.rstrip("/") == url else None
-    )
+        # Without `dedupe`, a town's point would hide its boundary as a duplicate.
+        options = OrderedDict(q=place, format="json", polygon_geojson=1, dedupe=0, limit=40)
+        send = partial(_nominatim._nominatim_request, options | {"polygon_threshold": 0.01})
+        return self._request("nominatim_url", url, send, checked, deadline)
+
+    def _request(
+        self,
+        setting: str,
+        url: str,
+        send: Callable[[], object],
+        checked: Callable[[bytes], Result],
+        deadline: float,
+    ) -> Result:
+        """The checked reply. A busy server is asked again a few times, as long as time allows."""
+        changes = {setting: url} | ({"use_cache": False} if self.refresh else {})
+        for attempt in range(1, _ATTEMPTS + 1):
+            status, retry_after, body = _by_deadline(url, changes, send, checked, deadline)
+            page = _ERROR_ON_PAGE.search(body[:4096])
+            if status == 200 and not page:
+                return checked(body)
+            words = _words(page[1]) if page else ""
+            limited = status == 429 or "rate_limited" in words
+            busy = limited or status in _BUSY or "too busy" in words
+            pause_s = _RATE_LIMIT_PAUSE_S if limited else _FIRST_PAUSE_S * 2**attempt
+            pause_s = float(retry_after) if retry_after.isdecimal() else pause_s
+            if not busy or attempt == _ATTEMPTS or time.monotonic() + pause_s > deadline:
+                break
+            time.sleep(pause_s)
+        cause = "is busy or limits your requests" if busy else "refused the request"
+        raise InputError(f"{url} {cause} (HTTP {status}{': ' * bool(words)}{words}). {_INSTEAD}")
 
 
 def _words(markup: bytes) -> str:
@@ -165,55 +215,74 @@ def _box_filter(text: str) -> str:
     return f"{south:.7f},{west:.7f},{north:.7f},{east:.7f}"
 
 
-def _request(
-    url: str, deadline: float, *, query: Json | None = None, form: Json | None = None
-) -> bytes:
-    """The body of the reply. A busy server is asked again a few times, as long as time allows."""
-    for attempt in range(1, _ATTEMPTS + 1):
-        status, retry_after, body = _by_deadline(url, deadline, query, form)
-        page = _ERROR_ON_PAGE.search(body[:4096])
-        if status == 200 and not page:
-            return body
-        words = _words(page[1]) if page else ""
-        limited = status == 429 or "rate_limited" in words
-        busy = limited or status in _BUSY or "too busy" in words
-        pause_s = _RATE_LIMIT_PAUSE_S if limited else _FIRST_PAUSE_S * 2**attempt
-        pause_s = float(retry_after) if retry_after.isdecimal() else pause_s
-        if not busy or attempt == _ATTEMPTS or time.monotonic() + pause_s > deadline:
-            break
-        time.sleep(pause_s)
-    cause = "is busy or limits your requests" if busy else "refused the request"
-    raise InputError(f"{url} {cause} (HTTP {status}{': ' * bool(words)}{words}). {_INSTEAD}")
+class _NotForOsmnxError(Exception):
+    """Carries a reply past OSMnx, which would retry it or fail to parse it."""
+
+
+@contextmanager
+def _osmnx_set(changes: Mapping[str, object]) -> Iterator[None]:
+    """OSMnx's settings with some changes. They, and the resolver that it patches, are put back."""
+    from osmnx import settings
+
+    with _SETTINGS_IN_USE:
+        # Its own pauses have no bound, and its look-ups would tell a third party the host.
+        own: dict[str, object] = {"overpass_rate_limit": False, "doh_url_template": None, **changes}
+        if str(own.get("nominatim_url", "")) != settings.nominatim_url.rstrip("/"):
+            own["nominatim_key"] = None  # it goes to no server but the one that it was set for
+        if settings.cache_folder == "./cache" and not Path("cache").is_dir():
+            own["use_cache"] = False  # rather than leave a folder wherever the command was run
+        before, resolver = {name: getattr(settings, name) for name in own}, socket.getaddrinfo
+        vars(settings).update(own)
+        try:
+            yield
+        finally:
+            vars(settings).update(before)
+            socket.getaddrinfo = resolver
 
 
 def _by_deadline(
-    url: str, deadline: float, query: Json | None, form: Json | None
+    url: str,
+    changes: Mapping[str, object],
+    send: Callable[[], object],
+    checked: Callable[[bytes], object],
+    deadline: float,
 ) -> tuple[int, str, bytes]:
     """One request. A socket's timeout covers neither a name look-up nor a slow reply."""
     import requests
+    import urllib3
+    from osmnx import settings
+
+    def inspect(reply: requests.Response, **_options: object) -> None:
+        if reply.is_redirect:
+            return
+        body = bytearray()
+        while chunk := reply.raw.read1(1 << 16, decode_content=True):
+            body += chunk
+            limits.check_limit(len(body), MAX_REPLY_BYTES, "bytes", "Ask for a smaller area.")
+            if time.monotonic() > deadline:
+                raise TimeoutError
+        reply._content = bytes(body)
+        if reply.status_code != 200 or not body.lstrip().startswith((b"{", b"[")):
+            retry_after = reply.headers.get("Retry-After", "")
+            raise _NotForOsmnxError(reply.status_code, retry_after, reply.content)
+        checked(reply.content)  # before OSMnx caches it
 
     def exchange() -> tuple[int, str, bytes]:
-        headers = {"User-Agent": f"stochroute/{__version__}"}
-        wait_s = max(deadline - time.monotonic(), 0) + 1
-        method = "POST" if form else "GET"
-        with requests.request(
-            method, url, params=query, data=form, headers=headers, timeout=wait_s, stream=True
-        ) as reply:
-            body = bytearray()
-            for chunk in reply.iter_content(1 << 16):
-                body += chunk
-                limits.check_limit(len(body), MAX_REPLY_BYTES, "bytes", "Ask for a smaller area.")
-                if time.monotonic() > deadline:
-                    raise TimeoutError
-            return reply.status_code, reply.headers.get("Retry-After", ""), bytes(body)
+        options = {**settings.requests_kwargs, "stream": True, "hooks": {"response": inspect}}
+        wait_s = max(deadline - time.monotonic(), 0.01)
+        try:
+            with _osmnx_set({**changes, "requests_kwargs": options, "requests_timeout": wait_s}):
+                return 200, "", json.dumps(send()).encode()
+        except _NotForOsmnxError as reply:
+            return reply.args
 
     try:
-        return call_within(deadline - time.monotonic(), exchange)
-    except (TimeoutError, requests.Timeout):
+        return call_within(deadline + _GRACE_S - time.monotonic(), exchange)
+    except (TimeoutError, requests.Timeout, urllib3.exceptions.TimeoutError):
         raise InputError(f"The download from {url} timed out. {_INSTEAD}") from None
     except InputError:
         raise
-    except (requests.RequestException, ValueError) as error:  # urllib3's, for some bad addresses
+    except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
         raise InputError(
             f"Cannot download from {url} ({type(error).__name__}). Check the address and your "
             f"connection. {_INSTEAD}"

@@ -15,7 +15,8 @@ from stochroute.errors import InputError, refusing
 from stochroute.io.files import open_decompressed
 from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
-from stochroute.networks.osm.access import FERRY_ROUTES, Access, Tags, barrier_access
+from stochroute.networks.osm.access import FERRY_ROUTES, NODE_KEYS, Access, Tags, barrier_access
+from stochroute.networks.osm.conditional import ACCESS, clauses_of
 from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import HIGHWAYS, is_drivable
 
@@ -51,6 +52,7 @@ class Extract:
     positions: dict[int, XY] = field(default_factory=dict)
     controls: dict[int, Tags] = field(default_factory=dict)
     barriers: dict[int, Access] = field(default_factory=dict)  # those that are not open to all
+    timed_nodes: dict[int, Tags] = field(default_factory=dict)  # barriers at certain times
     restrictions: dict[int, Relation] = field(default_factory=dict)
     report: Report = field(default_factory=Report)
 
@@ -58,7 +60,9 @@ class Extract:
         """Keep a node's tags if it is a signal, a sign or a barrier."""
         if tags.get("highway") in CONTROLS:
             self.controls[node] = tags
-        if (access := barrier_access(tags)) != Access.OPEN:
+        if clauses_of(tags, ACCESS, Report()):
+            self.timed_nodes[node] = tags
+        elif (access := barrier_access(tags)) != Access.OPEN:
             self.barriers[node] = access
 
     def add_way(self, way: int, tags: Tags, nodes: Iterable[int]) -> None:
@@ -215,7 +219,7 @@ def _read_pbf(path: Path) -> Extract:
         stream = osmium.FileProcessor(file, kind).with_filter(locator)
         return stream.with_filter(KeyFilter(*keys))
 
-    for node in read(NODE, "highway", "barrier"):
+    for node in read(NODE, "highway", *NODE_KEYS, *(f"{key}:conditional" for key in ACCESS)):
         extract.add_node(node.id, _tags(node))
     for way in read(WAY, "highway", "route"):
         highway = way.tags.get("highway")

@@ -16,7 +16,15 @@ from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY, Link
 from stochroute.networks.network import Network
 from stochroute.networks.osm import tags as osm
-from stochroute.networks.osm.access import ACCESS_KEYS, Access, barrier_access, is_ferry, way_access
+from stochroute.networks.osm.access import (
+    ACCESS_KEYS,
+    NODE_KEYS,
+    OBSTACLE_KEYS,
+    Access,
+    barrier_access,
+    is_ferry,
+    way_access,
+)
 from stochroute.networks.osm.ferries import boarding_wait_s, crossing_speed_mps, with_open_ramps
 from stochroute.networks.osm.junctions import (
     SHORTEST_LINK_M,
@@ -37,8 +45,9 @@ Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
 _TAG_KEYS = (
     *("highway", "service", "junction", "name", "ref", "maxspeed", "lanes", *ACCESS_KEYS),
     *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "hgv", "toll"),
+    *("surface", "tracktype", "source", "zone", *OBSTACLE_KEYS),
 )
-_NODE_KEYS = ("highway", "barrier", "locked", "kerb", *ACCESS_KEYS)
+_NODE_KEYS = ("highway", "railway", "locked", "kerb", *NODE_KEYS)
 _AS_IN_OSMNX = (
     "As in OSMnx, nodes need `x` and `y`, edges need `highway`, and the graph needs a known `crs`."
 )
@@ -113,7 +122,7 @@ def network_from_graph(graph: Graph, name: str) -> Network:
                 {key: ";".join(_values(data[key])) for key in _NODE_KEYS if _values(data.get(key))}
             )
             for node, data in graph.nodes.items()
-            if "barrier" in data
+            if not data.keys().isdisjoint(NODE_KEYS)
         }
         edges = _in_both_directions(edges, report)
         roads = [road for edge in edges if (road := _road(edge, graph, nodes, report))]

@@ -11,9 +11,11 @@ from stochroute.networks.assemble import Link
 from stochroute.networks.geometry import distances_along_m
 from stochroute.networks.network import Setting
 from stochroute.networks.osm.access import Access, Direction
+from stochroute.networks.osm.conditional import at_other_times, is_timed
 from stochroute.networks.osm.extract import Extract
 from stochroute.networks.osm.ferries import boarding_wait_s, stranded_ferries, way_speed_mps
 from stochroute.networks.osm.junctions import Road
+from stochroute.networks.osm.report import Report
 from stochroute.networks.osm.tags import Carriageway, carriageways, has_toll, setting_of
 
 _NEAR_JUNCTION_M = 40.0
@@ -47,7 +49,12 @@ def _runs(nodes: list[int], extract: Extract) -> list[list[int]]:
 
 
 def _carriageways(extract: Extract, way: int) -> dict[Direction, Carriageway]:
-    directions = carriageways(extract.ways[way].tags, extract.report)
+    tags = extract.ways[way].tags
+    directions = carriageways(tags, extract.report)
+    for other in at_other_times(tags) if is_timed(tags) else ():
+        for side, own in carriageways(other, Report()).items():
+            if side not in directions or directions[side].access_only > own.access_only:
+                directions[side] = own
     extract.report.count("read", "ways", bool(directions))
     if any(one.ferry for one in directions.values()):
         extract.report.count("read", "ferries")

@@ -1,6 +1,8 @@
 """Turn restrictions: from relations to the sequences of links that no route may contain."""
 
+import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,11 +11,15 @@ import numpy as np
 from stochroute.arrays import Ints, row_starts
 from stochroute.networks.bans import LinkPath
 from stochroute.networks.network import Network
-from stochroute.networks.osm.access import CAR_KEYS
+from stochroute.networks.osm.access import CAR_KEYS, Tags
+from stochroute.networks.osm.conditional import Clause, clauses_of, schedule_of
 from stochroute.networks.osm.extract import Extract, Relation
+from stochroute.networks.osm.report import Report
+from stochroute.networks.timed_rules import ALLOWED, BANNED, Schedule, readable_hours
 from stochroute.networks.turns import retraces
 
 _MAX_VIA_STEPS = 500
+_KEYS = (*(f"restriction:{key}" for key in CAR_KEYS), "restriction")
 
 
 class Restriction(NamedTuple):
@@ -24,29 +30,64 @@ class Restriction(NamedTuple):
     to_ways: frozenset[int]
     via_ways: frozenset[int]
     via_nodes: frozenset[int]  # the one node, or both ends of each way
+    schedule: Schedule | None = None  # if it does not always hold
 
 
 def restrictions_of(extract: Extract) -> list[Restriction]:
     """The extract's restrictions for cars. The others are counted in its report."""
     found = []
     for relation in extract.restrictions.values():
-        outcome = _interpret(relation, extract)
-        if isinstance(outcome, str):
-            extract.report.count("restrictions", outcome)
-        else:
-            found.append(outcome)
+        for rule, schedule in _rules(relation.tags, extract.report).items():
+            outcome = _interpret(relation, rule, extract)
+            if isinstance(outcome, str):
+                extract.report.count("restrictions", outcome)
+            elif schedule and outcome.via_ways and schedule.default == ALLOWED:
+                extract.report.count("restrictions", "conditional")
+            else:
+                # One through ways cannot be lifted for a time, so it always holds.
+                found.append(outcome._replace(schedule=None if outcome.via_ways else schedule))
     return found
 
 
-def _interpret(relation: Relation, extract: Extract) -> Restriction | str:
+def _rules(tags: Tags, report: Report) -> dict[str, Schedule | None]:
+    """What a relation says for cars at any time, such as no_left_turn, and when it says so."""
+
+    def rule_of(tags: Tags) -> str:
+        return next((tags[key].strip() for key in _KEYS if key in tags), "")
+
+    def is_allowed(tags: Tags, rule: str) -> float:
+        return BANNED if rule_of(tags) == rule else ALLOWED
+
+    clauses = clauses_of(tags, _KEYS[::-1], report)
+    if rule_of(tags) and (hours := _legacy_hours(tags)):
+        clauses.insert(0, Clause("restriction", rule_of(tags), hours))
+        tags = {key: value for key, value in tags.items() if key not in _KEYS}
+    rules = dict.fromkeys(map(rule_of, [tags, *({**tags, c.key: c.value} for c in clauses)]))
+    return {
+        rule: schedule_of(tags, clauses, partial(is_allowed, rule=rule))
+        for rule in rules
+        if not clauses or rule not in ("", "none")
+    }
+
+
+def _legacy_hours(tags: Tags) -> str:
+    """The tags that came before `restriction:conditional`, in the opening-hours syntax."""
+    days = "-".join(tags[key][:2].title() for key in ("day_on", "day_off") if key in tags)
+    starts, ends = (tags.get(key, "").split(";") for key in ("hour_on", "hour_off"))
+    times = [f"{start}-{end}" for start, end in zip(starts, ends, strict=False) if start and end]
+    hours = re.sub(r"(?<![\d:])(\d\d?)(?![\d:])", r"\1:00", f"{days} {','.join(times)}").strip()
+    return hours if hours and readable_hours(hours) else ""
+
+
+def _interpret(relation: Relation, rule: str, extract: Extract) -> Restriction | str:
     """The restriction, or the reason to pass over it."""
     tags = relation.tags
-    keys = [*(f"restriction:{key}" for key in CAR_KEYS), "restriction"]
-    rule = next((tags[key].strip() for key in keys if key in tags), "")
     exempt = {word.strip() for word in tags.get("except", "").split(";")}
-    if tags["type"] not in keys or exempt & set(CAR_KEYS):
+    if tags["type"] not in _KEYS or exempt & set(CAR_KEYS):
         return "not_for_cars"
-    if rule.endswith("_on_red") or (not rule and any(f"{key}:conditional" in tags for key in keys)):
+    if rule.endswith("_on_red") or (
+        not rule and any(f"{key}:conditional" in tags for key in _KEYS)
+    ):
         return "conditional"
     if not rule and any(key.startswith("restriction:") for key in tags):
         return "not_for_cars"
@@ -145,15 +186,19 @@ class RestrictionMatcher:
 
 def match_restrictions(
     network: Network, restrictions: list[Restriction], extract: Extract
-) -> tuple[set[LinkPath], set[tuple[int, int]]]:
-    """The forbidden sequences of links, and the turns that an `only_` restriction prescribes."""
+) -> tuple[set[LinkPath], set[tuple[int, int]], list[tuple[Schedule, set[LinkPath]]]]:
+    """The sequences of links that are always forbidden, prescribed turns, and timed bans."""
+    timed = []
     matcher = RestrictionMatcher(network)
     on_map = set(network.way_ids.tolist())
     forbidden: set[LinkPath] = set()
     prescribed: set[tuple[int, int]] = set()
     for restriction in restrictions:
         found = matcher.forbidden(restriction, leads_off_map=on_map.isdisjoint(restriction.to_ways))
-        forbidden |= found
+        if restriction.schedule:
+            timed.append((restriction.schedule, found))
+        else:
+            forbidden |= found
         named = matcher.manoeuvres(restriction)
         if restriction.rule == "only_u_turn":
             prescribed.update(turn for path in named for turn in pairwise(path))
@@ -164,4 +209,4 @@ def match_restrictions(
         else:
             outcome = "no_such_turn"
         extract.report.count("restrictions", outcome)
-    return forbidden, prescribed
+    return forbidden, prescribed, timed

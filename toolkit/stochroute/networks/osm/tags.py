@@ -1,10 +1,11 @@
 """What OpenStreetMap's tags mean for a car: direction, lanes and speed."""
 
+import math
 import re
 from typing import NamedTuple
 
 from stochroute.networks.network import RoadClass, Setting
-from stochroute.networks.osm.access import Access, Direction, Tags, is_ferry, way_access
+from stochroute.networks.osm.access import CAR_KEYS, Access, Direction, Tags, is_ferry, way_access
 from stochroute.networks.osm.report import Report
 
 # Each drivable `highway` value, with its class and the speed assumed without a limit, in km/h.
@@ -27,6 +28,7 @@ HIGHWAYS = {
 }
 ROUNDABOUTS = ("roundabout", "circular")
 DIRECTIONS: tuple[Direction, Direction] = ("forward", "backward")
+ONEWAY_KEYS = (*(f"oneway:{key}" for key in CAR_KEYS), "oneway")  # the most specific first
 
 _FERRY = (RoadClass.LOCAL, 15)
 _ONEWAYS: dict[str, tuple[Direction, ...]] = {
@@ -49,6 +51,19 @@ _ZONES_KPH |= {"living_street": 10, "bicycle_road": 30, "walk": 7}
 _COUNTRY_ZONES_KPH = {"de:rural": 100, "at:rural": 100, "ch:rural": 80, "fr:rural": 80}
 _NATIONAL_LIMITS_MPH = {"nsl_single": 60, "nsl_dual": 70, "nsl_restricted": 30}
 _BRITISH_ZONES_MPH = {**_NATIONAL_LIMITS_MPH, "motorway": 70, "urban": 30, "rural": 60}
+_ZONE_KEYS = ("maxspeed:type", "source:maxspeed", "zone:maxspeed", "zone:traffic")
+# The most that drivers dare on a bad road, in km/h, whatever its limit.
+_ROUGH_KPH = {
+    "surface": {
+        **dict.fromkeys(("mud", "sand", "grass", "rock", "woodchips"), 15),
+        **dict.fromkeys(("dirt", "earth", "ground", "clay", "pebblestone", "grass_paver"), 30),
+        **dict.fromkeys(("cobblestone", "unhewn_cobblestone"), 30),
+        **dict.fromkeys(("unpaved", "gravel"), 40),
+        **dict.fromkeys(("compacted", "fine_gravel"), 60),
+    },
+    "smoothness": {"bad": 40, "very_bad": 20, "horrible": 10, "very_horrible": 5},
+    "tracktype": {"grade2": 40, "grade3": 30, "grade4": 20, "grade5": 15},
+}
 _MAX_LANES = 24
 
 
@@ -93,7 +108,7 @@ def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
     if tags.get("area") == "yes":
         report.count("dropped", "ways_not_roads")
         return {}
-    directions = _directions(tags, report)
+    directions = directions_of(tags, report)
     allowed = [way for way in directions if way_access(tags, way) != Access.CLOSED]
     if not allowed:
         report.count("dropped", "ways_closed_to_cars" if directions else "ways_reversible")
@@ -106,6 +121,9 @@ def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: boo
     limit = tags.get(f"maxspeed:{direction}") or tags.get("maxspeed")
     speed_kph = parse_speed_kph(limit) if limit else None
     if speed_kph is None:
+        zones = (tags[key] for key in _ZONE_KEYS if ":" in tags.get(key, ""))
+        speed_kph = next(filter(None, map(parse_speed_kph, zones)), None)
+    if speed_kph is None:
         report.count("defaulted", "speeds")
         if limit:
             report.not_understood("maxspeed", limit)
@@ -113,8 +131,14 @@ def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: boo
     if lanes is None:
         report.count("defaulted", "lanes")
         lanes = 2 if oneway and tags.get("highway") in ("motorway", "trunk") else 1
+    rough_kph = (
+        most.get(word.strip(), math.inf)
+        for key, most in _ROUGH_KPH.items()
+        if key in tags
+        for word in tags[key].split(";")
+    )
     return Carriageway(
-        (speed_kph or default_kph) / 3.6,
+        min([speed_kph or default_kph, *rough_kph]) / 3.6,
         lanes,
         road_class,
         tags.get("name") or tags.get("ref", ""),
@@ -145,8 +169,9 @@ def _one_speed_kph(text: str) -> float | None:
     return _WORDS_KPH.get(text)
 
 
-def _directions(tags: Tags, report: Report) -> tuple[Direction, ...]:
-    for key in ("oneway:motorcar", "oneway:motor_vehicle", "oneway"):
+def directions_of(tags: Tags, report: Report) -> tuple[Direction, ...]:
+    """Those in which the `oneway` tags let cars drive."""
+    for key in ONEWAY_KEYS:
         if value := tags.get(key):
             if (directions := _ONEWAYS.get(value.strip().lower())) is not None:
                 return directions
@@ -176,4 +201,5 @@ def _lanes(tags: Tags, direction: Direction, report: Report, *, oneway: bool) ->
     reserved = number(f"lanes:bus:{direction}") or number(f"lanes:psv:{direction}")
     if oneway:
         reserved = reserved or number("lanes:bus") or number("lanes:psv")
-    return max(own - reserved, 1)
+    pooled = tags.get(f"hov:lanes:{direction}", tags.get("hov:lanes", "") * oneway)
+    return max(own - reserved - pooled.split("|").count("designated"), 1)

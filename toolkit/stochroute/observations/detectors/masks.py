@@ -14,7 +14,7 @@ VALUES = list(QUANTITIES.values())
 # A station's reading is counted under the first of its lanes' reasons.
 REASONS = (
     *("imputed", "conflicting", "impossible", "outage"),
-    *("no_vehicles", "lane_missing", "dead", "stuck"),
+    *("no_vehicles", "lane_missing", "dead", "stuck", "flagged", "speed_not_measured"),
 )
 
 MAX_SPEED_KPH = 250
@@ -48,11 +48,27 @@ def mask_impossible(rows: pd.DataFrame) -> None:
     lanes = np.select([rows.one_lane > 0, rows.lanes > 0], [1, rows.lanes], _MOST_LANES)
     mask(rows, (flow < 0) | (flow > MAX_LANE_FLOW_VPH * lanes), "impossible", ["flow_vph"])
     mask(rows, (occupancy < 0) | (occupancy > 1), "impossible", ["occupancy"])
-    moving = ~_is_standstill(rows)
+    unmeasured = _zeros_so_far(rows)
+    mask(rows, unmeasured > 1, "speed_not_measured", ["speed_kph"])
+    moving = ~_is_standstill(rows) | (unmeasured > 0)
     mask(rows, (flow == 0) & moving, "no_vehicles", ["speed_kph"])
     wrong_speed = (speed < 0) | (speed > MAX_SPEED_KPH) | ((speed == 0) & (flow > 0) & moving)
     mask(rows, wrong_speed, "impossible", ["speed_kph"])
     mask(rows, (speed == 0) & moving, "outage", ["speed_kph"])
+
+
+def _zeros_so_far(rows: pd.DataFrame) -> Ints:
+    """Counts the speeds of 0 at a station that has written no other, though traffic flowed."""
+    zero = rows.speed_kph == 0
+    if not zero.any():
+        return zero.to_numpy(int)
+    creeping = (rows.occupancy >= _QUEUE_OCCUPANCY) & (rows.flow_vph <= _MOST_CREEPING_VPH)
+    flowed, measured = (
+        seen.groupby([rows.station, rows.lane]).cummax()
+        for seen in (zero & (rows.flow_vph > 0) & ~creeping, rows.speed_kph > 0)
+    )
+    counted = zero & flowed & ~measured
+    return (counted * counted.groupby([rows.station, rows.lane]).cumsum()).to_numpy()
 
 
 def _is_standstill(rows: pd.DataFrame) -> Bools:

@@ -6,6 +6,8 @@ from datetime import datetime
 from numbers import Real
 from zoneinfo import ZoneInfo
 
+import pandas as pd
+
 from stochroute.errors import InputError
 from stochroute.io.tables.times import TIME_UNITS
 from stochroute.observations.detectors.units import QUANTITIES, parse_unit, unit_choices
@@ -33,7 +35,7 @@ class Options:
     encoding: str | None = None
     decimal: str | None = None
     min_observed: float = 75.0
-    segment_lengths_m: Mapping[str, float] | None = None
+    segment_lengths_m: pd.DataFrame | None = None  # as `read_lengths` gives them
 
     def __post_init__(self) -> None:
         for role in self.columns:

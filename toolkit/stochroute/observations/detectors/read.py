@@ -13,9 +13,10 @@ from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import find_zone, to_datetimes
 from stochroute.networks.zones import zone_around
 from stochroute.observations.detectors import masks
+from stochroute.observations.detectors.formats.flags import FAULTY
 from stochroute.observations.detectors.merging import combine_lanes, merge_rows
 from stochroute.observations.detectors.options import Options
-from stochroute.observations.detectors.segments.read import read_segments
+from stochroute.observations.detectors.segments.read import read_lengths, read_segments
 from stochroute.observations.detectors.sources import read_sources
 
 
@@ -106,7 +107,7 @@ def read_detectors(
     zone, lengths_m = None if timezone is None else find_zone(timezone), None
     if segments is not None:
         listed = read_segments(segments, encoding=encoding, decimal=decimal)
-        lengths_m = dict(zip(listed.segment, listed.length_m, strict=True))
+        lengths_m = read_lengths(segments, encoding=encoding, decimal=decimal)
         zone = zone or zone_around(listed[["from_lon", "from_lat"]].to_numpy(float))
     options = Options(
         segment_lengths_m=lengths_m,
@@ -132,6 +133,7 @@ def read_detectors(
     n_rows = len(rows)
     rows, names = _with_codes(rows)
     counts = {"no_station_or_time": n_rows - len(rows)}
+    masks.mask(rows, (rows.observed == FAULTY).to_numpy(), "flagged")
     masks.mask(rows, (rows.observed < min_observed).to_numpy(), "imputed")
     masks.mask(rows, (rows.pop("no_vehicles") > 0).to_numpy(), "no_vehicles")
     rows, removed = merge_rows(rows)

@@ -15,6 +15,7 @@ from stochroute.clock import (
     Moment,
     RoadZone,
     format_time,
+    parse_date,
     parse_moment,
     with_minutes,
 )
@@ -44,8 +45,8 @@ _UNIX = re.compile(r"\d{10}(\d{3}){0,3}(\.\d+)?")
 
 def read_departures(
     table: Table, default: Moment, zone: RoadZone | None, *, day_first: bool | None, in_sumo: bool
-) -> list[Moment | InputError]:
-    """Each row's departure on the road's clock, or why it cannot be read."""
+) -> tuple[list[Moment | InputError], list[int | None]]:
+    """Each row's departure on the road's clock, or why it cannot be read; and any date in it."""
     column = table.find(*_TIMES, _SECONDS, *_HOURS)
     column = table.find(*_DATES) if column is None and not in_sumo else column
     texts = _clock_texts(table, column)
@@ -56,19 +57,21 @@ def read_departures(
     if in_sumo:  # simulation time may be any number; the scenario says which are within it
         seconds = _numbers(distinct)
         moments = [m if np.isnan(s) else Moment(s) for m, s in zip(moments, seconds, strict=True)]
+    read = zip(distinct, moments, strict=True)
+    dates = [parse_date(text, zone) if isinstance(m, Moment) else None for text, m in read]
     # Dates in other spellings are read together: one row may settle whether days come first.
     rest = np.flatnonzero([isinstance(moment, InputError) for moment in moments])
     lines = table.cells.index[np.unique(codes, return_index=True)[1]]
     cells = pd.DataFrame({0: distinct[rest]}, index=lines[rest], dtype=object)
     dated = replace(table, headers=("" if column is None else table.headers[column],), cells=cells)
-    for row, moment in _other_spellings(dated, zone, day_first).items():
-        moments[rest[row]] = moment
+    for row, found in _other_spellings(dated, zone, day_first).items():
+        moments[rest[row]], dates[rest[row]] = found
     return [
         moment._replace(weekday=default.weekday)
         if isinstance(moment := moments[code], Moment) and moment.weekday is None
         else moment
         for code in codes
-    ]
+    ], [dates[code] for code in codes]
 
 
 def _clock_texts(table: Table, column: int | None) -> NDArray[np.object_]:
@@ -131,7 +134,7 @@ def _moment(text: str, zone: RoadZone | None) -> Moment | InputError:
 
 def _other_spellings(
     dated: Table, zone: RoadZone | None, day_first: bool | None
-) -> dict[int, Moment]:
+) -> dict[int, tuple[Moment, int | None]]:
     """The rows that hold a Unix time, or a date that is not ISO's, by their position."""
     texts, found = dated.text(0), {}
     zones = np.array([named[1] if (named := _NAMED_ZONE.search(text)) else "" for text in texts])
@@ -151,7 +154,8 @@ def _other_spellings(
         for row, (days, time_s) in zip(
             rows, np.transpose(np.divmod(times.wall_s, DAY_S)), strict=True
         ):
-            found[int(row)] = Moment(float(time_s), int(days + FIRST_WEEKDAY) % 7 if days else None)
+            weekday = int(days + FIRST_WEEKDAY) % 7 if days else None
+            found[int(row)] = Moment(float(time_s), weekday), int(days) or None
     return found
 
 

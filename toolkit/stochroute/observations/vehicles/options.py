@@ -8,12 +8,13 @@ from typing import TypeAlias, TypedDict
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Ints
 from stochroute.clock import DurationLike
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, TableLike, read_table
 from stochroute.io.tables.times import Times, find_zone, read_times
 from stochroute.networks.network import Network
-from stochroute.networks.zones import road_zone
+from stochroute.networks.zones import road_zone, zone_around
 
 TracesLike: TypeAlias = TableLike | Sequence[TableLike]
 
@@ -75,10 +76,17 @@ class VehicleOptions:
         stated = (self.columns or {}).get(role)
         return table.find(*names) if stated is None else table.require(stated)
 
-    def times(self, table: Table, column: int, network: Network, date: int | None = None) -> Times:
+    def times(
+        self,
+        table: Table,
+        column: int,
+        network: Network,
+        date: int | None = None,
+        owner: Ints | None = None,
+    ) -> Times:
         """A column's times on the road's clock; NaN where a cell cannot be read.
 
-        Times of day take their dates from the column `date`.
+        Times of day take their dates from the column `date`. The rows of one `owner` are a log.
         """
         if date is not None and _TIME_OF_DAY.fullmatch(max(table.text(column)[:100], key=len)):
             dates = pd.Series(table.text(date)).str.removesuffix(" 00:00:00").to_numpy()
@@ -87,12 +95,16 @@ class VehicleOptions:
         times = read_times(
             table, column, day_first=self.day_first, unit=self.time_unit, errors="coerce"
         )
-        if self.clock:
-            times = times.on_clock(find_zone(self.clock))
-        if not np.isfinite(times.offset_s).any():
-            return times
         require_geographic(network, "traces and trips")
-        return times.in_zone(find_zone(self.timezone) if self.timezone else road_zone(network))
+        owner = np.arange(len(table)) if owner is None else owner
+        if self.clock:
+            times = times.as_logged(find_zone(self.clock), owner)
+        if np.isfinite(times.offset_s).any():
+            times = times.in_zone(find_zone(self.timezone) if self.timezone else road_zone(network))
+        zone = find_zone(self.timezone) if self.timezone else zone_around(network.node_xy)
+        # Times in an hour that the road's clock skips are on another, which may never change.
+        unzoned = np.isnan(times.offset_s[np.isfinite(times.wall_s)]).any()
+        return times.as_logged(zone, owner) if zone and unzoned and times.shown_in(zone) else times
 
 
 def require_geographic(network: Network, what: str) -> None:

@@ -83,7 +83,7 @@ def _in_columns(table: Table, role: Role, named_first: bool) -> Ends | None:
     if _holds_geometries(table.cells.iloc[:, column]):
         return [_end_of(shape, role, True) for shape in geometries(table, column)]
     empty = InputError(f"The {role} is empty. Fill it in.")
-    return [text or empty for text in table.text(column)]
+    return [text or empty for text in table.ids(column)]
 
 
 def point_in_cells(role: Role, lat: float, lon: float, *texts: str) -> Point | InputError:

@@ -1,7 +1,5 @@
 """Reading a table of trips. A row that cannot be read keeps its place, with the reason."""
 
-import os
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,9 +7,7 @@ import numpy as np
 from stochroute import limits
 from stochroute.clock import Moment, RoadZone
 from stochroute.errors import InputError
-from stochroute.io.features import is_gis_file, read_layers
-from stochroute.io.files import existing_file
-from stochroute.io.tables import Table, TableLike, read_table
+from stochroute.io.tables import TableLike, read_table
 from stochroute.networks.points import PointLike
 from stochroute.observations.vehicles import departures, trip_ends
 
@@ -28,6 +24,7 @@ class Request:
     destination: PointLike = ""
     depart: Moment = _MIDNIGHT
     error: str = ""
+    date: int | None = field(default=None, compare=False)  # in days since 1970
     line: int = field(default=0, compare=False)  # in the file, for messages
 
 
@@ -46,30 +43,23 @@ def read_requests(
     `to` outrank coordinates, and a plain number is a departure in seconds.
     """
     known = (*_ID, *departures.COLUMNS, *trip_ends.COLUMNS)
-    table = read_rows(source, "trips file", known, encoding)
+    table = read_table(source, "trips file", known=known, encoding=encoding, keep_overlong=True)
     limits.check_limit(len(table), limits.MAX_TRIPS, "trips", "Split the file.")
     columns = trip_ends.read_ends(table, named_first=in_sumo)
     if not len(table):
         raise InputError(f"{table.name} has a header but no trips. Add a row for each trip.")
     named = table.find(*_ID)
-    ids = map(str, range(1, len(table) + 1)) if named is None else table.text(named)
+    ids = map(str, range(1, len(table) + 1)) if named is None else table.ids(named)
     overlong = np.zeros(len(table), bool) if table.overlong is None else table.overlong
     requests = []
-    moments = departures.read_departures(table, depart, zone, day_first=day_first, in_sumo=in_sumo)
-    rows = zip(ids, table.cells.index, overlong, *columns, moments, strict=True)
-    for name, line, too_long, *cells in rows:
+    moments, dates = departures.read_departures(
+        table, depart, zone, day_first=day_first, in_sumo=in_sumo
+    )
+    rows = zip(ids, table.cells.index, dates, overlong, *columns, moments, strict=True)
+    for name, line, date, too_long, *cells in rows:
         error = next((str(cell) for cell in cells if isinstance(cell, InputError)), "")
         if too_long:
             error = "The row has more cells than the header. Quote those that hold the separator."
         request = Request(name, error=error) if error else Request(name, *cells)
-        requests.append(replace(request, line=line))
+        requests.append(replace(request, line=line, date=date))
     return requests
-
-
-def read_rows(source: TableLike, what: str, known: Sequence[str], encoding: str | None) -> Table:
-    """A table, or the one layer of a GIS file."""
-    if isinstance(source, str | os.PathLike) and is_gis_file(path := existing_file(source, what)):
-        if len(layers := read_layers(path)) != 1:
-            raise InputError(f"{path} has {len(layers)} layers. Save one in a file alone.")
-        return replace(read_table(*layers.values()), name=str(path), guarded=False)
-    return read_table(source, what, known=known, encoding=encoding, keep_overlong=True)

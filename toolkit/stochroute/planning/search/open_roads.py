@@ -1,6 +1,7 @@
-"""Which closures a trip must go round, and the router that does so."""
+"""Which closures and timed rules a trip must obey, and the router that does so."""
 
 from collections.abc import Sequence
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -10,6 +11,7 @@ from stochroute.loading.events import Event
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Position
 from stochroute.planning.search.router import MEAN_DELAYS, Router, router_for
+from stochroute.planning.search.rules_in_force import RulesInForce
 from stochroute.recent import Recent
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -27,23 +29,34 @@ class OpenRoads:
     speed, and no later than on a slow day in the slowest hour. No car waits for a road to open.
     """
 
-    def __init__(self, model: Model, closures: Sequence[Event]) -> None:
+    def __init__(self, model: Model, closures: Sequence[Event], state: TrafficState) -> None:
         self._model, self.closures, self._open = model, closures, router_for(model)
-        if closures:
+        rules = model.network.timed_rules
+        self._in_force = rules and RulesInForce(model, rules, state)
+        if closures or rules:
             self._routers, self._reaches = _RECENT.setdefault(model, (Recent(32), Recent(64)))
 
-    def without(self, closures: Sequence[Event]) -> Router:
-        """The router that keeps off these."""
-        if not closures:
-            return self._open
+    def _router(self, closures: Sequence[Event], values: Floats | None) -> Router:
+        """It keeps off these closures, and obeys the map's timed rules at these values."""
+        model, router = self._model, self._open
         key = tuple(dict.fromkeys((one.name, one.links.tobytes()) for one in closures))
-        return self._routers.get(key, lambda: self._open.without(self._model.network, closures))
+        if closures:
+            router = self._routers.get(key, lambda: self._open.without(model.network, closures))
+        if values is None or (rules := model.network.timed_rules) is None:
+            return router
+        return self._routers.get(
+            (key, values.tobytes()), partial(router.under, model, rules, values)
+        )
 
-    def during(self, start_s: float, end_s: float) -> Router:
+    def during(self, start_s: float, end_s: float, origins: Sequence[Position] = ()) -> Router:
         """The router that keeps off whatever is closed at any time in between."""
-        return self.without([one for one in self.closures if one.overlaps(start_s, end_s)])
+        closures = [one for one in self.closures if one.overlaps(start_s, end_s)]
+        rules = self._in_force
+        return self._router(closures, rules.during(origins, start_s, end_s) if rules else None)
 
-    def for_trip(self, origins: Sequence[Position], depart_s: float) -> Router:
+    def for_trip(
+        self, origins: Sequence[Position], depart_s: float, destinations: Sequence[Position] = ()
+    ) -> Router:
         """The router for a car that leaves one of `origins` at `depart_s`."""
 
         def counts(closure: Event) -> bool:
@@ -59,7 +72,9 @@ class OpenRoads:
                 return False
             return closure.overlaps(depart_s + soonest_s.min(), depart_s + latest_s[reached].max())
 
-        return self.without([*filter(counts, self.closures)])
+        rules = self._in_force
+        values = rules.for_trip(origins, destinations, depart_s) if rules else None
+        return self._router([*filter(counts, self.closures)], values)
 
     def _reach(self, links: Ints) -> Floats:
         """From each link, the least time to some links and a long time past them: (2, links)."""
@@ -77,4 +92,4 @@ class OpenRoads:
 def open_roads(model: Model, state: TrafficState) -> OpenRoads:
     """The roads that the trips from a state may use."""
     closed = state.disruption
-    return OpenRoads(model, (*closed.closures, *closed.avoided) if closed else ())
+    return OpenRoads(model, (*closed.closures, *closed.avoided) if closed else (), state)

@@ -8,11 +8,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Bools, Floats, Ints
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_owners
 from stochroute.errors import NoRouteError
 from stochroute.loading.events import Event
 from stochroute.networks.heap_kernels import Workspace, workspace
 from stochroute.networks.network import Network, Position
+from stochroute.networks.timed_rules import BANNED, RuleKind, TimedRules
 from stochroute.planning.search import path_kernels
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.route_set import RouteSet
@@ -95,6 +96,7 @@ class Router:
         self.anywhere = np.zeros(self.n_links)  # the potential of a plain Dijkstra search
         self.closed: Bools | None = None
         self.closed_as = ""  # the closures, as a message names them
+        self.has_timed_bans = False
         self._per_thread = threading.local()
 
     def _workspace(self, name: str = "forward") -> Workspace:
@@ -144,11 +146,33 @@ class Router:
         other.stages = StageFinder(network, closed=closed)
         return other
 
+    def under(self, model: Model, rules: TimedRules, values: Floats) -> "Router":
+        """The same streets, with each of the map's timed rules at its value in `values`."""
+        network, other = model.network, copy(self)
+        delay_s, top_speed = self.streets.delay_s.copy(), self.streets.top_speed.copy()
+        rule = row_owners(rules.link_start)
+        limited = (rules.kind[rule] == RuleKind.SPEED) & np.isfinite(values[rule])
+        link, limit_mps = rules.link[limited], np.maximum(values[rule[limited]], 0.1)
+        factor = np.ones(network.n_links)
+        factor[link] = limit_mps / network.free_speed_mps[link]
+        top_speed *= factor.astype(top_speed.dtype)
+        if not model.calibrated:  # measured speeds hold the limit's effect already
+            turns = row_entries(network.turn_start, np.unique(link))
+            before = network.turn_from[turns]
+            free_s = network.length_m[before] / network.free_speed_mps[before]
+            delay_s[turns] += free_s * (1 / factor[before] - 1)
+        banned = rules.turn[values[row_owners(rules.turn_start)] == BANNED]
+        delay_s[banned] = np.inf
+        other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
+        other.has_timed_bans = len(banned) > 0
+        return other
+
     @property
     def no_route(self) -> str:
         """What to say when a search finds nothing."""
         if self.closed is None:
-            return NO_ROUTE
+            timed = " The map also closes some roads or turns at this time."
+            return NO_ROUTE + timed * self.has_timed_bans
         return (
             f"No legal route leads from the origin to the destination without {self.closed_as}. "
             "Allow more roads, or move a point."

@@ -213,10 +213,9 @@ def arrive(
 ) -> float:
     """When a car has covered the last `metres` of its trip, which it starts on at `time_s`."""
     end_s = cover(trajectory, link, time_s, metres)
-    if not len(junctions.event_row):
-        return end_s
-    delay_s = _event_delay(junctions, trajectory.first_sample, len(streets.turn_to) + link, time_s)
-    end_s += delay_s * metres / streets.length_m[link]
+    if len(junctions.event_row):
+        entry, share = len(streets.turn_to) + link, metres / streets.length_m[link]
+        end_s += share * _event_delay(junctions, trajectory.first_sample, entry, time_s)
     return max(end_s, time_s + metres / streets.top_speed[link])
 
 

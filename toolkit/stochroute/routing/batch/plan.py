@@ -165,13 +165,15 @@ def plan_batch(
     )
     default = default if depart is None else parse_moment(depart, "departure", zone)
     calendar = read_calendar(model, events, closed)
-    date = parse_date(depart, zone)
+    date = stated = parse_date(depart, zone)
     if default.weekday is None:
         weekday, date = calendar.first_day
         default = default._replace(weekday=weekday)
     requests = read_requests(trips, default, day_first=day_first, encoding=encoding, zone=zone)
     if observed is not None:
-        requests = [_after(model, observed, request) for request in requests]
+        requests = [_after(model, observed, request, stated) for request in requests]
+    elif len(dates := {request.date for request in requests} - {None}) == 1:
+        date = dates.pop()
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
     first_s = min((r.depart.time_s for r in requests if not r.error), default=0.0)
@@ -196,10 +198,10 @@ def plan_batch(
     return Batch(trips=table, planner=chooser.name, calibrated=model.calibrated, seed=seed)
 
 
-def _after(model: Model, observed: TrafficState, request: Request) -> Request:
-    """The request with its departure on the clock of the observed state."""
+def _after(model: Model, observed: TrafficState, request: Request, date: int | None) -> Request:
+    """The request with its departure on the clock of the observed state. `date` is the default."""
     try:
-        depart_s = start_of(model, observed, request.depart)[1]
+        depart_s = start_of(model, observed, request.depart, request.date or date)[1]
     except InputError as error:
         return replace(request, error=request.error or str(error))
     return replace(request, depart=Moment(depart_s, observed.weekday))

@@ -121,12 +121,11 @@ class Job:
 
     def _state(self, time_s: float, weekday: int | None) -> TrafficState:
         """With no events."""
-        return self.observed or TrafficState(time_s=time_s, weekday=weekday or 0)
+        date = self.date if self.date and weekday_of(self.date * DAY_S) == (weekday or 0) else None
+        return self.observed or TrafficState(time_s=time_s, weekday=weekday or 0, date=date)
 
     def _shared_outlook(self, window: Window) -> Outlook:
         state = self._state(window.start_s, window.weekday)
-        if self.observed is None and self.date and weekday_of(self.date * DAY_S) == window.weekday:
-            state = replace(state, date=self.date)
         now_s = self.first_s if self.observed is None else state.time_s
         state = self.calendar.disrupt(self.model, state, window.departures_s, now_s)
         if window.horizon_s == math.inf:

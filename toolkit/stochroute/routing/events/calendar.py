@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from stochroute.clock import DAY_S, parse_moment
+from stochroute.clock import DAY_S, parse_moment, parse_weekdays
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike
 from stochroute.loading.events import Event
@@ -29,7 +29,9 @@ ClosedLike: TypeAlias = (
 )
 
 _AVOIDABLE = {"motorway": "motorways", "toll": "toll roads", "ferry": "ferries"}
-_SPAN = re.compile(r"(.+)@\s*(\d[^@]*|[a-z]{3,9} \d+:[^@]*)", re.IGNORECASE | re.DOTALL)
+_DAY = r"(?:mo|tu|we|th|fr|sa|su)[a-z]*"
+_DAYS = rf"(?:{_DAY}|weekdays?|weekends?)(?:\s*[-–,]\s*{_DAY})*"
+_SPAN = re.compile(rf"(?is)(.+)@\s*(\d[^@]*|[a-z]{{3,9}} \d+:[^@]*|{_DAYS}(?: +\d[^@]*)?)")
 _WEEK_S = 7 * DAY_S
 
 
@@ -99,7 +101,9 @@ def read_calendar(
     """From the arguments of those names. `avoid` must have been through `avoided_kinds`."""
     if isinstance(events, Calendar):
         return events
-    listings = [] if closed is None else [_closure(model, one) for one in _each(closed)]
+    listings = (
+        [] if closed is None else [own for one in _each(closed) for own in _closure(model, one)]
+    )
     if events is not None:
         from stochroute.routing.events.table import read_events
 
@@ -152,8 +156,8 @@ def _each(closed: ClosedLike) -> Iterable[object]:
     return closed if isinstance(closed, Iterable) and not is_one else [closed]
 
 
-def _closure(model: Model, what: object) -> Listing:
-    """Works on all lanes, perhaps for a span of every day."""
+def _closure(model: Model, what: object) -> list[Listing]:
+    """Works on all lanes, perhaps only on some weekdays or for a span of the day."""
     span = None
     if isinstance(what, tuple) and len(what) == 2:
         what, span = what
@@ -163,14 +167,21 @@ def _closure(model: Model, what: object) -> Listing:
     name = str(what).strip() if isinstance(what, str | os.PathLike) else "area"
     event = Event(name=f"the closed {name}", kind="works", links=find_site(model, what).links)
     if span is None:
-        return Listing(event)
+        return [Listing(event)]
     span = str(span).strip()
-    ends = [parse_moment(end, "time of a closure") for end in re.split("[-–]", span)]
-    start_s, for_s = ends[0].time_s, (ends[-1].time_s - ends[0].time_s) % DAY_S
-    if len(ends) != 2 or not for_s or any(end.weekday is not None for end in ends):
-        raise InputError(
-            f"Cannot read the time span {span!r} of {event.name}. Give two different times of "
-            "day, as in way:12@08:00-09:30, or none for the whole day."
-        )
-    name = f"{event.name} ({span})"
-    return Listing(replace(event, name=name, start_s=start_s, end_s=start_s + for_s))
+    wrong = InputError(
+        f"Cannot read the time span {span!r} of {event.name}. Give two different times of day, "
+        "days or both, as in way:12@08:00-09:30 or way:12@mon-fri, or none for all times."
+    )
+    days, times = re.fullmatch(rf"(?is)({_DAYS})?\s*(.*)", span).groups("")  # type: ignore[union-attr]
+    start_s, for_s = 0.0, float(DAY_S)
+    if times or not days:
+        ends = [parse_moment(end, "time of a closure") for end in re.split("[-–]", times)]
+        start_s, for_s = ends[0].time_s, (ends[-1].time_s - ends[0].time_s) % DAY_S
+        if len(ends) != 2 or not for_s or any(end.weekday is not None for end in ends):
+            raise wrong
+    event = replace(event, name=f"{event.name} ({span})", start_s=start_s, end_s=start_s + for_s)
+    try:
+        return [Listing(event, day) for day in parse_weekdays(days)] if days else [Listing(event)]
+    except ValueError:
+        raise wrong from None

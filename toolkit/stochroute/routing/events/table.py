@@ -13,14 +13,13 @@ from stochroute import limits
 from stochroute.arrays import Floats
 from stochroute.clock import DAY_S, Moment, parse_date, parse_duration, parse_moment, weekday_of
 from stochroute.errors import InputError
-from stochroute.io.tables import Table, TableLike, header_key
+from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.io.tables.times import read_times
 from stochroute.loading.events import ALL_LANES, Event, Kind
 from stochroute.networks.points import Point
 from stochroute.networks.snapping import nearby_links
 from stochroute.networks.zones import clock_of
 from stochroute.observations.vehicles.trip_ends import geometries, main_geometry
-from stochroute.observations.vehicles.trips import read_rows
 from stochroute.routing.events.sites import Site, find_site
 from stochroute.traffic.model import Model
 
@@ -66,7 +65,7 @@ def read_events(model: Model, source: TableLike) -> list[tuple[Event, int | None
         import pandas as pd
 
         source = pd.DataFrame([source] if isinstance(source, dict) else source)
-    table = read_rows(source, "events file", _KNOWN, None)
+    table = read_table(source, "events file", known=_KNOWN, keep_overlong=True)
     limits.check_limit(len(table), MOST_EVENTS, "events", "Keep those that matter to the question.")
     if not len(table):
         return []

@@ -1,6 +1,7 @@
 """The cells of a matrix as arrays, as rows of a table, and in files that grow block by block."""
 
 import gzip
+import io
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -113,7 +114,9 @@ def _write_omx(cells: Cells, path: PathLike) -> None:
     """Open Matrix 0.2: an HDF5 file with one chunked array for each measure."""
     import h5py
 
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    # HDF5 crashes the process if a disk fills under it, so it writes to memory.
+    packed = io.BytesIO()
+    with h5py.File(packed, "w") as file:
         file.attrs["OMX_VERSION"] = np.bytes_(b"0.2")
         file.attrs["SHAPE"] = np.array(cells.values.shape[1:], np.int32)
         for name, values in zip(cells.measures, cells.values, strict=True):
@@ -125,3 +128,5 @@ def _write_omx(cells: Cells, path: PathLike) -> None:
             numbers = all(t.isascii() and t.isdecimal() and str(int(t[:9])) == t for t in texts)
             lookup = np.array(texts, np.int32) if numbers else np.array([t.encode() for t in texts])
             file.create_dataset(f"lookup/{name}", data=lookup, track_times=False)
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(packed.getbuffer())

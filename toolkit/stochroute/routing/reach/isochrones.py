@@ -10,6 +10,7 @@ import shapely
 from contourpy import contour_generator
 from geopandas import GeoDataFrame
 from scipy.spatial import KDTree
+from shapely.affinity import translate
 
 from stochroute import limits
 from stochroute.arrays import Floats, row_starts
@@ -18,7 +19,7 @@ from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
 from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike
-from stochroute.networks.geometry import METRES_PER_DEGREE, point_at
+from stochroute.networks.geometry import METRES_PER_DEGREE, point_at, unwrapped
 from stochroute.networks.network import Network, RoadClass, Setting
 from stochroute.networks.points import PointLike, locate
 from stochroute.planning.objectives import quantile
@@ -139,10 +140,8 @@ def isochrones(
         Trees(Outlook(model, state, seed), depart_s, samples, reach_s),
         point_at(network, *origins[0]),
     )
-    scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
-    scale = scale if network.geographic else np.ones(2)
     spacing_m = float(np.interp(limits_s[-1], _LIMITS_S, _SPACINGS_M))
-    xy, targets = _street_points(network, origin_xy, scale, spacing_m)
+    xy, targets = _street_points(network, origin_xy, spacing_m)
     near = trees.mean_times_s(origins, targets) <= 1.5 * reach_s
     counts = np.diff(targets.start)
     own = np.repeat(near, counts)
@@ -157,7 +156,7 @@ def isochrones(
     contours = _contours(xy, np.array(rows), limits_s, spacing_m)
     areas = [
         {"within_s": limit_s, "confidence": level, "area_km2": round(shape.area / 1e6, 3)}
-        | {"geometry": shapely.transform(shape, lambda metres: origin_xy + metres / scale)}
+        | {"geometry": _on_the_map(network, shape, origin_xy)}
         for level, shapes in zip(levels, contours, strict=True)
         for limit_s, shape in zip(limits_s, shapes, strict=True)
     ]
@@ -190,16 +189,31 @@ def _checked(within: object, confidence: object) -> tuple[list[float], list[floa
     return limits_s, sorted({float(level) for level in levels})  # type: ignore[arg-type]
 
 
-def _street_points(
-    network: Network, origin_xy: Floats, scale: Floats, spacing_m: float
-) -> tuple[Floats, Targets]:
+def _metres_per_unit(network: Network, origin_xy: Floats) -> Floats:
+    scale = np.array([np.cos(np.radians(origin_xy[1])), 1]) * METRES_PER_DEGREE
+    return scale if network.geographic else np.ones(2)
+
+
+def _on_the_map(network: Network, area: shapely.Geometry, origin_xy: Floats) -> shapely.Geometry:
+    """From metres around the origin. An area across the antimeridian is cut in two there."""
+    scale = _metres_per_unit(network, origin_xy)
+    area = shapely.transform(area, lambda metres: origin_xy + metres / scale)
+    if not network.geographic or not np.abs(area.bounds).max() > 180:
+        return area
+    world = shapely.box(-180, -90, 180, 90)
+    parts = shapely.get_parts([translate(area, turn) & world for turn in (-360, 0, 360)])
+    return shapely.MultiPolygon([part for part in parts if part.area])
+
+
+def _street_points(network: Network, origin_xy: Floats, spacing_m: float) -> tuple[Floats, Targets]:
     """Points, in metres, along the roads on which a trip may end, each in both directions."""
     through = (network.road_class == RoadClass.MOTORWAY) | network.ferry
     through |= np.minimum.reduceat(network.shape_setting, network.shape_start[:-1]) > Setting.STREET
     counts = np.ceil(network.length_m / spacing_m).astype(int) * (~through | through.all())
     link = np.repeat(np.arange(network.n_links, dtype=np.int32), counts)
     share = (np.arange(len(link)) - row_starts(counts)[link] + 0.5) / counts[link]
-    shape_xy = (network.shape_xy - origin_xy) * scale
+    shape_xy = unwrapped(network, network.shape_xy, origin_xy) - origin_xy
+    shape_xy *= _metres_per_unit(network, origin_xy)
     along = np.cumsum(np.hypot(*np.diff(shape_xy, axis=0, prepend=0).T))
     first, last = along[network.shape_start[link]], along[network.shape_start[link + 1] - 1]
     xy = np.column_stack(

@@ -30,7 +30,7 @@ from stochroute.progress import track
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
-from stochroute.routing.reach.places import placed, read_places
+from stochroute.routing.reach.places import PlacesLike, placed, read_places
 from stochroute.routing.start import observe, start_with_events
 from stochroute.seeds import choose_seed
 from stochroute.text import Json
@@ -185,8 +185,8 @@ def _levels(quantiles: Sequence[float]) -> dict[str, float]:
 
 def matrix(
     model: ModelLike,
-    origins: TableLike,
-    destinations: TableLike | None = None,
+    origins: PlacesLike,
+    destinations: PlacesLike | None = None,
     *,
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
@@ -213,8 +213,8 @@ def matrix(
         A `Model`, or anything that `load_model` takes.
     origins, destinations
         Frames or files with `id`, `lat` and `lon`, or with a column `point`; or GeoDataFrames or
-        GIS files in any CRS. A zone stands at its centroid, or at a point inside it. Without
-        `destinations`, the origins serve as both.
+        GIS files in any CRS; or a list of points. A zone stands on the ordinary road inside it that
+        is nearest to its centroid. Without `destinations`, the origins serve as both.
     depart, now, stations, closed, events
         As in `plan`.
     samples
@@ -242,10 +242,12 @@ def matrix(
     if output is not None:
         output_format(output, FORMATS)
     starts = read_places(origins, "origin", encoding)
-    ends = read_places(origins if destinations is None else destinations, "destination", encoding)
+    ends = starts if destinations is None else read_places(destinations, "destination", encoding)
     shape = len(starts.ids), len(ends.ids)
     limits.check_limit(shape[0] * shape[1], limits.MAX_PAIRS, "pairs", "Split the origins.")
     model = load_model(model)
+    starts = starts.on_roads(model.network)
+    ends = starts if destinations is None else ends.on_roads(model.network)
     calendar = read_calendar(model, events, closed)
     state, depart_s = start_with_events(model, observe(model, now, stations), depart, calendar)
     warn_of_unfitted_times(model, [depart_s])

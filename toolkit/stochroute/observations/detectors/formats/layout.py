@@ -10,7 +10,7 @@ import numpy as np
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, header_key
 from stochroute.observations.detectors.formats.directions import find_direction, is_direction
-from stochroute.observations.detectors.formats.flags import Flag, find_flags
+from stochroute.observations.detectors.formats.flags import Flag, find_flags, is_code
 from stochroute.observations.detectors.formats.names import ALL_NAMES, NAMES
 from stochroute.observations.detectors.formats.stated_units import quantity_of_unit
 from stochroute.observations.detectors.options import Options
@@ -41,6 +41,7 @@ class Layout:
     by_direction: bool = False  # each measure's `station` is a direction of the row's station
     skips_rows: bool = False  # it may leave out intervals, so a long gap is no long interval
     travel_times: bool = False  # the column of speeds holds times over segments
+    stated_speed: tuple[int, Unit] | None = None  # a column of speeds beside such times
 
 
 def is_known(header: str, options: Options) -> bool:
@@ -77,7 +78,8 @@ def plain_layout(table: Table, options: Options) -> Layout:
     others = [c for c in columns if c not in named and not parse_measure(table.headers[c])]
     flags = find_flags(table, others)
     # count_direction_1 is a measure, whereas flow_direction is none.
-    others = [c for c in others if c not in flags and not re.search(r"\d", table.headers[c])]
+    others = [c for c in others if c not in flags and not is_code(table.headers[c])]
+    others = [c for c in others if not re.search(r"\d", table.headers[c])]
     if "direction" not in roles and (column := find_direction(table, others)) is not None:
         roles["direction"] = column
     free = {c: table.headers[c] for c in columns if c not in flags and c != roles.get("direction")}

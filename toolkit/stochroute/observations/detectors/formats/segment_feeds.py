@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Floats
 from stochroute.errors import InputError
 from stochroute.io.tables import Table
 from stochroute.observations.detectors.formats.flags import find_flags
@@ -24,7 +25,7 @@ _OWN_ROLES = ("travel_time", "count")
 
 
 def segment_layout(table: Table, options: Options) -> Layout | None:
-    """The layout of a long table of segments. A travel time is preferred to a rounded speed."""
+    """The layout of a long table of segments. Of a time and a speed, the finer one counts."""
     named = {role: table.require(str(name)) for role, name in options.columns.items()}
     found = (c for c, key in enumerate(table.keys) if _TRAVEL_TIME.fullmatch(key))
     timed = named.get("travel_time", None if "speed" in named else next(found, None))
@@ -52,7 +53,13 @@ def segment_layout(table: Table, options: Options) -> Layout | None:
     )
     if timed is not None and options.segment_lengths_m is not None:
         unit = Unit("min", 60) if "min" in table.keys[timed] else Unit("s", 1)
-        return replace(layout, measures={timed: Measure("speed", unit)}, travel_times=True)
+        layout = replace(layout, measures={timed: Measure("speed", unit)}, travel_times=True)
+        stated = None if speed is None else parse_measure(table.headers[speed])
+        if speed is None or stated is None or not (speed_unit := MPH if npmrds else stated.unit):
+            return layout
+        # The usual speed, which some exports give alone, is no measurement.
+        is_measured = not npmrds or table.keys[speed] == "speed"
+        return replace(layout, stated_speed=(speed, speed_unit)) if is_measured else layout
     if speed is not None and npmrds:
         return replace(layout, measures={speed: Measure("speed", MPH)})
     if speed is not None:
@@ -83,6 +90,30 @@ def finish_segment_rows(rows: pd.DataFrame, table: Table, layout: Layout, option
         rows["no_vehicles"] = (table.numbers(layout.roles["count"]) == 0).astype(np.float32)
     if layout.travel_times:
         assert options.segment_lengths_m is not None
-        length_m, time_s = rows.station.map(options.segment_lengths_m), rows.speed_kph
+        time_s = rows.speed_kph.to_numpy()
         # A time of zero gives an infinite speed, which is then masked as impossible.
-        rows["speed_kph"] = 3.6 * length_m.astype(float) / time_s
+        with np.errstate(divide="ignore", invalid="ignore"):
+            speed_kph = 3.6 * _lengths_then_m(rows, options.segment_lengths_m) / time_s
+            if layout.stated_speed:
+                (timed,), (column, unit) = layout.measures, layout.stated_speed
+                times, stated = table.numbers(timed), table.numbers(column, errors="coerce")
+                finer = _rounding(stated) / stated < _rounding(times) / times
+                speed_kph = np.where(finer & (stated > 0), stated * (unit.factor or 1), speed_kph)
+        rows["speed_kph"] = speed_kph
+
+
+def _rounding(values: Floats) -> float:
+    """The last decimal place that any of the values uses."""
+    exact = (n for n in range(6) if not (np.abs(values - values.round(n)) > 1e-9).any())
+    return 10.0 ** -next(exact, 6)
+
+
+def _lengths_then_m(rows: pd.DataFrame, editions: pd.DataFrame) -> Floats:
+    """By the edition that was in force at each row's time, or by the first for an earlier time."""
+    lengths_m = np.full(len(rows), np.nan)
+    for since_s, edition in editions.groupby("since_s"):
+        by_segment = dict(zip(edition.segment, edition.length_m, strict=True))
+        own_m = rows.station.map(by_segment).to_numpy(float)
+        applies = np.isfinite(own_m) & (np.isnan(lengths_m) | (rows.time_s.to_numpy() >= since_s))
+        lengths_m[applies] = own_m[applies]
+    return lengths_m

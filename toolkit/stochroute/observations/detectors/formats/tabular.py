@@ -120,7 +120,7 @@ def _stack(table: Table, layout: Layout, options: Options, times: Times) -> pd.D
     roles = layout.roles
     station = str(options.station or layout.station or "station")
     shared: dict[str, Floats | Texts | float | str] = {
-        "station": table.text(roles["station"]) if "station" in roles else station,
+        "station": table.ids(roles["station"]) if "station" in roles else station,
         "direction": table.text(roles["direction"]) if "direction" in roles else "",
         "lane": _lanes(table, roles["lane"]) if "lane" in roles else "",
         "time_s": times.wall_s,

@@ -1,14 +1,15 @@
 """Lists of segments: plain tables, and NPMRDS's `TMC_Identification.csv`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import shapely
 
 from stochroute.arrays import Floats
 from stochroute.errors import InputError
-from stochroute.io.features import is_gis_file, read_layers
-from stochroute.io.files import existing_file
 from stochroute.io.tables import Table, TableLike, read_table
+from stochroute.io.tables.times import read_times
 from stochroute.networks.geometry import distances_along_m
 from stochroute.observations.detectors.formats.names import SEGMENT_NAMES, STATION_NAMES
 from stochroute.observations.detectors.units import KM_PER_MILE
@@ -50,14 +51,14 @@ def read_segments(
     id_column = table.require("segment", *SEGMENT_NAMES, *STATION_NAMES)
     if not len(table):
         raise InputError(f"{table.name} lists no segments. Add a row for each.")
-    segments = pd.DataFrame({"segment": table.text(id_column)})
+    segments = pd.DataFrame({"segment": table.ids(id_column)})
     lines = _lines(table)
     drawn = np.hstack([_coordinates(shapely.get_point(lines, end)) for end in (0, -1)])
     for name, from_line in zip(ENDS, drawn.T, strict=True):
         segments[name] = _degrees(table, name, from_line)
     texts = {name: _END_NAMES[name] for name in ("from_node", "to_node")}
     for name, names in (texts | {"street": ["street", "road", "roadname", "name"]}).items():
-        segments[name] = "" if (column := table.find(*names)) is None else table.text(column)
+        segments[name] = "" if (column := table.find(*names)) is None else table.ids(column)
     segments["length_m"] = _lengths_m(table, lines)
     segments["free_speed_kph"] = _positive(table, _KPH_PER)
     segments["geometry"] = lines
@@ -74,17 +75,27 @@ def read_segments(
     return segments.reset_index(drop=True)
 
 
+def read_lengths(
+    source: TableLike, *, encoding: str | None = None, decimal: str | None = None
+) -> pd.DataFrame:
+    """Each `segment`'s `length_m` from the time `since_s` on, for all editions, the first first."""
+    table = _read_table(source, encoding, decimal)
+    since_s = np.zeros(len(table))
+    if (edition := table.find("activestartdate")) is not None:
+        since_s = np.nan_to_num(read_times(table, edition).wall_s)
+    segment = table.ids(table.require("segment", *SEGMENT_NAMES, *STATION_NAMES))
+    columns = {"segment": segment, "since_s": since_s, "length_m": _lengths_m(table, _lines(table))}
+    return pd.DataFrame(columns).sort_values("since_s", kind="stable")
+
+
 def _read_table(source: TableLike, encoding: str | None, decimal: str | None) -> Table:
-    if not isinstance(source, pd.DataFrame):
-        path = existing_file(source, "segments file")
-        if is_gis_file(path):
-            layers = list(read_layers(path).values())
-            if len(layers) != 1:
-                raise InputError(f"{path} has {len(layers)} layers. Save the segments alone.")
-            source = layers[0]
-    if getattr(source, "crs", None) is not None:
-        source = source.to_crs(4326)  # type: ignore[union-attr]
-    return read_table(source, "segments file", known=_KNOWN, encoding=encoding, decimal=decimal)
+    table = read_table(source, "segments file", known=_KNOWN, encoding=encoding, decimal=decimal)
+    shapes = [n for n, dtype in enumerate(table.cells.dtypes) if dtype.name == "geometry"]
+    if table.crs is None or not shapes:
+        return table
+    cells = table.cells.copy()
+    cells.isetitem(shapes[0], cells.iloc[:, shapes[0]].array.to_crs(4326))
+    return replace(table, cells=cells)
 
 
 def _lines(table: Table) -> np.ndarray:

@@ -87,10 +87,10 @@ def stations_in(table: Table) -> pd.DataFrame:
     id_column = table.require("station", *STATION_NAMES, "name", *LINK_NAMES)
     if len(table) and header_key(str(table.cells.iloc[-1, 0])) in ("total", "sum"):
         table = replace(table, cells=table.cells.iloc[:-1])
-    stations = pd.DataFrame({"station": table.text(id_column), **_BLANKS})
+    stations = pd.DataFrame({"station": table.ids(id_column), **_BLANKS})
     for name, names in _TEXTS.items():
         if (column := table.find(*names)) is not None:
-            stations[name] = table.text(column)
+            stations[name] = table.ids(column)
     unknown = [column for column, key in enumerate(table.keys) if key not in _KNOWN]
     if (stations.direction == "").all() and (column := find_direction(table, unknown)) is not None:
         stations["direction"] = table.text(column)

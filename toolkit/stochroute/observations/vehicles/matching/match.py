@@ -61,6 +61,8 @@ class Matches(Plottable):
         pieces = piece_spans(network, matched)
         metres = pieces.total(pieces.link_share * network.length_m[pieces.link])
         first_s, last_s = traces.time_s[traces.start[:-1]], traces.time_s[traces.start[1:] - 1]
+        if not traces.timed:
+            first_s = np.full(len(traces), np.nan)
         columns = {
             "id": traces.ids,
             "osm_way_ids": ways,
@@ -90,12 +92,13 @@ class Matches(Plottable):
         counts, entered_s = np.diff(pieces.start), np.roll(pieces.exit_s, 1)
         entered_s[pieces.start[:-1]] = pieces.depart_s
         number = np.arange(len(counts)) - np.searchsorted(matched.trace, matched.trace)
+        unknown = 0 if matched.traces.timed else np.nan
         columns = {
             "id": np.repeat(matched.traces.ids[matched.trace], counts),
             "piece": np.repeat(number, counts),
             "link_id": np.array(self._network.link_ids, object)[pieces.link],
-            "entered": to_datetimes(entered_s),
-            "left": to_datetimes(pieces.exit_s),
+            "entered": to_datetimes(entered_s + unknown),
+            "left": to_datetimes(pieces.exit_s + unknown),
         }
         return pd.DataFrame(columns)
 
@@ -165,9 +168,10 @@ def match(
     source
         The roads: a `Model`, or anything that `load_network` takes.
     traces
-        A frame, a GeoDataFrame, a table or a GPX file, or a list of them. A table has a row for
-        each point, with `id`, `time`, `lat`, `lon` and perhaps `occupied`; or a row for each trip,
-        with `id`, its start time and a `polyline`. A long log is split into trips.
+        A frame, a table, a GIS layer, a GPX or NMEA file or a phone's location history, or a list
+        of them. A table has a row for each point, with `id`, `time`, `lat`, `lon` and perhaps
+        `occupied`; or a row for each trip, with `id`, its start time and a `polyline`. A long log
+        is split into trips. A line with no times gets a route, and no duration.
     progress
         Show a bar on stderr.
 
@@ -190,5 +194,5 @@ def match(
     """
     options = VehicleOptions(**reading)
     network = source.network if isinstance(source, Model) else load_network(source)
-    log = read_traces(traces, network, options)
+    log = read_traces(traces, network, options, untimed=True)
     return Matches(network, match_traces_to(network, log, progress=progress))

@@ -7,11 +7,11 @@ from weakref import WeakKeyDictionary, proxy
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints, row_starts
+from stochroute.arrays import Floats, Ints, row_owners, row_starts
 from stochroute.compiled import in_threads
 from stochroute.networks.geometry import local_metres
 from stochroute.networks.heap_kernels import workspace
-from stochroute.networks.network import Network
+from stochroute.networks.network import Network, Setting
 from stochroute.networks.turns import STRAIGHT_DEG, U_TURN_DEG
 from stochroute.observations.vehicles.matching.index_kernels import (
     Candidates,
@@ -30,7 +30,9 @@ from stochroute.observations.vehicles.matching.viterbi_kernels import (
     match_traces,
 )
 from stochroute.observations.vehicles.recording import Journeys
-from stochroute.observations.vehicles.traces.cleaning import TOP_SPEED_MPS, Traces
+from stochroute.observations.vehicles.traces.cleaning import Traces
+from stochroute.observations.vehicles.traces.points import TOP_SPEED_MPS
+from stochroute.observations.vehicles.traces.stop_kernels import hold_still
 from stochroute.progress import track
 from stochroute.text import Json
 
@@ -116,7 +118,13 @@ class Matcher:
             inside_m + _TURN_M * (angle > 1.5 * STRAIGHT_DEG) + _U_TURN_M * (angle >= U_TURN_DEG)
         )
         self.graph = Graph(
-            network.length_m, weight, start_xy, network.turn_start, network.turn_to, turn_m
+            network.length_m,
+            weight,
+            start_xy,
+            network.turn_start,
+            network.turn_to,
+            turn_m,
+            _tunnels_m(network, shape_xy),
         )
 
     def near(self, xy: Floats, radius_m: float, most: int) -> Candidates:
@@ -143,6 +151,7 @@ class Matcher:
             break_cost=10.0,
             beam=12.0,
             top_speed_mps=TOP_SPEED_MPS,
+            in_tunnel=2.0 * traces.timed,
             heaviest=float(self.graph.weight.max()),
         )
 
@@ -151,6 +160,8 @@ class Matcher:
     ) -> Matched:
         """Match every trace, on all cores."""
         settings, xy = self.settings(traces, error_m), local_metres(self.network, traces.xy)
+        if traces.timed:
+            hold_still(traces.start, traces.time_s, xy)
         entry, offset_m = np.full(len(xy), THINNED, np.int32), np.zeros(len(xy))
 
         def run(bounds: tuple[int, int]) -> Ints:
@@ -190,6 +201,18 @@ class Matcher:
             driven_m=np.empty(size),
             search=workspace(size, self.network.n_turns),
         )
+
+
+def _tunnels_m(network: Network, shape_xy: Floats) -> Floats:
+    """Where each link enters its first tunnel and leaves its last, as (links, 2)."""
+    link, step_m = row_owners(network.shape_start), np.hypot(*np.diff(shape_xy, axis=0).T)
+    along_m = np.append(0, np.cumsum(step_m))
+    along_m -= along_m[network.shape_start[link]]
+    inside = np.flatnonzero((network.shape_setting[:-1] == Setting.TUNNEL) & (np.diff(link) == 0))
+    span_m = np.tile([np.inf, -np.inf], (network.n_links, 1))
+    np.minimum.at(span_m[:, 0], link[inside], along_m[inside])
+    np.maximum.at(span_m[:, 1], link[inside], along_m[inside + 1])
+    return span_m
 
 
 def _pieces(

@@ -19,6 +19,9 @@ BREAK = -1
 THINNED, OFF_THE_MAP = -1, -2
 _BACKWARD = 6.0  # errors by which a position may fall back along its link
 _STRAY_S = 30.0
+_PORTAL_M = 30.0
+# Some receivers reckon their way through a tunnel. No street above one is driven this fast.
+_FAST_MPS = 18.0
 
 
 class Graph(NamedTuple):
@@ -30,6 +33,7 @@ class Graph(NamedTuple):
     turn_start: Ints
     turn_to: Ints
     turn_m: Floats
+    tunnel_m: Floats  # (links, 2); the offsets between which no satellite is in sight
 
 
 class Settings(NamedTuple):
@@ -44,6 +48,7 @@ class Settings(NamedTuple):
     break_cost: float
     beam: float  # candidates this much worse than the best are given up
     top_speed_mps: float
+    in_tunnel: float  # the cost of a fix there
     heaviest: float  # the largest weight of a link
 
 
@@ -190,6 +195,8 @@ def _forward(
         inner = 0 < point < len(time_s) - 1
         if inner and _apart_m(xy, point, last) < settings.spacing_m:
             continue
+        took_s = time_s[point] - time_s[max(last, 0)]
+        is_fast = _apart_m(xy, point, max(last, 0)) > _FAST_MPS * took_s
         last = point
         find_near(grid, xy[point, 0], xy[point, 1], settings.radius_m, near, rows)
         if not near.size[rows]:
@@ -198,6 +205,10 @@ def _forward(
         lattice.point[rows] = point
         for j in range(near.size[rows]):
             lattice.emission[j] = _emission(settings, near.distance_m[rows, j])
+            link, offset_m = near.link[rows, j], near.offset_m[rows, j]
+            deep_m = min(offset_m - graph.tunnel_m[link, 0], graph.tunnel_m[link, 1] - offset_m)
+            if deep_m > _PORTAL_M and not is_fast:
+                lattice.emission[j] += settings.in_tunnel
         # One stray point soon after the last is an error. Any more means that the car left the map.
         stray = missed == 1 and time_s[point] - time_s[lattice.point[max(rows - 1, 0)]] <= _STRAY_S
         if rows and (stray or not missed):

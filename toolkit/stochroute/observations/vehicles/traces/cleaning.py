@@ -10,14 +10,19 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.networks.geometry import local_metres
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.options import require_geographic
-from stochroute.observations.vehicles.traces.points import Points
+from stochroute.observations.vehicles.traces.points import (
+    JUMP_SLACK_M,
+    TOP_SPEED_MPS,
+    Points,
+    suffixed,
+)
 from stochroute.observations.vehicles.traces.stop_kernels import time_stays
 
-TOP_SPEED_MPS = 60.0
 GAP_S = 300.0  # or five of the log's usual steps, if that is longer
 PARKED_S = 300.0
 _STAY_M = 50.0
-_JUMP_SLACK_M = 100.0
+_ACCELERATION_MPS2 = 3.5
+_MIXED_SHARE, _MIXED_JUMPS = 0.3, 5  # of the steps under a name that covers several vehicles
 _LONGEST_JUMP = 5  # points
 _MARGIN_DEG = 0.01
 
@@ -42,6 +47,7 @@ class Traces:
     dropped: dict[str, int]  # points, by reason
     splits: dict[str, int]
     without_trip: list[str]  # the ids of which nothing is left
+    timed: bool = True  # as in `Points`
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -68,8 +74,12 @@ def split_trips(points: Points, network: Network) -> Traces:
     repeated = np.append(False, (np.diff(utc_s[kept]) == 0) & (np.diff(points.owner[kept]) == 0))
     kept, dropped["duplicates"] = kept[~repeated[: len(kept)]], int(repeated.sum())
     metres = local_metres(network, xy[kept])
-    jumped = _jumps(points.owner[kept], utc_s[kept], metres)
-    kept, metres, dropped["jumps"] = kept[~jumped], metres[~jumped], int(jumped.sum())
+    for reason, find in (("frozen", _frozen), ("mixed", _mixed), ("jumps", _jumps)):
+        wrong = find(points.owner[kept], utc_s[kept], metres)
+        if reason == "mixed" and wrong.any():
+            _report_mixed(points.names[points.owner[kept[wrong][0]]], everything=bool(wrong.all()))
+        if wrong.any() or reason == "jumps":  # the others are rare, and listed only if they occur
+            kept, metres, dropped[reason] = kept[~wrong], metres[~wrong], int(wrong.sum())
 
     owner, time_s, flag = points.owner[kept], utc_s[kept], points.occupied[kept]
     stay_s = np.zeros(len(kept))
@@ -109,6 +119,7 @@ def split_trips(points: Points, network: Network) -> Traces:
             "occupancy": int(changed.sum()),
         },
         without_trip=np.delete(names, owner[first]).tolist(),
+        timed=points.timed,
     )
 
 
@@ -144,17 +155,51 @@ def oriented(xy: Floats, network: Network, what: str) -> Floats:
     )
 
 
+def _frozen(owner: Ints, time_s: Floats, xy: Floats) -> Bools:
+    """Repeats of a fix while the car drove on, as in a tunnel: it ends up too far away."""
+    if len(owner) < 3:
+        return np.zeros(len(owner), bool)
+    step_m, step_s = np.hypot(*np.diff(xy, axis=0).T), np.diff(time_s)
+    joined = np.diff(owner) == 0
+    repeat = np.append(False, joined & (step_m == 0))
+    run = np.cumsum(~repeat) - 1
+    since_s = time_s[1:] - time_s[~repeat][run[:-1]]
+    from_rest_m = np.minimum(_ACCELERATION_MPS2 / 2 * step_s, TOP_SPEED_MPS) * step_s + _STAY_M
+    thawed = joined & repeat[:-1] & (step_m > from_rest_m) & (step_m <= TOP_SPEED_MPS * since_s)
+    return repeat & np.isin(run, run[:-1][thawed])
+
+
+def _mixed(owner: Ints, time_s: Floats, xy: Floats) -> Bools:
+    """All points of a name that jumps to and fro, as it does if it covers several vehicles."""
+    if len(owner) < 3:
+        return np.zeros(len(owner), bool)
+    step_m, joined = np.hypot(*np.diff(xy, axis=0).T), np.diff(owner) == 0
+    impossible = joined & (step_m > TOP_SPEED_MPS * np.diff(time_s) + JUMP_SLACK_M)
+    jumps, steps = (np.bincount(owner[1:], x, owner[-1] + 1) for x in (impossible, joined))
+    return (jumps >= np.maximum(_MIXED_SHARE * steps, _MIXED_JUMPS))[owner]
+
+
+def _report_mixed(name: str, *, everything: bool) -> None:
+    message = (
+        f"The vehicle {name!r} is in several places at once, so that id covers several vehicles. "
+        "Name the column that tells them apart with --column id=NAME."
+    )
+    if everything:
+        raise NoTripError(message)
+    warnings.warn(f"{message} Such points are left out.", StochrouteWarning, stacklevel=3)
+
+
 def _jumps(owner: Ints, time_s: Floats, xy: Floats) -> Bools:
     """Short runs of points that no car could have reached, or left, in time."""
     if len(owner) < 3:
         return np.zeros(len(owner), bool)
     joined, step_m = np.diff(owner) == 0, np.hypot(*np.diff(xy, axis=0).T)
-    impossible = joined & (step_m > TOP_SPEED_MPS * np.diff(time_s) + _JUMP_SLACK_M)
+    impossible = joined & (step_m > TOP_SPEED_MPS * np.diff(time_s) + JUMP_SLACK_M)
     start = np.flatnonzero(np.concatenate(([True], ~joined | impossible, [True])))
     size, cut = np.diff(start), np.concatenate(([False], impossible, [False]))[start]
     before, after = np.maximum(start[:-1] - 1, 0), np.minimum(start[1:], len(owner) - 1)
     across_m = np.hypot(*(xy[after] - xy[before]).T)
-    rejoins = across_m <= TOP_SPEED_MPS * (time_s[after] - time_s[before]) + _JUMP_SLACK_M
+    rejoins = across_m <= TOP_SPEED_MPS * (time_s[after] - time_s[before]) + JUMP_SLACK_M
     # At a log's end there is no way back to test, so the shorter side of the step is the wrong one.
     opens = ~cut[:-1] & cut[1:] & (size < np.roll(size, -1))
     closes = cut[:-1] & ~cut[1:] & (size < np.roll(size, 1))
@@ -166,7 +211,7 @@ def _trip_ids(names: np.ndarray, owner: Ints) -> np.ndarray:
     """The vehicle's name, with the trip's number if it made several."""
     number = np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
     several = np.bincount(owner)[owner] > 1
-    return np.where(several, names[owner] + "-" + number.astype(str).astype(object), names[owner])
+    return suffixed(names[owner], np.where(several, number.astype(str), "").astype(object))
 
 
 def _no_trip(n_points: int, dropped: dict[str, int]) -> str:

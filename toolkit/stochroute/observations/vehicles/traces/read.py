@@ -9,21 +9,31 @@ from stochroute.io.tables import Table, TableLike, read_table
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions
 from stochroute.observations.vehicles.traces.cleaning import Traces, split_trips
-from stochroute.observations.vehicles.traces.gpx import is_gpx, read_gpx
+from stochroute.observations.vehicles.traces.formats import read_log
 from stochroute.observations.vehicles.traces.points import Points, join_points
 from stochroute.observations.vehicles.traces.tabular import KNOWN, NAMES, table_points
 
 
-def read_points(source: TracesLike, network: Network, options: VehicleOptions) -> Points:
-    """The points of one table or GPX file, or of several."""
+def read_points(
+    source: TracesLike, network: Network, options: VehicleOptions, *, untimed: bool = False
+) -> Points:
+    """The points of one log, or of several. With `untimed`, a line with no times will do."""
     if not (sources := source if isinstance(source, list | tuple) else [source]):
         raise InputError("No file of traces is named. Give at least one.")
-    return join_points([table_points(*_open(one, options), options, network) for one in sources])
+    parts, names = [], []
+    for table, name in (_open(one, options) for one in sources):
+        parts.append(table_points(table, name, options, network, untimed=untimed))
+        names.append(name)
+    if len({part.timed for part in parts}) > 1:
+        raise InputError("Some of these traces have times and some have none. Give them apart.")
+    return join_points(parts, names)
 
 
-def read_traces(source: TracesLike, network: Network, options: VehicleOptions) -> Traces:
+def read_traces(
+    source: TracesLike, network: Network, options: VehicleOptions, *, untimed: bool = False
+) -> Traces:
     """Their trips, on the road's clock."""
-    return split_trips(read_points(source, network, options), network)
+    return split_trips(read_points(source, network, options, untimed=untimed), network)
 
 
 def holds_traces(source: TracesLike, options: VehicleOptions) -> bool:
@@ -54,6 +64,6 @@ def _open(source: TableLike, options: VehicleOptions) -> tuple[Table, str]:
     if isinstance(source, str | os.PathLike):
         path = existing_file(source, "traces file")
         name = path.name.partition(".")[0]
-        if is_gpx(path):
-            return replace(read_table(read_gpx(path, name)), name=str(path)), name
+        if (log := read_log(path, name)) is not None:
+            return replace(read_table(log), name=str(path)), name
     return options.read(source, "traces file", KNOWN), name

@@ -3,6 +3,8 @@
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import kernel
 
+_DRIFT_M, _LEAST_STOP_S, _LEAST_POINTS = 45.0, 60.0, 8
+
 
 @kernel
 def time_stays(owner: Ints, time_s: Floats, xy: Floats, radius_m: float, stay_s: Floats) -> None:
@@ -19,3 +21,28 @@ def time_stays(owner: Ints, time_s: Floats, xy: Floats, radius_m: float, stay_s:
         for step in range(first, point - 1):
             stay_s[step] = time_s[point - 1] - time_s[first]
         stay_s[point - 1], first = 0, point
+
+
+@kernel
+def hold_still(start: Ints, time_s: Floats, xy: Floats) -> None:
+    """Move the points of each long stop to their mean, since a standing receiver drifts.
+
+    Trace `i` owns the points from `start[i]` to `start[i + 1]`.
+    """
+    for trace in range(len(start) - 1):
+        first = start[trace]
+        while first < start[trace + 1]:
+            end, east, north = first + 1, xy[first, 0], xy[first, 1]
+            while end < start[trace + 1]:
+                to_east, to_north = xy[end, 0] - east, xy[end, 1] - north
+                if to_east**2 + to_north**2 > _DRIFT_M**2:
+                    break
+                end += 1
+                east, north = east + to_east / (end - first), north + to_north / (end - first)
+            if end - first < _LEAST_POINTS or time_s[end - 1] - time_s[first] < _LEAST_STOP_S:
+                first += 1
+                continue
+            # The trace keeps its own two ends.
+            for point in range(max(first, start[trace] + 1), min(end, start[trace + 1] - 1)):
+                xy[point, 0], xy[point, 1] = east, north
+            first = end
