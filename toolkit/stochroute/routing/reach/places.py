@@ -128,7 +128,9 @@ def _points(
 
 def _repaired(shape: shapely.Geometry | None) -> shapely.Geometry | None:
     """An outline that crosses itself becomes the parts that it encloses."""
-    return shape if shape is None or shape.is_valid else shapely.make_valid(shape)
+    if shape is None or not np.isfinite(shapely.get_coordinates(shape)).all():
+        return None
+    return shape if shape.is_valid else shapely.make_valid(shape)
 
 
 def _middle(shape: shapely.Geometry) -> shapely.Point:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from stochroute import limits
@@ -113,9 +114,10 @@ def _history_rows(document: Json | list[Json], name: str) -> Iterator[Row]:
     if isinstance(document, list):
         document = {"semanticSegments": document, "locations": document}
     for record in document.get("locations", ()):
-        if "latitudeE7" in record and record.get("accuracy", 0) <= _WORST_ACCURACY_M:
+        if "latitudeE7" in record and float(record.get("accuracy") or 0) <= _WORST_ACCURACY_M:
             # Some exports write negative numbers as unsigned ones.
-            lat, lon = ((record[k] + 2**31) % 2**32 - 2**31 for k in ("latitudeE7", "longitudeE7"))
+            written = np.array([record["latitudeE7"], record.get("longitudeE7")], float).tolist()
+            lat, lon = ((own + 2**31) % 2**32 - 2**31 for own in written)
             time = str(record.get("timestamp") or record["timestampMs"])
             yield str(record.get("deviceTag", name)), time, lat / 1e7, lon / 1e7
     points = [

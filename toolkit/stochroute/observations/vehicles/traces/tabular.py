@@ -149,7 +149,8 @@ def _owners(
     assert vehicle is not None
     driver, vehicles = pd.factorize(table.ids(vehicle))
     both, pairs = pd.factorize(driver * len(names) + owner)
-    if len(pairs) == len(names) or "" in vehicles:
+    named = pairs[vehicles[pairs // len(names)] != ""]
+    if len(named) == len({*(named % len(names))}):
         return names, owner
     driver, trip = np.divmod(pairs, len(names))
     return suffixed(
