@@ -67,6 +67,7 @@ nav:
       - GPS traces and trips: traces.md
       - Detectors and segments: detectors.md
       - Sensor files: readings.md
+      - Counts and twins: counts.md
       - SUMO: sumo.md
       - Fleets: fleets.md
   - Results:
@@ -74,6 +75,7 @@ nav:
       - Freeways: results/freeways.md
       - City sensors: results/city-sensors.md
       - Closures and incidents: results/events.md
+      - Demand from counts: results/twins.md
       - One car in SUMO: results/closed-loop.md
       - Fleets in SUMO: results/fleets.md
       - Trip times in SUMO: results/trip-times.md

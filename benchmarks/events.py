@@ -59,6 +59,7 @@ class Case:
 
     city: City
     tuning: bool
+    seeds: int = SEEDS  # of each closure
 
     @cached_property
     def links(self) -> list[int]:
@@ -88,7 +89,7 @@ class Case:
     def times_s(self, link: int | None = None) -> pd.DataFrame:
         """Each car's time on the road, with a column for each seed, and `link` closed all day."""
         closed = () if link is None else (Event(name="", kind="works", links=np.array([link])),)
-        runs = self.runs(f"closed-{link}", [closed] * SEEDS)
+        runs = self.runs(f"closed-{link}", [closed] * self.seeds)[: self.seeds]
         return pd.concat([cars_of(run).time_s for run in runs], axis=1, ignore_index=True)
 
     def blockages(self) -> list[tuple[Event, Recording]]:
@@ -143,7 +144,9 @@ def closure_trips(case: Case, model: sr.Model) -> pd.DataFrame:
     """
     network, (first_s, last_s) = model.network, case.city.background.busy_s
     open_s, ids = case.times_s(), np.array(network.link_ids)
-    cars = cars_of(case.runs("closed-None", [])[0]).query(f"{first_s} <= depart_s <= {last_s}")
+    cars = cars_of(case.runs("closed-None", [()] * case.seeds)[0]).query(
+        f"{first_s} <= depart_s <= {last_s}"
+    )
     parts = []
     for link in case.links:
         added_s = (case.times_s(link) - open_s).reindex(cars.index)
@@ -363,9 +366,11 @@ def main() -> None:
     arguments.add_argument(
         "--tuning", action="store_true", help="use the links and seeds for tuning"
     )
+    arguments.add_argument("--seeds", type=int, default=SEEDS, help="SUMO runs of each closure")
     options = arguments.parse_args()
     cases = [
-        Case(City(name, options.data, options.work), options.tuning) for name in options.cities
+        Case(City(name, options.data, options.work), options.tuning, options.seeds)
+        for name in options.cities
     ]
     for part in options.parts:
         PARTS[part](cases)

@@ -9,7 +9,6 @@ from cities import SEED, City, parser, print_table
 from stochroute import Model
 from stochroute.calibration.sumo import whole_trips as trip_fit
 from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
-from stochroute.estimation.vehicles.estimator import TABLE
 from stochroute.forecasting.scores import sumo_trips as trip_scores
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
@@ -35,8 +34,8 @@ def variants(model: Model) -> Iterator[tuple[str, Model, Model, Change]]:
     turns, parts = model.turns, model.deviations
     yield "The whole model", model, model, same
     yield "No live readings", model, model, without_readings
-    plain = {name: value for name, value in model.tables[TABLE].items() if name != "first"}
-    yield "No learnt correction", replace(model, tables={TABLE: plain}), model, same
+    plain = {name: value for name, value in model.tables["live"].items() if name != "first"}
+    yield "No learnt correction", replace(model, tables={"live": plain}), model, same
     yield "No live turn delays", model, model, lambda state: replace(state, turn_extra_s=None)
     no_signals = Turns(delay_s=turns.delay_s, spread_s=turns.spread_s)
     yield "No signal timings", model, replace(model, turns=no_signals), same

@@ -7,6 +7,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PRINTED = {
     "accessibility.py": "on nine days in ten",
+    "counts_to_twin.py": "SUMO meets",
     "fleet_calibration.py": "On mon 10:00 by",
     "osmnx_graph.py": "<Plan best-of-k",
     "sensor_calibration.py": "Today: <Plan",
@@ -21,7 +22,10 @@ RUN_ELSEWHERE = {
 
 @pytest.mark.parametrize(
     "script",
-    [pytest.param(name, marks=[pytest.mark.sumo] * name.startswith("sumo")) for name in PRINTED],
+    [
+        pytest.param(name, marks=[pytest.mark.sumo] * name.startswith(("sumo", "counts")))
+        for name in PRINTED
+    ],
 )
 def test_it_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

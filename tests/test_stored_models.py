@@ -116,7 +116,7 @@ def test_a_model_without_standard_errors_still_gives_its_parameters(name):
         errors = frame.filter(like="standard_error")
         assert errors.shape == (len(frame), 1)
         assert errors.isna().all(axis=None)
-        assert frame.drop(columns=errors.columns).notna().all(axis=None)
+        assert frame.drop(columns=[*errors, "observations"]).notna().all(axis=None)
     assert model.volume_noise().link_id.is_unique
 
 

@@ -1,5 +1,6 @@
 """What counts as now, and which departures the measurements speak for."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,12 @@ import pytest
 import stochroute as sr
 from stochroute.estimation.estimator import end_of_bulk
 from stochroute.estimation.feed import extend_feed
+from stochroute.estimation.now import estimate_state
+from stochroute.networks.network import RoadClass
+from stochroute.traffic.disruption import unexplained
+from support.osm import TOWN
+from support.roads import build_network
+from support.taxis import TRACES
 
 CORRIDOR = Path(__file__).parents[2] / "networks" / "corridor"
 NOW = pd.read_csv(CORRIDOR / "now.csv", parse_dates=[0])
@@ -55,3 +62,56 @@ def test_last_weeks_readings_are_not_todays(model):
     departures = [today, today + pd.Timedelta(days=7)]
     trips = pd.DataFrame({"from": "node:0", "to": "node:8", "depart": departures})
     assert (sr.plan_batch(model, trips, now=NOW).trips.error != "").tolist() == [False, True]
+
+
+@pytest.mark.parametrize("flows", [False, True])
+@pytest.mark.parametrize("normal", [0, 10])
+def test_a_detector_that_crawls_slows_its_own_link_and_not_the_city(normal, flows):
+    model = sr.load_model("berlin")
+    network, usual = model.network, sr.speeds(model, "mon 08:15", seed=1).table
+    busy = usual[network.length_m > 60].nlargest(200, "flow_vph")[::18][: 1 + normal]
+    rows = busy[["link_id", "speed_kph", *["flow_vph"] * flows]].rename(
+        columns={"link_id": "station"}
+    )
+    rows.iloc[0, 1] = 3
+    times = pd.date_range("2026-03-02 08:00", periods=3, freq="5min")
+    now = sr.speeds(model, now=pd.concat(rows.assign(time=time) for time in times), seed=1).table
+    xy = network.node_xy[network.link_to] * (67_800, 111_200)
+    far = np.hypot(*(xy - xy[busy.index[0]]).T) > 800
+    assert now.speed_kph[busy.index[0]] <= 8
+    assert (np.abs(now.speed_kph / usual.speed_kph - 1)[far] < 0.05).mean() >= 0.9
+
+
+def test_a_measured_jam_queues_back_unless_a_report_explains_it():
+    road = build_network([(n, n, n + 1, 100, 14, 1, RoadClass.PRIMARY) for n in range(6)])
+    model = sr.load_model(road, traffic="heavy")
+    times = pd.date_range("2026-03-02 08:00", periods=3, freq="5min")
+    state = estimate_state(model, pd.DataFrame({"station": "4", "time": times, "speed_kph": 2}))
+    ((jam),) = state.suspected
+    assert (jam.links.tolist(), jam.start_s, jam.end_s) == ([4], 8 * 3600, None)
+    now, usual = (
+        sr.speeds(model, "mon 08:15", seed=1, **given).table.speed_kph
+        for given in ({"now": state}, {})
+    )
+    assert (now[2:5] < usual[2:5] / 3).all()
+    assert now[5] > 0.8 * usual[5]
+    assert unexplained(road, state, [replace(jam, links=np.array([5]), name="report")]) == []
+
+
+def test_readings_and_traces_count_together():
+    model = sr.calibrate(TOWN, traces=TRACES)
+    traces = pd.read_csv(TRACES, parse_dates=["time"])
+    end = traces.time.iloc[len(traces) // 2].floor("5min")
+    traces = traces[traces.time.between(end - pd.Timedelta("25min"), end)]
+    by_traces = estimate_state(model, traces, at=end)
+    unseen = by_traces.deviation_sd.sum(axis=0).argmax()
+    kph = 0.5 * 3.6 * by_traces.speed_mps[unseen]
+    reading = {"station": model.network.link_ids[unseen], "speed_kph": kph}
+    readings = pd.DataFrame({**reading, "time": pd.date_range(None, end, 4, "5min")[:-1]})
+    by_readings, both = (estimate_state(model, now) for now in (readings, [traces, readings]))
+    assert both.speed_mps[unseen] < 0.8 * by_traces.speed_mps[unseen]
+    assert both.deviation_sd.sum() < min(
+        by_traces.deviation_sd.sum(), by_readings.deviation_sd.sum()
+    )
+    feed = extend_feed(model, extend_feed(model, None, traces, {}), readings, {})
+    assert feed.state.speed_mps == pytest.approx(both.speed_mps, rel=1e-3)

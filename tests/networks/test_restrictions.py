@@ -29,7 +29,7 @@ def exits(network, *approach):
         ("no_left_turn", {"except": "psv; motorcar"}, {3, 4, 5}, "not_for_cars"),
         (None, {"restriction:hgv": "no_left_turn"}, {3, 4, 5}, "not_for_cars"),
         ("no_left_turn", {"type": "restriction:hgv"}, {3, 4, 5}, "not_for_cars"),
-        (None, {"restriction:conditional": "no_left_turn @ Mo"}, {3, 4, 5}, "conditional"),
+        (None, {"restriction:conditional": "no_left_turn @ wet"}, {3, 4, 5}, "conditional"),
         ("perhaps", {}, {3, 4, 5}, "malformed"),
     ],
 )

@@ -35,17 +35,19 @@ def write_grid(folder, through_vps, closed=None):
     return folder / "g.sumocfg"
 
 
-def sumo_times_s(config, seeds=(4, 5)):
-    """The mean time of the eastward trips of each row, once the grid has filled."""
-    times_s = [[], [], []]
+def sumo_times_s(config, seeds=range(4, 9)):
+    """The mean time of each row's eastward trips, once the grid has filled, in the median run."""
+    means_s = []
     for seed in seeds:
+        times_s = [[], [], []]
         options = ["--tripinfo-output=t.xml", f"--seed={seed}"]
         run_tool("sumo", ["-c", config.name, *options], cwd=config.parent)
         for trip in ElementTree.parse(config.parent / "t.xml").iter("tripinfo"):
             row = int(trip.get("id")[1:].split(".")[0])
             if row < 3 and 600 < float(trip.get("depart")) < 1800:
                 times_s[row].append(float(trip.get("duration")))
-    return np.array([np.mean(own) for own in times_s])
+        means_s.append([np.mean(own) for own in times_s])
+    return np.median(means_s, axis=0)
 
 
 def our_times_s(model, closed=None):
@@ -69,6 +71,6 @@ def our_times_s(model, closed=None):
 def slowdowns_s(folder, through_vps, edge):
     """The seconds that a closed edge adds to each row's trips: ours, and SUMO's."""
     config = write_grid(folder / "open", through_vps)
-    model = sr.calibrate(sumo=config, runs=2, closure_runs=0, demand=(1, 1), seed=2, workers=1)
+    model = sr.calibrate(sumo=config, runs=4, closure_runs=0, demand=(1, 1), seed=2, workers=1)
     closed_s = sumo_times_s(write_grid(folder / edge, through_vps, edge))
     return our_times_s(model, f"link:{edge}") - our_times_s(model), closed_s - sumo_times_s(config)

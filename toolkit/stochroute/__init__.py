@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from stochroute.forecasting.link_speeds.speeds import speeds as speeds
     from stochroute.forecasting.score import score as score
     from stochroute.microsim.drive.pilot import Pilot as Pilot
-    from stochroute.microsim.scenario.make import make_scenario as make_scenario
+    from stochroute.microsim.make import make_scenario as make_scenario
     from stochroute.networks.load import load_network as load_network
     from stochroute.networks.network import Network as Network
     from stochroute.networks.points import Point as Point
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Loaded on first use, so that `stochroute --help` does not pay for numba and pandas.
 _HOMES = {
@@ -61,7 +61,7 @@ _HOMES = {
     "isochrones": "routing.reach.isochrones",
     "load_model": "traffic.load",
     "load_network": "networks.load",
-    "make_scenario": "microsim.scenario.make",
+    "make_scenario": "microsim.make",
     "match": "observations.vehicles.matching.match",
     "matrix": "routing.reach.matrix",
     "plan": "routing.plan",

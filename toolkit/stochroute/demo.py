@@ -13,7 +13,7 @@ from stochroute.errors import InputError
 from stochroute.experiments.validation.result import Validation
 from stochroute.experiments.validation.validate import validate
 from stochroute.io.files import PathLike, output_format, user_path, writable_folder, write_text
-from stochroute.microsim.scenario.make import make_scenario
+from stochroute.microsim.make import make_scenario
 from stochroute.planning.plan import Plan
 from stochroute.report.model import model_report
 from stochroute.report.render.charts import Report

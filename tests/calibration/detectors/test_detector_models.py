@@ -161,7 +161,7 @@ def test_a_map_with_a_few_stations(train):
     ("call", "message"),
     [
         (lambda m, r: sr.calibrate(), "one kind of data"),
-        (lambda m, r: sr.calibrate(readings=r, sumo="a.sumocfg"), "one kind of data"),
+        (lambda m, r: sr.calibrate(readings=r, sumo="a.sumocfg"), "--stations"),
         (lambda m, r: sr.calibrate(readings=r), "--stations"),
         (lambda m, r: sr.calibrate(readings=r, stations=STATIONS, runs=2), "--runs applies"),
         (

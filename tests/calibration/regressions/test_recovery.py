@@ -34,7 +34,7 @@ def check(errors, targets, unbiased):
         assert 0.5 < ratio < 2, name
 
 
-def test_sumo_files_give_back_the_parameters_with_errors_of_the_right_size(world, model):
+def test_sumo_files_give_back_the_parameters_with_evidence_of_the_right_size(world, model):
     check(study.errors(world, model), {"θ": 0.01, "σ²": 0.2, "Diagram": 0.05}, ["θ", "σ²"])
 
 

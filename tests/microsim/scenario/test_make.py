@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from stochroute import InputError, StochrouteWarning, load_network, make_scenario
+from stochroute.microsim import make as scenario
 from stochroute.microsim.process.installation import run_tool
-from stochroute.microsim.scenario import make as scenario
 from stochroute.microsim.scenario.demand import peak_routes, schedule
 from stochroute.networks.assemble import Link, assemble
 from stochroute.networks.load import berlin_path

@@ -119,7 +119,7 @@ def test_a_planner_of_ones_own_cannot_pass(model):
         ({"closed": "way:122"}, "Did you mean way:12"),
         ({"closed": "link:none"}, "no such link"),
         ({"closed": "way:12@08:00"}, "two different times"),
-        ({"closed": "way:12@mon 08:00-09:00"}, "two different times"),
+        ({"closed": "way:12@mon 08:00-08:00"}, "two different times"),
         ({"closed": "way:12@8-9"}, "time of a closure"),
         ({"closed": "missing.gpkg"}, "does not exist"),
         ({"closed": str(TOWN)}, "no GIS file"),

@@ -10,7 +10,7 @@ from stochroute.io.tables import TableLike
 from stochroute.limits import MAX_RUNS, check_count
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, VehicleReading
 from stochroute.seeds import choose_seed
-from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.load import ModelLike
 from stochroute.traffic.model import Model
 
 RUNS = 8
@@ -22,6 +22,9 @@ def calibrate(
     *,
     stations: TableLike | None = None,
     segments: TableLike | None = None,
+    turn_counts: TableLike | Sequence[TableLike] | None = None,
+    od: TableLike | None = None,
+    zones: TableLike | None = None,
     traces: TracesLike | None = None,
     trips: TableLike | Sequence[TableLike] | None = None,
     sumo: PathLike | None = None,
@@ -39,11 +42,14 @@ def calibrate(
 ) -> Model:
     """Fit the traffic model to detector readings, GPS traces and recorded trips, or to SUMO.
 
+    They combine. SUMO's runs are fitted first, and what was measured then corrects that model.
+
     Parameters
     ----------
     source
         The roads: anything that `load_network` takes. Without it, the stations or the segments
-        form the network, or the SUMO scenario's is used.
+        form the network, or the SUMO scenario's is used. A calibrated `Model` keeps what the new
+        data does not show: its speeds under new counts, and its counts under new speeds.
     readings
         Detector readings: a frame, or files that `read_detectors` takes.
     stations
@@ -52,6 +58,12 @@ def calibrate(
     segments
         Instead of `stations`, for readings of travel times or speeds over segments: a frame or a
         file with `segment`, `from_lat`, `from_lon`, `to_lat`, `to_lon` and `length_m`.
+    turn_counts
+        SUMO's `edgeRelation` files, or tables with `from_link`, `to_link`, `time` and `count`.
+        With the readings' counts, they give the model its demand.
+    od, zones
+        A prior trip table for that demand, as OMX or with `origin`, `destination` and `trips`; and
+        its zones, in any form that `matrix` takes.
     traces
         GPS traces, in any form that `match` takes.
     trips
@@ -89,10 +101,16 @@ def calibrate(
         check_count(closure_runs, "closure_runs", least=0, most=MAX_RUNS)
         refuse_unused("new SUMO runs", **{"closure-runs": sumo is None or bool(recordings)})
     vehicles, how = traces is not None or trips is not None, VehicleOptions(**reading)
-    if (sumo is not None or bool(recordings)) == (readings is not None or vehicles):
+    measured = readings is not None or turn_counts is not None or vehicles
+    simulated = sumo is not None or bool(recordings)
+    if not simulated and not measured:
         raise InputError(
-            "Calibrate from one kind of data: measured (--detectors FILE --stations FILE, "
+            "Calibrate from at least one kind of data: measured (--detectors FILE --stations FILE, "
             "--traces FILE, --trips FILE) or SUMO (--sumo CFG, or --recording FILE)."
+        )
+    if (od is None) != (zones is None) or (od is not None and readings is turn_counts is None):
+        raise InputError(
+            "A trip table needs its zones, and counts to be fitted to. Give all three."
         )
     if not vehicles:
         refuse_unused("traces and recorded trips", **dict.fromkeys(reading, True))
@@ -100,12 +118,21 @@ def calibrate(
         refuse_unused(
             "detector readings", stations=stations is not None, segments=segments is not None
         )
-    if readings is None and not vehicles:
-        if recordings:
-            refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
+    if not simulated:
+        refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
+    elif recordings:
+        refuse_unused("new SUMO runs", **options.given(default_runs=RUNS))
+    if readings is not None and (stations is None) == (segments is None):
+        raise InputError(
+            "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
+            "of positions along a corridor. For travel times, give --segments."
+            if stations is None
+            else "Readings are of stations or of segments. Leave out one of the two files."
+        )
+    if simulated:
         from stochroute.calibration.sumo.fit import calibrate_from_sumo
 
-        return calibrate_from_sumo(
+        source = calibrate_from_sumo(
             source,
             sumo,
             recordings,
@@ -114,44 +141,13 @@ def calibrate(
             seed=seed,
             progress=progress,
         )
-    refuse_unused("SUMO", **options.given(default_runs=RUNS), scheduler=scheduler is not None)
+        if not measured:
+            return source
     seed = choose_seed(0 if seed is None else seed)
-    if not vehicles:
-        return _from_detectors(source, readings, stations, segments, seed, progress)
-    if source is None:
-        raise InputError("Traces and recorded trips need a map. Name one as the SOURCE.")
-    from stochroute.calibration.vehicles.fit import calibrate_from_vehicles
+    if source is None and (vehicles or turn_counts is not None or od is not None):
+        what = "Traces and recorded trips" if vehicles else "Turn counts and trip tables"
+        raise InputError(f"{what} need a map. Name one as the SOURCE.")
+    from stochroute.calibration.measured import Measured, calibrate_from_measured
 
-    model = load_model(source)
-    if model.calibrated or model.whole_trips is None:
-        model = load_model(model.network)
-    detectors = (
-        None
-        if readings is None
-        else _from_detectors(model, readings, stations, segments, seed, progress)
-    )
-    return calibrate_from_vehicles(
-        model, traces, trips, how, detectors=detectors, seed=seed, progress=progress
-    )
-
-
-def _from_detectors(
-    source: ModelLike | None,
-    readings: TableLike | Sequence[TableLike],
-    stations: TableLike | None,
-    segments: TableLike | None,
-    seed: int,
-    progress: bool,
-) -> Model:
-    from stochroute.calibration.detectors.fit import calibrate_from_detectors
-
-    if stations is not None and segments is not None:
-        raise InputError("Readings are of stations or of segments. Leave out one of the two files.")
-    if stations is None and segments is None:
-        raise InputError(
-            "Say where the detectors are with --stations: a table of link ids, of coordinates, or "
-            "of positions along a corridor. For travel times, give --segments."
-        )
-    return calibrate_from_detectors(
-        source, readings, stations, segments, seed=seed, progress=progress
-    )
+    data = Measured(readings, stations, segments, turn_counts, od, zones, traces, trips, how)
+    return calibrate_from_measured(source, data, seed=seed, progress=progress)

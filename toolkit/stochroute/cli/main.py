@@ -59,6 +59,8 @@ _INPUTS = {
     "the places": ("origins", "destinations"),
     "the closed areas": ("closed",),
     "the events": ("events",),
+    "the turn counts": ("turn_counts",),
+    "the trip table": ("od", "zones"),
     "the stations": ("stations",),
     "the readings": ("files", "detectors", "now"),
 }

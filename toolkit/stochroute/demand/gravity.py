@@ -4,10 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochroute.arrays import Floats, row_starts
+from stochroute.arrays import Bools, Floats, Ints, row_starts
 from stochroute.demand.tree_kernels import Flows, load_tree
 from stochroute.demand.trips import Routes
-from stochroute.networks.network import Network
+from stochroute.networks.network import Network, RoadClass
+from stochroute.networks.turns import U_TURN_DEG
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 ROUTE_TASTE = 0.2  # drivers misjudge each link's time by about this share
 
 _ORIGINS = 256
+_GATE_M = np.array([2000, 1500, 1000, 800, 500, 0])  # by class: street that a map's edge stands for
 _TYPICAL_TRIP_S = 420.0
 _LONGEST_TRIP_S = 1200.0
 # One origin stands for a whole district, so its trips count less on the streets right beside it.
@@ -25,6 +27,23 @@ _WALKABLE_S = 90.0  # shorter trips by car are rare
 def street_length_m(network: Network) -> Floats:
     """Each link's length; next to none for those that carry no traffic of their own."""
     return network.length_m * np.where(network.access_only | network.ferry, 1e-9, 1)
+
+
+def at_edge(network: Network) -> tuple[Bools, Bools]:
+    """The links that no road leads to, and those that lead to none, but for turning round."""
+    onward, size = np.abs(network.turn_angle_deg) < U_TURN_DEG, network.n_links
+    entered, left = (
+        np.bincount(own[onward], minlength=size) for own in (network.turn_to, network.turn_from)
+    )
+    return entered == 0, left == 0
+
+
+def trip_end_weights(network: Network, through: float = 1.0) -> tuple[Floats, Floats]:
+    """Trips start and end along streets, and at the map's edge, which `through` scales."""
+    street_m = street_length_m(network) * (network.road_class > RoadClass.TRUNK)
+    gate_m = through * _GATE_M[network.road_class] * network.lanes
+    starts, ends = (1e-3 + street_m + gate_m * edge for edge in at_edge(network))
+    return starts / starts.sum(), ends
 
 
 def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
@@ -63,6 +82,7 @@ def draw_routes(
     count: int,
     origins: int,
     random: np.random.Generator,
+    typical_s: float = _TYPICAL_TRIP_S,
 ) -> Routes:
     """About `count` trips from as many as `origins` links, on their fastest routes.
 
@@ -75,11 +95,14 @@ def draw_routes(
     time_s, parent = dijkstra(
         graph, indices=starts, return_predecessors=True, limit=_LONGEST_TRIP_S
     )
-    appeal = (
-        weights[1] * np.exp(-time_s / _TYPICAL_TRIP_S) * np.minimum(time_s / _WALKABLE_S, 1) ** 3
-    )
+    appeal = weights[1] * np.exp(-time_s / typical_s) * np.minimum(time_s / _WALKABLE_S, 1) ** 3
+    return routes_in_trees(parent, appeal, round(count / len(starts)), random)
+
+
+def routes_in_trees(parent: Ints, appeal: Floats, each: int, random: np.random.Generator) -> Routes:
+    """`each` routes in every tree of shortest paths, to links drawn by their `appeal` in it."""
     # From a cul-de-sac cut off by one-way streets, trips go nowhere.
-    trees, each = np.flatnonzero(appeal.any(axis=1)), round(count / len(starts))
+    trees = np.flatnonzero(appeal.any(axis=1))
     ends = [random.choice(len(own), each, p=own / own.sum()) for own in appeal[trees]]
     tree, steps = np.repeat(trees, each), [np.concatenate([np.zeros(0, int), *ends])]
     while (steps[-1] >= 0).any():

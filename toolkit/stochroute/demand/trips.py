@@ -1,18 +1,19 @@
 """Trips by time of day with their routes, and the cars that one day draws from them."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints, row_entries, row_owners, row_starts
 from stochroute.checks import check_array, check_rows, require
+from stochroute.clock import DAY_S
 from stochroute.limits import MAX_TRIPS
 from stochroute.networks.network import Network
 from stochroute.networks.turns import turns_between
 
-Source: TypeAlias = Literal["sumo", "traces", "assumed"]
+Source: TypeAlias = Literal["sumo", "counts", "traces", "assumed"]
 
 
 class Routes(NamedTuple):
@@ -87,6 +88,8 @@ class Demand:
     route: Ints  # (flows,), in order of route and time, as are the next two
     from_s: Floats  # after midnight
     vehicles: Floats
+    # The type of day of Monday to Sunday, if there are several. Type `k` is `k` days later.
+    weekday_type: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         routes, flows = len(self.route_start) - 1, (len(self.route),)
@@ -96,6 +99,7 @@ class Demand:
         check_array(self, "route", flows, 0, routes - 1, np.int32)
         check_array(self, "from_s", flows, -1e7, 1e7, np.float64)
         check_array(self, "vehicles", flows, 0)
+        require(len(self.weekday_type) in (0, 7), "each weekday must have a type of day")
         require(self.slot_s > 0, "the demand's slots must have a length")
         require(self.vehicles.sum() <= 100 * MAX_TRIPS, "the demand must fit a city")
 
@@ -138,6 +142,19 @@ class Demand:
             return 0.0, 0.0
         return float(self.from_s.min()), float(self.from_s.max() + self.slot_s)
 
+    def between(self, weekday: int, start_s: float, end_s: float) -> "Demand":
+        """The flows that overlap two times, on the clock of one weekday."""
+        flow, from_s = np.arange(len(self.route)), self.from_s
+        if self.weekday_type:
+            days = np.arange(start_s // DAY_S, end_s // DAY_S + 1)
+            types = np.array(self.weekday_type)[(weekday + days.astype(int)) % 7]
+            flow, day = np.nonzero(self.from_s[:, None] // DAY_S == types)
+            from_s = self.from_s[flow] % DAY_S + days[day] * DAY_S
+        due = np.flatnonzero((from_s + self.slot_s > start_s) & (from_s < end_s))
+        due = due[np.lexsort((from_s[due], self.route[flow[due]]))]
+        flows = {"route": self.route[flow[due]], "vehicles": self.vehicles[flow[due]]}
+        return replace(self, **flows, from_s=from_s[due], weekday_type=())  # type: ignore[arg-type]
+
     def check_fits(self, network: Network) -> None:
         """Refuse the demand of another network."""
         require(self.link.max(initial=-1) < network.n_links, "routes must keep to the network")
@@ -159,3 +176,32 @@ class Demand:
         mark = np.floor(before[flow]) + 1 + np.arange(len(flow)) - start[flow]
         depart_s = self.from_s[flow] + self.slot_s * (mark - before[flow]) / vehicles[flow]
         return Departures(self.route[flow], depart_s)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counts:
+    """The mean flow at each counted site, by type of day and slot of time."""
+
+    names: tuple[str, ...]
+    place: Ints  # a link, or the number of links plus a turn
+    slot_s: float
+    weekday_type: tuple[int, ...]
+    flow_vph: Floats  # (types, slots of a day, sites); NaN where nothing was counted
+
+    def __post_init__(self) -> None:
+        sites, (types, slots, columns) = len(self.names), self.flow_vph.shape
+        check_array(self, "place", (sites,), 0, dtype=np.int32)
+        require(columns == sites and slots * self.slot_s == DAY_S, "counts must cover a day")
+        week = set(self.weekday_type)
+        require(len(self.weekday_type) == 7 and week <= {*range(types)}, "each day needs a type")
+
+    def check_fits(self, network: Network) -> None:
+        """Refuse the counts of another network."""
+        places = network.n_links + network.n_turns
+        require(self.place.max(initial=0) < places, "counts must lie on the network")
+
+    def between(self, weekday: int, start_s: float, end_s: float) -> Floats:
+        """Each site's mean flow between two times; NaN if a part of that was not counted."""
+        day, time_s = np.divmod(np.arange(start_s + 30, end_s, 60), DAY_S)
+        types = np.array(self.weekday_type)[(weekday + day.astype(int)) % 7]
+        return self.flow_vph[types, (time_s // self.slot_s).astype(int)].mean(axis=0)

@@ -43,7 +43,7 @@ class Estimator(ABC):
 
     def __init__(self, model: Model, ends_s: Floats, source: Ints) -> None:
         """`ends_s` is when each measurement ended, in order; `source` its station or vehicle."""
-        self.model, self._ends_s, self._source = model, ends_s, source
+        self.model, self.ends_s, self.source = model, ends_s, source
 
     @abstractmethod
     def state(self, at_s: float) -> TrafficState:
@@ -75,9 +75,9 @@ class Estimator(ABC):
 
         A time of day is the last such time within a day of that end, up to 3 hours after it.
         """
-        last_s = end_of_bulk(self._ends_s, self._source)
-        if strays := int((self._ends_s > last_s).sum()):
-            first, last = (pd.Timestamp(s, unit="s") for s in (self._ends_s[-strays], last_s))
+        last_s = end_of_bulk(self.ends_s, self.source)
+        if strays := int((self.ends_s > last_s).sum()):
+            first, last = (pd.Timestamp(s, unit="s") for s in (self.ends_s[-strays], last_s))
             message = (
                 f"The measurements end at {last}, but for {strays:,} stray from {first} on. Those "
                 "are taken to have a wrong time, and do not count as the present."
@@ -92,8 +92,8 @@ class Estimator(ABC):
             at_s = last_s + _LATEST_S - (last_s + _LATEST_S - moment.time_s) % DAY_S
             if moment.weekday is not None:
                 at_s -= DAY_S * ((weekday_of(at_s) - moment.weekday) % 7)
-        if at_s < self._ends_s[0]:
-            first = pd.Timestamp(self._ends_s[0], unit="s")
+        if at_s < self.ends_s[0]:
+            first = pd.Timestamp(self.ends_s[0], unit="s")
             raise InputError(f"No reading ends by {at}: the first ends at {first}. Ask for later.")
         return float(at_s)
 

@@ -13,7 +13,7 @@ from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.estimation.detectors.features import MEMORY_S as READINGS_MEMORY_S
 from stochroute.estimation.estimator import Estimator, end_of_bulk
-from stochroute.estimation.now import trace_options
+from stochroute.estimation.now import joined, trace_options
 from stochroute.estimation.vehicles.traces import MEMORY_S as TRACES_MEMORY_S
 from stochroute.estimation.vehicles.traces import TraceEstimator
 from stochroute.io.tables import TableLike
@@ -34,11 +34,12 @@ _MOST_ROWS = 2_000_000
 class Feed:
     """The measurements that still matter, and the state at the end of the last."""
 
-    kind: Kind
+    kind: Kind  # of the last part
     rows: int
     at_s: float  # since 1970, on the road's clock
     state: TrafficState
-    kept: Points | pd.DataFrame
+    readings: DetectorEstimator | None
+    traces: TraceEstimator | None
 
 
 def extend_feed(
@@ -52,28 +53,38 @@ def extend_feed(
 ) -> Feed:
     """A new feed, with `part` in it.
 
-    A part of the other kind starts afresh. So does one too old to matter, or else a single wrong
-    date would shut out all that follows.
+    A part too old to matter starts afresh, or else a single wrong date would shut out all that
+    follows.
     """
     if kind is None:
         kind = "traces" if holds_traces(part, VehicleOptions.among(options)) else "readings"
-    earlier = feed.kept if feed else None
-    kept: Points | pd.DataFrame
-    estimator: Estimator
+    readings, traces = (feed.readings, feed.traces) if feed else (None, None)
     if kind == "traces":
         points = read_points(part, model.network, trace_options(options))
         points = points._replace(xy=oriented(points.xy, model.network, "points"))
-        kept = _recent_points(earlier if isinstance(earlier, Points) else None, points)
-        estimator, rows = TraceEstimator(model, kept), len(kept.xy)
+        traces = TraceEstimator(model, _recent_points(traces.points if traces else None, points))
+        readings = readings if readings and _are_timely(readings, traces) else None
     else:
         table = read_for(model, part, {**options, "stations": stations})
         table = table[table.station.isin(stations_of(model, table, stations).names)]
-        kept = _recent_readings(earlier if isinstance(earlier, pd.DataFrame) else None, table)
-        estimator, rows = DetectorEstimator(model, kept, stations), len(kept)
+        table = _recent_readings(readings.table if readings else None, table)
+        readings = DetectorEstimator(model, table, stations)
+        traces = traces if traces and _are_timely(readings, traces) else None
+    rows = (len(readings.table) if readings else 0) + (len(traces.points.xy) if traces else 0)
     limits.check_limit(rows, _MOST_ROWS, "recent measurements", "Send fewer for each minute.")
+    estimator = joined(readings, traces)
     at_s = estimator.moment(None)
     estimator.warn_of_gaps(at_s)
-    return Feed(kind=kind, rows=rows, at_s=at_s, state=estimator.dated_state(at_s), kept=kept)
+    state = estimator.dated_state(at_s)
+    return Feed(kind=kind, rows=rows, at_s=at_s, state=state, readings=readings, traces=traces)
+
+
+def _are_timely(readings: Estimator, traces: Estimator) -> bool:
+    """Whether both kinds of measurement bear on one moment."""
+    lead_s = end_of_bulk(readings.ends_s, readings.source) - end_of_bulk(
+        traces.ends_s, traces.source
+    )
+    return -READINGS_MEMORY_S < lead_s < TRACES_MEMORY_S
 
 
 def _end_s(times_s: Floats, source: Ints | pd.Series) -> float:

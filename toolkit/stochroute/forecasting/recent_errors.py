@@ -48,7 +48,7 @@ class RecentErrors:
     @classmethod
     def of(cls, estimator: Estimator) -> "RecentErrors | None":
         """None unless the model's ranges adapt, and the measurements are detector readings."""
-        adaptive = estimator.model.tables.get(ranges.TABLE, {}).get("adaptive")
+        adaptive = estimator.model.tables.get("range_factors", {}).get("adaptive")
         return cls(estimator) if adaptive and isinstance(estimator, DetectorEstimator) else None
 
     def factors(self, at_s: float) -> ranges.RangeFactors | None:

@@ -31,7 +31,7 @@ class SpeedSampler:
         self._columns, self._frame_s = self._region.local[links], model.flow.frame_s
         self._samples = check_count(samples, "samples", least=10, most=MAX_SAMPLES)
         self._model, self._links = model, links
-        table = model.tables.get(ranges.TABLE)
+        table = model.tables.get("range_factors")
         self._factors = None if table is None else ranges.RangeFactors(**table)
         self._seed = choose_seed(0 if seed is None else seed)
 

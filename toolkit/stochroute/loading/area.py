@@ -42,6 +42,16 @@ def links_around(network: Network, sites: Ints, events: int) -> Ints:
     return np.sort(nearest[np.isfinite(apart_m[nearest])])
 
 
+def links_within(network: Network, sites: Ints, reach_m: float) -> Ints:
+    """The `sites`, and the through roads that leave the end of one or end this near to it."""
+    near = np.zeros(len(network.node_xy), bool)
+    for xy in network.node_xy[np.unique(network.link_to[sites])]:
+        steps_m = displacement_m(xy[None], network.node_xy, geographic=network.geographic)
+        near |= np.hypot(*steps_m.T) <= reach_m
+    inside = near[network.link_to] | np.isin(network.link_from, network.link_to[sites])
+    return np.union1d(np.flatnonzero(inside & ~network.access_only), sites)
+
+
 class Area:
     """Some of a network's links, and the turns between them. Both are numbered anew, in order."""
 

@@ -36,6 +36,7 @@ class Event:
     factor: float = 1.0  # on the trips
     vehicles: float = 0.0  # further trips
     sudden: bool = False  # a change of demand that nobody expected
+    reach_m: float = math.inf  # how far from its links its effects are followed
 
     def __repr__(self) -> str:
         return f"Event{self.key}"

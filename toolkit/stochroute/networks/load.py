@@ -1,6 +1,7 @@
 """One door for every kind of road network."""
 
 import gc
+import gzip
 import os
 import re
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias, Union
+
+import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
@@ -172,7 +175,10 @@ def _parse(file: Path, kind: MapFormat, name: str) -> Network:
         if kind == "net":
             from stochroute.networks.sources.sumo import read_sumo_network
 
-            return read_sumo_network(file)
+            network = read_sumo_network(file)
+            with open_decompressed(file) as stream:
+                packed = gzip.compress(stream.read(), 3, mtime=0)
+            return replace(network, sumo_file=np.frombuffer(packed, np.uint8))
         if kind == "graphml":
             return network_from_graph(read_graphml(file), name)
         read = {"pbf": read_osm_pbf, "json": read_osm_json}.get(kind, read_osm_xml)

@@ -98,6 +98,8 @@ class Network(Plottable):
     turn_yields: Bools  # gives way to other traffic
     turn_delay_s: Floats  # the prior, from the signal and the angle
     banned_turns: int = 0
+    # The SUMO file that it came from, gzipped: that alone holds its signals and junctions in full.
+    sumo_file: NDArray[np.uint8] | None = None
     timed_rules: TimedRules | None = None  # the turns and links above are those of any time
 
     def __post_init__(self) -> None:

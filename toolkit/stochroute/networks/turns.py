@@ -87,6 +87,8 @@ def with_turns(
     order = np.lexsort((target, source))
     return replace(
         network,
+        sumo_file=None,
+        timed_rules=None,
         turn_start=row_starts(np.bincount(source, minlength=network.n_links)),
         turn_to=target[order],
         turn_angle_deg=turn_angles_deg(network, source, target)[order],

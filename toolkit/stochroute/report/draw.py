@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
     "FleetValidation": ("fleets", "fleets_report"),
+    "Fit": ("twin", "twin_report"),
     "Forecast": ("forecasts", "forecast_report"),
     "Impact": ("impact", "impact_report"),
     "Isochrones": ("isochrones", "isochrones_report"),

@@ -8,7 +8,6 @@ import pandas as pd
 from stochroute.arrays import Datetimes
 from stochroute.forecasting.forecast import Forecast
 from stochroute.forecasting.scores.readings import ReadingScores
-from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.report.maps import Atlas
 from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
 from stochroute.report.render.charts import (
@@ -158,7 +157,7 @@ def _error_chart(summary: pd.DataFrame) -> Chart:
 
 def _field_charts(title: str, model: Model, rows: pd.DataFrame, column: str) -> list[Chart]:
     """A space-time plot of one column, if the roads are a corridor and it has something to show."""
-    stations = model.tables.get(STATIONS_TABLE)
+    stations = model.tables.get("stations")
     if model.network.kind != "corridor" or not stations:
         return []
     link = rows.station.map(dict(zip(stations["names"], stations["link"], strict=True)))

@@ -7,7 +7,6 @@ import numpy as np
 from stochroute.arrays import Datetimes, Floats, Ints
 from stochroute.clock import DAY_S, WEEKDAYS, format_time
 from stochroute.networks.geometry import route_shape
-from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
     ASSUMED,
@@ -24,7 +23,8 @@ from stochroute.report.render.charts import (
 )
 from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE, RED
 from stochroute.report.trips import held_out_charts
-from stochroute.text import Json, counted
+from stochroute.text import counted
+from stochroute.traffic.fitted import DiagramPoints
 from stochroute.traffic.model import Model
 
 _MOST_DIAGRAMS = 60
@@ -160,7 +160,7 @@ def coverage_charts(atlas: Atlas, model: Model) -> list[Chart]:
     """The stations on the map, or the links that SUMO's runs gave data for; none without data."""
     network, seen = model.network, np.zeros(model.network.n_links, bool)
     marks: list[Mark] = []
-    if stations := model.tables.get(STATIONS_TABLE):
+    if stations := model.tables.get("stations"):
         seen[stations["link"]] = True
         names = [brief(name, 20) for name in stations["names"]]
         places = zip(stations["link"], stations["offset_m"], strict=True)
@@ -234,7 +234,7 @@ def diagram_curve(model: Model, link: int) -> tuple[Floats, Floats, Floats]:
     return density, scale * mean, scale * np.repeat(diagrams.noise_mps[row], 2)
 
 
-def _diagram(model: Model, link: int, points: Json | None) -> Frame:
+def _diagram(model: Model, link: int, points: DiagramPoints | None) -> Frame:
     network, (per_m, mean, noise) = model.network, diagram_curve(model, link)
     density = 1000 * per_m
     marks: list[Mark] = [

@@ -9,7 +9,8 @@ import pandas as pd
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report
 from stochroute.report.render.colours import BLUE, GREY, INK, RED
-from stochroute.text import Json, counted
+from stochroute.text import counted
+from stochroute.traffic.fitted import HeldOutTrips
 
 if TYPE_CHECKING:
     from stochroute.forecasting.scores.trips import TripScores
@@ -79,7 +80,7 @@ def prediction_chart(
     )
 
 
-def held_out_charts(trips: Json) -> list[Chart]:
+def held_out_charts(trips: HeldOutTrips) -> list[Chart]:
     """A calibration's trips against the forecasts of fits that had not seen their days."""
     actual_s, levels, quantile_s = trips["actual_s"], trips["levels"], trips["quantile_s"]
     median_s = quantile_s[len(levels) // 2]

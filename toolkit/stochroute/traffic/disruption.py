@@ -12,6 +12,8 @@ from stochroute.loading.area import SMALL_LINKS
 from stochroute.loading.difference import Experiment, added_time_s
 from stochroute.loading.events import Durations, Event, draw_events
 from stochroute.loading.state_kernels import NONE
+from stochroute.networks.geometry import displacement_m
+from stochroute.networks.network import Network
 from stochroute.traffic.experiments import (
     WARM_UP_S,
     experiment_on,
@@ -34,6 +36,7 @@ _NOTICED_S = 3 * 3600.0  # an event that starts later is past the end of any tri
 _WHOLE_DEMAND_S = 4 * 3600.0  # a scenario of up to this long is loaded from its start to its end
 _ON_A_LINK_S = 300.0  # a car that entered a link this long before an event may still meet it
 _LEAST_DELAY_S = 0.5
+_LONGEST_QUEUE_M = 1000.0
 
 
 class _Timed(NamedTuple):
@@ -76,6 +79,21 @@ def disrupted(
     closing = (replace(e, links=e.links[e.closes(model.network.lanes)]) for e in events)
     closures = tuple(event for event in closing if len(event.links))
     return replace(state, disruption=Disruption(tuple(events), closures, tuple(avoided), delays))
+
+
+def unexplained(network: Network, state: TrafficState, events: Sequence[Event]) -> list[Event]:
+    """The state's suspected incidents, but for those that may be the queue of a known event."""
+    lately_s = state.time_s - _CLEARING_S, state.time_s
+    known = [e.links for e in events if e.kind != "demand" and e.overlaps(*lately_s)]
+    if not known or not state.suspected:
+        return list(state.suspected)
+    known_xy = network.node_xy[network.link_from[np.concatenate(known)]]
+
+    def nearest_m(event: Event) -> float:
+        head = network.node_xy[network.link_to[event.links[0]]]
+        return np.hypot(*displacement_m(known_xy, head, geographic=network.geographic).T).min()
+
+    return [event for event in state.suspected if nearest_m(event) > _LONGEST_QUEUE_M]
 
 
 def future_count(model: Model, *, certain: bool) -> int:

@@ -10,7 +10,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.demand.fitting import fit_demand
 from stochroute.demand.gravity import ROUTE_TASTE, draw_routes
 from stochroute.demand.trips import Demand, Routes
-from stochroute.loading.area import MOST_LINKS, Area, links_around
+from stochroute.loading.area import MOST_LINKS, Area, links_around, links_within
 from stochroute.loading.difference import Experiment
 from stochroute.loading.events import Event
 from stochroute.networks.network import RoadClass
@@ -57,6 +57,8 @@ def supply_of(model: Model) -> Supply:
 def reached_links(model: Model, events: Sequence[Event]) -> Ints:
     """The links to load. For an event on a whole large network, those are its busiest."""
     network, sites = model.network, [event.links for event in events]
+    if (reach_m := max(event.reach_m for event in events)) < np.inf:
+        return links_within(network, np.concatenate(sites), reach_m)
     if not all(map(len, sites)) and network.n_links > MOST_LINKS:
         busiest = np.argsort(-model.usual_flow_vps(model.usual.knot_s).max(axis=0), kind="stable")
         return np.union1d(busiest[:MOST_LINKS], np.concatenate(sites))
@@ -77,7 +79,11 @@ def experiment_on(
     if model.demand is not None and has_own_demand(model):
         demand = area.clip(model.demand, supply.running_s, *span_s)
     else:
-        demand = _assumed_demand(model, area, span_s, weekday)
+        counted = _counted_demand(model, weekday, *span_s)
+        if counted is None:
+            demand = _assumed_demand(model, area, span_s, weekday)
+        else:
+            demand = area.clip(counted, supply.running_s, span_s[0] - counted.slot_s, span_s[1])
         supply, demand = _reconciled(model, supply, area, demand, weekday)
     return Experiment(
         area=area,
@@ -90,9 +96,40 @@ def experiment_on(
     )
 
 
-def _is_measured(model: Model) -> bool:
+def link_times_s(model: Model) -> Floats:
+    """Each link's usual time in the busier hours, with the mean delay of its turns."""
+    network, share = model.network, model.flow.share + 1e-6
+    delay_s, shares = (
+        np.bincount(network.turn_from, x, network.n_links)
+        for x in (share * model.turns.delay_s, share)
+    )
+    return network.length_m / np.quantile(model.usual.speed_mps, 0.25, axis=0) + delay_s / (
+        shares + 1e-9
+    )
+
+
+def demand_between(model: Model, weekday: int, start_s: float, end_s: float) -> Demand:
+    """The trips on the whole network: the model's own, or else some that give its usual flows."""
+    if model.demand is not None and has_own_demand(model):
+        return model.demand.between(weekday, start_s, end_s)
+    if (counted := _counted_demand(model, weekday, start_s, end_s)) is not None:
+        return counted
+    area = Area(model.network, np.flatnonzero(~model.network.access_only))
+    demand = _assumed_demand(model, area, (start_s, end_s), weekday)
+    return _reconciled(model, supply_of(model), area, demand, weekday)[1]
+
+
+def _counted_demand(model: Model, weekday: int, start_s: float, end_s: float) -> Demand | None:
+    """None if nothing was counted then."""
+    if model.demand is None or model.demand.source != "counts":
+        return None
+    demand = model.demand.between(weekday, start_s, end_s)
+    return demand if len(demand.route) else None
+
+
+def has_measured_flows(model: Model) -> bool:
     """Whether the usual flows were counted. Traces give only speeds."""
-    return model.fit.get("source") in ("sumo", "detectors")
+    return model.fit.get("source") in ("sumo", "detectors") or model.counts is not None
 
 
 def _assumed_demand(model: Model, area: Area, span_s: tuple[float, float], weekday: int) -> Demand:
@@ -125,7 +162,7 @@ def _route_pool(model: Model, area: Area) -> Routes:
         turns = np.bincount(inside, minlength=size)
         at_edge = turns < np.maximum(np.bincount(everywhere, minlength=network.n_links)[links], 1)
         # Where measured flows do not add up, there are ramps or streets that the map lacks.
-        return local_vps + unmatched_vps * (at_edge | _is_measured(model))
+        return local_vps + unmatched_vps * (at_edge | has_measured_flows(model))
 
     public = ~network.access_only[network.turn_from] & ~network.access_only[network.turn_to]
     starts = weights(area.turn_to, network.turn_to[public])
@@ -160,7 +197,7 @@ def _reconciled(
     peak[area.links] = model.usual_flow_vps(model.usual.knot_s, weekday, area.links).max(axis=0)
     peak[area.links] /= model.usual_flow_vps(times_s, weekday, area.links).mean(axis=0) + 1e-9
     turns, kept = routes.turns(network), np.ones(routes.size)
-    measured = _is_measured(model)
+    measured = has_measured_flows(model)
     most = _MOST_MEASURED_LOAD if measured else _MOST_ASSUMED_LOAD
     for step in range(_ROUNDS_TO_PASS):
         entry_vps = np.repeat(kept * route_vps, np.diff(routes.start)) * peak[routes.link]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from stochroute.arrays import Floats, Ints
 from stochroute.checks import require
-from stochroute.demand.trips import Demand
+from stochroute.demand.trips import Counts, Demand
 from stochroute.io.archive import write_archive
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.network import Network
@@ -18,7 +18,7 @@ from stochroute.networks.supply import Supply
 from stochroute.plottable import Plottable
 from stochroute.text import Json
 from stochroute.traffic.diagrams import Diagrams
-from stochroute.traffic.estimates import diagram_frame, noise_frame, share_frame
+from stochroute.traffic.fitted import Tables, diagram_frame, noise_frame, share_frame
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
@@ -57,9 +57,8 @@ class Model(Plottable):
     # What the engine loads. Where a part is None, it is assumed from the map and the usual day.
     supply: Supply | None = None
     demand: Demand | None = None
-    # Named tables (dicts of arrays and JSON values) that the sampler does not read: those of the
-    # state estimators, and the data that the calibration report draws.
-    tables: dict[str, Json] = field(default_factory=dict)
+    counts: Counts | None = None  # those that the demand was fitted to
+    tables: Tables = field(default_factory=Tables)
 
     def __post_init__(self) -> None:
         per_link = [self.flow.top_speed_mps, self.diagrams.row, self.usual.speed_mps[0]]
@@ -69,7 +68,7 @@ class Model(Plottable):
         turns = {len(self.flow.share), len(self.turns.delay_s)}
         require(turns == {self.network.n_turns}, "one value per turn")
         require(abs(self.default_depart_s) < 1e10, "the default departure must be a time")
-        for part in (self.supply, self.demand):
+        for part in (self.supply, self.demand, self.counts):
             if part is not None:
                 part.check_fits(self.network)
 
@@ -88,9 +87,10 @@ class Model(Plottable):
         Returns
         -------
         pandas.DataFrame
-            `from_link`, `to_link`, `share` and its `standard_error`. What a link's shares lack of 1
-            is the trips that end there. The error is NaN where the share rests on an assumption,
-            and throughout in a model file that holds no errors.
+            `from_link`, `to_link`, `share`, its `standard_error`, and `observations`: the vehicles
+            that left the link, or from link counts the readings. What a link's shares lack of 1 is
+            the trips that end there. The error is NaN where the share rests on an assumption, and
+            throughout in a model file that holds no errors.
         """
         return share_frame(self.network, self.flow, self.tables)
 
@@ -100,8 +100,9 @@ class Model(Plottable):
         Returns
         -------
         pandas.DataFrame
-            `link_id`, the `variance` in vehicles² that a volume gains in one step of `step_s`, and
-            its `standard_error`, which is NaN where the variance was assumed or borrowed.
+            `link_id`, the `variance` in vehicles² that a volume gains in one step of `step_s`, its
+            `standard_error`, which is NaN where the variance was assumed or borrowed, and the
+            number of changes in volume that it rests on, as `observations`.
         """
         return noise_frame(self.network, self.flow, self.tables)
 
@@ -114,6 +115,7 @@ class Model(Plottable):
             `link_id`, `lane_density_vpkm`, the mean `speed_kph` at that density, its
             `standard_error_kph`, `lane_flow_vph`, and `noise_kph`: the standard deviation of speeds
             from this knot to the next. The error is NaN at knots that the readings did not reach.
+            `observations` are the link's readings that lie nearest to this knot.
         """
         return diagram_frame(self.network, self.diagrams, self.tables)
 

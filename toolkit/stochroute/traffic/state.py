@@ -93,6 +93,7 @@ class TrafficState:
     # car causes others. Planners count it, and no reported time does.
     turn_cost_s: Floats | None = None
     disruption: Disruption | None = None
+    suspected: tuple[Event, ...] = ()  # incidents that nobody reported, but that readings show
 
     @property
     def event_delays(self) -> EventDelays | None:

@@ -1,18 +1,20 @@
 """What a model from detectors says of its own fit, and the data that its report draws."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 
 from stochroute.calibration.regressions.diagrams import diagram_points
 from stochroute.calibration.regressions.profiles import fit_profile
-from stochroute.observations.detectors.on_links import SEGMENTS_TABLE, STATIONS_TABLE, placed
+from stochroute.observations.detectors.on_links import placed
 from stochroute.observations.detectors.segments.read import ENDS
 from stochroute.observations.detectors.stations.placement import Placement
 from stochroute.observations.history import History
 from stochroute.text import Json
+from stochroute.traffic.fitted import SegmentTable, StationTable, Tables
 from stochroute.traffic.model import Model
 
-MEAN_SPEED_TABLE = "mean_speed"
 _DIAGRAM_POINTS = 400  # per link
 _MOST_POINTS = 100_000
 _MOST_KNOTS = 288
@@ -81,7 +83,7 @@ def account_of(
 
 def report_tables(
     history: History, model: Model, placement: Placement, segments: pd.DataFrame | None
-) -> Json:
+) -> Tables:
     """The stations, points under each diagram, and the plain mean speed that baselines use."""
     network, links = model.network, history.links
     stations = {k: v for k, v in placed(placement)._asdict().items() if v is not None}
@@ -90,10 +92,10 @@ def report_tables(
         stations["position_m"] = start_m + stations["offset_m"]
         if np.isfinite(stated_m := placement.table.stated_m.to_numpy(float)).all():
             stations |= {"postmile_m": stated_m, "in_miles": bool(placement.table.in_miles.all())}
-    tables: Json = {STATIONS_TABLE: stations}
+    tables = Tables(stations=cast("StationTable", stations))
     if segments is not None:
         numbers = {name: segments[name].to_numpy(float) for name in (*ENDS, "length_m")}
-        tables[SEGMENTS_TABLE] = {"segment": segments.segment.tolist(), **numbers}
+        tables["segments"] = cast("SegmentTable", {"segment": segments.segment.tolist(), **numbers})
     speed = history.speed_mps
     if history.volume is not None:
         density = history.volume / (model.effective_length_m * network.lanes)[links]
@@ -106,7 +108,7 @@ def report_tables(
         history, speed, history.speed_weight, np.stack(around), classes, by_weekday=True
     ).mean
     every = -(-len(history.middles_s) // _MOST_KNOTS)
-    tables[MEAN_SPEED_TABLE] = {
+    tables["mean_speed"] = {
         "links": links,
         "knot_s": history.middles_s[::every],
         "speed_mps": mean[:, ::every].astype(np.float32),  # (Monday to Sunday, knots, links)

@@ -4,13 +4,12 @@ import numpy as np
 
 from stochroute.calibration.regressions.usual_day import UsualFit
 from stochroute.observations.history import History
-from stochroute.text import Json
+from stochroute.traffic.fitted import Blend
 
-BLEND_TABLE = "blend"  # its name in `Model.tables`
 _LAGS_S = (300.0, 600.0, 900.0, 1200.0, 1800.0, 2700.0, 3600.0, 7200.0, 10_800.0)
 
 
-def fit_blend(history: History, usual: UsualFit) -> Json:
+def fit_blend(history: History, usual: UsualFit) -> Blend:
     """The least-squares share of a speed's log ratio to the usual one that is left at each lag."""
     ratio = np.log(history.speed_mps / usual.speed_mps)
     seen, ratio = np.isfinite(ratio), np.nan_to_num(ratio)

@@ -4,7 +4,7 @@ One road has too few jams to fit a factor for each state and horizon, so its ran
 readings arrive. These figures were chosen on weeks left out of two freeways' training days.
 """
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -22,7 +22,7 @@ _SHOCK_SHARING, _OBSERVED_SHARING = 0.5, 0.0
 def with_corridor_ranges(model: Model) -> Model:
     """`model`, which has a learnt estimator, with adaptive ranges and less shared noise."""
     factors = ranges.RangeFactors(
-        links=model.tables[ranges.TABLE]["links"],
+        links=model.tables["range_factors"]["links"],
         horizons_s=np.array([0, _JAM_HORIZON_S]),
         factor=np.array([[1, _JAM_FACTOR], [1, _JAM_FACTOR], [1, 1]]),
         adaptive=True,
@@ -30,5 +30,5 @@ def with_corridor_ranges(model: Model) -> Model:
     deviations = replace(
         model.deviations, shock_sharing=_SHOCK_SHARING, observed_sharing=_OBSERVED_SHARING
     )
-    tables = {**model.tables, ranges.TABLE: asdict(factors)}
+    tables = model.tables | {"range_factors": factors.table}
     return replace(model, deviations=deviations, tables=tables)

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -26,6 +26,7 @@ from stochroute.observations.history import History
 from stochroute.progress import track
 from stochroute.seeds import derive_seed
 from stochroute.traffic.delay import log_delay
+from stochroute.traffic.fitted import Correction
 from stochroute.traffic.model import Model
 
 FEWEST_DAYS = 3
@@ -153,7 +154,10 @@ def with_learnt_estimator(
         widening=widening,
     )
     factors = ranges.RangeFactors(links=links, horizons_s=horizons_s, factor=factor)
-    tables = {**model.tables, learnt.TABLE: asdict(table), ranges.TABLE: asdict(factors)}
+    tables = model.tables | {
+        "learnt_estimator": cast("Correction", asdict(table)),
+        "range_factors": factors.table,
+    }
     return replace(model, deviations=replace(parts, shock=shock), tables=tables)
 
 

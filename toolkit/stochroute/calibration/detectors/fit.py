@@ -8,7 +8,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.calibration.detectors.account import account_of, report_tables
-from stochroute.calibration.detectors.blend import BLEND_TABLE, fit_blend
+from stochroute.calibration.detectors.blend import fit_blend
 from stochroute.calibration.detectors.corridor_ranges import with_corridor_ranges
 from stochroute.calibration.detectors.estimator import with_learnt_estimator
 from stochroute.calibration.detectors.mapless import mapless_model
@@ -20,7 +20,6 @@ from stochroute.calibration.regressions.usual_day import fit_usual, top_speeds
 from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.estimation.detectors.learnt import TABLE as LEARNT_TABLE
 from stochroute.io.tables import TableLike
 from stochroute.limits import check_memory
 from stochroute.networks.network import RoadClass
@@ -36,7 +35,7 @@ from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
 from stochroute.traffic.assumed.junctions import unshifted
 from stochroute.traffic.delay import LEAST_DELAY
-from stochroute.traffic.estimates import with_errors
+from stochroute.traffic.fitted import with_evidence
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
 
@@ -89,7 +88,7 @@ def calibrate_from_detectors(
     undetermined += drift.pop("undetermined")
     model = _with_noise(replace(model, deviations=deviations), history, seed, undetermined)
     model = with_learnt_estimator(model, history, usual, neighbours, seed=seed, progress=progress)
-    learnt = LEARNT_TABLE in model.tables
+    learnt = "learnt_estimator" in model.tables
     if learnt and model.network.kind == "corridor":
         model = with_corridor_ranges(model)
     fit = account_of(history, model, placement, table, undetermined)
@@ -104,7 +103,7 @@ def calibrate_from_detectors(
         default_depart_s=model.default_depart_s if mornings else float(np.median(seen_s)),
         tables=model.tables
         | report_tables(history, model, placement, listed)
-        | {BLEND_TABLE: fit_blend(history, usual)},
+        | {"blend": fit_blend(history, usual)},
     )
 
 
@@ -174,7 +173,9 @@ def _with_flows(model: Model, history: History, undetermined: list[str]) -> tupl
     if fitted.undetermined[links].all():
         undetermined.append("diagrams")
     else:
-        tables = with_errors(model.tables, diagram_speed=fitted.speed_error)
+        tables = with_evidence(
+            model.tables, "diagram_speed", fitted.speed_error, fitted.observations
+        )
         model = replace(model, diagrams=fitted.diagrams, tables=tables)
         if jamless := int(fitted.congestion_undetermined[links].sum()):
             undetermined.append(f"the diagram's congested branch on {jamless} observed links")
@@ -188,7 +189,7 @@ def _with_flows(model: Model, history: History, undetermined: list[str]) -> tupl
         undetermined.append(f"turning shares of {assumed:,} of {network.n_turns:,} turns")
     share = np.where(settled[network.turn_from], shares.share, model.flow.share)
     volume = density * lanes * model.effective_length_m[links]
-    tables = with_errors(model.tables, share=shares.standard_error)
+    tables = with_evidence(model.tables, "share", shares.standard_error, shares.observations)
     model = replace(model, flow=replace(model.flow, share=share), tables=tables)
     return model, replace(history, volume=volume)
 
@@ -233,7 +234,9 @@ def _with_noise(model: Model, history: History, seed: int, undetermined: list[st
     if history.volume is not None and model.network.n_links <= _MOST_LINKS_FOR_NOISE:
         fitted = noise_from_averages(model, history, seed=seed)
         if not fitted.undetermined.all():
-            tables = with_errors(model.tables, volume_variance=fitted.variance_error)
+            tables = with_evidence(
+                model.tables, "volume_variance", fitted.variance_error, fitted.observations
+            )
             return replace(
                 model, flow=replace(model.flow, volume_noise=fitted.noise), tables=tables
             )

@@ -11,9 +11,9 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.network import Network, RoadClass
-from stochroute.text import Json
 from stochroute.traffic.assumed.defaults import class_diagrams
 from stochroute.traffic.diagrams import Diagrams
+from stochroute.traffic.fitted import DiagramPoints
 
 LEAST_READINGS = 30
 JAM_DENSITY_RANGE = (0.09, 0.2)  # vehicles per metre and lane
@@ -36,6 +36,7 @@ class DiagramFit(NamedTuple):
     undetermined: Bools  # too few readings: the link uses its class's diagram
     congestion_undetermined: Bools  # too few past capacity: the falling branch is borrowed
     speed_error: Floats  # of `diagrams.speed_mps`; NaN at knots that the readings do not reach
+    observations: Floats  # likewise; the readings that lie nearest to each knot
 
 
 class _Curves(NamedTuple):
@@ -104,10 +105,13 @@ def fit_diagrams(
     )
     congested = np.zeros(network.n_links)
     congested[own] = (sums[0] * (capacities(diagrams)[1][own, None] < _BIN_MIDDLES)).sum(axis=1)
-    return DiagramFit(diagrams, row < len(RoadClass), congested < LEAST_READINGS, np.vstack(error))
+    nearest = np.abs(by_link.density[..., None] - _BIN_MIDDLES).argmin(axis=1)
+    readings = np.einsum("lb,lbk->lk", sums[0], np.eye(knots.shape[1])[nearest])
+    thin = row < len(RoadClass), congested < LEAST_READINGS
+    return DiagramFit(diagrams, *thin, np.vstack(error), np.vstack([0 * by_class.speed, readings]))
 
 
-def diagram_points(links: Ints, density: Floats, speed_mps: Floats, most: int) -> Json:
+def diagram_points(links: Ints, density: Floats, speed_mps: Floats, most: int) -> DiagramPoints:
     """A random sample of the readings (..., links), for the report to draw under the diagrams."""
     chosen = np.random.default_rng(0).permutation(np.flatnonzero(np.isfinite(density + speed_mps)))
     density, speed_mps = (v.ravel()[chosen[:most]].astype(np.float32) for v in (density, speed_mps))

@@ -34,6 +34,7 @@ class NoiseFit(NamedTuple):
     noise: Floats
     undetermined: Bools  # too few readings: σ² is its class's, in proportion to its flow
     variance_error: Floats  # the standard error of σ²; NaN where that is undetermined
+    observations: Floats
 
 
 def noise_from_averages(model: Model, history: History, *, seed: int = 0) -> NoiseFit:
@@ -80,7 +81,7 @@ def noise_from_averages(model: Model, history: History, *, seed: int = 0) -> Noi
     error[links] = _error_of_mean(np.concatenate(changes))
     simulated = _SAMPLES * _intervals(steps, _LONG_ROUND)
     error = np.hypot(error, wanted * math.sqrt(2 / simulated)) / _own_effect(steady, steps)
-    return NoiseFit(noise, ~determined, np.where(determined, error, np.nan))
+    return NoiseFit(noise, ~determined, np.where(determined, error, np.nan), readings)
 
 
 def _error_of_mean(values: Floats) -> Floats:

@@ -26,7 +26,7 @@ from stochroute.observations.history import History
 from stochroute.observations.vehicles.passes import collect_passes
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.traffic.assumed.defaults import INCIDENTS_PER_VEHICLE_M, assume_traffic, zones
-from stochroute.traffic.estimates import with_errors
+from stochroute.traffic.fitted import with_evidence
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents, Turns
 
@@ -65,7 +65,7 @@ def fit_runs(network: Network, recordings: Sequence[Recording]) -> Model:
         calibrated=True,
         default_depart_s=float(round(np.average(tables.middles_s, weights=busy), -1)),
         incidents=_fit_incidents(tables),
-        tables=with_errors(model.tables, share=shares.standard_error),
+        tables=with_evidence(model.tables, "share", shares.standard_error, shares.observations),
         fit={
             "source": "sumo",
             "runs": len(recordings),
@@ -84,7 +84,7 @@ def fit_runs(network: Network, recordings: Sequence[Recording]) -> Model:
     if not len(passes):
         return noting(model, ["state estimator"])
     table = live.as_table(tables.norms(), *fit_estimator(model, tables, times, usual_lost_s))
-    return replace(model, tables={**model.tables, live.TABLE: table})
+    return replace(model, tables={**model.tables, "live": table})
 
 
 def noting(model: Model, undetermined: Sequence[str] = (), **facts: object) -> Model:
@@ -142,7 +142,7 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
     fitted = fit_diagrams(network, density, speed, weight=np.minimum(cars / 5, 1))
     shown = np.where(cars >= 1, speed, np.nan)
     points = diagram_points(np.arange(network.n_links), density, shown, _MOST_POINTS)
-    stored = with_errors(model.tables, diagram_speed=fitted.speed_error)
+    stored = with_evidence(model.tables, "diagram_speed", fitted.speed_error, fitted.observations)
     return noting(
         replace(model, diagrams=fitted.diagrams, tables={**stored, "diagram_points": points}),
         _counted("diagrams", fitted.undetermined)
@@ -152,7 +152,9 @@ def _with_diagrams(model: Model, tables: RunTables) -> Model:
 
 def _with_volume_noise(model: Model, history: History) -> Model:
     fitted = noise_from_averages(model, history)
-    stored = with_errors(model.tables, volume_variance=fitted.variance_error)
+    stored = with_evidence(
+        model.tables, "volume_variance", fitted.variance_error, fitted.observations
+    )
     model = replace(model, flow=replace(model.flow, volume_noise=fitted.noise), tables=stored)
     return noting(model, _counted("volume noise", fitted.undetermined))
 

@@ -11,6 +11,7 @@ from stochroute.clock import DAY_S
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.text import Json
+from stochroute.traffic.fitted import Tables
 from stochroute.traffic.model import Model
 
 _MOST_SHOWN = 5000
@@ -22,12 +23,12 @@ def report_tables(
     evidence: Evidence,
     routed: Spans | None,
     checked: dict[str, Floats],
-) -> dict[str, Json]:
+) -> Tables:
     """The vehicles on each link, and some held-out trips."""
     size = model.network.n_links
     counts = [np.bincount(s.link, minlength=size) for s in (evidence.pieces, routed) if s]
     passes = np.vstack([np.zeros(size), *counts]).max(axis=0).astype(np.int32)
-    tables: dict[str, Json] = {"passes": {"count": passes}}
+    tables: Tables = {"passes": {"count": passes}}
     if checked:
         trips = next(iter(checked.values()))
         trips = trips[:, :: 1 + trips.shape[1] // _MOST_SHOWN].astype(np.float32)
@@ -37,7 +38,7 @@ def report_tables(
 
 def account_of(
     evidence: Evidence,
-    tables: dict[str, Json],
+    tables: Tables,
     checked: dict[str, Floats],
     persistence: Persistence | None,
     detectors: Model | None,

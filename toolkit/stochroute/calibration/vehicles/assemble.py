@@ -9,10 +9,9 @@ from stochroute.calibration.regressions.turning_shares.from_turns import shares_
 from stochroute.calibration.vehicles.means import Times
 from stochroute.calibration.vehicles.persistence import Persistence
 from stochroute.calibration.vehicles.terms import HOURS
-from stochroute.observations.detectors.on_links import STATIONS_TABLE
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.assumed.junctions import unshifted
-from stochroute.traffic.estimates import stored_errors, with_errors
+from stochroute.traffic.fitted import evidence_for, with_evidence
 from stochroute.traffic.model import Model, effective_length
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.usual import MIN_SPEED_MPS, UsualDay
@@ -36,7 +35,7 @@ def hourly_prior(assumed: Model, detectors: Model | None) -> tuple[Model, Times,
     if detectors is not None:
         measured = resampled(detectors.usual, knot_s, week)
         if detectors.fit["links_with_speeds"]:
-            fixed = np.unique(detectors.tables[STATIONS_TABLE]["link"])
+            fixed = np.unique(detectors.tables["stations"]["link"])
         usual.speed_mps[:, fixed] = measured.speed_mps[:, fixed]
         usual = replace(measured, speed_mps=usual.speed_mps)
     assert assumed.whole_trips is not None
@@ -110,8 +109,9 @@ def with_shares(model: Model, pieces: Spans | None) -> Model:
     fitted = shares_from_turn_counts(network, counts, left=left, speed_mps=speed_mps)
     driven = left[network.turn_from] > 0
     share = np.where(driven, fitted.share, model.flow.share)
-    error = np.where(driven, fitted.standard_error, stored_errors(model.tables, "share", share))
-    tables = with_errors(model.tables, share=error)
+    own = fitted.standard_error, fitted.observations
+    evidence = np.where(driven, own, evidence_for(model.tables, "share", share))
+    tables = with_evidence(model.tables, "share", *evidence)
     return replace(model, flow=replace(model.flow, share=share), tables=tables)
 
 

@@ -22,7 +22,6 @@ from stochroute.calibration.vehicles.persistence import Persistence, fit_persist
 from stochroute.calibration.vehicles.terms import build_terms
 from stochroute.clock import DAY_S
 from stochroute.demand.trips import Demand, Routes
-from stochroute.estimation.vehicles.span_kriging import NOISE_TABLE
 from stochroute.io.tables import TableLike
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.options import TracesLike, VehicleOptions, require_geographic
@@ -116,7 +115,7 @@ def calibrate_from_vehicles(
     model = replace(model, whole_trips=whole_trips, calibrated=True)
 
     tables = model.tables | report_tables(model, evidence, routed, checked)
-    tables[NOISE_TABLE] = {
+    tables["vehicle_noise"] = {
         "variance_s": whole.noise.dispersion_s,
         "factor": _gap_factor(model, gaps),
     }
@@ -124,7 +123,7 @@ def calibrate_from_vehicles(
         some = routes.placed[:: 1 + len(routes.placed) // _BASELINE_TRIPS]
         timed = routes.trips.duration_s[some], routes.trips.depart_s[some]
         factors = hourly_factors.fit_hourly_factors(routes.free_flow_s(some), *timed)
-        tables[hourly_factors.TABLE] = {"factor": factors}
+        tables["hourly_factors"] = {"factor": factors}
     fit = account_of(evidence, tables, checked, persistence, detectors) | {"seed": seed}
     return replace(model, fit=fit, tables=tables, demand=_traced_demand(network, evidence.pieces))
 

@@ -5,7 +5,6 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S, FIRST_WEEKDAY
 
-TABLE = "hourly_factors"
 _PRIOR_TRIPS = 10
 
 

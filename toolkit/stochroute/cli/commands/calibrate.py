@@ -1,7 +1,7 @@
 """`stochroute calibrate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypedDict
 
 from typer import Argument, Option
 
@@ -32,6 +32,15 @@ class _SumoData(SumoRuns, total=False):
     ]
 
 
+class _Demand(TypedDict, total=False):
+    turn_counts: Annotated[
+        list[Path],
+        Option(metavar="FILE", help="A table, or SUMO's edgeRelation counts. Repeatable."),
+    ]
+    od: Annotated[Path, Option(metavar="FILE", help="A prior trip table: OMX or a long table.")]
+    zones: Annotated[Path, Option(metavar="FILE", help="The zones of --od.")]
+
+
 def calibrate(
     source: Annotated[
         str | None,
@@ -44,6 +53,7 @@ def calibrate(
     detectors: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Detector readings. Repeatable.")
     ] = None,
+    demand_data: _Demand,
     vehicles: Vehicles,
     sumo_data: _SumoData,
     report: Annotated[
@@ -63,6 +73,7 @@ def calibrate(
         stations=stations,
         segments=segments_in(reading),
         progress=True,
+        **demand_data,
         **vehicles,
         **sumo_data,
         **execution,

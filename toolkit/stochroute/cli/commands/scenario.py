@@ -14,11 +14,12 @@ from stochroute.clock import format_time
 class _Demand(TypedDict, total=False):
     demand: Annotated[
         float,
-        Option(help="Scales the cars. At 1, the default, the peak fills the busiest junctions."),
+        Option(help="Scales the cars. At 1, the default, a synthetic peak fills some junctions."),
     ]
     start: Annotated[str, Option(metavar="TIME", help="When cars start. Default: 07:30.")]
-    duration: Annotated[
-        str, Option(metavar="SPAN", help="How long they keep coming (1h). The peak is halfway.")
+    duration: Annotated[str, Option(metavar="SPAN", help="How long they keep coming (1h).")]
+    check: Annotated[
+        bool, Option("--check", help="Run a model's scenario, correct it, and write fit.html.")
     ]
 
 
@@ -34,7 +35,7 @@ def scenario(
     seed: Seed = None,
     as_json: AsJson = False,
 ) -> None:
-    """Make a SUMO scenario with a synthetic peak-hour demand."""
+    """Make a SUMO scenario with a calibrated model's demand, or a map's synthetic one."""
     from stochroute.microsim.scenario.folder import read_summary
 
     config = sr.make_scenario(source, output, left_hand=left_hand, seed=seed, **cars)
@@ -49,5 +50,12 @@ def scenario(
         f"{made['signalled_junctions']:,} junctions with signals, "
         f"{'left' if made['left_hand'] else 'right'}-hand traffic"
     )
-    say(f"  Demand   {made['vehicles']:,} synthetic cars, {begin} to {end}, seed {made['seed']}")
+    origin = made["trips_from"]
+    cars_made = "synthetic cars" if origin == "synthetic" else f"cars from the model's {origin}"
+    say(f"  Demand   {made['vehicles']:,} {cars_made}, {begin} to {end}, seed {made['seed']}")
+    if "geh_under_5" in made:
+        say(
+            f"  In SUMO  GEH under 5 at {made['geh_under_5']:.0%} of {made['sites']:,} sites, "
+            f"{made['teleported']:,} teleports; see {config.parent / 'fit.html'}"
+        )
     say(f"Next: stochroute calibrate --sumo {shlex.quote(str(config))} -o city.model")

@@ -43,7 +43,7 @@ class DetectorEstimator(Estimator):
         self.readings = LinkReadings(self.table, self.stations, model.network.lanes)
         super().__init__(model, self.readings.end_s, self.readings.station)
         self._links, self._kriging = self.stations.links, Kriging(model)
-        table = model.tables.get(learnt.TABLE)
+        table = model.tables.get("learnt_estimator")
         self._learnt = None if table is None else learnt.Learnt(**table)
 
     def places(self, at_s: float) -> tuple[list[str], Ints]:  # noqa: ARG002

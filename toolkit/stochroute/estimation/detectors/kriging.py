@@ -1,5 +1,6 @@
 """Simple kriging in space and time: from readings on some links to the state of every link."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -8,13 +9,21 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Bools, Floats, Ints
+from stochroute.errors import StochrouteWarning
 from stochroute.estimation.deviations import READING_NOISE, Matrix, filter_links, neighbour_weights
+from stochroute.loading.events import Event
 from stochroute.traffic.delay import log_delay, standardised
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 _MOST_INTERVALS = 6  # older readings add little to newer ones
+_MOST_ITERATIONS = 300
+# A reading under this share of the usual speed, and this many deviations slow, is an incident,
+# unless more than this share of the links show one.
+_BLOCKED_SHARE, _BLOCKED_Z, _MOST_BLOCKED = 0.3, 2.5, 0.3
+_CRAWL_MPS = 0.3
+_REACH_M = 700.0  # one reading says too little of its cause to trust a longer queue
 _VOLUME_FADE_S = 600.0
 _POOL_LINKS = 5.0  # with this many counted links, others take half of their surplus
 
@@ -82,13 +91,19 @@ class Kriging:
         weight = weight * (spread > 0)
         z = np.nan_to_num(standardised(speed, usual_speed, spread, top))
         rows -= rows[0]
-        deviation = self._mean(z[rows], weight[rows], age_s[rows], links)
+        blocked = self._blocked(speed[-1] / usual_speed[-1], z[-1] * (weight[-1] > 0))
+        deviation = self._mean(z[rows], weight[rows] * ~blocked, age_s[rows], links)
         deviation_sd = self._uncertainty(z, weight, interval_s, links)
         if refine:
             refine(deviation, deviation_sd)
+        if blocked.any():
+            own = links[blocked]
+            delay = log_delay(speed[-1], top) - log_delay(usual_speed[-1], top)
+            wanted = (delay / np.maximum(spread[-1], 1e-6) + spread[-1] / 2)[blocked]
+            deviation[:, own] += self._as_an_incident * (wanted - deviation[:, own].sum(axis=0))
         moving = np.maximum(np.where(np.isfinite(speed), speed, usual_speed), 0.5)
         counted = flow / moving * model.effective_length_m[links]
-        volume = self._volume(counted, usual_volume, age_s, links, end_s, weekday)
+        volume = self._volume(counted, usual_volume, age_s, links, blocked, (end_s, weekday))
         return self._finish(
             TrafficState(
                 time_s=end_s,
@@ -97,9 +112,45 @@ class Kriging:
                 deviation=deviation,
                 deviation_sd=deviation_sd,
                 sharing=self._sharing(int(np.count_nonzero(weight[-1]))),
+                suspected=tuple(
+                    self._incident(links[n], speed[:, n], usual_speed[:, n], end_s, interval_s)
+                    for n in np.flatnonzero(blocked)
+                ),
             ),
             links[weight.any(axis=0)],
         )
+
+    def _blocked(self, of_usual: Floats, z: Floats) -> Bools:
+        """The links whose last reading is far likelier under a local incident than a slow city.
+
+        On a corridor such readings are the usual jams, whose spread the fit has learnt.
+        """
+        blocked = (of_usual < _BLOCKED_SHARE) & (z > _BLOCKED_Z)
+        on_a_map = self.model.network.kind in ("osm", "sumo", "grid") and len(self._rate) > 0
+        is_local = blocked.sum() <= max(_MOST_BLOCKED * np.count_nonzero(z), 2)
+        return blocked & (on_a_map and is_local)
+
+    def _incident(
+        self, link: int, speed_mps: Floats, usual_mps: Floats, end_s: float, interval_s: float
+    ) -> Event:
+        """What holds a link to its last reading, since its readings first fell that low."""
+        network, slow = self.model.network, speed_mps < _BLOCKED_SHARE * usual_mps
+        return Event(
+            name=f"the jam that is measured on {network.link_ids[link]}",
+            kind="incident",
+            links=np.flatnonzero(network.original == network.original[link]),
+            start_s=end_s - interval_s * int(np.cumprod(slow[::-1]).sum()),
+            end_s=None,
+            lanes_closed=0,
+            speed_mps=max(float(speed_mps[-1]), _CRAWL_MPS),
+            reach_m=_REACH_M,
+        )
+
+    @cached_property
+    def _as_an_incident(self) -> Floats:
+        """The components' shares of a deviation that is to fade about as an incident does."""
+        nearness = np.exp(-np.abs(np.log(self._rate * self.model.incidents.duration_s + 1e-9)))
+        return (nearness / nearness.sum())[:, None]
 
     def _sharing(self, fresh: int) -> float:
         """`TrafficState.sharing`. Fresh readings on most links settle what the links share."""
@@ -189,13 +240,16 @@ class Kriging:
         blocks = np.einsum("kl,kst,ls,lt->lst", sd[..., 0] ** 2, lasting, root, root)
         inverse = np.linalg.inv(blocks + READING_NOISE * np.eye(len(age_s)))
         shape = (root.size, root.size)
-        solved, _ = cg(
+        solved, unfinished = cg(
             LinearOperator(shape, covariance, dtype=float),
             (root * z.T).ravel(),
             M=LinearOperator(shape, lambda v: inverse @ v.reshape(*root.shape, 1), dtype=float),
             rtol=1e-2,
-            maxiter=60,
+            maxiter=_MOST_ITERATIONS,
         )
+        if unfinished:
+            message = "The estimate of the present state has not converged, so take it as rough."
+            warnings.warn(message, StochrouteWarning, stacklevel=2)
         dual = root * solved.reshape(root.shape)
         mean = np.zeros(parts.keep.shape)
         for k, (with_all, _) in enumerate(own):
@@ -229,16 +283,24 @@ class Kriging:
         return np.sqrt(np.maximum(variance, 0)).astype(np.float32)
 
     def _volume(
-        self, counted: Floats, usual: Floats, age_s: Floats, links: Ints, end_s: float, weekday: int
+        self,
+        counted: Floats,
+        usual: Floats,
+        age_s: Floats,
+        links: Ints,
+        blocked: Bools,
+        when: tuple[float, int],
     ) -> Floats:
         model = self.model
-        volume = model.usual.at(model.usual.volume, end_s, weekday).astype(float)
+        volume = model.usual.at(model.usual.volume, *when).astype(float)
         latest = len(counted) - 1 - np.isfinite(counted)[::-1].argmax(axis=0), np.arange(len(links))
         fresh = np.isfinite(counted[latest]) * np.exp(
             -(age_s[latest[0]] - age_s[-1]) / _VOLUME_FADE_S
         )
         surplus = fresh * np.nan_to_num(counted[latest] - usual[latest])
-        common = surplus.sum() / (fresh @ usual[latest] + _POOL_LINKS * usual.mean() + 1e-9)
+        common = surplus[~blocked].sum() / (
+            fresh @ usual[latest] + _POOL_LINKS * usual.mean() + 1e-9
+        )
         common = np.clip(common, -0.5, 0.5)
         own = volume[links] * (1 + common * (1 - fresh)) + surplus
         volume *= 1 + common

@@ -16,8 +16,6 @@ from stochroute.estimation.deviations import filter_links
 from stochroute.estimation.perceptron import Ensemble, Weights
 from stochroute.traffic.model import Model
 
-TABLE = "learnt_estimator"  # its name in `Model.tables`
-
 MOST_SD = 5.0  # features further than this from their mean are cut off
 
 

@@ -4,14 +4,15 @@ A jam either lasts or clears. Gaussian deviations, whose shocks are the same in 
 widen as fast as that does.
 """
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import cast
 
 import numpy as np
 from scipy.special import expit, logit
 
 from stochroute.arrays import Floats, Ints
+from stochroute.traffic.fitted import RangeTable
 
-TABLE = "range_factors"  # its name in `Model.tables`
 SPEED_BANDS = (0.42, 0.54)  # of the top speed; the range must hold in each band by itself
 
 
@@ -23,6 +24,11 @@ class RangeFactors:
     horizons_s: Floats
     factor: Floats  # (bands of the present speed, horizons)
     adaptive: bool = False  # forecasts are scaled further by the errors of recent ones
+
+    @property
+    def table(self) -> RangeTable:
+        """As a model stores it."""
+        return cast("RangeTable", asdict(self))
 
     def apply(self, ends: Floats, links: Ints, level: Floats, horizons_s: Floats) -> Floats:
         """`ends` are (2, horizons, links). They and `level` are shares of the top speed."""

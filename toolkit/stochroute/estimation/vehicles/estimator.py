@@ -24,11 +24,8 @@ from stochroute.estimation.vehicles.regression import (
     usual_lost_s,
 )
 from stochroute.observations.vehicles.recording import Observations
-from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
-
-TABLE = "live"
 
 _LEAST_SPREAD = 0.02
 # A longer delay depends on when a car joins the queue, which a link's speed cannot express.
@@ -37,15 +34,15 @@ _MOST_ON_LINK_S = 20.0
 _Part = TypeVar("_Part", Norms, Standstills, Ensemble)
 
 
-def as_table(*parts: Norms | Standstills | Ensemble) -> Json:
-    """What `Model.tables` holds under `TABLE`."""
+def as_table(*parts: Norms | Standstills | Ensemble) -> dict[str, Floats]:
+    """What `Model.tables` holds under "live"."""
     return {k: v for part in parts for k, v in vars(part).items() if v is not None}
 
 
 def stored_parts(model: Model) -> tuple[Norms, Standstills, Ensemble | None]:
     """The estimator that a model holds, or assumed parts if it holds none."""
     network = model.network
-    if TABLE not in model.tables:
+    if "live" not in model.tables:
         links, turns = np.zeros((1, network.n_links)), np.zeros((1, network.n_turns))
         norms = Norms(
             knot_s=np.zeros(1),
@@ -57,7 +54,7 @@ def stored_parts(model: Model) -> tuple[Norms, Standstills, Ensemble | None]:
         )
         return norms, ASSUMED_STANDSTILLS, None
 
-    table = model.tables[TABLE]
+    table = model.tables["live"]
 
     def part(kind: type[_Part]) -> _Part:
         return kind(

@@ -5,6 +5,8 @@ span's delay is exponential in those, so their posterior mode is found by Gauss-
 of which is a sparse ridge regression. A span says less about the present the older it is.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -14,7 +16,6 @@ from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
-NOISE_TABLE = "vehicle_noise"
 _VEHICLE_VARIANCE_S = 15.0  # of one vehicle's time per second driven, where it was not fitted
 _ALIKE = 2.0  # a vehicle's spans share its driver, so each counts as less than one observation
 _STEPS = 3
@@ -22,27 +23,34 @@ _DRAWS = 16
 
 
 def kriged_state(model: Model, spans: Spans, at_s: float, now: TrafficState) -> TrafficState:
-    """`now` with what the spans show. `at_s` is that moment on the spans' clock."""
+    """`now`, which other measurements may have shaped, updated with what the spans show.
+
+    `at_s` is that moment on the spans' clock.
+    """
     if not len(model.deviations.keep):
         return now
-    mean, sd = krige_spans(model, spans, at_s)
+    mean, sd = krige_spans(model, spans, at_s, now)
     usual, when = model.usual, (now.time_s, now.weekday)
     spread, top = usual.at(usual.spread, *when), model.flow.top_speed_mps
     delay = np.maximum(top / usual.at(usual.speed_mps, *when) - 1, 0)
     delay *= np.exp(spread * mean.sum(axis=0) + spread**2 * ((sd**2).sum(axis=0) - 1) / 2)
-    return TrafficState(
-        time_s=now.time_s,
-        weekday=now.weekday,
+    return replace(
+        now,
         speed_mps=(top / (1 + delay)).astype(np.float32),
         deviation=mean.astype(np.float32),
         deviation_sd=sd.astype(np.float32),
     )
 
 
-def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats]:
+def krige_spans(
+    model: Model, spans: Spans, at_s: float, prior: TrafficState | None = None
+) -> tuple[Floats, Floats]:
     """The posterior mean and standard deviation at `at_s`, each as (components, links)."""
     usual, parts, counts = model.usual, model.deviations, np.diff(spans.start)
-    mixing = _mixing(model)
+    prior_mean, prior_sd, sharing = 0 * parts.prior_sd, parts.prior_sd, 1.0
+    if prior and prior.deviation is not None and prior.deviation_sd is not None:
+        prior_mean, prior_sd, sharing = prior.deviation, prior.deviation_sd, prior.sharing
+    mixing = _mixing(model, prior_sd, sharing)
     frames = np.repeat(at_s - spans.depart_s - spans.duration_s / 2, counts) / model.flow.frame_s
     kept = np.clip(parts.keep + parts.downstream + parts.upstream, 1e-6, 1)[:, spans.link] ** frames
     # From the terms to the log delay of each entry, and from the entries to their spans.
@@ -58,10 +66,12 @@ def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats
         least_s * model.flow.top_speed_mps[spans.link] / spans.on_entries(usual.speed_mps, usual)
     )
     fixed_s = spans.total(least_s + spans.turn_share * model.turns.delay_s[spans.turn])
-    fitted = model.tables.get(NOISE_TABLE, {"variance_s": _VEHICLE_VARIANCE_S, "factor": 1.0})
-    terms = np.zeros(len(seen))
+    fitted = model.tables.get("vehicle_noise", {"variance_s": _VEHICLE_VARIANCE_S, "factor": 1.0})
+    terms, known = np.zeros(len(seen)), (loads * prior_mean[:, spans.link]).sum(axis=0)
     for _ in range(_STEPS):
-        delay_s = np.maximum(link_s - least_s, 0) * np.exp(np.minimum(on_entries @ terms, 4))
+        delay_s = np.maximum(link_s - least_s, 0) * np.exp(
+            np.minimum(known + on_entries @ terms, 4)
+        )
         # A turn that passes its link's queue has a negative delay, which can exceed that queue.
         expected_s = fitted["factor"] * np.maximum(fixed_s + spans.total(delay_s), 0)
         noise_s = np.sqrt(_ALIKE * fitted["variance_s"] * (expected_s + 10))
@@ -76,18 +86,18 @@ def krige_spans(model: Model, spans: Spans, at_s: float) -> tuple[Floats, Floats
     errors = precision.solve(design.T @ random.standard_normal((len(spans), _DRAWS)) + priors)
     variance = np.ones(mixing[0].shape[1])
     variance[seen] = np.minimum((errors**2).sum(axis=1) / (priors**2).sum(axis=1), 1)
-    mean = np.array([matrix[:, seen] @ terms for matrix in mixing])
+    mean = prior_mean + np.array([matrix[:, seen] @ terms for matrix in mixing])
     return mean, np.sqrt([matrix.power(2) @ variance for matrix in mixing])
 
 
-def _mixing(model: Model) -> list[sparse.csr_array]:
+def _mixing(model: Model, prior_sd: Floats, sharing: float) -> list[sparse.csr_array]:
     """For each component, the (links, terms) matrix from unit terms to its deviations."""
     parts, size = model.deviations, model.network.n_links
     per_component = size + parts.zone.max() + 2
     own = np.column_stack([np.arange(size), size + parts.zone, np.full(size, per_component - 1)])
     matrices = []
-    for component, sd in enumerate(parts.prior_sd):
-        shared = parts.zone_share[component], parts.network_share[component]
+    for component, sd in enumerate(prior_sd):
+        shared = sharing * parts.zone_share[component], sharing * parts.network_share[component]
         weights = np.outer(sd, np.sqrt([max(1 - sum(shared), 0), *shared]))
         layout = (own + component * per_component).ravel(), 3 * np.arange(size + 1)
         shape = size, len(parts.keep) * per_component

@@ -61,7 +61,10 @@ class TraceEstimator(Estimator):
         return pd.DataFrame(columns)
 
     def state(self, at_s: float) -> TrafficState:
-        now = TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s))
+        return self.update(TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s)), at_s)
+
+    def update(self, now: TrafficState, at_s: float) -> TrafficState:
+        """A state at `at_s`, with what the traces add to it."""
         spans = self._spans(at_s)
         return now if spans is None else kriged_state(self.model, spans, at_s, now)
 

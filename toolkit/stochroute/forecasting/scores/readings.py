@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Floats, Ints
-from stochroute.calibration.detectors.account import MEAN_SPEED_TABLE
 from stochroute.clock import DAY_S
 from stochroute.errors import StochrouteWarning
 from stochroute.estimation.detectors.estimator import DetectorEstimator
@@ -166,7 +165,7 @@ def _mean_speed(model: Model, links: Ints, wall_s: Floats) -> Floats:
         before, after, weight = usual.rows_at(time_s[rows], day)
         earlier, later = (usual.speed_mps[row, links[rows]] for row in (before, after))
         speed[rows] = earlier + weight * (later - earlier)
-    if table := model.tables.get(MEAN_SPEED_TABLE):
+    if table := model.tables.get("mean_speed"):
         column, knot_s = pd.Index(table["links"]).get_indexer(links), table["knot_s"]
         knot = np.interp(time_s, knot_s, np.arange(len(knot_s))).round().astype(int)
         speed = np.where(column >= 0, table["speed_mps"][weekday, knot, column], speed)

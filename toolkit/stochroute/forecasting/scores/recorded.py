@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Floats
-from stochroute.calibration.vehicles.hourly_factors import TABLE, fit_hourly_factors, hour_of
+from stochroute.calibration.vehicles.hourly_factors import fit_hourly_factors, hour_of
 from stochroute.calibration.vehicles.trip_routes import TripRoutes, sample_span
 from stochroute.errors import InputError
 from stochroute.forecasting.scores.trips import TripScores
@@ -53,7 +53,7 @@ def score_recorded(
         table.loc[rows, column] = batch.trips[column].to_numpy()
     routes = TripRoutes(model, usable)
     table.loc[rows[routes.placed], "free_flow_s"] = routes.free_flow_s(routes.placed)
-    fitted = model.tables.get(TABLE, {}).get("factor")
+    fitted = model.tables.get("hourly_factors", {}).get("factor")
     return _scores(model, table, trips.depart_s, fitted, {"route": "planned", "seed": seed})
 
 

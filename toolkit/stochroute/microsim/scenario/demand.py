@@ -11,12 +11,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from stochroute.arrays import Floats, Ints
-from stochroute.demand.gravity import ROUTE_TASTE, draw_routes
+from stochroute.demand.gravity import ROUTE_TASTE, draw_routes, trip_end_weights
 from stochroute.demand.trips import Routes
 from stochroute.errors import InputError
 from stochroute.networks.network import Network, RoadClass
 from stochroute.networks.supply import assume_supply
-from stochroute.networks.turns import U_TURN_DEG
 
 # Queues block the junctions behind them, and SUMO's cars pass less than the textbook's.
 _MOST_SATURATION = 0.42
@@ -26,7 +25,6 @@ _MOST_ROUNDS = 200
 _ORIGINS_PER_ROUND = 50
 
 _QUEUE_DELAY_S = 60.0  # at a saturated junction
-_GATE_M = np.array([2000, 1500, 1000, 800, 500, 0])  # by class: street that a map's edge stands for
 _OFF_PEAK = 0.5
 
 
@@ -35,7 +33,7 @@ def peak_routes(network: Network, rng: np.random.Generator) -> list[Ints]:
     routes: list[Ints] = []
     supply, flow_vps = assume_supply(network), np.zeros(network.n_turns)
     load = supply.saturation(network, flow_vps)
-    ends = _trip_end_weights(network)
+    ends = trip_end_weights(network)
     accepted: deque[float] = deque(maxlen=5)
     size = 20.0
     for _ in range(_MOST_ROUNDS):
@@ -79,18 +77,6 @@ def schedule(
 def count_vehicles(n_routes: int, duration_s: float, demand: float) -> int:
     """How many cars `schedule` sends."""
     return max(1, round(demand * n_routes * duration_s / 3600 * (1 + _OFF_PEAK) / 2))
-
-
-def _trip_end_weights(network: Network) -> tuple[Floats, Floats]:
-    """Trips start and end along streets, and where main roads cross the edge of the map."""
-    onward = np.abs(network.turn_angle_deg) < U_TURN_DEG
-    street_m = network.length_m * (network.road_class > RoadClass.TRUNK)
-    gate_m = _GATE_M[network.road_class] * network.lanes
-    starts, ends = (
-        1e-3 + street_m + gate_m * (np.bincount(links[onward], minlength=network.n_links) == 0)
-        for links in (network.turn_to, network.turn_from)
-    )
-    return starts / starts.sum(), ends
 
 
 def _draw_trips(

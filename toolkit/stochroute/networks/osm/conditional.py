@@ -8,8 +8,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from stochroute.arrays import Ints, row_entries, row_owners
 from stochroute.networks.network import Network
@@ -137,6 +135,9 @@ def _turns_at(network: Network, links: Ints) -> Ints:
 
 def _closed_zones(network: Network, schedule: Schedule, links: Ints) -> Iterator[Rule]:
     """A rule for each set of joined streets. It bans leaving them, so no route passes through."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     ends = network.link_from[links], network.link_to[links]
     graph = coo_array((np.ones(len(links)), ends), (len(network.node_ids),) * 2)
     zone = connected_components(graph, directed=False)[1][ends[0]]

@@ -18,8 +18,6 @@ from stochroute.observations.detectors.stations.placement import Placement, plac
 from stochroute.traffic.model import Model
 
 KPH = 3.6
-STATIONS_TABLE = "stations"  # its name in `Model.tables`
-SEGMENTS_TABLE = "segments"  # likewise; what reading a feed of them takes
 
 _TIDY = ["station", "time", "interval_s", "flow_vph", "speed_kph", "occupancy"]
 _SLOWEST_MPS = 0.3  # a standing queue must not make a mean time infinite
@@ -36,6 +34,13 @@ class Stations(NamedTuple):
     # A segment covers a chain of links, of which `link` is one. These are row offsets and links.
     chain_start: Ints | None = None
     chain_links: Ints | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> "Stations":
+        """Those that a model was calibrated from."""
+        own = model.tables["stations"]
+        chains = own.get("chain_start"), own.get("chain_links")
+        return cls(own["names"], own["link"], own["lanes"], own["offset_m"], *chains)
 
     @property
     def links(self) -> Ints:
@@ -65,7 +70,7 @@ def tidy_readings(
 
 def segments_of(model: Model) -> pd.DataFrame | None:
     """The segments that a model was calibrated from, if it was."""
-    table = model.tables.get(SEGMENTS_TABLE)
+    table = model.tables.get("segments")
     return None if table is None else pd.DataFrame(table)
 
 
@@ -95,10 +100,8 @@ def stations_of(model: Model, readings: pd.DataFrame, stations: TableLike | None
     names, network = readings.station.unique().tolist(), model.network
     if stations is not None:
         return placed(place_stations(stations, network, only=names))
-    if STATIONS_TABLE in model.tables:
-        known = Stations(
-            **{k: v for k, v in model.tables[STATIONS_TABLE].items() if k in Stations._fields}
-        )
+    if "stations" in model.tables:
+        known = Stations.of(model)
     else:
         on_links = [name for name in names if name in network.link_index]
         # On a map, a station's number could equal some link's by chance.

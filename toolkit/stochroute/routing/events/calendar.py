@@ -16,7 +16,7 @@ from stochroute.io.files import PathLike
 from stochroute.loading.events import Event
 from stochroute.networks.network import Network, RoadClass
 from stochroute.routing.events.sites import Shapes, find_site, is_file
-from stochroute.traffic.disruption import disrupted
+from stochroute.traffic.disruption import disrupted, unexplained
 from stochroute.traffic.experiments import has_own_demand
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -85,8 +85,9 @@ class Calendar:
         departures_s: tuple[float, float] | None = None,
         now_s: float | None = None,
     ) -> TrafficState:
-        """The state with its events; see `disrupted`."""
+        """The state with its events, and with the incidents that only its readings show."""
         events, avoided = self.around(state), self.avoided
+        events += unexplained(model.network, state, events)
         return disrupted(
             model, state, events, avoided=avoided, departures_s=departures_s, now_s=now_s
         )
@@ -108,7 +109,7 @@ def read_calendar(
         from stochroute.routing.events.table import read_events
 
         listings += [Listing(*row) for row in read_events(model, events)]
-    if listings and not has_own_demand(model):
+    if listings and not has_own_demand(model) and model.counts is None:
         own = "only the routes of its traces" if model.demand else "no trips"
         warnings.warn(
             f"This model holds {own}, so events meet an assumed demand, fitted to its usual flows. "

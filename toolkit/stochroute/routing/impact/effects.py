@@ -112,7 +112,8 @@ def sumo_effects(
         for number, events in enumerate(futures)
         for own in ((), events)
     ]
-    background = replace(background, end_s=min(background.end_s, period.last_s))
+    # Past the scenario's own end too, or the cars that are then in a queue would never arrive.
+    background = replace(background, end_s=period.last_s)
     runs = record(background, network, design, None, workers=workers, progress=progress)
     return [
         _between_runs(network, supply, period, before, after)

@@ -19,6 +19,7 @@ from stochroute.io.files import PathLike, output_format
 from stochroute.io.tables import TableLike
 from stochroute.networks.network import Position
 from stochroute.networks.points import PointLike
+from stochroute.observations.places import PlacesLike, placed, read_places
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
@@ -30,7 +31,6 @@ from stochroute.progress import track
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.reach.cells import FORMATS, MEASURES, Cells, write_cells
-from stochroute.routing.reach.places import PlacesLike, placed, read_places
 from stochroute.routing.start import observe, start_with_events
 from stochroute.seeds import choose_seed
 from stochroute.text import Json

@@ -169,8 +169,14 @@ def _evidence(balances: Iterable[Balance], n_turns: int) -> _Quadratic:
 def solve_balances(network: Network, balances: Iterable[Balance], prior: Floats) -> ShareFit:
     """The most probable θ, given the balances and a Gaussian prior around `prior`."""
     if not network.n_turns:
-        return ShareFit(prior, np.zeros(0, bool), np.zeros(0))
-    data = _evidence(balances, network.n_turns)
+        return ShareFit(prior, np.zeros(0, bool), np.zeros(0), np.zeros(0))
+    readings = np.zeros(network.n_turns)
+
+    def counted(balance: Balance) -> Balance:
+        readings[balance.turns] = np.maximum(readings[balance.turns], len(balance.gain))
+        return balance
+
+    data = _evidence(map(counted, balances), network.n_turns)
     owner = sparse.csr_array(
         (np.ones(network.n_turns), np.arange(network.n_turns), network.turn_start)
     )
@@ -182,7 +188,7 @@ def solve_balances(network: Network, balances: Iterable[Balance], prior: Floats)
     variance = _variances(total.precision)
     vague = variance > np.minimum(DETERMINED_SD**2, _variances(belief) / 2)
     error = np.sqrt(np.where(vague | (variance <= 0), np.nan, variance))
-    return ShareFit(_minimise(network, total, prior), has_choice & vague, error)
+    return ShareFit(_minimise(network, total, prior), has_choice & vague, error, readings)
 
 
 def _variances(precision: sparse.csr_array) -> Floats:

@@ -26,6 +26,7 @@ class ShareFit(NamedTuple):
     share: Floats
     undetermined: Bools  # the share rests more on the prior than on the data
     standard_error: Floats  # NaN where the data say next to nothing
+    observations: Floats  # vehicles, or readings
 
 
 def shares_from_turn_counts(
@@ -76,7 +77,7 @@ def shares_from_turn_counts(
 
     has_choice = np.diff(network.turn_start)[link] > 1
     thin = passed[link] + PRIOR_VEHICLES < 0.25 / DETERMINED_SD**2
-    return ShareFit(share, has_choice & (thin | ~counted), share * relative_error)
+    return ShareFit(share, has_choice & (thin | ~counted), share * relative_error, vehicles)
 
 
 def link_sums(network: Network, per_turn: Floats) -> Floats:

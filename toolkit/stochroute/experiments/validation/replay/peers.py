@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.calibration.detectors.blend import BLEND_TABLE
 from stochroute.experiments.validation.replay.days import RecordedDay, in_slots
 from stochroute.traffic.sampling.futures import Trajectory
 
@@ -29,7 +28,7 @@ def _blend(day: RecordedDay, depart_s: float) -> Trajectory:
     last = ended - 1 - np.isfinite(day.measured[:ended])[::-1].argmax(axis=0)
     ratio = np.nan_to_num(day.measured[last, links] / day.usual[last, links], nan=1)
     age_s = day.interval_s * (np.arange(ended, len(day.usual))[:, None] - last)
-    if fit := day.model.tables.get(BLEND_TABLE):
+    if fit := day.model.tables.get("blend"):
         share = np.interp(age_s, fit["lag_s"], fit["share"], right=0)
     else:
         share = np.exp(-age_s / _ASSUMED_LIFETIME_S)

@@ -38,6 +38,7 @@ class Places(NamedTuple):
         if not self.zones or not network.geographic:
             return self
         links, points = _ordinary_links(network), list(self.points)
+        links = links[network.original[links] == links]
         lines = link_lines(network)[links]
         tree = shapely.STRtree(lines)
         for row, zone in self.zones.items():

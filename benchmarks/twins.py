@@ -1,0 +1,232 @@
+"""Demand from counts, beside SUMO's routeSampler and a regression: docs/results/twins.md.
+
+Usage: python benchmarks/twins.py DATA_FOLDER [--parts PART ...]
+"""
+
+import argparse
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import sumo
+
+sys.path.append(str(Path(__file__).parents[1] / "calibration"))
+from cities import SEED, City, parser, print_table
+
+import stochroute as sr
+from stochroute.demand.counts import GOOD_GEH, geh
+from stochroute.microsim.process.installation import find_binary, tool_environment
+from stochroute.observations.detectors.stations.placement import place_stations
+
+COUNTED, SLOT_S, HOUR_S = 0.15, 900, 3600
+# routeSampler gets the best of these pools, judged by the very error that is reported.
+FRINGE_FACTORS = ("1", "10", "100")
+REAL = {
+    "melbourne": "counts/melbourne/roads.gpkg",
+    "bologna": "scenarios/bologna_joined/joined_buslanes.net.xml",
+}
+
+
+def tool(name: str, *arguments: object, folder: Path) -> None:
+    binary = find_binary("sumo")
+    command = [binary] if name == "sumo" else [sys.executable, Path(sumo.SUMO_HOME, "tools", name)]
+    subprocess.run(
+        [*command, *map(str, arguments)],
+        cwd=folder,
+        env=tool_environment(binary),
+        check=True,
+        capture_output=True,
+    )
+
+
+def driven(
+    network: sr.Network, start_s: int, *inputs: object, folder: Path
+) -> tuple[np.ndarray, float]:
+    """The cars on each link in each slot of an hour of plain SUMO, and the share teleported."""
+    data = f'<edgeData id="e" file="edges.xml" period="{SLOT_S}" begin="{start_s}"/>'
+    (folder / "count.xml").write_text(f"<additional>{data}</additional>")
+    times = (
+        "--begin",
+        start_s,
+        "--end",
+        start_s + HOUR_S,
+        "--seed",
+        77,
+        "--statistic-output",
+        "stats.xml",
+    )
+    tool("sumo", *inputs, *times, folder=folder)
+    counts = np.zeros((HOUR_S // SLOT_S, network.n_links))
+    for slot, interval in enumerate(ElementTree.parse(folder / "edges.xml").iter("interval")):
+        for edge in (edge for edge in interval if edge.get("id") in network.link_index):
+            counts[slot, network.link_index[edge.get("id")]] = int(edge.get("entered")) + int(
+                edge.get("departed")
+            )
+    stats = ElementTree.parse(folder / "stats.xml")
+    return counts, int(stats.find("teleports").get("total")) / int(
+        stats.find("vehicles").get("inserted")
+    )
+
+
+def truth(city: City, start_s: int, folder: Path) -> tuple[np.ndarray, float]:
+    listed = ElementTree.parse(city.config).find(".//additional-files")
+    own = (
+        []
+        if listed is None
+        else [str(city.config.parent / n) for n in listed.get("value").split(",")]
+    )
+    return driven(
+        city.network, start_s, "-c", city.config, "-a", ",".join([*own, "count.xml"]), folder=folder
+    )
+
+
+def sampled_routes(
+    city: City, counts: np.ndarray, counted: np.ndarray, start_s: int, folder: Path
+) -> Path:
+    network, net_file = city.network, city.background.scenario.network_path
+    intervals = (
+        f'<interval begin="{start_s + n * SLOT_S}" end="{start_s + (n + 1) * SLOT_S}">'
+        + "".join(f'<edge id="{network.link_ids[i]}" entered="{own[i]:.0f}"/>' for i in counted)
+        + "</interval>"
+        for n, own in enumerate(counts)
+    )
+    (folder / "counts.xml").write_text(f"<data>{''.join(intervals)}</data>")
+    errors = {}
+    for factor in FRINGE_FACTORS:
+        pool = (
+            "-n",
+            net_file,
+            "-r",
+            "pool.xml",
+            "-e",
+            5000,
+            "--fringe-factor",
+            factor,
+            "--lanes",
+            "--seed",
+            SEED,
+        )
+        tool("randomTrips.py", *pool, folder=folder)
+        path, depart = folder / f"sampled{factor}.xml", 'departLane="best" departSpeed="max"'
+        options = "--edgedata-files", "counts.xml", "--optimize", "full", "--attributes", depart
+        tool("routeSampler.py", "-r", "pool.xml", "-o", path, *options, folder=folder)
+        routes = ElementTree.parse(path).iter("route")
+        links = [
+            network.link_index[edge] for route in routes for edge in route.get("edges").split()
+        ]
+        misses = np.abs(np.bincount(links, minlength=network.n_links) - counts.sum(axis=0))
+        errors[path] = np.delete(misses, counted).sum()
+    return min(errors, key=errors.get)
+
+
+def simulated(options: argparse.Namespace) -> None:
+    rows = []
+    for name in options.cities:
+        city, folder = City(name, options.data, options.work), options.work / name / "twin"
+        folder.mkdir(exist_ok=True)
+        network, net_file = city.network, city.background.scenario.network_path
+        start_s = round(city.background.scenario.begin_s / SLOT_S) * SLOT_S
+        counts, teleported = city.kept("true-counts", lambda: truth(city, start_s, folder))  # noqa: B023
+        random = np.random.default_rng([SEED, options.draw])
+        counted = random.choice(network.n_links, round(COUNTED * network.n_links), replace=False)
+        ids, slots = np.array(network.link_ids)[counted], np.arange(len(counts))
+        readings = pd.DataFrame(
+            counts[:, counted], pd.to_datetime(start_s + SLOT_S * slots, unit="s"), ids
+        )
+        readings = readings.stack().rename_axis(["time", "station"]).rename("count").reset_index()
+        model = sr.calibrate(
+            network, readings, stations=pd.DataFrame({"station": ids, "link_id": ids})
+        )
+        inputs = {}
+        for method in options.methods:
+            if method == "routeSampler":
+                inputs[method] = (
+                    "-n",
+                    net_file,
+                    "-r",
+                    sampled_routes(city, counts, counted, start_s, folder),
+                    "--ignore-junction-blocker",
+                    20,
+                )
+            else:
+                check = method == "checked"
+                inputs[method] = (
+                    "-c",
+                    sr.make_scenario(model, folder / method, check=check, seed=SEED),
+                )
+        true_vph = counts.sum(axis=0)
+        for method, own in inputs.items():
+            flows, share = driven(network, start_s, *own, "-a", "count.xml", folder=folder)
+            misses = np.delete(np.abs(flows.sum(axis=0) - true_vph), counted).sum()
+            met = (geh(flows.sum(axis=0), true_vph)[counted] < GOOD_GEH).mean()
+            error = misses / np.delete(true_vph, counted).sum()
+            rows.append(
+                [name, method, f"{met:.0%}", f"{share:.1%} ({teleported:.1%})", f"{error:.0%}"]
+            )
+    print_table(
+        ["", "Demand", "GEH under 5", "Teleported (true scenario)", "Error on other links"], rows
+    )
+
+
+def real(options: argparse.Namespace) -> None:
+    """Working days from 08:00 to 09:00. Each quarter of the sites is left out in turn."""
+    rows = []
+    for name, roads in REAL.items():
+        network, folder = sr.load_network(options.data / roads), options.data / "counts" / name
+        stations = pd.read_csv(folder / "stations.csv", dtype={"station": str, "junction": str})
+        readings = sr.read_detectors(folder / "counts.csv.gz")
+        readings = readings[(readings.time.dt.weekday < 5) & readings.time.dt.hour.between(7, 9)]
+        days = (
+            readings[readings.time.dt.hour == 8]
+            .groupby(["station", readings.time.dt.date])
+            .flow_vph.mean()
+        )
+        sites = place_stations(stations, network).table.merge(stations.drop(columns=["lat", "lon"]))
+        sites = sites.assign(
+            vph=sites.station.map(days[days > 0].groupby("station").mean())
+        ).dropna(subset="vph")
+        site = pd.factorize(sites.get("junction", sites.station))[0]
+        fold, parts = np.random.default_rng(SEED).permutation(site.max() + 1)[site] % 4, []
+        link = sites.link.to_numpy()
+        traits = np.c_[
+            np.log([network.lanes, network.free_speed_mps]).T, np.eye(6)[network.road_class]
+        ][link]
+        for out in (fold == number for number in range(4)):
+            model = sr.calibrate(
+                network, readings[readings.station.isin(sites.station[~out])], stations=stations
+            )
+            ours = [
+                sr.speeds(model, f"tue 08:{m}").table.set_index("link_id").flow_vph
+                for m in (15, 30, 45)
+            ]
+            slopes = np.linalg.lstsq(traits[~out], np.log(sites.vph[~out]))[0]
+            guesses = {
+                "Ours": (sum(ours) / 3)[sites.link_id[out]].to_numpy(),
+                "Regression": np.exp(traits[out] @ slopes),
+                "The counts' mean": sites.vph[~out].mean(),
+            }
+            parts.append(pd.DataFrame(guesses).sub(sites.vph[out].to_numpy(), axis=0).abs())
+        errors = pd.concat(parts).sum() / sites.vph.sum()
+        rows.append([name, str(len(sites)), *(f"{error:.0%}" for error in errors)])
+    print_table(["", "Stations", *errors.index], rows)
+
+
+def main() -> None:
+    arguments, methods = parser(__doc__), ["unchecked", "checked", "routeSampler"]
+    arguments.add_argument(
+        "--parts", nargs="+", choices=["simulated", "real"], default=["simulated", "real"]
+    )
+    arguments.add_argument("--methods", nargs="+", choices=methods, default=methods)
+    arguments.add_argument("--draw", type=int, default=0, help="which links are counted")
+    options = arguments.parse_args()
+    warnings.simplefilter("ignore", sr.StochrouteWarning)
+    for part in options.parts:
+        {"simulated": simulated, "real": real}[part](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""A demand from counts on links and turns."""
