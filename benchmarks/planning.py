@@ -1,121 +1,83 @@
-"""One plan and one search against OSMnx and networkx, and how a plan's cost grows with the map."""
+"""Plans and tables on Porto, beside networkx's and SciPy's static searches."""
 
-import tracemalloc
+import subprocess
+import sys
 from collections.abc import Iterator
 from functools import partial
 
 import networkx
 import numpy as np
-import osmnx
-from setting import DEPART_S, City, Nodes, Row, Setting, duration, faster, timed
+import pandas as pd
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+from setting import DEPART_S, City, Nodes, Row, Setting, timed, times
 
-import stochroute
-from stochroute.networks.snapping import at_node
-from stochroute.planning.planner import ask
-from stochroute.planning.planners.best_of_k import BestOfK
-from stochroute.planning.situation import Situation
-from stochroute.routing.plan import describe
+import stochroute as sr
 
-TRIPS = 40
-ABOUT_EQUAL = 1.5
-
-
-def best_of_k(city: City, nodes: Nodes) -> None:
-    ask(BestOfK(k=10, m=20), Situation(city.trip(nodes)))
+TRIPS, SMALL, LARGE = 40, 25, 1000
 
 
 def dijkstra_s(graph: networkx.DiGraph, labels: list[int]) -> float:
     return timed(partial(networkx.bidirectional_dijkstra, weight="travel_time"), graph, *labels)
 
 
+def plan_s(city: City, nodes: Nodes, **options: int) -> float:
+    """From coordinates, so snapping counts."""
+    ends = (sr.Point(lon=x, lat=y) for x, y in city.model.network.node_xy[list(nodes)])
+    return timed(partial(sr.plan, city.model, *ends, depart=DEPART_S, seed=city.seed, **options))
+
+
+def table_s(city: City, points: pd.DataFrame) -> float:
+    ask = partial(sr.matrix, city.model, points.reset_index(drop=True), depart=DEPART_S, seed=1)
+    return float(np.median([timed(ask) for _ in range(6)][1:]))
+
+
+def large_table_s(city: City, points: pd.DataFrame) -> float:
+    """The whole command, in a new process."""
+    points.to_csv(file := city.scratch / "points.csv", index=False)
+    options = (
+        "--origins",
+        file,
+        "--depart",
+        "08:00",
+        "--seed",
+        1,
+        "-o",
+        file.with_suffix(".parquet"),
+    )
+    command = [sys.executable, "-m", "stochroute", "matrix", *map(str, (city.model_file, *options))]
+    return timed(partial(subprocess.run, command, check=True, capture_output=True))
+
+
 def measure(setting: Setting) -> Iterator[Row]:
     city = setting.porto
-    simple = osmnx.convert.to_digraph(city.graph, weight="travel_time")
-    # The first trip warms everything up.
-    _, *trips = (_time_trip(city, simple, n) for n in city.random_trips(setting.count(TRIPS) + 1))
-    median = {name: float(np.median([trip[name] for trip in trips])) for name in trips[0]}
-    yield Row(
-        "The median trip", f"{median['trip'] / 60:.0f} min, {median['links']:,.0f} links considered"
-    )
-    yield faster(
-        "best-of-k with its sampling", median["plan"], "`osmnx.shortest_path`", median["osmnx"], 1
-    )
-    yield Row("40 further futures for the range", duration(median["range"]))
-    peer = "networkx", median["networkx"]
-    yield faster("`sr.plan`, whole, with its range", median["whole"], *peer, 0.5)
-    yield faster("The same with two alternatives", median["alternatives"], *peer)
-    yield faster("One time-dependent search", median["search"], *peer, 10)
-    yield faster("The same with a tenth of the trip's set-up", median["of ten"], *peer)
-    yield faster("The same with all of the set-up", median["alone"], *peer)
-    yield faster(
-        "One time-dependent search", median["search"], "networkx on a `DiGraph`", median["simple"]
-    )
-
-
-def _time_trip(city: City, simple: networkx.DiGraph, nodes: Nodes) -> dict[str, float]:
-    labels, trip = city.labels(nodes), city.trip(nodes)
-    set_up_s = timed(lambda: trip.potential)
-    # One at a time, so on one thread; each future is searched once, from a cold start.
-    searches = [timed(trip.fastest_in, [future]) for future in trip.sample(10)]
-    search_s = float(np.median(searches))
-    route = trip.fastest_in(trip.sample(10)[:1])[0].route
-    plan = partial(stochroute.plan, city.model, *labels, depart=DEPART_S, seed=city.seed)
-    return {
-        "whole": timed(partial(plan, alternatives=0)),
-        "alternatives": timed(plan),
-        "trip": trip.likely_s,
-        "links": trip.n_links,
-        "search": search_s,
-        "of ten": search_s + set_up_s / 10,
-        "alone": search_s + set_up_s,
-        "range": timed(describe, trip, route, "", 40),
-        "plan": timed(best_of_k, city, nodes),
-        "osmnx": timed(partial(osmnx.shortest_path, weight="travel_time"), city.graph, *labels),
-        "networkx": dijkstra_s(city.graph, labels),
-        "simple": dijkstra_s(simple, labels),
-    }
-
-
-def measure_growth(setting: Setting) -> Iterator[Row]:
-    cities = setting.porto, setting.heidelberg
-    growth = cities[0].model.network.n_links / cities[1].model.network.n_links
-    for minutes, most in ((5, ABOUT_EQUAL), (15, growth)):
-        (large_s, large_b), (small_s, small_b) = (
-            _cost(city, _trips_lasting(city, 60 * minutes, setting.count(TRIPS))) for city in cities
+    each = [
+        (
+            plan_s(city, nodes),
+            plan_s(city, nodes, alternatives=0),
+            dijkstra_s(city.simple_graph, city.labels(nodes)),
         )
-        yield Row(
-            f"best-of-k on a {minutes}-minute trip", duration(large_s),
-            f"on Heidelberg: {duration(small_s)}", f"{large_s / small_s:.2f}× the time",
-            f"at most {most:.1f}×", large_s <= most * small_s,
-        )  # fmt: skip
-        yield Row(
-            f"Memory allocated for a {minutes}-minute trip", f"{large_b / 1e6:.1f} MB",
-            f"on Heidelberg: {small_b / 1e6:.1f} MB", f"{large_b / small_b:.2f}× the memory",
-            f"at most {growth:.1f}×", large_b <= growth * small_b,
-        )  # fmt: skip
+        for nodes in city.random_trips(setting.count(TRIPS) + 1)
+    ]
+    whole_s, alone_s, peer_s = np.median(each[1:], axis=0)
+    peer = "networkx's bidirectional Dijkstra", peer_s
+    yield times("A plan with its range and two alternatives", whole_s, *peer, 0.5)
+    yield times("The same without alternatives", alone_s, *peer)
+    yield times(f"A table of {SMALL} × {SMALL}", table_s(city, city.points(SMALL)), *peer, 8)
 
 
-def _trips_lasting(city: City, duration_s: float, count: int) -> list[Nodes]:
-    """To random junctions from any that is this far away at the usual speeds, to within 5%."""
-    network, outlook = city.model.network, city.outlook()
-    random, trips = np.random.default_rng(city.seed), []
-    for _, destination in city.random_trips(count):
-        ends = at_node(network, destination, "destination")
-        to_go_s = outlook.router.times_to_go(outlook.present_speed, ends)
-        node_s = np.full(len(network.node_ids), np.inf)
-        np.minimum.at(node_s, network.link_from, to_go_s)
-        if len(origins := np.flatnonzero(np.abs(node_s / duration_s - 1) < 0.05)):
-            trips.append((int(random.choice(origins)), destination))
-    return trips
-
-
-def _cost(city: City, trips: list[Nodes]) -> tuple[float, float]:
-    """The median seconds and peak bytes."""
-    best_of_k(city, trips[0])
-    seconds, peaks = [timed(best_of_k, city, nodes) for nodes in trips], []
-    for nodes in trips:
-        tracemalloc.start()
-        best_of_k(city, nodes)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-    return float(np.median(seconds)), float(np.median(peaks))
+def measure_large_table(setting: Setting) -> Iterator[Row]:
+    city, network = setting.porto, setting.porto.model.network
+    points = city.points(setting.count(LARGE))
+    free_s = pd.Series(network.length_m / network.free_speed_mps)
+    quickest = free_s.groupby([network.link_from, network.link_to]).min()
+    ends = tuple(quickest.index.get_level_values(level) for level in (0, 1))
+    graph = csr_array((quickest.to_numpy(), ends), (len(network.node_ids),) * 2)
+    table_s(city, points[:2])  # compiles the kernels, and orders the hierarchy
+    yield times(
+        f"A table of {len(points):,} × {len(points):,}, the whole command",
+        large_table_s(city, points),
+        "SciPy's Dijkstra",
+        timed(lambda: dijkstra(graph, indices=points.index)),
+        1,
+    )

@@ -17,7 +17,8 @@ import batches
 import commands
 import guidance
 import matching
-import matrices
+import regions
+import routers
 import sampling
 import serving
 import shortcuts
@@ -38,14 +39,15 @@ def measure_loading(setting: Setting) -> Iterator[Row]:
 
 
 PARTS = {
+    "routers": routers.measure,
     "plan": planning.measure,
+    "table": planning.measure_large_table,
     "sampler": sampling.measure,
     "batch": batches.measure,
     "shortcuts": shortcuts.measure,
-    "growth": planning.measure_growth,
+    "region": regions.measure,
     "commands": commands.measure,
     "loading": measure_loading,
-    "matrices": matrices.measure,
     "matching": matching.measure,
     "serve": serving.measure,
     "guidance": guidance.measure,

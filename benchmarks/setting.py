@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 import stochroute
 from stochroute.networks.snapping import at_node
-from stochroute.planning.outlook import Outlook, Shortcuts
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.trip import Trip
 from stochroute.traffic.state import TrafficState
 
@@ -38,6 +39,13 @@ def faster(what: str, ours_s: float, peer: str, peer_s: float, least: float | No
     verdict = ("", None) if least is None else (f"at least {least:.2g}×", ratio >= least)
     speed = f"{ratio:.{1 + (ratio < 1)}f}× as fast"
     return Row(what, duration(ours_s), f"{peer}: {duration(peer_s)}", speed, *verdict)
+
+
+def times(what: str, ours_s: float, peer: str, peer_s: float, most: float | None = None) -> Row:
+    """A row that gives our time as a multiple of a peer's."""
+    ratio = ours_s / peer_s
+    verdict = ("", None) if most is None else (f"at most {most:g}×", ratio <= most)
+    return Row(what, duration(ours_s), f"{peer}: {duration(peer_s)}", f"{ratio:.3g}×", *verdict)
 
 
 def duration(seconds: float) -> str:
@@ -70,6 +78,18 @@ class City:
         return stochroute.load_model(self.model_file)
 
     @cached_property
+    def simple_graph(self) -> Any:
+        """As `graph`, without parallel edges, on which networkx is quicker."""
+        import osmnx
+
+        return osmnx.convert.to_digraph(self.graph, weight="travel_time")
+
+    def points(self, count: int) -> Any:
+        """Random junctions, as a frame of `lon` and `lat`."""
+        nodes = np.array(self.random_trips(count))[:, 0]
+        return pd.DataFrame(self.model.network.node_xy[nodes], nodes, ["lon", "lat"])
+
+    @cached_property
     def graph(self) -> Any:
         """The same roads as an OSMnx graph, with free-flow times and no turns."""
         return self.model.network.to_networkx()
@@ -89,8 +109,8 @@ class City:
         """The nodes as `graph` names them."""
         return [int(self.model.network.node_ids[node]) for node in nodes]
 
-    def outlook(self, shortcuts: Shortcuts | None = None) -> Outlook:
-        return Outlook(self.model, TrafficState(time_s=DEPART_S), self.seed, shortcuts=shortcuts)
+    def outlook(self, *, drawn: bool | None = None) -> Outlook:
+        return Outlook(self.model, TrafficState(time_s=DEPART_S), self.seed, drawn=drawn)
 
     def trip(self, nodes: Nodes, outlook: Outlook | None = None) -> Trip:
         """A trip for which nothing has been computed, unless it shares an outlook."""

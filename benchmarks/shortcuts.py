@@ -1,7 +1,7 @@
-"""What a limited region and coarse storage cost, against the full computation.
+"""What drawn futures and a corridor cost, against stepping the whole network under Equation 2.
 
-Both ways choose from the same random numbers. Their routes are then timed in other futures, of the
-whole network and stored every frame, so every difference is paired.
+Both ways choose a route. The routes are then timed in other stepped futures, so their difference is
+paired. What each way reports is compared on the same route.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,40 +10,36 @@ import numpy as np
 from setting import City, Nodes, Row, Setting
 
 from stochroute.planning.objectives import quantile
-from stochroute.planning.outlook import EXACT, Outlook
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
-from stochroute.routing.batch.sharing import for_report, shared_outlook
 from stochroute.routing.plan import describe
 
 TRIPS = 150
-JUDGES = 48
+JUDGES = 192
 
 
 def measure(setting: Setting) -> Iterator[Row]:
-    city = setting.porto
-    trips, state = city.random_trips(setting.count(TRIPS)), city.outlook().state
-    ways = {"one trip": city.outlook, "batch": lambda: shared_outlook(city.model, state, city.seed)}
-    best = _choose(city, trips, city.outlook(EXACT))
-    chosen = {name: _choose(city, trips, way()) for name, way in ways.items()}
-    exact = city.outlook(EXACT)
-    full, *true = [_judge(city, trips, exact, routes) for routes in (best, *chosen.values())]
-    for (name, way), times in zip(ways.items(), true, strict=True):
-        cost, margin = _excess(times.mean(axis=1), full.mean(axis=1))
-        same = np.mean([a == b for a, b in zip(best, chosen[name], strict=True)])
+    city = setting.heidelberg
+    trips = city.random_trips(setting.count(TRIPS))
+    best, chosen = (_choose(city, trips, city.outlook(drawn=drawn)) for drawn in (False, True))
+    stepped = city.outlook(drawn=False)
+    full, times = (_judge(city, trips, stepped, routes) for routes in (best, chosen))
+    cost, margin = _excess(times.mean(axis=1), full.mean(axis=1))
+    same = np.mean([a == b for a, b in zip(best, chosen, strict=True)])
+    yield Row(
+        "Expected time of the chosen route", f"{times.mean():.1f} s",
+        f"stepped: {full.mean():.1f} s; same route in {same:.0%} of {len(trips)}",
+        f"{cost:+.2%} ± {margin:.2%}", "under 0.5%", cost + margin < 0.005,
+    )  # fmt: skip
+    reported = _judge(city, trips, city.outlook(drawn=True), chosen)
+    for what, figure in (("mean", lambda t: t.mean(axis=1)), ("p10 to p90", _width)):
         yield Row(
-            f"Shortcuts ({name}): expected trip time", f"{times.mean():.1f} s",
-            f"full: {full.mean():.1f} s; same route in {same:.0%} of {len(trips)}",
-            f"{cost:+.2%} ± {margin:.2%}", "under 0.5%", cost + margin < 0.005,
+            f"Its reported {what}", f"{figure(reported).mean():.1f} s",
+            f"stepped: {figure(times).mean():.1f} s",
+            f"{_excess(figure(reported), figure(times))[0]:+.1%}",
         )  # fmt: skip
-        reported = _judge(city, trips, way(), chosen[name])
-        for what, figure in (("mean", lambda t: t.mean(axis=1)), ("p10 to p90", _width)):
-            bias, margin = _excess(figure(reported), figure(times))
-            yield Row(
-                f"Shortcuts ({name}): reported {what}", f"{figure(reported).mean():.1f} s",
-                f"full: {figure(times).mean():.1f} s", f"{bias:+.2%} ± {margin:.2%}",
-            )  # fmt: skip
 
 
 def _choose(city: City, trips: Sequence[Nodes], outlook: Outlook) -> list[Route]:
@@ -53,7 +49,7 @@ def _choose(city: City, trips: Sequence[Nodes], outlook: Outlook) -> list[Route]
 def _judge(city: City, trips: Sequence[Nodes], outlook: Outlook, routes: list[Route]) -> np.ndarray:
     """Times as (trips, samples), in the futures from which a plan reports."""
     plans = (
-        describe(for_report(city.trip(nodes, outlook), route), route, "", JUDGES)
+        describe(city.trip(nodes, outlook), route, "", JUDGES)
         for nodes, route in zip(trips, routes, strict=True)
     )
     return np.array([plan.travel_time.samples for plan in plans])

@@ -160,7 +160,8 @@ def simulated(options: argparse.Namespace) -> None:
                 )
         true_vph = counts.sum(axis=0)
         for method, own in inputs.items():
-            flows, share = driven(network, start_s, *own, "-a", "count.xml", folder=folder)
+            added = ",".join(["count.xml", *map(str, (folder / method).glob("*.add.xml"))])
+            flows, share = driven(network, start_s, *own, "-a", added, folder=folder)
             misses = np.delete(np.abs(flows.sum(axis=0) - true_vph), counted).sum()
             met = (geh(flows.sum(axis=0), true_vph)[counted] < GOOD_GEH).mean()
             error = misses / np.delete(true_vph, counted).sum()

@@ -7,7 +7,7 @@ import pytest
 import stochroute as sr
 from stochroute.networks.osm.ferries import parse_duration_s
 from stochroute.networks.points import locate
-from stochroute.planning.outlook import Outlook, Shortcuts
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.planners.catalogue import PLANNERS
 from stochroute.planning.trip import Trip
 from stochroute.traffic.state import TrafficState
@@ -108,17 +108,17 @@ def test_a_car_turns_round_where_only_a_driveway_goes_on(load_osm):
     assert ways(network, "link:1_1_2", "link:1_2_1") == [1]
 
 
-def test_a_driveway_costs_passing_cars_nothing_and_is_simulated_only_for_its_own_trips(load_osm):
+def test_a_driveway_costs_passing_cars_nothing_and_is_considered_only_for_its_own_trips(load_osm):
     model = sr.load_model(load_osm(way(1, [1, 2, 3]), way(2, [2, 4], highway="service")))
     network, links = model.network, links_by_ends(model.network)
     assert model.turns.delay_s[network.turn_between(links[1, 2], links[2, 3])] == 0
 
-    def simulated(destination):
-        outlook = Outlook(model, TrafficState(time_s=0.0), 1, shortcuts=Shortcuts(margin_s=999))
+    def considered(destination):
+        outlook = Outlook(model, TrafficState(time_s=0.0), 1, drawn=True)
         ends = locate(network, 1, "origin"), locate(network, destination, "destination")
-        return network.access_only[Trip(outlook, *ends, 0.0).region.links].any()
+        return network.access_only[Trip(outlook, *ends, 0.0).potential.links].any()
 
-    assert (simulated(3), simulated(4)) == (False, True)
+    assert (considered(3), considered(4)) == (False, True)
 
 
 @pytest.mark.parametrize(

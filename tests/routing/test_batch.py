@@ -8,13 +8,8 @@ import pytest
 
 import stochroute
 from stochroute import InputError, Planner, plan_batch
-from stochroute.clock import Moment
 from stochroute.io.tables import read_table
-from stochroute.observations.vehicles.trips import Request
 from stochroute.planning import outlook
-from stochroute.planning.planners.best_of_k import BestOfK
-from stochroute.routing.batch.sharing import Job
-from stochroute.traffic import busy
 from support.cluster import cluster  # noqa: F401
 
 COLUMNS = ["id", "length_m", "mean_s", "p10_s", "p50_s", "p90_s", "error"]
@@ -77,43 +72,10 @@ def test_a_bad_row_gets_its_error_and_the_rest_go_on(model):
 
 
 @pytest.mark.usefixtures("as_if_large")
-def test_on_a_large_network_trips_share_only_where_it_pays(model, monkeypatch):
-    trips = random_trips(model, 61, ["08:00"] * 30 + ["08:05"] * 30 + ["12:00"])
-    regions, sample = [], outlook.Outlook.sample
-
-    def counted(self, region, *arguments):
-        regions.append(len(region.links))
-        return sample(self, region, *arguments)
-
-    monkeypatch.setattr(outlook.Outlook, "sample", counted)
-    shared = plan_batch(model, trips, seed=1, workers=1).trips["mean_s"]
-    assert [size == 144 for size in regions] == [True, True, False, False]
-    alone = [plan.travel_time.mean() for plan in planned_alone(model, trips.iloc[[*range(10), 60]])]
-    assert shared[:10].sum() == pytest.approx(sum(alone[:10]), rel=0.02)
-    assert shared[60] == pytest.approx(alone[-1], abs=0.006)
-
-
-@pytest.mark.usefixtures("as_if_large")
-def test_shared_futures_stay_within_their_memory(model, monkeypatch):
-    ten_slots = 10 * 80 * 144 * 4
-    monkeypatch.setattr("stochroute.routing.batch.sharing.SHARED_BYTES", ten_slots)
-    requests = [Request("", "node:A5", f"node:{end}5", Moment(28800)) for end in "CDEFI" * 40]
-    tasks = Job(model, BestOfK(), 40, 1, routes=False).tasks(requests)
-    assert {task.window.horizon_s for task in tasks} == {600}
-
-
-@pytest.mark.usefixtures("as_if_large")
-def test_routes_on_quiet_streets_keep_their_range(model, monkeypatch):
-    def widths():
-        table = plan_batch(model, random_trips(model, 40, ("08:00",)), samples=128, seed=1).trips
-        return (table["p90_s"] - table["p10_s"]).sum()
-
-    whole = widths()
-    monkeypatch.setattr(busy, "LEAST_LINKS", 0)
-    monkeypatch.setattr(busy, "BUSY_SHARE", 0.7)
-    assert widths() == pytest.approx(whole, rel=0.06)
-    monkeypatch.setattr("stochroute.routing.batch.sharing._MOST_MISSED", 1)
-    assert widths() < 0.85 * whole
+def test_on_a_large_network_every_row_equals_its_single_plan(model):
+    trips = random_trips(model, 12, ["08:00", "08:05", "12:00"])
+    alone = [plan.travel_time.mean() for plan in planned_alone(model, trips)]
+    assert plan_batch(model, trips, seed=1).trips.mean_s.tolist() == pytest.approx(alone, abs=0.006)
 
 
 def test_workers_do_not_change_the_result(model, cluster):  # noqa: F811

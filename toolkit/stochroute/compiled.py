@@ -7,14 +7,15 @@ use its public options and cache, and are only slower.
 import hashlib
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numba
+from numba.extending import overload
 
 from stochroute.io.files import cache_folder, writable_folder
 
@@ -84,6 +85,20 @@ def kernel(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Compile a function into the kernels that call it."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def by_type(variants: Mapping[type, Function]) -> Function:
+    """For kernels: the inlined function that suits the class of its first argument."""
+
+    def chosen(*arguments: object) -> object:
+        return variants[type(arguments[0])](*arguments)
+
+    def choose(*arguments):  # type: ignore[no-untyped-def]  # noqa: ANN002, ANN202 (numba compares this signature with the lambda's)
+        variant = variants[arguments[0].instance_class]
+        return lambda *arguments: variant(*arguments)
+
+    overload(chosen, jit_options={"forceinline": True, **_OPTIONS})(choose)
+    return cast("Function", chosen)
 
 
 _own = threading.local()

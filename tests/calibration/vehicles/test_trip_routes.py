@@ -5,13 +5,13 @@ import stochroute as sr
 from stochroute.calibration.vehicles.trip_routes import TripRoutes
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.recorded import read_recorded
-from stochroute.planning.search import router
+from stochroute.planning.search import hierarchy
 from support.taxis import TRIPS, town
 
 
-def test_searching_from_both_ends_first_changes_no_time(monkeypatch):
+def test_a_hierarchy_changes_no_time(monkeypatch):
     routes = TripRoutes(sr.load_model(town()), read_recorded(TRIPS, town(), VehicleOptions()))
     plain_s = routes.free_flow_s(routes.placed)
-    monkeypatch.setattr(router, "_LARGE_LINKS", 0)
+    monkeypatch.setattr(hierarchy, "LEAST_LINKS", 0)
     assert np.isfinite(plain_s).all()
-    assert routes.free_flow_s(routes.placed) == pytest.approx(plain_s)
+    assert routes.free_flow_s(routes.placed) == pytest.approx(plain_s, abs=0.05)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stochroute as sr
-from stochroute.planning.outlook import Outlook, Shortcuts
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.trip import Trip
 from stochroute.traffic.disruption import disrupted
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
@@ -123,10 +123,7 @@ def test_a_detour_is_considered_once_a_delay_makes_it_worth_it(model):
     extra_s[turn_of(NETWORK, "main out")] = 300
     usual, blockage = TrafficState(time_s=0.0), event_on(NETWORK, "main", start_s=0, end_s=900)
     states = usual, replace(usual, turn_extra_s=extra_s), disrupted(model, usual, [blockage])
-    trips = [
-        Trip(Outlook(model, state, 0, shortcuts=Shortcuts(per_trip=False)), *ends(model, *"ad"), 0)
-        for state in states
-    ]
+    trips = [Trip(Outlook(model, state, 0, drawn=True), *ends(model, *"ad"), 0) for state in states]
     assert [trip.n_links for trip in trips] == [3, 5, 5]
 
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 ROUTE_TASTE = 0.2  # drivers misjudge each link's time by about this share
 
-_ORIGINS = 256
+_ORIGINS, _LINKS_PER_ORIGIN = 256, 2000  # a region has more origins
 _GATE_M = np.array([2000, 1500, 1000, 800, 500, 0])  # by class: street that a map's edge stands for
 _TYPICAL_TRIP_S = 420.0
 _LONGEST_TRIP_S = 1200.0
@@ -60,18 +60,20 @@ def synthetic_flows(network: Network) -> tuple[Floats, Floats]:
     seconds[network.access_only[network.turn_to]] = np.inf
     graph = csr_array((seconds, network.turn_to.copy(), network.turn_start.copy()), (size, size))
     lane_m = street_length_m(network) * network.lanes
-    spaced = (np.arange(_ORIGINS) + 0.5) / _ORIGINS * lane_m.sum()
+    count = max(_ORIGINS, size // _LINKS_PER_ORIGIN)
+    spaced, least_m = (np.arange(count) + 0.5) / count * lane_m.sum(), 2.56 * lane_m.sum() / count
     flows = Flows(np.zeros(size), np.zeros(network.n_turns), network.turn_start, network.turn_to)
     origins, repeats = np.unique(np.searchsorted(np.cumsum(lane_m), spaced), return_counts=True)
+    trips, counted = np.zeros((2, size))
     for origin, weight in zip(origins, repeats, strict=True):
         time_s, parent = dijkstra(
             graph, indices=origin, return_predecessors=True, limit=_LONGEST_TRIP_S
         )
         reached = np.flatnonzero(np.isfinite(time_s))
-        trips = lane_m * np.exp(-time_s / _TYPICAL_TRIP_S)
+        trips[reached] = lane_m[reached] * np.exp(-time_s[reached] / _TYPICAL_TRIP_S)
         # An origin in a dead end must not put a district's trips on its few links.
-        trips *= weight / (trips.sum() + 0.01 * lane_m.sum())
-        counted = -np.expm1(-(time_s + 10) / _DISTRICT_S)
+        trips[reached] *= weight / (trips[reached].sum() + least_m)
+        counted[reached] = -np.expm1(-(time_s[reached] + 10) / _DISTRICT_S)
         load_tree(reached[np.argsort(-time_s[reached])], parent, trips, counted, flows)
     return flows.link, flows.turn
 

@@ -13,28 +13,28 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochroute import __version__, limits
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, atomic_path, existing_file
+from stochroute.io.packing import Array, packed, unpacked
 from stochroute.text import Json
 
 FORMAT = "stochroute-model"
 VERSION = 3
 _HEADER = "header.json"
-_ARRAY = "$array"
+_ARRAY, _FILTER = "$array", "$filter"
 _NUMBERS = "biuf"
 _MAX_HEADER_BYTES = limits.GIB  # it holds every id and street name
 _PARSED_BYTES_PER_BYTE = 10
-_CHUNK_BYTES = 1 << 18
+_CHUNK_BYTES = 1 << 20
 
 Part = TypeVar("Part")
 
 
 def write_archive(path: PathLike, parts: Mapping[str, object]) -> None:
     """Write dataclasses and JSON values under their names. Equal parts give equal bytes."""
-    arrays: dict[str, NDArray[np.generic]] = {}
+    arrays: dict[str, tuple[str | None, Array]] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -43,20 +43,21 @@ def write_archive(path: PathLike, parts: Mapping[str, object]) -> None:
     }
     with atomic_path(path) as scratch, zipfile.ZipFile(scratch, "w") as file:
         file.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header), zipfile.ZIP_DEFLATED)
-        # Arrays are stored as they are: inflating a city would cost more than planning on it.
-        for name, array in arrays.items():
-            with file.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+        for name, (filtered, array) in arrays.items():
+            entry = zipfile.ZipInfo(name)
+            entry.compress_type = zipfile.ZIP_DEFLATED if filtered else zipfile.ZIP_STORED
+            with file.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, (1, 0), allow_pickle=False)
 
 
-def _encode(value: object, name: str, arrays: dict[str, NDArray[np.generic]]) -> object:
+def _encode(value: object, name: str, arrays: dict[str, tuple[str | None, Array]]) -> object:
     if isinstance(value, np.ndarray):
         if value.dtype.kind not in _NUMBERS:
             raise TypeError(f"{name} is an array of {value.dtype}, which could not be read back")
         while f"{name}.npy" in arrays:  # keys may hold slashes
             name += "_"
-        arrays[f"{name}.npy"] = np.asarray(value, order="C")
-        return {_ARRAY: f"{name}.npy"}
+        filtered, _ = arrays[f"{name}.npy"] = packed(np.asarray(value, order="C"))
+        return {_ARRAY: f"{name}.npy"} | ({_FILTER: filtered} if filtered else {})
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
@@ -132,7 +133,7 @@ class _Arrays:
         self._file = file
         self._unread = {member.filename: member for member in file.infolist()}
 
-    def take(self, name: str) -> NDArray[np.generic]:
+    def take(self, name: str) -> Array:
         stored = self._unread.pop(name)
         with self._file.open(stored) as member:
             np.lib.format.read_magic(member)
@@ -174,8 +175,8 @@ def _with_arrays(value: object, arrays: _Arrays) -> object:
         return [_with_arrays(item, arrays) for item in value]
     if not isinstance(value, dict):
         return value
-    if isinstance(value.get(_ARRAY), str) and len(value) == 1:
-        return arrays.take(value[_ARRAY])
+    if isinstance(value.get(_ARRAY), str) and value.keys() <= {_ARRAY, _FILTER}:
+        return unpacked(value.get(_FILTER, "plain"), arrays.take(value[_ARRAY]))
     return {key: _with_arrays(item, arrays) for key, item in value.items()}
 
 

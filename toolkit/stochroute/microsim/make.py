@@ -9,6 +9,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
+from defusedxml.ElementTree import parse
 
 from stochroute import __version__, limits
 from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, parse_duration, parse_moment
@@ -29,10 +30,19 @@ from stochroute.traffic.model import Model
 
 _CONFIG = "run.sumocfg"
 _ROUTES = "demand.rou.xml"
+_BRISK = "brisk.add.xml"
 _FIT = "fit.html"
 _FEWER = "Lower the demand or the duration."
 _DEFAULT_START_S, _SHORT_DEMAND_S = 7.5 * 3600, 4 * 3600
 _MOST_DEMAND = 10
+_BRISK_DRIVERS = {
+    "length": "4.5",
+    "minGap": "1.5",
+    "sigma": "0.2",
+    "impatience": "0.5",
+    "lcAssertive": "2",
+}
+_LEAST_GREEN_S = 5
 _JUNCTION_PATIENCE_S = 20  # then a driver edges round a car that stands in the junction
 
 
@@ -100,15 +110,20 @@ def make_scenario(
         re.sub(r"[\W_]+", "_", given.name, flags=re.ASCII).strip("_")[:60] or "map"
     ) + ".net.xml"
 
-    with staged_folder(target, (net_file, _ROUTES, _CONFIG, *[_FIT] * check)) as scratch:
+    with staged_folder(target, (net_file, _ROUTES, _CONFIG, *[_FIT, _BRISK] * check)) as scratch:
         network = _write_network(given, scratch / net_file, left_hand)
-        write_xml(scratch / _CONFIG, "configuration", _settings(net_file, start_s, duration_s))
 
         def write(cars: Cars) -> Path:
             if not len(cars.depart_s):
                 raise InputError("The model has no trips at that time. Give another --start.")
             limits.check_limit(len(cars.depart_s), limits.MAX_TRIPS, "cars", _FEWER)
             write_xml(scratch / _ROUTES, "routes", _vehicles(network, cars))
+            inputs = {"net-file": net_file, "route-files": _ROUTES}
+            (scratch / _BRISK).unlink(missing_ok=True)
+            if cars.brisk:
+                write_xml(scratch / _BRISK, "additional", _brisk(scratch / net_file))
+                inputs["additional-files"] = _BRISK
+            write_xml(scratch / _CONFIG, "configuration", _settings(inputs, start_s, duration_s))
             return scratch / _CONFIG
 
         own_seed, checked = derive_seed(seed, "scenario"), {}
@@ -209,7 +224,9 @@ def _vehicles(network: Network, cars: Cars) -> Iterator[Element]:
     for size, kind in kinds.items():
         yield Element("vType", id=kind, length=f"{CAR_LENGTH_M * size:g}")
     routes = np.split(cars.routes.link, cars.routes.start[1:-1])
-    for number, (links, time_s, size) in enumerate(zip(routes, *cars[1:], strict=True)):
+    for number, (links, time_s, size) in enumerate(
+        zip(routes, cars.depart_s, cars.size, strict=True)
+    ):
         car = Element(
             "vehicle", id=str(number), depart=f"{time_s:.1f}", departLane="best", departSpeed="max"
         )
@@ -218,9 +235,21 @@ def _vehicles(network: Network, cars: Cars) -> Iterator[Element]:
         yield car
 
 
-def _settings(net_file: str, start_s: int, duration_s: int) -> Iterator[Element]:
+def _brisk(net_file: Path) -> Iterator[Element]:
+    """City drivers, and each fixed-time program as an actuated one with the same phases."""
+    yield Element("vType", _BRISK_DRIVERS, id="DEFAULT_VEHTYPE")
+    for program in parse(net_file).getroot().iterfind("tlLogic[@type='static']"):
+        program.attrib |= {"type": "actuated", "programID": "brisk" + program.get("programID", "")}
+        for phase in program.iter("phase"):
+            lights, green_s = phase.get("state", "").lower(), float(phase.get("duration", 0))
+            if "g" in lights and "y" not in lights and green_s >= _LEAST_GREEN_S:
+                phase.attrib |= {"minDur": str(_LEAST_GREEN_S), "maxDur": str(2 * green_s)}
+        yield program
+
+
+def _settings(inputs: dict[str, str], start_s: int, duration_s: int) -> Iterator[Element]:
     sections: dict[str, dict[str, object]] = {
-        "input": {"net-file": net_file, "route-files": _ROUTES},
+        "input": {**inputs},
         "time": {"begin": start_s, "end": start_s + duration_s},
         "processing": {"ignore-junction-blocker": _JUNCTION_PATIENCE_S},
     }

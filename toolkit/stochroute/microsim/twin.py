@@ -27,7 +27,7 @@ from stochroute.traffic.model import Model
 
 _LONGEST_TRIP_S = 1800.0
 _LONGEST_GAP_S = 60.0  # to bridge where netconvert has merged junctions
-_MOST_CORRECTIONS, _SCALING_ROUNDS = 3, 30
+_MOST_CORRECTIONS, _SCALING_ROUNDS = 4, 30
 _GOOD_ENOUGH, _FEW_TELEPORTS = 0.95, 0.002
 _JAM_S, _JAM_FACTOR = 90.0, 0.8  # the mean delay that makes a link a jam, and its routes' cut
 
@@ -46,6 +46,7 @@ class Cars(NamedTuple):
     routes: Routes
     depart_s: Floats
     size: Floats  # in cars
+    brisk: bool = False  # signals are actuated and drivers follow closely, so junctions pass more
 
 
 class Twin:
@@ -179,17 +180,21 @@ class Twin:
 
     def best(self, write: Callable[[Cars], Path], seed: int) -> tuple[Cars, "Fit"]:
         """The cars that met the counts best, in a few runs that each correct the last."""
-        demand, tried = self.demand, list[tuple[Cars, Fit]]()
+        demand, brisk, tried = self.demand, False, list[tuple[Cars, Fit]]()
         while True:
-            cars = self.cars(demand, np.random.default_rng(seed))
+            cars = self.cars(demand, np.random.default_rng(seed))._replace(brisk=brisk)
             tried.append((cars, fit := self.check(write(cars), demand, cars, seed)))
             is_good = (
                 fit.geh_under_5 >= _GOOD_ENOUGH and fit.teleported <= _FEW_TELEPORTS * fit.vehicles
             )
             if is_good or len(tried) > _MOST_CORRECTIONS:
                 cars, fit = max(tried, key=lambda own: own[1].merit)
-                return cars, replace(fit, runs=len(tried))
-            demand = self.corrected(demand, fit)
+                return cars, replace(fit, runs=len(tried), brisk=cars.brisk)
+            # Counted cars did pass, so a jam first says that SUMO's junctions pass too few.
+            if not brisk and self.model.counts and np.nanmax(fit.delay_s) > _JAM_S:
+                brisk = True
+            else:
+                demand = self.corrected(demand, fit)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -204,6 +209,7 @@ class Fit(Plottable):
     wait_s: Floats  # to depart, of each car that did
     delay_s: Floats  # by link
     runs: int = 1
+    brisk: bool = False  # as in `Cars`
 
     @property
     def geh_under_5(self) -> float:
@@ -224,4 +230,5 @@ class Fit(Plottable):
             "mean_wait_to_depart_s": round(float(self.wait_s.mean()), 1),
             "never_departed": max(self.vehicles - len(self.wait_s), 0),
             "runs": self.runs,
+            "brisk": self.brisk,
         }

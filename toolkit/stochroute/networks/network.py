@@ -141,6 +141,19 @@ class Network(Plottable):
         return dict(zip(self.link_ids, self.original.tolist(), strict=True))
 
     @cached_property
+    def node_index(self) -> dict[str, int]:
+        """From a node's id to its index."""
+        return {name: node for node, name in reversed([*enumerate(self.node_ids)])}
+
+    @cached_property
+    def copies(self) -> dict[int, list[int]]:
+        """Those of each link that has any."""
+        copies: dict[int, list[int]] = {}
+        for copy in np.flatnonzero(self.original != np.arange(self.n_links)).tolist():
+            copies.setdefault(int(self.original[copy]), []).append(copy)
+        return copies
+
+    @cached_property
     def link_bounds(self) -> Floats:
         """The box around each link, as (4, links): west, south, east, north."""
         starts = self.shape_start[:-1]

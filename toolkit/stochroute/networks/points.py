@@ -1,7 +1,6 @@
 """Where a trip starts and ends: from what the user typed to positions on links."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, Union
@@ -83,7 +82,7 @@ def locate(
         positions = _named_node(network, name.strip(), role)
     elif prefix.strip().lower() == "link":
         positions = _named_link(network, name.strip(), role)
-    elif point in network.node_ids or (_is_id(point) and point not in network.street_names):
+    elif point in network.node_index or (_is_id(point) and point not in network.street_names):
         positions = _named_node(network, point, role)
     else:
         positions = find_named(network, point[:_LONGEST_NAME], role)
@@ -91,7 +90,7 @@ def locate(
         positions += [
             Position(copy, offset_m)
             for link, offset_m in positions
-            for copy in np.flatnonzero(network.original == link)[1:].tolist()
+            for copy in network.copies.get(link, ())
         ]
     return tuple(positions)
 
@@ -166,8 +165,8 @@ def _is_id(text: str) -> bool:
 
 
 def _named_node(network: Network, name: str, role: Role) -> list[Position]:
-    with suppress(ValueError):
-        return at_junction(network, [network.node_ids.index(name)], role)
+    if name in network.node_index:
+        return at_junction(network, [network.node_index[name]], role)
     # OSMnx keeps nodes that are no junctions for cars, and `nearest_nodes` may return those.
     if (
         _is_id(name)

@@ -1,11 +1,12 @@
-"""Finding the links nearest to a coordinate, with NumPy alone."""
+"""Finding the links nearest to a coordinate, at a cost that does not grow with the map."""
 
+import math
 from typing import Literal, NamedTuple, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints, row_entries, row_starts
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE, displacement_m
 from stochroute.networks.network import Network, Position, RoadClass, Setting
 
@@ -19,8 +20,66 @@ _FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
 _SAME_PLACE_M = 0.1
 _NEAR_THE_ANTIMERIDIAN = 179.0  # the box of a link across it spans the rest of the world
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
-# Many trips share a street, and exploring from it costs more than the rest of snapping.
-_KNOWN_OPEN: WeakKeyDictionary[Network, dict[tuple[object, ...], bool]] = WeakKeyDictionary()
+_TILE_LINKS = 64
+_LARGE_LINKS = 4000
+
+
+class _Index:
+    """A network's links by place, as a packed R-tree of two levels, and by node."""
+
+    def __init__(self, network: Network) -> None:
+        bounds, size = network.link_bounds, network.n_links
+        strip = np.argsort(np.argsort(bounds[0])) // math.ceil((size * _TILE_LINKS) ** 0.5)
+        order = np.lexsort((bounds[1], strip)).astype(np.int32)
+        self.tiles = np.pad(order, (0, -size % _TILE_LINKS), "edge").reshape(-1, _TILE_LINKS)
+        self.tile_bounds = np.r_[bounds[:2, self.tiles].min(2), bounds[2:, self.tiles].max(2)]
+        self.at_nodes = {
+            role: (
+                row_starts(np.bincount(own, minlength=len(network.node_ids))),
+                own.argsort(kind="stable"),
+            )
+            for role, own in (("origin", network.link_from), ("destination", network.link_to))
+        }
+        # Whether so many links lead to and from each, which spares exploring from most.
+        self.is_open = np.zeros(size, bool)
+        if size > _LARGE_LINKS:
+            from stochroute.networks.component_kernels import strong_components
+
+            part, turns = (
+                np.empty(size, int),
+                (network.turn_from, network.turn_to, network.incoming),
+            )
+            usable, scratch = np.ones(network.n_turns, bool), np.empty((3, size), np.int32)
+            strong_components(network.turn_start, *turns, usable, scratch, part)
+            self.is_open = np.bincount(part)[part] >= _OPEN_ROAD_LINKS
+
+
+_INDEXES: WeakKeyDictionary[Network, _Index] = WeakKeyDictionary()
+
+
+def _index(network: Network) -> _Index:
+    if network not in _INDEXES:
+        _INDEXES[network] = _Index(network)
+    return _INDEXES[network]
+
+
+def links_in_box(network: Network, xy: Floats, radius_m: float) -> Ints:
+    """The links, in order, whose boxes touch a square around `xy`."""
+    reach = np.full(2, float(radius_m))
+    if network.geographic:
+        reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
+    (west, south), (east, north) = xy - reach, xy + reach
+
+    def touching(bounds: Floats) -> Bools:
+        low_x, low_y, high_x, high_y = bounds
+        within = (low_x <= east) & (high_x >= west)
+        if network.geographic and max(-west, east) > _NEAR_THE_ANTIMERIDIAN:
+            within |= (low_x <= east - 360) | (high_x >= west + 360) | (high_x - low_x > 180)
+        return within & (low_y <= north) & (high_y >= south)
+
+    index = _index(network)
+    links = index.tiles[touching(index.tile_bounds)].ravel()
+    return np.unique(links[touching(network.link_bounds[:, links])])
 
 
 class Nearby(NamedTuple):
@@ -38,16 +97,7 @@ def nearby_links(
 
     `for_trips` leaves out ferries, and overstates the distance of motorways, bridges and tunnels.
     """
-    reach = np.full(2, float(radius_m))
-    if network.geographic:
-        reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
-    (west, south), (east, north) = xy - reach, xy + reach
-    low_x, low_y, high_x, high_y = network.link_bounds
-    within = (low_x <= east) & (high_x >= west)
-    if network.geographic and max(-west, east) > _NEAR_THE_ANTIMERIDIAN:
-        within |= (low_x <= east - 360) | (high_x >= west + 360) | (high_x - low_x > 180)
-    links = np.flatnonzero(within)
-    links = links[(low_y[links] <= north) & (high_y[links] >= south)]
+    links = links_in_box(network, xy, radius_m)
     links = links[(network.original[links] == links) & ~(network.ferry[links] & for_trips)]
     if not len(links):
         return Nearby(links, np.empty(0), np.empty(0))
@@ -106,7 +156,8 @@ def snap(network: Network, xy: Floats, role: Role, max_distance_m: float) -> lis
 
 def at_node(network: Network, node: int, role: Role) -> list[Position]:
     """The start of each link that leaves `node`, or the end of each that enters it."""
-    links = np.flatnonzero((network.link_from if role == "origin" else network.link_to) == node)
+    start, links = _index(network).at_nodes[role]
+    links = links[start[node] : start[node + 1]]
     links = links[network.original[links] == links]
     if role == "destination":
         return [Position(link, float(network.length_m[link])) for link in links.tolist()]
@@ -151,13 +202,8 @@ def _on_street(network: Network, near: Nearby, rank: int, role: Role) -> list[Po
 
 def _leads_to(network: Network, links: list[int], role: Role, enough: int) -> bool:
     """Whether cars can reach `enough` links from these, or reach these from as many."""
-    known, key = _KNOWN_OPEN.setdefault(network, {}), (role, *links)
-    if key not in known:
-        known[key] = _explore(network, links, role, enough)
-    return known[key]
-
-
-def _explore(network: Network, links: list[int], role: Role, enough: int) -> bool:
+    if _index(network).is_open[links].any():
+        return True
     seen, frontier = set(links), np.array(links)
     while len(frontier) and len(seen) < enough:
         if role == "origin":

@@ -9,7 +9,7 @@ from typing import Protocol
 from stochroute.arrays import Floats
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
-from stochroute.planning.outlook import Outlook, Shortcuts
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation
@@ -70,7 +70,6 @@ class Driver:
         self.logs: dict[str, Log] = {}
         self._predictions = predictions
         self._outlook: Outlook | None = None
-        self.shortcuts: Shortcuts | None = None  # by default, those that suit the network's size
 
     def answer(self, world: World, request: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
@@ -100,7 +99,6 @@ class Driver:
         chosen = ask(self.planner, situation)
         log.decision_s.append(time.perf_counter() - started)
         if not log.routes and self._predictions:
-            trip.include(chosen)
             log.predicted_s = trip.durations(chosen, trip.sample(self._predictions, "report"))
         route = current[:fixed] + chosen
         if route != current and self._may_take(route, request, log):
@@ -111,7 +109,7 @@ class Driver:
         if self._outlook is None or self._outlook.state is not state:
             seed = derive_seed(self.seed, "driver", repr(float(state.time_s)))
             whole = self._outlook.whole if self._outlook else None
-            self._outlook = Outlook(self.model, state, seed, shortcuts=self.shortcuts, whole=whole)
+            self._outlook = Outlook(self.model, state, seed, whole=whole)
         return self._outlook
 
     @staticmethod

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from stochroute.planning.search.travel_kernels import Junctions, Scatter
-from stochroute.traffic.sampling.futures import Blend, Futures, Trajectory
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
+from stochroute.traffic.sampling.drawn import AnyFutures
+from stochroute.traffic.sampling.futures import Blend
 
 Result = TypeVar("Result")
 
@@ -14,7 +15,7 @@ Result = TypeVar("Result")
 class Future:
     """One way that the traffic may go, or a blend of several. Get some from `Situation.sample`."""
 
-    _futures: Futures
+    _futures: AnyFutures
     _samples: range
     _blend: Blend = Blend.MEAN_SPEED
     _apart: bool = False  # the samples stand side by side, and are not blended
@@ -23,7 +24,7 @@ class Future:
         return f"<Future from {self._futures.state.time_s:.0f} s>"
 
 
-def each_sample(futures: Futures) -> list[Future]:
+def each_sample(futures: AnyFutures) -> list[Future]:
     """Every sample as a future of its own."""
     return [Future(futures, range(n, n + 1)) for n in range(futures.samples)]
 
@@ -61,7 +62,7 @@ def junctions_in(future: Future, observed: Junctions, scatter: Scatter) -> Junct
 
 def until_within_horizon(
     futures: Sequence[Future],
-    attempt: Callable[[Future, Trajectory], tuple[Result, float]],
+    attempt: Callable[[Future, AnyTrajectory], tuple[Result, float]],
     mapper: Callable[..., list[tuple[Result, float]]] | None = None,
 ) -> list[Result]:
     """Each future's result, from an `attempt` that also returns the last time that it looked at.
@@ -76,7 +77,7 @@ def until_within_horizon(
             (f, f._futures.trajectory(f._samples, f._blend)) for f in (futures[i] for i in pending)
         ]
         outcomes = (mapper or _in_order)(lambda view: attempt(*view), views)
-        needed: dict[Futures, float] = {}
+        needed: dict[AnyFutures, float] = {}
         for index, (result, end_s) in zip(pending, outcomes, strict=True):
             source = futures[index]._futures
             if source.horizon_s < end_s < float("inf"):

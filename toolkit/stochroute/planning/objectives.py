@@ -1,6 +1,7 @@
 """What "best" means when a route's time is a distribution."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,6 +14,14 @@ from stochroute.errors import InputError
 def quantile(samples: Floats, level: float) -> Floats:
     """Along the last axis, at position (n + 1) p, which does not narrow a small sample's range."""
     return np.quantile(samples, level, axis=-1, method="weibull")
+
+
+def sorted_quantiles(samples: Floats, levels: Sequence[float]) -> Floats:
+    """As `quantile`, for several levels of sorted rows, which is far quicker. Levels come first."""
+    last = samples.shape[-1] - 1
+    place = np.clip((last + 2) * np.array(levels) - 1, 0, last)
+    low, high = (samples[..., own(place).astype(int)] for own in (np.floor, np.ceil))
+    return np.moveaxis(low + place % 1 * (high - low), -1, 0)
 
 
 @dataclass(frozen=True)

@@ -1,46 +1,28 @@
 """The futures of one traffic state, which all trips that start from it can share."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Floats
+from stochroute.planning.search.path_kernels import Speeds
 from stochroute.planning.search.router import MEAN_DELAYS, NO_TABLE, router_for
 from stochroute.planning.search.travel_kernels import Junctions
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.drawn import AnyFutures, DrawnFutures
 from stochroute.traffic.sampling.futures import Futures
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState, knot_weights
 
-SMALL_NETWORK_LINKS = 1000  # simulated whole and stored every frame
-LOOK_AHEAD = 1.1  # futures first reach this many times a trip's likely time, and then as needed
-
-
-@dataclass(frozen=True)
-class Shortcuts:
-    """What a large network leaves out to be quick. docs/results/speed.md has what that costs."""
-
-    # A trip considers the links on any route up to `stretch` times its usual time and `margin_s`.
-    stretch: float = 1.08
-    margin_s: float = 45.0
-    slot_s: float = 60.0  # speeds are stored as means over this long
-    per_trip: bool = True  # simulate only those links; or else all, once for every trip
-
-
-EXACT = Shortcuts(stretch=np.inf, slot_s=0.0, per_trip=False)
-SHARED = Shortcuts(stretch=np.inf, slot_s=30.0, per_trip=False)  # for many trips from one state
-
-
-def default_shortcuts(model: Model) -> Shortcuts:
-    """`EXACT` on a small network, and without the anchor, which a region needs at its edge."""
-    small = model.network.n_links <= SMALL_NETWORK_LINKS
-    return EXACT if small or not model.flow.anchored else Shortcuts()
+SMALL_NETWORK_LINKS = 1000
 
 
 class Outlook:
-    """Draws the futures of one traffic state, and knows what their turns will take."""
+    """The one source of futures. The same state and seed give the same ones to every question.
+
+    A small network is stepped whole, under Equation 2. A larger one is drawn, link by link.
+    """
 
     def __init__(
         self,
@@ -48,20 +30,23 @@ class Outlook:
         state: TrafficState,
         seed: int,
         *,
-        shortcuts: Shortcuts | None = None,
+        drawn: bool | None = None,
         whole: Region | None = None,
-        reserve_s: float = 0.0,
     ) -> None:
-        """`whole` is the model's whole region, for a caller that makes many outlooks.
-
-        Futures have room for `reserve_s` from the start, which spares copying large ones.
-        """
+        """`whole` is the model's whole region, for a caller that makes many outlooks."""
         self.model, self.state, self.seed = model, state, seed
-        self.router = router_for(model)
-        self.shortcuts = shortcuts or default_shortcuts(model)
-        self._reserve_s = reserve_s
-        self.whole = whole
-        self._shared: dict[tuple[str, int], Futures] = {}
+        self.router, self.whole = router_for(model), whole
+        # Only with the anchor is there a usual day to draw around.
+        is_large = model.network.n_links > SMALL_NETWORK_LINKS and model.flow.anchored
+        self.is_drawn = is_large if drawn is None else drawn
+        self._kept: dict[tuple[str, int], AnyFutures] = {}
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether no measurement and no event's queue bears on the futures."""
+        state = self.state
+        parts = state.speed_mps, state.deviation, state.turn_extra_s, state.event_delays
+        return all(part is None for part in parts)
 
     @cached_property
     def present_speed(self) -> Floats:
@@ -69,13 +54,9 @@ class Outlook:
         speeds = np.minimum(self.model.present_speed(self.state), self.model.flow.top_speed_mps)
         return speeds.astype(np.float32, copy=False)
 
-    def usual_speed(self, time_s: float) -> Floats:
-        """Each link's speed on the usual day, within that range too."""
-        if time_s == self.state.time_s and self.state.speed_mps is None:
-            return self.present_speed
-        usual = self.model.usual
-        speeds = usual.at(usual.speed_mps, time_s, self.state.weekday)
-        return np.minimum(speeds, self.model.flow.top_speed_mps)
+    def usual_speeds(self, time_s: float) -> Speeds:
+        """Each link's speed on the usual day."""
+        return self.router.usual_speeds(time_s, self.state.weekday)
 
     def speed_with_events(self, time_s: float) -> Floats:
         """`present_speed`, with the queues that events cause at `time_s`."""
@@ -115,30 +96,15 @@ class Outlook:
             parts.append(delays.between(turns, time_s, time_s, slice(-1, None))[:, 0])
         return np.sum(parts, axis=0) if parts else None
 
-    def region(self, links: Ints | None) -> Region:
-        """The links to simulate for a trip that considers `links`."""
-        if links is not None and self.shortcuts.per_trip:
-            return Region(self.model, links)
-        if self.whole is None:
-            self.whole = Region(self.model)
-        return self.whole
-
-    def sample(self, region: Region, purpose: str, samples: int) -> Futures:
-        """Futures that nobody else holds. Each purpose has random numbers of its own."""
-        return Futures(
-            region,
-            self.state,
-            samples=samples,
-            seed=derive_seed(self.seed, purpose),
-            frames_per_slot=max(1, round(self.shortcuts.slot_s / self.model.flow.frame_s)),
-            reserve_s=self._reserve_s,
-            elsewhere=self.present_speed,
-        )
-
-    def shared(self, region: Region, purpose: str, samples: int) -> Futures:
-        """As `sample`, but futures of the whole network are kept for the next trip."""
-        if region is not self.whole:
-            return self.sample(region, purpose, samples)
-        if (purpose, samples) not in self._shared:
-            self._shared[purpose, samples] = self.sample(region, purpose, samples)
-        return self._shared[purpose, samples]
+    def sample(self, purpose: str, samples: int, *, keep: bool = True) -> AnyFutures:
+        """Each purpose has random numbers of its own. Futures are kept for the next trip."""
+        futures = self._kept.get((purpose, samples))
+        seed = derive_seed(self.seed, purpose)
+        if futures is None and self.is_drawn:
+            futures = DrawnFutures(self.model, self.state, samples=samples, seed=seed)
+        elif futures is None:
+            self.whole = self.whole or Region(self.model)
+            futures = Futures(self.whole, self.state, samples=samples, seed=seed)
+        if keep:
+            self._kept[purpose, samples] = futures
+        return futures

@@ -8,8 +8,8 @@ from stochroute.planning.driving import RouteRequest
 from stochroute.planning.future import Future, junctions_in, until_within_horizon
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.router import Found, Leg, Query, Route
-from stochroute.planning.search.travel_kernels import Scatter
-from stochroute.traffic.sampling.futures import Futures, Replay, Trajectory
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
+from stochroute.traffic.sampling.futures import Futures, Replay
 from stochroute.traffic.state import TrafficState
 
 CAR = "car"
@@ -78,7 +78,7 @@ class SampledWorld:
     def omniscient(self) -> Found:
         """The best route for a driver who knows this whole future: a bound on every planner."""
 
-        def search(_future: Future, trajectory: Trajectory) -> tuple[Found, float]:
+        def search(_future: Future, trajectory: AnyTrajectory) -> tuple[Found, float]:
             query = Query(self._origins, self._destinations, self._depart_s)
             found = self._router.fastest(trajectory, query, self._junctions)
             return found, found.arrival_s
@@ -88,7 +88,7 @@ class SampledWorld:
     def _times(self, route: Route, end_m: float) -> Floats:
         leg = Leg(route, (dict(self._origins)[route[0]], end_m), self._depart_s)
 
-        def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
+        def follow(_future: Future, trajectory: AnyTrajectory) -> tuple[Floats, float]:
             times_s = self._router.follow(trajectory, leg, self._junctions)
             return times_s, times_s[-1]
 

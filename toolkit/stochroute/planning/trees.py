@@ -1,33 +1,31 @@
 """Times from one origin to many destinations, in futures that all origins share."""
 
 import math
-import threading
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.arrays import Floats, row_starts
-from stochroute.limits import GIB
-from stochroute.networks.heap_kernels import workspace
+from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.networks.network import Position
-from stochroute.planning.outlook import EXACT, Outlook
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.search import tree_kernels
+from stochroute.planning.search.hierarchy import has_hierarchy, metric_for
+from stochroute.planning.search.hierarchy_kernels import PER_S, Metric
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.router import Router
-from stochroute.planning.search.stages import StageFinder
-from stochroute.planning.search.travel_kernels import Scatter
-from stochroute.planning.search.tree_kernels import Arrivals, Targets, Tree
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
+from stochroute.planning.search.tree_kernels import ACCESS_PENALTY, Arrivals, Rows, Targets, Tree
 from stochroute.seeds import derive_seed
-from stochroute.traffic.busy import busy_links
-from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.simd_kernels import WIDTH
+from stochroute.traffic.sampling.futures import frozen
+from stochroute.traffic.sampling.simd_kernels import WIDE
 from stochroute.traffic.whole_trips import TripFacts
 
-_FUTURES_BYTES = GIB // 2  # longer horizons get longer slots
-_MEAN_SLOT_S = 300.0
+# The hierarchy chooses routes by the usual times of the half hour from a rounded departure.
+_ROUNDED_S, _CHOSEN_AT_S = 900.0, (0.0, 600.0, 1200.0, 1800.0)
+_REUSED_CELLS = 1 << 22
 
 
 class Reached(NamedTuple):
@@ -40,7 +38,7 @@ class Reached(NamedTuple):
 def targets_of(destinations: Sequence[Sequence[Position]]) -> Targets:
     """From the positions of each destination, of which it may have none."""
     positions = np.array([p for own in destinations for p in own], float).reshape(-1, 2)
-    start = row_starts(np.array([*map(len, destinations)]))
+    start = row_starts(np.array([*map(len, destinations)], int))
     return Targets(start, positions[:, 0].astype(np.int32), positions[:, 1].copy())
 
 
@@ -48,105 +46,112 @@ class Trees:
     """Each route is the fastest in the futures' mean, and is then timed in every future."""
 
     def __init__(self, outlook: Outlook, depart_s: float, samples: int, ahead_s: float) -> None:
-        """Futures reach `ahead_s` past the departure, and keep their last speeds after that."""
+        """Stepped futures reach `ahead_s` past the departure, and then keep their last speeds."""
         self.outlook, self.depart_s, self.samples = outlook, float(depart_s), samples
-        self._ahead_s = ahead_s
-        self._stages: dict[StageFinder, StageFinder] = {}
-        self._per_thread = threading.local()
+        self._ahead_s, self._roads = ahead_s, open_roads(outlook.model, outlook.state)
         # Before Python 3.12, `cached_property` would let only one `Trees` at a time sample.
-        self._traffic: tuple[Trajectory, Trajectory] | None = None
+        self._traffic: tuple[AnyTrajectory, AnyTrajectory] | None = None
         whole = outlook.model.whole_trips
         self._exposure = whole.exposure if whole else np.zeros(outlook.router.n_links, np.float32)
 
     @property
-    def traffic(self) -> tuple[Trajectory, Trajectory]:
+    def traffic(self) -> tuple[AnyTrajectory, AnyTrajectory]:
         """The futures, and their mean. Ask for it before any thread does: sampling has its own."""
         if self._traffic is None:
-            self._traffic = self._sample()
+            futures = self.outlook.sample("report", self.samples)
+            futures.extend_to(self.depart_s + self._ahead_s)
+            self._traffic = futures.trajectory(range(self.samples)), futures.mean()
         return self._traffic
-
-    def _sample(self) -> tuple[Trajectory, Trajectory]:
-        outlook, model, state = self.outlook, self.outlook.model, self.outlook.state
-        region = Region(model, None if outlook.shortcuts is EXACT else busy_links(model, state))
-        horizon_s = self.depart_s - state.time_s + self._ahead_s
-        room = _FUTURES_BYTES / (4 * WIDTH * math.ceil(self.samples / WIDTH) * len(region.links))
-        slot_s = max(outlook.shortcuts.slot_s, horizon_s / max(room, 1))
-        futures = Futures(
-            region,
-            state,
-            samples=self.samples,
-            seed=derive_seed(outlook.seed, "report"),
-            frames_per_slot=max(1, math.ceil(slot_s / model.flow.frame_s)),
-            reserve_s=horizon_s,
-            elsewhere=outlook.present_speed,
-        )
-        futures.extend_to(state.time_s + horizon_s)
-        return futures.trajectory(range(self.samples)), futures.mean(_MEAN_SLOT_S)
 
     def router(self, origins: Sequence[Position]) -> Router:
         """The router that goes round the closures that count for a car from `origins`."""
-        return open_roads(self.outlook.model, self.outlook.state).for_trip(origins, self.depart_s)
+        return self._roads.for_trip(origins, self.depart_s)
 
-    def mean_times_s(self, origins: Sequence[Position], targets: Targets) -> Floats:
-        """A first guess at each destination's time, at the present speeds and without futures."""
-        found = self._grow(frozen(self.outlook.present_speed), origins, targets, math.inf)[1]
-        self._tree().row[:] = -1
-        reached = found.via != tree_kernels.UNREACHED
-        return np.where(reached, found.sums[:, tree_kernels.MEAN] - self.depart_s, np.nan)
+    def first_guess(
+        self, origins: Sequence[Position], within_s: float = math.inf
+    ) -> tuple[Ints, Floats]:
+        """The links that a car enters in time and when, without sampling any future."""
+        outlook, router = self.outlook, self.router(origins)
+        mean = self.traffic[1] if outlook.is_drawn else frozen(outlook.present_speed)
+        tree, ends = _tree(router), _ends(router, origins)
+        settled = tree_kernels.settle(
+            router.outward_from(origins),
+            outlook.junctions,
+            mean,
+            ends,
+            self._span_s(within_s),
+            tree,
+        )
+        links = tree.order[:settled].copy()
+        return np.r_[ends.link, links], np.r_[0 * ends.offset_m, tree.search.paid[links]]
 
     def reach(
         self, origins: Sequence[Position], targets: Targets, within_s: float = math.inf
     ) -> Reached:
         """The search stops after `within_s` in the mean traffic. Any thread may call this."""
-        (futures, mean), outlook = self.traffic, self.outlook
-        kept, found, ends = self._grow(mean, origins, targets, within_s)
-        if len(self._tree().sums) <= kept:
-            rows = kept + kept // 2 + 1
-            room = np.zeros((rows, self.samples), np.float32), np.zeros((rows, 5))
-            self._per_thread.tree = self._tree()._replace(entry_s=room[0], sums=room[1])
+        (futures, mean), outlook, router = self.traffic, self.outlook, self.router(origins)
+        count, lanes = len(targets.start) - 1, WIDE * math.ceil(self.samples / WIDE)
+        via, target = np.zeros((2, count), np.int32)
+        found = Arrivals(via, target, np.empty((count, lanes), np.float32), np.zeros((count, 5)))
+        tree, ends = _tree(router), _ends(router, origins)
+        asked = outlook.junctions, mean, ends, self._span_s(within_s), targets, tree, found
+        if within_s == math.inf and outlook.is_usual and has_hierarchy(outlook.model.network):
+            access = outlook.model.network.access_only
+            kept = tree_kernels.trace_tree(router.streets, *asked, self._metric(router), access)
+        else:
+            kept = tree_kernels.grow_tree(router.outward_from(origins), *asked)
+        rows = _rows(router, kept + 1, lanes)
         junctions = outlook.junctions._replace(
             single=True, scatter=int(Scatter.INDEPENDENT), seed=derive_seed(outlook.seed, "report")
         )
-        streets, start = self.router(origins).streets, (self.depart_s, kept)
-        tree_kernels.walk_tree(
-            streets, junctions, futures, self._exposure, ends, start, targets, self._tree(), found
-        )
-        reached = np.flatnonzero(found.via != tree_kernels.UNREACHED)
-        result = Reached(np.full(len(found.via), np.nan), np.full(found.driving_s.shape, np.nan))
+        walked = self._exposure, ends, self.depart_s, targets, tree, rows, found
+        tree_kernels.walk_tree(router.streets, junctions, futures, *walked)
+        return self._whole_trips(found, ends, targets)
+
+    def _whole_trips(self, found: Arrivals, ends: Ends, targets: Targets) -> Reached:
+        reached, count = np.flatnonzero(found.via != tree_kernels.UNREACHED), len(found.via)
+        result = Reached(np.full(count, np.nan), np.full((count, self.samples), np.nan, np.float32))
         length_m, least_s, exposed_s, arrival_s, origin = found.sums[reached].T[..., None]
-        times_s = found.driving_s[reached]
-        if whole := outlook.model.whole_trips:
+        times_s = found.driving_s[reached, : self.samples]
+        if whole := self.outlook.model.whole_trips:
             last = targets.link[found.target[reached], None]
             ends_s = whole.start_s[ends.link[origin.astype(int)]] + whole.end_s[last]
             usual_s, depart_s = arrival_s - self.depart_s, np.full_like(least_s, self.depart_s)
-            facts = TripFacts(usual_s, least_s, ends_s, depart_s, exposed_s / (least_s + 1e-9))
-            times_s = whole.planned.sample(facts, times_s)
+            facts = usual_s, least_s, ends_s, depart_s, exposed_s / (least_s + 1e-9)
+            times_s = whole.planned.sample(TripFacts(*np.float32(facts)), times_s)  # type: ignore[misc, arg-type]
         result.length_m[reached], result.times_s[reached] = length_m[:, 0], times_s
         return result
 
-    def _tree(self) -> Tree:
-        if not hasattr(self._per_thread, "tree"):
-            network = self.outlook.model.network
-            order, row = np.full((2, network.n_links), -1, np.int32)
-            rows = np.zeros((1, self.samples), np.float32), np.zeros((1, 5))
-            self._per_thread.tree = Tree(
-                workspace(network.n_links, network.n_turns), order, row, *rows
-            )
-        return self._per_thread.tree
+    def _span_s(self, within_s: float) -> tuple[float, float]:
+        return self.depart_s, self.depart_s + within_s
 
-    def _grow(
-        self, mean: Trajectory, origins: Sequence[Position], targets: Targets, within_s: float
-    ) -> tuple[int, Arrivals, Ends]:
-        count, outlook = len(targets.start) - 1, self.outlook
-        via, target = np.zeros((2, count), np.int32)
-        found = Arrivals(via, target, np.empty((count, self.samples)), np.zeros((count, 5)))
-        router, network = self.router(origins), outlook.model.network
-        if router.stages not in self._stages:
-            self._stages[router.stages] = StageFinder(network, outward=True, closed=router.closed)
-        origins = router.open_ends(origins, "origin")
-        streets = router.streets._replace(stage=self._stages[router.stages].around(origins))
-        ends, times_s = Ends(*targets_of([origins])[1:]), (self.depart_s, self.depart_s + within_s)
-        kept = tree_kernels.grow_tree(
-            streets, outlook.junctions, mean, ends, times_s, targets, self._tree(), found
+    def _metric(self, router: Router) -> Metric:
+        start_s, weekday = self.depart_s // _ROUNDED_S * _ROUNDED_S, self.outlook.state.weekday
+        make = partial(self._usual_metric, router, start_s)
+        return self.outlook.router.metrics.get((router, start_s, weekday), make)
+
+    def _usual_metric(self, router: Router, start_s: float) -> Metric:
+        """Turning onto a road for access costs more than any detour."""
+        network, usual = self.outlook.model.network, self.outlook.model.usual
+        when = ((start_s + ahead_s, self.outlook.state.weekday) for ahead_s in _CHOSEN_AT_S)
+        pace = np.mean([1 / usual.at(usual.speed_mps, *own) for own in when], axis=0)
+        entering = network.access_only[network.turn_to] & ~network.access_only[network.turn_from]
+        return metric_for(
+            network, router.turn_times_s(1 / pace) + entering * ACCESS_PENALTY / PER_S
         )
-        return kept, found, ends
+
+
+def _ends(router: Router, origins: Sequence[Position]) -> Ends:
+    return Ends(*targets_of([router.open_ends(origins, "origin")])[1:])
+
+
+def _tree(router: Router) -> Tree:
+    order, row = router.scratch("tree", lambda: np.full((2, router.n_links), -1, np.int32))
+    return Tree(router.workspace(), router.distances(), order, row)
+
+
+def _rows(router: Router, count: int, lanes: int) -> Rows:
+    """Small ones are reused, since first touching new memory is slow."""
+    reused = router.scratch("rows", lambda: np.empty(_REUSED_CELLS, np.float32))
+    entry_s = reused if count * lanes <= len(reused) else np.empty(count * lanes, np.float32)
+    return Rows(entry_s, np.empty((count, 5)))

@@ -1,14 +1,11 @@
 """One trip on one outlook: the links worth considering, and searches and timings among them."""
 
 from collections.abc import Sequence
-from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from stochroute.arrays import Floats, Ints, row_entries
+from stochroute.arrays import Floats, Ints
 from stochroute.compiled import in_threads
-from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
 from stochroute.networks.turns import turns_along
 from stochroute.planning.future import (
@@ -18,23 +15,31 @@ from stochroute.planning.future import (
     junctions_in,
     until_within_horizon,
 )
-from stochroute.planning.outlook import LOOK_AHEAD, SMALL_NETWORK_LINKS, Outlook
+from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.open_roads import open_roads
+from stochroute.planning.search.path_kernels import Speeds
 from stochroute.planning.search.router import (
     MEAN_DELAYS,
     NO_TABLE,
     Found,
     Leg,
+    Potential,
     Query,
     Route,
     Router,
+    fixed_speeds,
 )
 from stochroute.planning.search.stages import Stages
-from stochroute.planning.search.travel_kernels import Junctions, Scatter
-from stochroute.traffic.sampling.futures import Futures, Trajectory, frozen
-from stochroute.traffic.sampling.region import Region
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
+from stochroute.traffic.sampling.futures import frozen
 from stochroute.traffic.whole_trips import TripFacts
 
+# With drawn futures, a trip considers the links on any route that is at most this share and these
+# seconds longer than the quickest.
+SLACK = 0.08, 45.0
+
+_LOOK_AHEAD = 1.1  # stepped futures first reach this many times a trip's likely time
+_THREADED_LINKS = 3000  # searching fewer takes less time than handing them to a thread
 _ON_THE_WAY = (0.0, 0.25, 0.5, 0.75, 1.0)  # the parts of a trip at which delays are looked at
 
 
@@ -70,23 +75,18 @@ class Trip:
         self._lead_in_offset_m = origins[0].offset_m
         self._also = also
         self.stages = stages or self.router.stages.between(self.origins, self.destinations)
-        self._futures: dict[tuple[str, int], Futures] = {}
         # Before Python 3.12, `cached_property` would let only one trip at a time compute these.
         self._known_corridor: tuple[float, Ints | None] | None = None
-        self._known_potential: Floats | None = None
+        self._known_potential: Potential | None = None
 
     @classmethod
     def along(cls, outlook: Outlook, leg: Leg, router: Router | None = None) -> "Trip":
-        """A trip whose route is settled, so that only it and what flows into it are simulated."""
-        links = np.asarray(leg.route)
+        """A trip whose route is settled, so that no search is needed."""
+        links, model = np.asarray(leg.route), outlook.model
         origin, destination = (Position(int(links[i]), leg.offsets_m[i]) for i in (0, -1))
         trip = cls(outlook, [origin], [destination], leg.depart_s, router=router)
-        likely_s = float(
-            (outlook.model.network.length_m[links] / outlook.present_speed[links]).sum()
-        )
-        network = outlook.model.network
-        feeders = network.turn_from[network.incoming[1][row_entries(network.incoming[0], links)]]
-        trip._known_corridor = likely_s, np.union1d(links, feeders)
+        link_s = model.network.length_m[links] / model.present_speed(outlook.state, links)
+        trip._known_corridor = float(link_s.sum()), np.unique(links)
         return trip
 
     @property
@@ -97,39 +97,32 @@ class Trip:
         return self._known_corridor
 
     def _find_corridor(self) -> tuple[float, Ints | None]:
-        outlook, shortcuts = self.outlook, self.outlook.shortcuts
-        limited = np.isfinite(shortcuts.stretch)
-        stretch, margin_s = (shortcuts.stretch, shortcuts.margin_s) if limited else (1, 0)
+        outlook, slack = self.outlook, SLACK if self.outlook.is_drawn else (0.0, 0.0)
         links = np.array([*self._also, *self._lead_in, *(origin.link for origin in self.origins)])
 
-        def consider(speeds: Floats, added_s: Floats | None = None) -> float:
+        def consider(speeds: Speeds, added_s: Floats | None = None) -> float:
             nonlocal links
-            trip_s, between = self.router.links_between(
-                speeds,
-                self.origins,
-                self.destinations,
-                stretch=stretch,
-                margin_s=margin_s,
-                stages=self.stages,
-                added_s=added_s,
-            )
-            if trip_s == np.inf:
-                raise NoRouteError(self.router.no_route)
-            links = np.union1d(links, between)
-            return trip_s
+            found, near = self.router.quickest(speeds, self.query, slack=slack, added_s=added_s)
+            links = np.union1d(links, near)
+            return found.required(self.router.no_route).arrival_s - self.depart_s
 
-        usual_mps = outlook.usual_speed(self.depart_s)
+        usual_mps = outlook.usual_speeds(self.depart_s)
         trip_s = consider(usual_mps)
-        if not limited:
+        if not outlook.is_drawn:
             return trip_s, None
         # What is jammed now may clear, and what is clear now may jam.
         if outlook.state.speed_mps is not None:
-            consider(outlook.present_speed)
+            consider(fixed_speeds(outlook.state.speed_mps))
         added = [outlook.added_s(self.depart_s + share * trip_s) for share in _ON_THE_WAY]
         if added_s := [one for one in added if one is not None]:
             consider(usual_mps, np.mean(added_s, axis=0))
             consider(usual_mps, np.max(added_s, axis=0))
         return trip_s, links
+
+    @property
+    def query(self) -> Query:
+        """The search for this trip."""
+        return Query(self.origins, self.destinations, self.depart_s, self.stages)
 
     @property
     def likely_s(self) -> float:
@@ -141,74 +134,41 @@ class Trip:
         """How many links are considered."""
         return self.router.n_links if self._corridor[1] is None else len(self._corridor[1])
 
-    @cached_property
-    def region(self) -> Region:
-        """The links that are simulated."""
-        return self.outlook.region(self._corridor[1])
-
     @property
-    def potential(self) -> Floats:
-        """A lower bound on the time from each link's start, in any future; infinite if barred."""
+    def potential(self) -> Potential:
+        """The links to consider, with a lower bound on the time from each in any future."""
         if self._known_potential is None:
-            links, barred = self._corridor[1], None
-            if links is not None:
-                barred = np.full(self.router.n_links, np.inf)
-                barred[links] = 0
             self._known_potential = self.router.times_to_go(
                 self.router.streets.top_speed,
                 self.destinations,
                 junctions=self.outlook.junctions._replace(single=True),
-                barred=barred,
+                links=self._corridor[1],
                 stages=self.stages,
             )
         return self._known_potential
 
-    def narrowed_to(self, route: Route) -> "Trip":
-        """The same trip, for timing `route` alone.
-
-        Where drivers add their own spread, what the streets further off would add is too little to
-        be worth simulating.
-        """
-        if self.outlook.shortcuts.per_trip and self.outlook.model.whole_trips and not self._lead_in:
-            leg = Leg(route, self.offsets(route), self.depart_s)
-            return Trip.along(self.outlook, leg, self.router)
-        self.include(route)
-        return self
-
-    def include(self, route: Route) -> None:
-        """Simulate the links of `route` too, in futures sampled from now on."""
-        trip_s, links = self._corridor
-        if links is not None and (self.region.local[list(route)] < 0).any():
-            self._known_corridor = trip_s, np.union1d(links, route)
-            self._futures.clear()
-            del self.region
-
     def sample(self, samples: int, purpose: str = "choose", *, keep: bool = True) -> list[Future]:
-        """Futures for this trip; the same ones when asked again, unless they are not kept."""
-        futures = self._futures.get((purpose, samples))
-        if futures is None:
-            source = self.outlook.shared if keep else self.outlook.sample
-            futures = source(self.region, purpose, samples)
-            futures.extend_to(self.depart_s + LOOK_AHEAD * self.likely_s)
-        if keep:
-            self._futures[purpose, samples] = futures
+        """Futures for this trip; the same ones when asked again."""
+        futures = self.outlook.sample(purpose, samples, keep=keep)
+        if not self.outlook.is_drawn:
+            futures.extend_to(self.depart_s + _LOOK_AHEAD * self.likely_s)
         return each_sample(futures)
 
     def fastest_in(self, futures: Sequence[Future]) -> list[Found]:
         """The fastest route in each future."""
         potential = self.potential
 
-        def search(future: Future, trajectory: Trajectory) -> tuple[Found, float]:
+        def search(future: Future, trajectory: AnyTrajectory) -> tuple[Found, float]:
             junctions = junctions_in(future, self.outlook.junctions, Scatter.NONE)
             found = self._search(trajectory, junctions, potential)
             return found, found.arrival_s
 
-        large = self.n_links > SMALL_NETWORK_LINKS
+        large = self.n_links > _THREADED_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
-    def fastest_at(self, speeds: Floats, potential: Floats | None = None) -> Found:
+    def fastest_at(self, speeds: Floats) -> Found:
         """The fastest route at fixed speeds, anywhere on the network."""
-        return self._search(frozen(speeds), MEAN_DELAYS, potential)
+        return self._search(frozen(speeds), MEAN_DELAYS, None)
 
     def fastest_on_empty_roads(self) -> Found:
         """The fastest route by the map alone: speed limits, and no fitted turn delay."""
@@ -217,18 +177,17 @@ class Trip:
         streets = router.streets._replace(
             delay_s=np.where(np.isinf(delay_s), delay_s, network.turn_delay_s)
         )
-        query = Query(self.origins, self.destinations, self.depart_s, self.stages)
-        found = router.fastest(frozen(network.free_speed_mps), query, streets=streets)
+        found = router.fastest(frozen(network.free_speed_mps), self.query, streets=streets)
         return found.required(router.no_route)
 
     def _search(
-        self, trajectory: Trajectory, junctions: Junctions, potential: Floats | None
+        self, trajectory: AnyTrajectory, junctions: Junctions, potential: Potential | None
     ) -> Found:
         start_s = self.depart_s
         if self._lead_in:
             leg = Leg((*self._lead_in, self.origins[0].link), (self._lead_in_offset_m, 0), start_s)
             start_s = self.router.follow(trajectory, leg, junctions._replace(cost_s=NO_TABLE))[-1]
-        query = Query(self.origins, self.destinations, start_s, self.stages)
+        query = self.query._replace(depart_s=start_s)
         return self.router.fastest(trajectory, query, junctions, potential).required(
             self.router.no_route
         )
@@ -252,7 +211,7 @@ class Trip:
         end_m = dict(self.destinations)[route[-1]] if end_offset_m is None else end_offset_m
         leg = Leg(np.array((*self._lead_in, *route), np.int32), (start_m, end_m), self.depart_s)
 
-        def follow(future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
+        def follow(future: Future, trajectory: AnyTrajectory) -> tuple[Floats, float]:
             junctions = junctions_in(future, turns, scatter)
             arrivals_s = self.router.arrivals(trajectory, leg, junctions, apart=future._apart)
             return arrivals_s - self.depart_s, arrivals_s.max()
@@ -299,13 +258,14 @@ class Trip:
         )
         if route[-1] not in dict(self.destinations) or backwards:
             return "it does not end at the destination"
-        for link, following in pairwise(route):
-            if following not in network.successors(link).tolist():
-                ids = network.link_ids
-                return f"cars may not turn from {ids[link]} to {ids[following]}"
+        place, turns = turns_along(network, np.array(route))
+        if len(place) < len(route) - 1:
+            step = int(np.setdiff1d(np.arange(len(route)), place)[0])
+            link, following = (network.link_ids[own] for own in route[step : step + 2])
+            return f"cars may not turn from {link} to {following}"
         if self.router.closed is not None and self.router.closed[list(route)].any():
             return f"it must do without {self.router.closed_as}"
-        if np.isinf(self.router.streets.delay_s[turns_along(network, np.array(route))[1]]).any():
+        if np.isinf(self.router.streets.delay_s[turns]).any():
             return "it takes a road or a turn that the map closes at this time"
         # The route being driven was judged from where the car set out.
         if route != self._also[-len(route) :] and not self.stages.allow(route):

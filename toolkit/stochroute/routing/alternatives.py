@@ -1,28 +1,31 @@
 """Routes that differ enough from the chosen one to be worth showing."""
 
+from collections import Counter
+
 import numpy as np
 
-from stochroute.planning.search.router import Route
+from stochroute.planning.search.router import Route, fixed_speeds
 from stochroute.planning.trip import Trip
 
 _MOST_SHARED = 0.7  # of an alternative's length, with any route before it
 _PENALTY = 1.3
+_HASTE = 1.08  # weighted A*: an alternative need not be the very quickest one
 _SEARCHES_EACH = 3
 
 
 def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
     """Up to `count` others, by the link-penalty method: each route found is slowed for the next."""
     length_m = trip.router.streets.length_m
-    speeds = trip.outlook.speed_with_events(trip.depart_s).copy()
-    # Penalties only slow links, so the times without them bound every later search.
-    to_go_s = trip.router.times_to_go(speeds, trip.destinations, stages=trip.stages)
-    routes, latest = [chosen], chosen
+    outlook, routes, latest, used = trip.outlook, [chosen], chosen, Counter[int]()
+    speeds = outlook.usual_speeds(trip.depart_s)
+    if not outlook.is_usual:
+        speeds = fixed_speeds(outlook.speed_with_events(trip.depart_s))
     for _ in range(count * _SEARCHES_EACH):
-        speeds[list(latest)] /= _PENALTY
-        latest = trip.fastest_at(speeds, to_go_s).route
-        links = np.array(latest)
-        shared_m = max(length_m[links[np.isin(links, route)]].sum() for route in routes)
-        if shared_m <= _MOST_SHARED * length_m[links].sum():
+        used.update(latest)
+        slowed = np.array(list(used)), _PENALTY ** np.array(list(used.values()))
+        latest = trip.router.quickest(speeds, trip.query, slowed=slowed, haste=_HASTE)[0].route
+        shared_m = max(length_m[sorted({*latest} & {*route})].sum() for route in routes)
+        if shared_m <= _MOST_SHARED * length_m[list(latest)].sum():
             routes.append(latest)
         if len(routes) > count:
             break

@@ -200,10 +200,10 @@ def describe(
     due_s: float | None = None,
 ) -> Plan:
     """Time a chosen route, and its alternatives, in futures that had no part in the choice."""
+    futures = trip.sample(samples, "report")
 
     def timed(links: Route) -> Plan:
-        own = trip.narrowed_to(links)
-        durations = own.whole_times(links, own.durations(links, own.sample(samples, "report")))
+        durations = trip.whole_times(links, trip.durations(links, futures))
         on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
         result = Plan(
             planner=planner,
@@ -218,10 +218,8 @@ def describe(
         )
         return replace(result, snapped_m=snapping_of(result, *asked)) if asked else result
 
-    chosen = timed(route)  # first, so that asking for alternatives does not change it
+    chosen = timed(route)
     others = distinct_routes(trip, route, alternatives) if alternatives else []
-    for other in others:
-        trip.include(other)
     ranked = sorted(map(timed, others), key=lambda other: other.travel_time.mean())
     longest_s = _LONGEST_ALTERNATIVE * chosen.travel_time.mean()
     return replace(

@@ -77,12 +77,12 @@ def _quickest_way(trip: Trip, via: Stops) -> tuple[float, list[Position]]:
     The direction in which a car is soonest at a point may be the wrong one to go on in, so the
     directions are chosen together, by dynamic programming.
     """
-    router, speeds = trip.router, trip.outlook.usual_speed(trip.depart_s)
+    router, speeds = trip.router, trip.outlook.usual_speeds(trip.depart_s)
     stops = [*(router.open_ends(one, "via point") for one in via), trip.destinations]
     ways = [(0.0, [origin]) for origin in trip.origins]
     for number, stop in enumerate(stops, 1):
         queries = (Query(way[-1:], [end], time_s) for end, (time_s, way) in product(stop, ways))
-        arrivals_s = [found.arrival_s for found in router.fastest_each(speeds, queries)]
+        arrivals_s = [router.quickest(speeds, query)[0].arrival_s for query in queries]
         ways = [
             (float(times_s.min()), [*ways[times_s.argmin()][1], end])
             for end, times_s in zip(stop, np.reshape(arrivals_s, (len(stop), -1)), strict=True)

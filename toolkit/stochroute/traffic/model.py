@@ -180,11 +180,26 @@ class Model(Plottable):
         slowed_mps = length_m / np.maximum(length_m / speed_mps + added_s, self.least_s)
         return np.where(added_s == 0, speed_mps, slowed_mps).astype(np.float32)
 
-    def present_speed(self, state: TrafficState) -> Floats:
+    def present_speed(self, state: TrafficState, links: Ints | EllipsisType = ...) -> Floats:
         """Each link's speed in `state`."""
         if state.speed_mps is not None:
-            return state.speed_mps
-        return self.usual.at(self.usual.speed_mps, state.time_s, state.weekday)
+            return state.speed_mps[links]
+        return self.usual.at(self.usual.speed_mps, state.time_s, state.weekday, links)
+
+    def deviated_speed(self, time_s: float, weekday: int, deviation: Floats) -> Floats:
+        """Each link's speed at its usual volume, with this sum of deviations."""
+        usual, top = self.usual, self.flow.top_speed_mps
+        speed, spread = (usual.at(own, time_s, weekday) for own in (usual.speed_mps, usual.spread))
+        shift = np.clip(spread * deviation - spread**2 / 2, -12, 12)
+        return top / (1 + np.maximum(top / speed - 1, 0) * np.exp(shift))
+
+    def volume_factor(self, time_s: float, weekday: int, volume: Floats) -> Floats:
+        """The factor on each link's speed, by its diagram, for holding `volume`."""
+        volumes = np.stack([volume, self.usual.at(self.usual.volume, time_s, weekday)])
+        now, usually = self.diagrams.mean_speed(
+            volumes / (self.effective_length_m * self.network.lanes)
+        )
+        return np.clip(1 + self.flow.diagram_weight * (now / np.maximum(usually, 0.1) - 1), 0.05, 3)
 
 
 def effective_length(network: Network, top_speed_mps: Floats, step_s: float) -> Floats:

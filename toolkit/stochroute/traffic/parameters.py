@@ -1,6 +1,7 @@
 """The parts of the traffic model. docs/model.md maps them to the paper's symbols."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -71,7 +72,8 @@ class Deviations:
     prior_sd: FloatsOrNumber = 0.0  # of z, when nothing has been observed
     zone: FloatsOrNumber = 0  # (links,); the links of one zone share part of their noise
     zone_share: FloatsOrNumber = 0.0  # (components,); of the noise's variance
-    network_share: FloatsOrNumber = 0.0  # (components,); shared by all links
+    network_share: FloatsOrNumber = 0.0  # (components,); shared by all links of a district
+    district: FloatsOrNumber = 0  # (links,); a city is one, and a region has one for each town
     # Factors on those two shares: in the shocks, and in the uncertainty that is left once every
     # link has been read.
     shock_sharing: float = 1.0
@@ -81,13 +83,31 @@ class Deviations:
         components, links = shape = np.shape(self.keep)
         for name in ("keep", "downstream", "upstream"):
             check_array(self, name, shape, -1, 1)
+        require(components <= 16, "deviations have at most 16 components")
         check_array(self, "shock", shape, 0)
         check_array(self, "prior_sd", shape, 0)
         check_array(self, "zone", (links,), 0, dtype=np.int32)
+        check_array(self, "district", (links,), 0, links, np.int32)
         check_array(self, "zone_share", (components,), 0, 1)
         check_array(self, "network_share", (components,), 0, 1)
         factors = self.shock_sharing, self.observed_sharing
         require(all(0 <= factor <= 1 for factor in factors), "sharing must be from 0 to 1")
+
+    @cached_property
+    def mean_kept(self) -> tuple[Floats, Floats]:
+        """What a frame leaves of each component: with what passes to neighbours, and without."""
+        shares = self.keep + self.downstream + self.upstream, self.keep
+        kept, own = (np.clip(own.mean(axis=1, dtype=float), 1e-6, 1 - 1e-6) for own in shares)
+        return kept, own
+
+    def noise_mix(self, sharing: float) -> Floats:
+        """The weights of a link's own, its zone's and its district's noise, as (components, 3).
+
+        `sharing` is a factor on the variance that links share.
+        """
+        zone, district = sharing * self.zone_share, sharing * self.network_share
+        shares = np.column_stack([np.maximum(1 - zone - district, 0), zone, district])
+        return np.sqrt(shares, dtype=np.float32)
 
     @classmethod
     def none(cls, n_links: int) -> "Deviations":

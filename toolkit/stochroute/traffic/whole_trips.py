@@ -75,8 +75,8 @@ class Drivers:
         keeps the two independent, and adds far less sampling error than random drivers would.
         """
         by_rank = self.factors(trip, spaced_normals(driving_s.shape[-1]))
-        factors = np.empty(driving_s.shape)
-        np.put_along_axis(factors, np.argsort(driving_s, kind="stable"), by_rank, -1)
+        factors = np.empty_like(driving_s)
+        np.put_along_axis(factors, np.argsort(driving_s), by_rank, -1)
         return trip.least_s + self.slack_s(trip, driving_s) * factors
 
 

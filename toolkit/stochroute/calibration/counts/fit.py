@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.ndimage import uniform_filter1d
 
-from stochroute.arrays import Floats, Ints
+from stochroute.arrays import Bools, Floats, Ints
 from stochroute.calibration.counts.read import mean_days
 from stochroute.clock import DAY_S
 from stochroute.demand.counts import GOOD_GEH, Timetable, geh, guessed_vph, mean_flows_vph
@@ -38,8 +38,8 @@ def with_counts(model: Model, rows: pd.DataFrame, table: TripTable | None = None
     pool = draw_pool(network, link_s, counts.place, table, known)
     level, mean_vph = _separated(counts.flow_vph)
     blend, held_out = _cross_validated(pool, counts.place, mean_vph)
-    pool = replace(pool, prior=mean_flows_vph(pool, counts.place, mean_vph))
-    thinned = _thinned(pool, counts.place, _MOST_FLOWS // int(np.count_nonzero(level)))
+    fitted = replace(pool, prior=mean_flows_vph(pool, counts.place, mean_vph))
+    thinned = _thinned(fitted, counts.place, _MOST_FLOWS // int(np.count_nonzero(level)))
     timetable, supply = Timetable(thinned, link_s, counts.slot_s), supply_of(model)
     flows_vph = np.array(
         [
@@ -66,7 +66,9 @@ def with_counts(model: Model, rows: pd.DataFrame, table: TripTable | None = None
     }
     # With its speeds, a link's own counts gave the volumes that its diagram rests on.
     measured = rows.place[rows.speed_kph.notna() & rows.flow_vph.notna()].unique()
-    links_vph = _link_flows_vph(timetable, flows_vph, counts, level, blend)
+    routed_vph = np.array([timetable.passing_vph(own, slice(network.n_links)) for own in flows_vph])
+    believed = ~np.isin(counts.names, list(contradicted))
+    links_vph = _link_flows_vph(pool, routed_vph, counts, believed, blend)
     return replace(
         _with_usual_flows(model, counts, links_vph, measured),
         calibrated=True,
@@ -142,24 +144,21 @@ def _contradicted(counts: Counts, fitted_vph: Floats) -> dict[str, str]:
 
 
 def _link_flows_vph(
-    timetable: Timetable, flows_vph: Floats, counts: Counts, level: Floats, blend: float
+    pool: Pool, routed_vph: Floats, counts: Counts, believed: Bools, blend: float
 ) -> Floats:
-    """As (types, slots, links): the counts where there are any; NaN in a slot with none."""
-    pool, size = timetable.pool, timetable.pool.network.n_links
-    links_vph = np.array([timetable.passing_vph(own, slice(size)) for own in flows_vph], np.float32)
-    links_vph[level == 0] = np.nan
-    for kind, slot in zip(*np.nonzero(level), strict=True):
-        seen = np.isfinite(counts.flow_vph[kind, slot]) & (counts.place < size)
-        links, count_vph, own = (
-            counts.place[seen],
-            counts.flow_vph[kind, slot, seen],
-            links_vph[kind, slot],
-        )
-        if blend and len(links) >= _LEAST_SITES:
-            own += blend * (guessed_vph(pool, links, count_vph) - own)
-        own[links] = (
-            np.bincount(links, count_vph, size) / np.bincount(links, minlength=size).clip(1)
-        )[links]
+    """As (types, slots, links): the `believed` counts where there are any; NaN in a slot with none.
+
+    `pool` must not have seen the counts, or the regression would only repeat the routes.
+    """
+    size, counted = pool.network.n_links, np.isfinite(counts.flow_vph)
+    links_vph = np.where(counted.any(axis=2)[..., None], routed_vph, np.nan).astype(np.float32)
+    for kind, slot in zip(*np.nonzero(counted.any(axis=2)), strict=True):
+        seen, own = counted[kind, slot] & (counts.place < size), links_vph[kind, slot]
+        count_vph = counts.flow_vph[kind, slot]
+        if blend and seen.sum() >= _LEAST_SITES:
+            own += blend * (guessed_vph(pool, counts.place[seen], count_vph[seen]) - own)
+        links, count_vph = counts.place[seen & believed], count_vph[seen & believed]
+        own[links] = np.bincount(links, count_vph)[links] / np.bincount(links)[links]
     return links_vph
 
 

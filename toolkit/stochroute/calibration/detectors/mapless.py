@@ -9,7 +9,8 @@ from stochroute.arrays import Floats, Ints
 from stochroute.networks.network import Network
 from stochroute.networks.turns import with_turns
 from stochroute.observations.history import History
-from stochroute.traffic.assumed.defaults import assume_traffic, zones
+from stochroute.traffic.assumed.defaults import assume_traffic
+from stochroute.traffic.assumed.places import zones
 from stochroute.traffic.model import Model, effective_length
 
 _STEP_S = 15.0

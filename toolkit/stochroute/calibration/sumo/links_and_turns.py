@@ -25,7 +25,8 @@ from stochroute.networks.network import Network
 from stochroute.observations.history import History
 from stochroute.observations.vehicles.passes import collect_passes
 from stochroute.observations.vehicles.recording import Recording
-from stochroute.traffic.assumed.defaults import INCIDENTS_PER_VEHICLE_M, assume_traffic, zones
+from stochroute.traffic.assumed.defaults import INCIDENTS_PER_VEHICLE_M, assume_traffic
+from stochroute.traffic.assumed.places import zones
 from stochroute.traffic.fitted import with_evidence
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents, Turns

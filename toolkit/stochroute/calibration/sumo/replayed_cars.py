@@ -19,10 +19,11 @@ from stochroute.planning.future import (
 )
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.route_set import RouteSet
-from stochroute.planning.search.travel_kernels import Scatter
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.futures import Futures, Trajectory
+from stochroute.traffic.sampling.drawn import AnyFutures
+from stochroute.traffic.sampling.futures import Trajectory
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
 
@@ -90,16 +91,17 @@ def sampled_times(
     region = Region(model)
     times: list[Floats] = [np.zeros((0, samples))]
     for number, (cohort, state) in enumerate(zip(cohorts, states, strict=True)):
-        outlook = Outlook(model, state, derive_seed(seed, number))
-        times.append(_durations(cohort.routes, outlook, outlook.sample(region, "score", samples)))
+        outlook = Outlook(model, state, derive_seed(seed, number), drawn=False, whole=region)
+        times.append(_durations(cohort.routes, outlook, outlook.sample("score", samples)))
     return np.vstack(times)
 
 
-def _durations(routes: RouteSet, outlook: Outlook, futures: Futures) -> Floats:
+def _durations(routes: RouteSet, outlook: Outlook, futures: AnyFutures) -> Floats:
     (together,) = in_runs(each_sample(futures))
     junctions = junctions_in(together, outlook.junctions, Scatter.INDEPENDENT)
 
-    def follow(_future: Future, trajectory: Trajectory) -> tuple[Floats, float]:
+    def follow(_future: Future, trajectory: AnyTrajectory) -> tuple[Floats, float]:
+        assert isinstance(trajectory, Trajectory)
         arrivals_s = routes.arrivals(outlook.router.streets, junctions, trajectory)
         return arrivals_s - routes.depart_s[:, None], arrivals_s.max()
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from stochroute.arrays import Floats, Ints, row_entries
 from stochroute.networks.network import Network, RoadClass
 from stochroute.networks.turns import STRAIGHT_DEG, U_TURN_DEG
-from stochroute.traffic.assumed.defaults import zones
+from stochroute.traffic.assumed.places import zones
 
 Target = Literal["link", "turn", "start", "end"]
 

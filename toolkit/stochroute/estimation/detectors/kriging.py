@@ -39,8 +39,7 @@ class Kriging:
     def __init__(self, model: Model) -> None:
         self.model = model
         parts = model.deviations
-        kept = np.clip((parts.keep + parts.downstream + parts.upstream).mean(axis=1), 1e-6, 1)
-        self._rate = -np.log(kept.astype(float)) / model.flow.frame_s
+        self._rate = -np.log(parts.mean_kept[0]) / model.flow.frame_s
         self._own_share = np.maximum(1 - parts.zone_share - parts.network_share, 0)
         self._overlap: tuple[bytes, list[tuple[Matrix, Matrix]]] = (b"?", [])
 
@@ -168,18 +167,13 @@ class Kriging:
         assert state.deviation is not None
         assert state.volume is not None
         model, usual, top = self.model, self.model.usual, self.model.flow.top_speed_mps
-        speed, spread, volume = (
-            usual.at(table, state.time_s, state.weekday)
-            for table in (usual.speed_mps, usual.spread, usual.volume)
+        when, deviation = (state.time_s, state.weekday), state.deviation.astype(np.float32)
+        present, spread = (
+            model.deviated_speed(*when, deviation.sum(axis=0)),
+            usual.at(usual.spread, *when),
         )
-        deviation = state.deviation.astype(np.float32)
-        shift = np.clip(spread * deviation.sum(axis=0) - spread**2 / 2, -12, 12)
-        present = top / (1 + np.maximum(top / speed - 1, 0) * np.exp(shift))
         if model.flow.diagram_weight.any():
-            lane_m = model.effective_length_m * model.network.lanes
-            now, usually = model.diagrams.mean_speed(np.stack([state.volume, volume]) / lane_m)
-            factor = 1 + model.flow.diagram_weight * (now / np.maximum(usually, 0.1) - 1)
-            factor = np.clip(factor, 0.05, 3)
+            factor = model.volume_factor(*when, state.volume)
             if len(deviation):
                 explained = log_delay(present, top) - log_delay(present / factor, top)
                 deviation[self._rate.argmax(), timed] -= explained[timed] / spread[timed]
@@ -213,26 +207,29 @@ class Kriging:
 
     def _mean(self, z: Floats, weight: Floats, age_s: Floats, links: Ints) -> Floats:
         parts = self.model.deviations
-        zone, zones = parts.zone[links], parts.zone.max() + 1
-        in_zone = sparse.csr_array(
-            (np.ones(len(links)), (zone, np.arange(len(links)))), shape=(zones, len(links))
+        in_zone, in_district = (
+            sparse.csr_array(
+                (np.ones(len(links)), (own[links], np.arange(len(links)))),
+                shape=(own.max() + 1, len(links)),
+            )
+            for own in (parts.zone, parts.district)
         )
         own, sd = self._own_correlation(links), parts.prior_sd[:, links, None]
         lasting = np.exp(-self._rate[:, None, None] * np.abs(age_s[:, None] - age_s))
         root = np.sqrt(weight.T)
 
-        def correlated(k: int, values: Floats, matrix: Matrix, to_zone: Ints) -> Floats:
+        def correlated(k: int, values: Floats, matrix: Matrix, to: Ints | slice) -> Floats:
             return (
                 self._own_share[k] * (matrix @ values)
-                + parts.zone_share[k] * (in_zone @ values)[to_zone]
-                + parts.network_share[k] * values.sum(axis=0)
+                + parts.zone_share[k] * (in_zone @ values)[parts.zone[to]]
+                + parts.network_share[k] * (in_district @ values)[parts.district[to]]
             )
 
         def covariance(flat: Floats) -> Floats:
             values = flat.reshape(root.shape)
             total = READING_NOISE * values
             for k, (_, among) in enumerate(own):
-                spread = correlated(k, (sd[k] * root * values) @ lasting[k], among, zone)
+                spread = correlated(k, (sd[k] * root * values) @ lasting[k], among, links)
                 total += root * sd[k] * spread
             return total.ravel()
 
@@ -254,7 +251,7 @@ class Kriging:
         mean = np.zeros(parts.keep.shape)
         for k, (with_all, _) in enumerate(own):
             now = (sd[k] * dual) @ np.exp(-self._rate[k] * age_s)
-            mean[k] = parts.prior_sd[k] * correlated(k, now, with_all, parts.zone)
+            mean[k] = parts.prior_sd[k] * correlated(k, now, with_all, slice(None))
         return mean
 
     def _uncertainty(self, z: Floats, weight: Floats, interval_s: float, links: Ints) -> Floats:
@@ -271,8 +268,11 @@ class Kriging:
         covariance = stationary + lasting * (covariance - stationary)
         # Other links' readings reduce the variance of the parts that links share.
         for k, learnt in enumerate(1 - np.einsum("kkl->kl", covariance) / (prior + 1e-12)):
-            in_zone = np.bincount(parts.zone[links], learnt, parts.zone.max() + 1)[parts.zone]
-            shared = ((parts.zone_share[k], in_zone), (parts.network_share[k], learnt.sum()))
+            in_zone, in_district = (
+                np.bincount(own[links], learnt, own.max() + 1)[own]
+                for own in (parts.zone, parts.district)
+            )
+            shared = ((parts.zone_share[k], in_zone), (parts.network_share[k], in_district))
             variance[k] *= 1 - sum(s * s * n / (s * n + 1) for s, n in shared)
         # Samples draw components independently, though a reading pins their sum. So each gets
         # only what it adds to the variance of the sum of those that outlast it.

@@ -1,6 +1,6 @@
 """Simple kriging of the present deviations, from vehicles' times over spans of several links.
 
-Each component of a link's deviation is the sum of its own term, its zone's and the network's. A
+Each component of a link's deviation is the sum of its own term, its zone's and its district's. A
 span's delay is exponential in those, so their posterior mode is found by Gauss-Newton steps, each
 of which is a sparse ridge regression. A span says less about the present the older it is.
 """
@@ -93,8 +93,9 @@ def krige_spans(
 def _mixing(model: Model, prior_sd: Floats, sharing: float) -> list[sparse.csr_array]:
     """For each component, the (links, terms) matrix from unit terms to its deviations."""
     parts, size = model.deviations, model.network.n_links
-    per_component = size + parts.zone.max() + 2
-    own = np.column_stack([np.arange(size), size + parts.zone, np.full(size, per_component - 1)])
+    first_district = size + parts.zone.max() + 1
+    per_component = first_district + parts.district.max() + 1
+    own = np.column_stack([np.arange(size), size + parts.zone, first_district + parts.district])
     matrices = []
     for component, sd in enumerate(prior_sd):
         shared = sharing * parts.zone_share[component], sharing * parts.network_share[component]

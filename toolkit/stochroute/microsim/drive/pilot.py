@@ -8,7 +8,6 @@ from stochroute.microsim.observe.lanes import read_lanes
 from stochroute.microsim.observe.probes import check_probes
 from stochroute.microsim.process.session import Sumo
 from stochroute.planning.driving import Driver
-from stochroute.planning.outlook import SHARED
 from stochroute.planning.planner import Planner
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner, seeks_least_mean
 from stochroute.planning.search.router import Route
@@ -112,8 +111,6 @@ class Pilot:
         running = [name for name in everyone if name in self._attached]
         if self._fleet is None and len(running) >= _FEWEST_IN_A_FLEET:
             self._fleet = Fleet(sumo, self._model, self._lanes)
-            for driver in self._drivers:
-                driver.shortcuts = SHARED
         world = _UserWorld(self._traffic, self._steering, self._fleet)
         if self._fleet is None:
             for name in running:
@@ -140,7 +137,6 @@ class Pilot:
         driver = next((d for d in self._drivers if d.planner is planner), None)
         if driver is None:
             driver = Driver(self._model, planner, seed=self._seed)
-            driver.shortcuts = SHARED if self._fleet else None
             self._drivers.append(driver)
         return driver
 

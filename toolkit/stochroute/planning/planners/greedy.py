@@ -11,11 +11,11 @@ from stochroute.planning.future import Future, blended, until_within_horizon
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Found, Query, Route
-from stochroute.planning.search.travel_kernels import Scatter
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.seeds import derive_seed
-from stochroute.traffic.sampling.futures import Blend, Replay, Trajectory
+from stochroute.traffic.sampling.futures import Blend
 
 Heuristic = Literal["snapshot", "mean-speed"]
 
@@ -86,7 +86,7 @@ class _Estimate:
         key = (start.link, slot) if self._mean else (start.link, slot, sample)
         if key not in self._cache:
 
-            def search(_future: object, trajectory: Trajectory) -> tuple[Found, float]:
+            def search(_future: object, trajectory: AnyTrajectory) -> tuple[Found, float]:
                 trip = self._trip
                 query = Query((start,), trip.destinations, time_s, trip.stages)
                 junctions = trip.outlook.junctions
@@ -110,16 +110,15 @@ def _steps(trip: Trip) -> list[Route]:
         (link, following)
         for link, _ in trip.origins
         for following in network.successors(link).tolist()
-        if potential[following] < np.inf and trip.stages.allow((link, following))
+        if potential.allows(following) and trip.stages.allow((link, following))
     ]
 
 
 def _trip_from(trip: Trip, future: Future, sample: int, start: Position, time_s: float) -> Trip:
     """The rest of the trip, as it would look on reaching `start` in that future."""
     outlook = trip.outlook
-    state = Replay(future._futures, sample).state_at(time_s)
+    state = future._futures.state_at(sample, time_s)
     state = replace(state, disruption=outlook.state.disruption)
     seed = derive_seed(outlook.seed, "look ahead", sample)
-    whole = None if outlook.shortcuts.per_trip else trip.region
-    later = Outlook(outlook.model, state, seed, shortcuts=outlook.shortcuts, whole=whole)
+    later = Outlook(outlook.model, state, seed, drawn=outlook.is_drawn, whole=outlook.whole)
     return Trip(later, (start,), trip.destinations, time_s, stages=trip.stages, router=trip.router)

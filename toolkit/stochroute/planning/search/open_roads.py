@@ -81,11 +81,13 @@ class OpenRoads:
         model, network = self._model, self._model.network
         ends, slowest = [Position(link, 0.0) for link in links], model.usual.speed_mps.min(axis=0)
         quickest = MEAN_DELAYS._replace(single=True)
-        soonest_s = self._open.times_to_go(model.flow.top_speed_mps, ends, junctions=quickest)
+        soonest_s = self._open.times_to_go(
+            model.flow.top_speed_mps, ends, junctions=quickest
+        ).to_go_s
         bounds = network.link_bounds[:, links]
         corners = bounds[:2].min(axis=1), bounds[2:].max(axis=1)
         across_m = np.abs(displacement_m(*corners, geographic=network.geographic)).sum()
-        latest_s = self._open.times_to_go(slowest, ends) + across_m / slowest[links].mean()
+        latest_s = self._open.times_to_go(slowest, ends).to_go_s + across_m / slowest[links].mean()
         return np.array([soonest_s, _SLOW_DAY * latest_s], np.float32)
 
 

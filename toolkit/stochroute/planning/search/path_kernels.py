@@ -10,8 +10,18 @@ import numpy as np
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
 from stochroute.networks.heap_kernels import Workspace, pop, push, reset
+from stochroute.planning.search.hierarchy_kernels import (
+    NEVER,
+    PER_S,
+    Distances,
+    Metric,
+    climb,
+    distance_of,
+    forget,
+)
 from stochroute.planning.search.travel_kernels import (
     LEAST_SCATTER,
+    AnyTrajectory,
     Junctions,
     Streets,
     arrive,
@@ -20,9 +30,9 @@ from stochroute.planning.search.travel_kernels import (
     take_turn,
     turn_cost,
 )
-from stochroute.traffic.sampling.futures import Trajectory
 
 _NEVER_S = 1e30
+_MOST_STRETCH_S = 300.0
 
 
 class Ends(NamedTuple):
@@ -32,11 +42,29 @@ class Ends(NamedTuple):
     offset_m: Floats
 
 
+class Speeds(NamedTuple):
+    """Fixed speeds that lie between two arrays, so that no third need be made."""
+
+    earlier: Floats
+    later: Floats
+    weight: float  # of the later
+    level: int = 0  # of congestion: they are no quicker than the usual day is at this level
+
+
+class Guide(NamedTuple):
+    """The potential of a search at fixed speeds."""
+
+    bound: Metric
+    to_go: Distances  # they are kept, since the next search often has the same destination
+    is_stale: bool
+    haste: float  # a factor on it; the route is then at most this many times the quickest
+
+
 @inline
 def _expand(
     streets: Streets,
     junctions: Junctions,
-    trajectory: Trajectory,
+    trajectory: AnyTrajectory,
     potential: Floats,
     space: Workspace,
     link: int,
@@ -64,7 +92,7 @@ def _expand(
 def fastest_route(
     streets: Streets,
     junctions: Junctions,
-    trajectory: Trajectory,
+    trajectory: AnyTrajectory,
     potential: Floats,
     origins: Ends,
     destinations: Ends,
@@ -134,9 +162,9 @@ def _may_precede(streets: Streets, before: int, link: int) -> bool:
 
 
 @inline
-def _static_time(streets: Streets, speeds: Floats, link: int, delay_s: float) -> float:
+def _static_time(streets: Streets, speed: float, link: int, delay_s: float) -> float:
     length = streets.length_m[link]
-    return max(length / speeds[link] + delay_s, length / streets.top_speed[link])
+    return max(length / speed + delay_s, length / streets.top_speed[link])
 
 
 @kernel
@@ -167,7 +195,7 @@ def times_to_go(
             turn = streets.incoming_turn[entry]
             before = streets.turn_from[turn]
             delay_s = _least_delay(streets, junctions, turn)
-            longer_s = time_s + _static_time(streets, speeds, before, delay_s)
+            longer_s = time_s + _static_time(streets, speeds[before], before, delay_s)
             if (
                 longer_s < space.label[before]
                 and barred[before] < np.inf
@@ -177,86 +205,129 @@ def times_to_go(
     reset(space)
 
 
-@kernel
-def links_between(
-    streets: Streets,
-    speeds: Floats,
-    origins: Ends,
-    destinations: Ends,
-    stretch: float,
-    margin_s: float,
-    forward: Workspace,
-    backward: Workspace,
-) -> tuple[float, int]:
-    """The links on any route within `stretch` × the quickest + `margin_s`, at fixed `speeds`.
-
-    Dijkstra from both ends, each side going on only where the other leaves it a chance. Returns
-    the quickest time, infinite if there is no route, and the number of links, which are left in
-    `forward.parent`.
-    """
-    trip_s = np.inf
-    for end in range(len(destinations.link)):
-        link, end_m = destinations.link[end], destinations.offset_m[end]
-        _offer(backward, link, end_m / speeds[link])
-        for origin in range(len(origins.link)):
-            if origins.link[origin] == link and origins.offset_m[origin] <= end_m:
-                trip_s = min(trip_s, (end_m - origins.offset_m[origin]) / speeds[link])
-    for origin in range(len(origins.link)):
-        link = origins.link[origin]
-        _step_forward(streets, speeds, forward, link, -origins.offset_m[origin] / speeds[link])
-    while forward.sizes[0] or backward.sizes[0]:
-        limit_s = min(trip_s * stretch + margin_s, _NEVER_S)
-        if not backward.sizes[0] or 0 < forward.sizes[0] <= backward.sizes[0]:
-            time_s, link = pop(forward)
-            trip_s = min(trip_s, time_s + backward.label[link])
-            if time_s == forward.label[link] and time_s + _least(backward, link) <= limit_s:
-                _step_forward(streets, speeds, forward, link, time_s)
-        else:
-            time_s, link = pop(backward)
-            trip_s = min(trip_s, time_s + forward.label[link])
-            if time_s == backward.label[link] and time_s + _least(forward, link) <= limit_s:
-                _step_backward(streets, speeds, backward, link, time_s)
-    count, limit_s = 0, min(trip_s * stretch + margin_s, _NEVER_S)
-    for link in forward.touched[: forward.sizes[1]]:
-        if forward.label[link] + backward.label[link] <= limit_s:
-            forward.parent[count] = link
-            count += 1
-    reset(forward)
-    reset(backward)
-    return trip_s, count
+@inline
+def _speed(streets: Streets, speeds: Speeds, slowing: Floats, link: int) -> float:
+    speed = speeds.earlier[link] + speeds.weight * (speeds.later[link] - speeds.earlier[link])
+    return min(speed, streets.top_speed[link]) / slowing[link]
 
 
 @inline
-def _least(space: Workspace, link: int) -> float:
-    """A lower bound on the label that `link` will end with."""
-    return min(space.label[link], space.heap_key[0] if space.sizes[0] else np.inf)
-
-
-@inline
-def _offer(space: Workspace, link: int, time_s: float) -> None:
-    if time_s < space.label[np.uint32(link)]:
-        push(space, link, time_s, time_s, -1)
+def _least_to_go(guide: Guide, link: int) -> float:
+    bound, to_go, _, haste = guide
+    if not len(bound.up):
+        return 0.0
+    distance = distance_of(bound.arcs, bound.up, to_go, link)
+    return haste * distance / PER_S if distance < NEVER else np.inf
 
 
 @inline
 def _step_forward(
-    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
+    streets: Streets,
+    speed: float,
+    guide: Guide,
+    space: Workspace,
+    link: int,
+    time_s: float,
+    name: int,
 ) -> None:
     for turn in range(np.uint32(streets.turn_start[link]), np.uint32(streets.turn_start[link + 1])):
-        following = np.uint32(streets.turn_to[turn])
-        if streets.stage[following] <= streets.stage[link]:
-            entry_s = time_s + _static_time(streets, speeds, link, streets.delay_s[turn])
-            _offer(space, streets.turn_to[turn], max(entry_s, 0))
+        following = streets.turn_to[turn]
+        entry_s = max(time_s + _static_time(streets, speed, link, streets.delay_s[turn]), 0)
+        if entry_s < space.label[following] and streets.stage[following] <= streets.stage[link]:
+            space.paid[following] = key = entry_s + _least_to_go(guide, following)
+            if key < np.inf:
+                push(space, following, entry_s, key, name)
+
+
+@kernel
+def quickest_way(
+    streets: Streets,
+    speeds: Speeds,
+    slowing: Floats,
+    guide: Guide,
+    origins: Ends,
+    destinations: Ends,
+    slack: tuple[float, float],
+    spaces: tuple[Workspace, Workspace],
+) -> tuple[float, int, int]:
+    """A* at fixed speeds over `slowing`, guided by a hierarchy whose times are no longer.
+
+    Returns the time, infinite if there is no route, and the number of the route's links, which are
+    left in the forward `touched` in reverse. `slack` is a share of that time and some seconds. If
+    there is any, the links entered on routes that are at most so much longer are left in the
+    backward `parent`, and their number is returned too.
+    """
+    (forward, backward), trip_s, last = spaces, np.inf, 0
+    if len(guide.bound.up) and guide.is_stale:
+        forget(guide.to_go)
+        for link in destinations.link:
+            climb(guide.bound.arcs, guide.bound.down, guide.to_go, link, 0)
+        for link in destinations.link:
+            _least_to_go(guide, link)
+    for origin in range(len(origins.link)):
+        link, offset_m = origins.link[origin], origins.offset_m[origin]
+        speed = _speed(streets, speeds, slowing, link)
+        for end in range(len(destinations.link)):
+            direct_s = (destinations.offset_m[end] - offset_m) / speed
+            if destinations.link[end] == link and 0 <= direct_s < trip_s:
+                trip_s, last = direct_s, -1 - origin
+        _step_forward(streets, speed, guide, forward, link, -offset_m / speed, -1 - origin)
+    while forward.sizes[0] and forward.heap_key[0] <= _limit_s(trip_s, slack):
+        key, link = pop(forward)
+        if key == forward.paid[link]:
+            time_s, speed = forward.label[link], _speed(streets, speeds, slowing, link)
+            for end in range(len(destinations.link)):
+                reached_s = time_s + destinations.offset_m[end] / speed
+                if destinations.link[end] == link and reached_s < trip_s:
+                    trip_s, last = reached_s, link
+            _step_forward(streets, speed, guide, forward, link, time_s, link)
+    near = 0
+    if trip_s < np.inf and slack[0] + slack[1] > 0:
+        limit_s = _limit_s(trip_s, slack)
+        near = _links_in_time(streets, speeds, slowing, destinations, limit_s, forward, backward)
+    reset(forward)
+    return trip_s, _trace(forward, origins, last) if trip_s < np.inf else 0, near
 
 
 @inline
-def _step_backward(
-    streets: Streets, speeds: Floats, space: Workspace, link: int, time_s: float
-) -> None:
-    for turn in streets.incoming_turn[
-        streets.incoming_start[link] : streets.incoming_start[link + 1]
-    ]:
-        before = streets.turn_from[turn]
-        if _may_precede(streets, before, link):
-            taken_s = _static_time(streets, speeds, before, streets.delay_s[turn])
-            _offer(space, before, time_s + taken_s)
+def _limit_s(trip_s: float, slack: tuple[float, float]) -> float:
+    return trip_s + min(min(trip_s, _NEVER_S) * slack[0], _MOST_STRETCH_S) + slack[1]
+
+
+@inline
+def _links_in_time(
+    streets: Streets,
+    speeds: Speeds,
+    slowing: Floats,
+    destinations: Ends,
+    limit_s: float,
+    forward: Workspace,
+    backward: Workspace,
+) -> int:
+    """Backward Dijkstra, over the links whose two labels add up to no more than the limit."""
+    for end in range(len(destinations.link)):
+        link = destinations.link[end]
+        time_s = destinations.offset_m[end] / _speed(streets, speeds, slowing, link)
+        if time_s < backward.label[link] and forward.label[link] + time_s <= limit_s:
+            push(backward, link, time_s, time_s, -1)
+    while backward.sizes[0]:
+        time_s, link = pop(backward)
+        if time_s > backward.label[link]:
+            continue
+        for entry in range(streets.incoming_start[link], streets.incoming_start[link + 1]):
+            turn = streets.incoming_turn[entry]
+            before = streets.turn_from[turn]
+            speed = _speed(streets, speeds, slowing, before)
+            longer_s = time_s + _static_time(streets, speed, before, streets.delay_s[turn])
+            in_time = forward.label[before] + longer_s <= limit_s
+            if (
+                in_time
+                and longer_s < backward.label[before]
+                and _may_precede(streets, before, link)
+            ):
+                push(backward, before, longer_s, longer_s, -1)
+    count = backward.sizes[1]
+    for index in range(count):
+        backward.parent[index] = backward.touched[index]
+    reset(backward)
+    return count

@@ -1,9 +1,10 @@
 """Searching and timing routes on one trajectory: the Python side of the compiled kernels."""
 
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,15 +15,25 @@ from stochroute.loading.events import Event
 from stochroute.networks.heap_kernels import Workspace, workspace
 from stochroute.networks.network import Network, Position
 from stochroute.networks.timed_rules import BANNED, RuleKind, TimedRules
-from stochroute.planning.search import path_kernels
-from stochroute.planning.search.path_kernels import Ends
+from stochroute.planning.search import hierarchy, path_kernels
+from stochroute.planning.search.block_kernels import follow_in_blocks
+from stochroute.planning.search.hierarchy_kernels import Distances, Metric
+from stochroute.planning.search.path_kernels import Ends, Guide, Speeds
 from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.stages import StageFinder, Stages
-from stochroute.planning.search.travel_kernels import Junctions, Scatter, Streets, follow_route
+from stochroute.planning.search.travel_kernels import (
+    AnyTrajectory,
+    Junctions,
+    Scatter,
+    Streets,
+    follow_route,
+)
+from stochroute.recent import Recent
 from stochroute.traffic.model import Model
-from stochroute.traffic.sampling.futures import Trajectory, frozen
+from stochroute.traffic.sampling.drawn_kernels import Drawn
 
 Route: TypeAlias = tuple[int, ...]  # link indices, in driving order
+Room = TypeVar("Room")
 
 NO_ROUTE = (
     "No legal route leads from the origin to the destination: one of them is on an island or a "
@@ -30,7 +41,9 @@ NO_ROUTE = (
     "larger map."
 )
 
-_LARGE_LINKS = 2000
+# From the usual day's quickest hour at 0 to its slowest at 1. Each level has its own lower bounds.
+_LEVELS = (0.0, 0.3, 0.6, 0.9)
+_WORTH_A_METRIC = 32  # searches
 NO_TABLE = np.zeros((0, 0), np.float32)
 MEAN_DELAYS = Junctions(
     extra_s=NO_TABLE,
@@ -77,6 +90,24 @@ class Leg(NamedTuple):
     depart_s: float
 
 
+class Potential(NamedTuple):
+    """The links that a search may enter, in order, with a lower bound on the time from each."""
+
+    links: Ints
+    to_go_s: Floats
+
+    def allows(self, link: int) -> bool:
+        """Whether the destination can be reached from a link."""
+        place = min(int(np.searchsorted(self.links, link)), len(self.links) - 1)
+        return bool(self.links[place] == link and self.to_go_s[place] < np.inf)
+
+
+def fixed_speeds(speeds_mps: Floats) -> Speeds:
+    """From a speed for each link."""
+    speeds_mps = np.require(speeds_mps, np.float32, ["C", "W"])
+    return Speeds(speeds_mps, speeds_mps, 0.0)
+
+
 class Router:
     """A model's streets, ready to search from any thread. Get one from `router_for`."""
 
@@ -97,34 +128,83 @@ class Router:
         self.closed: Bools | None = None
         self.closed_as = ""  # the closures, as a message names them
         self.has_timed_bans = False
-        self._per_thread = threading.local()
+        self.metrics = Recent(6)  # of the hierarchy, for tables
+        self._network, self._usual = network, model.usual
+        total_s = np.array([(network.length_m / row).sum() for row in model.usual.speed_mps])
+        congestion = (total_s - total_s.min()) / (np.ptp(total_s) + 1e-9)
+        self._levels: list[int] = (np.searchsorted(_LEVELS, congestion, "right") - 1).tolist()
+        self._bounds, self._open_streets, self._per_thread = (
+            Recent(len(_LEVELS)),
+            self.streets,
+            threading.local(),
+        )
 
-    def _workspace(self, name: str = "forward") -> Workspace:
+    def scratch(self, name: str, make: Callable[[], Room]) -> Room:
+        """An array as long as the network, which this thread keeps and leaves as it found it."""
         if not hasattr(self._per_thread, name):
-            setattr(self._per_thread, name, workspace(self.n_links, self._n_turns))
+            setattr(self._per_thread, name, make())
         return getattr(self._per_thread, name)
+
+    def workspace(self, name: str = "forward") -> Workspace:
+        """The calling thread's room for a search."""
+        return self.scratch(name, lambda: workspace(self.n_links, self._n_turns))
+
+    def distances(self, name: str = "distances") -> Distances:
+        """The calling thread's room for a search in the hierarchy."""
+        return self.scratch(name, lambda: hierarchy.distances(self.n_links))
+
+    def _barred(self, name: str = "barred") -> Floats:
+        return self.scratch(name, lambda: np.full(self.n_links, np.inf))
+
+    def turn_times_s(self, speeds_mps: Floats, streets: Streets | None = None) -> Floats:
+        """For each turn, the time from entering its link to entering the next."""
+        own = streets or self.streets
+        link_s, least_s = (own.length_m / speed for speed in (speeds_mps, own.top_speed))
+        return np.maximum(link_s[own.turn_from] + own.delay_s, least_s[own.turn_from])
+
+    def usual_speeds(self, time_s: float, weekday: int) -> Speeds:
+        """All links' usual speeds at one time."""
+        (before,), (after,), (weight,) = self._usual.rows_at(np.array([time_s], float), weekday)
+        level = min(self._levels[before], self._levels[after if weight else before])
+        return Speeds(
+            *map(self._usual.speed_mps.__getitem__, (before, after)), float(weight), level
+        )
+
+    def _usual_bound(self, level: int) -> Metric:
+        """The open roads at their quickest in any hour that is this congested, or more."""
+        if not hierarchy.has_hierarchy(self._network):
+            return hierarchy.NO_METRIC
+
+        def make() -> Metric:
+            rows = np.array(self._levels)[:, None] >= level
+            speeds_mps = self._usual.speed_mps.max(axis=0, where=rows, initial=0)
+            turn_s = self.turn_times_s(speeds_mps, self._open_streets)
+            return hierarchy.metric_for(self._network, turn_s)
+
+        return self._bounds.get(level, make)
+
+    def outward_from(self, origins: Sequence[Position]) -> Streets:
+        """The streets with their stages counted from `origins`, for a search to many places."""
+        stage = self.stages.outward.around(self.open_ends(origins, "origin"))
+        return self.streets._replace(stage=stage)
 
     def fastest(
         self,
-        trajectory: Trajectory,
+        trajectory: AnyTrajectory,
         query: Query,
         junctions: Junctions = MEAN_DELAYS,
-        potential: Floats | None = None,
+        potential: Potential | None = None,
         streets: Streets | None = None,
     ) -> Found:
         """The route that arrives first."""
         stages = query.stages or self.stages.between(query.origins, query.destinations)
-        space, ends = self._workspace(), (_starts(query.origins, stages), _ends(query.destinations))
-        bound = self.anywhere if potential is None else potential
-        arrival_s, count = path_kernels.fastest_route(
-            _staged(streets or self.streets, stages),
-            junctions,
-            trajectory,
-            bound,
-            *ends,
-            float(query.depart_s),
-            space,
-        )
+        space, ends = self.workspace(), (_starts(query.origins, stages), _ends(query.destinations))
+        streets = _staged(streets or self.streets, stages)
+        bound = self.anywhere if potential is None else self._barred()
+        with _holding(bound, np.inf, *potential or _NOWHERE):
+            arrival_s, count = path_kernels.fastest_route(
+                streets, junctions, trajectory, bound, *ends, float(query.depart_s), space
+            )
         return Found(tuple(space.touched[:count][::-1].tolist()), arrival_s)
 
     def with_delays(self, delay_s: Floats) -> "Router":
@@ -190,25 +270,51 @@ class Router:
         )
 
     def fastest_each(self, speeds: Floats, queries: Iterable[Query]) -> list[Found]:
-        """The fastest routes at fixed speeds.
+        """The fastest routes at any fixed speeds."""
+        queries, bound = list(queries), hierarchy.NO_METRIC
+        if len(queries) >= _WORTH_A_METRIC and hierarchy.has_hierarchy(self._network):
+            bound = hierarchy.metric_for(self._network, self.turn_times_s(speeds))
+        fixed = fixed_speeds(speeds)
+        return [self.quickest(fixed, query, bound=bound)[0] for query in queries]
 
-        On a large network a search from both ends, which is much quicker, finds the links first.
+    def quickest(
+        self,
+        speeds: Speeds,
+        query: Query,
+        *,
+        slack: tuple[float, float] = (0.0, 0.0),
+        added_s: Floats | None = None,
+        slowed: tuple[Ints, Floats] | None = None,
+        bound: Metric | None = None,
+        haste: float = 1.0,
+    ) -> tuple[Found, Ints]:
+        """The fastest route at fixed speeds, and the links entered on any route within `slack`.
+
+        That is a share of its time, and some seconds more. Each turn takes `added_s` more than
+        usual, and the `slowed` links take so many times as long. Without its own `bound`, the
+        search is exact unless some links are quicker than on any usual day, or there is `haste`.
         """
-        trajectory, found = frozen(speeds), []
-        if self.n_links < _LARGE_LINKS:
-            return [self.fastest(trajectory, query) for query in queries]
-        barred = np.full(self.n_links, np.inf)
-        for query in queries:
-            stages = self.stages.between(query.origins, query.destinations)
-            ends = query.origins, query.destinations
-            links = self.links_between(trajectory.elsewhere, *ends, margin_s=0.01, stages=stages)[1]
-            barred[links] = 0
-            found.append(self.fastest(trajectory, query._replace(stages=stages), potential=barred))
-            barred[links] = np.inf
-        return found
+        stages = query.stages or self.stages.between(query.origins, query.destinations)
+        streets, ends = _staged(self.streets, stages), _ends(query.destinations)
+        if added_s is not None:
+            streets = streets._replace(delay_s=streets.delay_s + added_s.astype(np.float32))
+        spaces = self.workspace(), self.workspace("backward")
+        slowing = self.scratch("slowing", lambda: np.ones(self.n_links, np.float32))
+        bound, starts = bound or self._usual_bound(speeds.level), _starts(query.origins, stages)
+        last_bound, last_ends = getattr(self._per_thread, "guided", (None, None))
+        is_stale = bound is not last_bound or ends.link.tobytes() != last_ends
+        guide = Guide(bound, self.distances("to go by hierarchy"), is_stale, haste)
+        self._per_thread.guided = None, None  # in case the search is interrupted
+        with _holding(slowing, 1, *slowed or _NOWHERE):
+            trip_s, count, near = path_kernels.quickest_way(
+                streets, speeds, slowing, guide, starts, ends, slack, spaces
+            )
+        self._per_thread.guided = bound, ends.link.tobytes()
+        route = tuple(spaces[0].touched[:count][::-1].tolist())
+        return Found(route, query.depart_s + trip_s), spaces[1].parent[:near].copy()
 
     def follow(
-        self, trajectory: Trajectory, leg: Leg, junctions: Junctions = MEAN_DELAYS
+        self, trajectory: AnyTrajectory, leg: Leg, junctions: Junctions = MEAN_DELAYS
     ) -> Floats:
         """The times of entering each link after the first, and of arriving."""
         links, times_s = np.asarray(leg.route, np.int32), np.empty(len(leg.route))
@@ -217,41 +323,31 @@ class Router:
         return times_s
 
     def arrivals(
-        self, trajectory: Trajectory, leg: Leg, junctions: Junctions, *, apart: bool
+        self, trajectory: AnyTrajectory, leg: Leg, junctions: Junctions, *, apart: bool
     ) -> Floats:
         """The arrival time in each of the trajectory's samples if `apart`, or in their blend."""
         if not apart:
             return self.follow(trajectory, leg, junctions)[-1:]
+        if isinstance(trajectory, Drawn):
+            return self.follow_each(trajectory, leg, junctions, every_link=False)[0]
         alone = RouteSet.of([leg.route], *leg.offsets_m, leg.depart_s)
         return alone.arrivals(self.streets, junctions, trajectory)[0]
 
-    def links_between(
+    def follow_each(
         self,
-        speeds: Floats,
-        origins: Sequence[Position],
-        destinations: Sequence[Position],
+        futures: AnyTrajectory,
+        leg: Leg,
+        junctions: Junctions,
         *,
-        stretch: float = 1.0,
-        margin_s: float = 0.0,
-        stages: Stages | None = None,
-        added_s: Floats | None = None,
-    ) -> tuple[float, Ints]:
-        """The trip's time at fixed speeds, and the links entered on any route not much longer.
-
-        Each turn takes `added_s` more than usual.
-        """
-        forward, backward = self._workspace(), self._workspace("backward")
-        stages = stages or self.stages.between(origins, destinations)
-        streets, ends = (
-            _staged(self.streets, stages),
-            (_starts(origins, stages), _ends(destinations)),
-        )
-        if added_s is not None:
-            streets = streets._replace(delay_s=streets.delay_s + added_s.astype(np.float32))
-        trip_s, count = path_kernels.links_between(
-            streets, speeds, *ends, float(stretch), float(margin_s), forward, backward
-        )
-        return trip_s, forward.parent[:count].copy()
+        every_link: bool = True,
+        later_s: Floats | float = 0.0,
+    ) -> Floats:
+        """As `follow`, with a column for each sample, whose car may set out some time later."""
+        links, offsets_m = np.asarray(leg.route, np.int32), tuple(map(float, leg.offsets_m))
+        times_s = np.empty((len(links) if every_link else 1, futures.samples))
+        departs_s = np.full(futures.samples, float(leg.depart_s)) + later_s
+        follow_in_blocks(self.streets, junctions, futures, links, offsets_m, departs_s, times_s)  # type: ignore[arg-type]
+        return times_s
 
     def times_to_go(
         self,
@@ -259,22 +355,39 @@ class Router:
         destinations: Sequence[Position],
         *,
         junctions: Junctions = MEAN_DELAYS,
-        barred: Floats | None = None,
+        links: Ints | None = None,
         stages: Stages | None = None,
-    ) -> Floats:
-        """The least time from each link's start, avoiding those whose `barred` is infinite.
+    ) -> Potential:
+        """The least time from the start of some `links`, on those alone; by default of all.
 
         Without `stages`, routes may cut through roads that are for access only.
         """
-        streets = _staged(self.streets, stages or self.stages.unrestricted)
-        to_go_s, ends = np.full(self.n_links, np.inf), _ends(destinations)
-        barred = self.anywhere if barred is None else barred
-        path_kernels.times_to_go(
-            streets, junctions, speeds, ends, barred, self._workspace(), to_go_s
+        streets, ends = (
+            _staged(self.streets, stages or self.stages.unrestricted),
+            _ends(destinations),
         )
-        return to_go_s
+        links = np.arange(self.n_links) if links is None else links
+        barred, to_go_s = self._barred(), self._barred("to go")
+        with (
+            _holding(barred, np.inf, links, 0),
+            _holding(to_go_s, np.inf, np.r_[links, ends.link], np.inf),
+        ):
+            path_kernels.times_to_go(
+                streets, junctions, speeds, ends, barred, self.workspace(), to_go_s
+            )
+            return Potential(links, to_go_s[links])
 
 
+@contextmanager
+def _holding(scratch: Floats, blank: float, links: Ints, values: Floats | float) -> Iterator[None]:
+    scratch[links] = values
+    try:
+        yield
+    finally:
+        scratch[links] = blank
+
+
+_NOWHERE = np.zeros(0, int), np.zeros(0)
 _ROUTERS: WeakKeyDictionary[Model, Router] = WeakKeyDictionary()
 
 

@@ -70,14 +70,14 @@ class RulesInForce:
     def _times_to(self, origins: Sequence[Position], which: np.ndarray, depart_s: float) -> Floats:
         """How soon a car can be at some rules, and how late it can be past them; (2, rules)."""
         model, rules, length_m = self._model, self._rules, self._model.network.length_m
-        speeds = model.usual.at(model.usual.speed_mps, depart_s, self._weekday)
+        speeds = router_for(model).usual_speeds(depart_s, self._weekday)
         owns = [rules.link[slice(*rules.link_start[rule : rule + 2])] for rule in which]
         queries = (
             Query(origins, [Position(n, float(length_m[n] * past)) for n in own.tolist()], 0)
             for past in (False, True)
             for own in owns
         )
-        found = router_for(model).fastest_each(speeds, queries)
+        found = [router_for(model).quickest(speeds, query)[0] for query in queries]
         at_s, past_s = np.reshape([one.arrival_s for one in found], (2, -1))
         at_s = np.where(rules.kind[which] == RuleKind.TURN, past_s, at_s)
         # A car that starts on a rule's link never comes to that link's start.

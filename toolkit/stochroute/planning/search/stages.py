@@ -8,14 +8,14 @@ public street cannot be reached in any other way. The search needs no memory for
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from stochroute.arrays import Bools, Ints, row_entries, row_starts
+from stochroute.networks.component_kernels import strong_components
 from stochroute.networks.network import Network, Position
-from stochroute.planning.search.component_kernels import strong_components
 
 _UNREACHABLE = 100
 _REMEMBERED = 32  # destinations; nearly all lie on the one large part of the public roads
@@ -39,6 +39,7 @@ class StageFinder:
         self, network: Network, *, outward: bool = False, closed: Bools | None = None
     ) -> None:
         """`outward` counts the changes from the origin instead, for a search to many places."""
+        self._network, self._closed = network, closed
         self.unrestricted = Stages(np.zeros(network.n_links, np.int8), 0)
         self._any = bool(network.access_only.any())
         self._to_parts = lru_cache(_REMEMBERED)(self._breadth_first)
@@ -61,6 +62,11 @@ class StageFinder:
             before, after = after, before
         self._before_start = row_starts(np.bincount(after, minlength=count))
         self._before = before[np.argsort(after, kind="stable")]
+
+    @cached_property
+    def outward(self) -> "StageFinder":
+        """The same, counting from the origin."""
+        return StageFinder(self._network, outward=True, closed=self._closed)
 
     def between(self, origins: Sequence[Position], destinations: Sequence[Position]) -> Stages:
         """The stages for a trip."""

@@ -1,12 +1,20 @@
 """How long links and turns take. Every step is first in, first out: later never arrives earlier."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.compiled import inline, kernel
+from stochroute.compiled import by_type, inline, kernel
+from stochroute.traffic.sampling.drawn_kernels import Drawn, link_seconds
 from stochroute.traffic.sampling.futures import Blend, Trajectory
-from stochroute.traffic.sampling.noise_kernels import Stream, subkey, uniform
+from stochroute.traffic.sampling.noise_kernels import TABLE_SIZE, Stream, subkey
+from stochroute.traffic.sampling.simd_kernels import (
+    WIDE,
+    lane,
+    repeat_wide,
+)
 from stochroute.traffic.state import EXTRA_KNOTS_S
 
 # A turn's scatter is a squared uniform number, standardised: most cars wait little, a few long.
@@ -15,6 +23,19 @@ LEAST_SCATTER = -1 / 3 / _SCATTER_SD
 _MOST_SCATTER = 2 / 3 / _SCATTER_SD
 _LONG_DELAY_S = 5.0
 _STRETCH_SD = 0.5
+
+AnyTrajectory: TypeAlias = Trajectory | Drawn
+
+
+def _scatter_tables() -> Floats:
+    """One of independent values and one of antithetic pairs. A hash picks 64 neighbours."""
+    order = np.argsort(np.random.PCG64(61144).random_raw(TABLE_SIZE))
+    numbers = np.resize((order + 0.5) / TABLE_SIZE, TABLE_SIZE + WIDE)
+    numbers = np.r_[numbers, np.column_stack([numbers[::2], 1 - numbers[::2]]).ravel()]
+    return (numbers**2 / _SCATTER_SD + LEAST_SCATTER).astype(np.float32)
+
+
+SCATTER = _scatter_tables()
 
 
 class Scatter(IntEnum):
@@ -83,8 +104,8 @@ def _speed(trajectory: Trajectory, slot: int, link: int) -> float:
 
 
 @inline
-def cover(trajectory: Trajectory, link: int, time_s: float, metres: float) -> float:
-    """When a car that starts at `time_s` has covered `metres` of a link, integrated exactly."""
+def _cover_stored(trajectory: Trajectory, link: int, time_s: float, metres: float) -> float:
+    """Integrated exactly through the slots."""
     last = trajectory.slots - 1
     slot = int(min(max((time_s - trajectory.start_s) / trajectory.slot_s, 0), last))
     while True:
@@ -97,6 +118,29 @@ def cover(trajectory: Trajectory, link: int, time_s: float, metres: float) -> fl
 
 
 @inline
+def _cover_drawn(futures: Drawn, link: int, time_s: float, metres: float) -> float:
+    """At the speed that the link has when the car starts."""
+    at_s, first = time_s if np.isnan(futures.frozen_s) else futures.frozen_s, futures.first_sample
+    seconds = link_seconds(futures, link, first // WIDE, at_s, repeat_wide(0))
+    total = slowest = lane(seconds, first % WIDE) + 0.0
+    rate = 1 / total
+    for sample in range(first + 1, first + futures.samples):
+        if sample % WIDE == 0:
+            seconds = link_seconds(futures, link, sample // WIDE, at_s, repeat_wide(0))
+        own = lane(seconds, sample % WIDE)
+        total, slowest, rate = total + own, max(slowest, own), rate + 1 / own
+    if futures.samples > 1:
+        mean_s = (total - slowest) / (futures.samples - 1)  # as in `_speed`
+        total = mean_s if futures.blend == Blend.MEAN_TIME else futures.samples / rate
+    link_s = slowest if futures.blend == Blend.SLOWEST else total
+    return time_s + link_s * metres / futures.length_m[link]
+
+
+# When a car that starts at `time_s` has covered `metres` of a link.
+cover = by_type({Trajectory: _cover_stored, Drawn: _cover_drawn})
+
+
+@inline
 def _next_green(streets: Streets, turn: int, time_s: float) -> float:
     phase = time_s % streets.cycle_s[turn]
     for window in range(streets.green_start[turn], streets.green_start[turn + 1]):
@@ -106,13 +150,16 @@ def _next_green(streets: Streets, turn: int, time_s: float) -> float:
 
 
 @inline
+def scatter_place(junctions: Junctions, block: int, turn: int) -> int:
+    """Where in `SCATTER` the 64 values of a block start."""
+    key = subkey(subkey(subkey(junctions.seed, Stream.TURN), block), turn)
+    place = np.int64(key & np.uint64(TABLE_SIZE - 1))
+    return TABLE_SIZE + WIDE + (place & -2) if junctions.scatter == Scatter.PAIRED else place
+
+
+@inline
 def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
-    paired = junctions.scatter == Scatter.PAIRED
-    key = subkey(subkey(junctions.seed, Stream.TURN), sample // 2 if paired else sample)
-    number = uniform(subkey(key, turn))
-    if paired and sample % 2:
-        number = 1 - number
-    return number * number / _SCATTER_SD + LEAST_SCATTER
+    return SCATTER[scatter_place(junctions, sample // WIDE, turn) + sample % WIDE]
 
 
 @inline
@@ -138,7 +185,7 @@ def _at_knots(table: Floats, turn: int, ahead_s: float) -> float:
 
 
 @inline
-def _event_delay(junctions: Junctions, sample: int, entry: int, time_s: float) -> float:
+def event_delay(junctions: Junctions, sample: int, entry: int, time_s: float) -> float:
     """For an entry of `event_row`, and a car that came onto the link at `time_s`."""
     row, table = junctions.event_row[entry], junctions.event_s
     if row < 0:
@@ -191,7 +238,7 @@ def take_turn(
     if len(junctions.extra_s):
         end_s += _live_delay(junctions, sample, turn, end_s)
     if len(junctions.event_row):
-        end_s += share * _event_delay(junctions, sample, turn, time_s)
+        end_s += share * event_delay(junctions, sample, turn, time_s)
     if junctions.single and streets.cycle_s[turn] > 0:
         lead = streets.signal_lead_s[turn]
         green_s = _next_green(streets, turn, max(end_s - lead, soonest_s))
@@ -206,7 +253,7 @@ def take_turn(
 def arrive(
     streets: Streets,
     junctions: Junctions,
-    trajectory: Trajectory,
+    trajectory: AnyTrajectory,
     link: int,
     time_s: float,
     metres: float,
@@ -215,24 +262,31 @@ def arrive(
     end_s = cover(trajectory, link, time_s, metres)
     if len(junctions.event_row):
         entry, share = len(streets.turn_to) + link, metres / streets.length_m[link]
-        end_s += share * _event_delay(junctions, trajectory.first_sample, entry, time_s)
+        end_s += share * event_delay(junctions, trajectory.first_sample, entry, time_s)
     return max(end_s, time_s + metres / streets.top_speed[link])
+
+
+@inline
+def turn_between(streets: Streets, link: int, following: int) -> int:
+    """It must exist."""
+    turn = streets.turn_start[link]
+    while streets.turn_to[turn] != following:
+        turn += 1
+    return turn
 
 
 @inline
 def _enter_next(
     streets: Streets,
     junctions: Junctions,
-    trajectory: Trajectory,
+    trajectory: AnyTrajectory,
     link: int,
     following: int,
     time_s: float,
     offset_m: float,
 ) -> tuple[float, float]:
     """The time, and the turn's cost."""
-    turn = streets.turn_start[link]
-    while streets.turn_to[turn] != following:
-        turn += 1
+    turn = turn_between(streets, link, following)
     metres, sample = streets.length_m[link] - offset_m, trajectory.first_sample
     end_s, share = cover(trajectory, link, time_s, metres), metres / streets.length_m[link]
     soonest_s = time_s + metres / streets.top_speed[link]
@@ -244,7 +298,7 @@ def _enter_next(
 def follow_route(
     streets: Streets,
     junctions: Junctions,
-    trajectory: Trajectory,
+    trajectory: AnyTrajectory,
     route: Ints,
     start_offset_m: float,
     end_offset_m: float,

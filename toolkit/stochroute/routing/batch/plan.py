@@ -14,7 +14,7 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike, atomic_path, output_format
 from stochroute.io.tables import TABLE_FORMATS, TableLike, write_table
 from stochroute.io.tables.write import guard_formulas
-from stochroute.limits import MAX_SAMPLES, MAX_WORKERS, check_count
+from stochroute.limits import GIB, MAX_SAMPLES, MAX_WORKERS, check_count
 from stochroute.networks.points import FAR_M
 from stochroute.networks.zones import clock_of
 from stochroute.observations.vehicles.trips import Request, read_requests
@@ -23,7 +23,7 @@ from stochroute.planning.objectives import parse_objective
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.plottable import Displayable
 from stochroute.progress import track
-from stochroute.routing.batch.sharing import SHARED_BYTES, Job, Outcome, Task
+from stochroute.routing.batch.sharing import Job, Outcome, Task
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_of
@@ -37,8 +37,8 @@ if TYPE_CHECKING:
     from stochroute.estimation.now import NowLike
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}  # the formats that can grow row by row
-_FEW_TRIPS = 60  # planned before other processes have started
-_FEW_SHARING = 2000  # planned before each process has sampled the same futures for itself
+_FEW_TRIPS = 400  # planned before other processes have started
+_WORKER_BYTES = GIB
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,7 +114,7 @@ def plan_batch(
 ) -> Batch:
     """Plan many trips. A row that cannot be planned gets an error, and the rest go on.
 
-    Trips that leave at about the same time see the same futures, so their sampling errors do not
+    All trips see the same futures, so their sampling errors do not
     average out over the table. The result does not depend on the workers.
 
     Parameters
@@ -208,15 +208,10 @@ def _after(model: Model, observed: TrafficState, request: Request, date: int | N
 
 
 def _local_workers(tasks: Sequence[Task]) -> int:
-    """One means this process, whose threads still use every core."""
-    windows = {task.window for task in tasks}
-    large = any(0 < window.horizon_s < float("inf") for window in windows)
-    few = _FEW_SHARING if large and len(windows) == 1 else _FEW_TRIPS
-    if sum(len(task.rows) for task in tasks) <= few:
+    """One means this process."""
+    if sum(len(task.rows) for task in tasks) <= _FEW_TRIPS:
         return 1
-    room = psutil.virtual_memory().available // (
-        SHARED_BYTES * 3 // 2 if large else SHARED_BYTES // 4
-    )
+    room = psutil.virtual_memory().available // _WORKER_BYTES
     return max(1, min(count_cores(), len(tasks), room))
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from shapely.affinity import translate
 
 from stochroute import limits
-from stochroute.arrays import Floats, row_starts
+from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
@@ -22,6 +22,7 @@ from stochroute.io.tables import TableLike
 from stochroute.networks.geometry import METRES_PER_DEGREE, point_at, unwrapped
 from stochroute.networks.network import Network, RoadClass, Setting
 from stochroute.networks.points import PointLike, locate
+from stochroute.networks.snapping import links_in_box
 from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.tree_kernels import Targets
@@ -141,8 +142,11 @@ def isochrones(
         point_at(network, *origins[0]),
     )
     spacing_m = float(np.interp(limits_s[-1], _LIMITS_S, _SPACINGS_M))
-    xy, targets = _street_points(network, origin_xy, spacing_m)
-    near = trees.mean_times_s(origins, targets) <= 1.5 * reach_s
+    entered = trees.first_guess(origins, reach_s * (1 if trees.outlook.is_drawn else 1.5))[0]
+    xy, targets = _street_points(
+        network, _links_around(network, entered, origin_xy), origin_xy, spacing_m
+    )
+    near = np.add.reduceat(np.isin(targets.link, entered), targets.start[:-1]) > 0
     counts = np.diff(targets.start)
     own = np.repeat(near, counts)
     targets = Targets(row_starts(counts[near]), targets.link[own], targets.offset_m[own])
@@ -205,17 +209,29 @@ def _on_the_map(network: Network, area: shapely.Geometry, origin_xy: Floats) -> 
     return shapely.MultiPolygon([part for part in parts if part.area])
 
 
-def _street_points(network: Network, origin_xy: Floats, spacing_m: float) -> tuple[Floats, Targets]:
-    """Points, in metres, along the roads on which a trip may end, each in both directions."""
-    through = (network.road_class == RoadClass.MOTORWAY) | network.ferry
-    through |= np.minimum.reduceat(network.shape_setting, network.shape_start[:-1]) > Setting.STREET
-    counts = np.ceil(network.length_m / spacing_m).astype(int) * (~through | through.all())
-    link = np.repeat(np.arange(network.n_links, dtype=np.int32), counts)
-    share = (np.arange(len(link)) - row_starts(counts)[link] + 0.5) / counts[link]
-    shape_xy = unwrapped(network, network.shape_xy, origin_xy) - origin_xy
+def _links_around(network: Network, links: Ints, origin_xy: Floats) -> Ints:
+    """Some links, and all that may be the nearest road to a place beside them."""
+    corners = unwrapped(network, network.link_bounds[:, links].T.reshape(-1, 2), origin_xy)
+    corners = corners.min(axis=0), corners.max(axis=0)
+    half_m = (np.ptp(corners, axis=0) * _metres_per_unit(network, origin_xy)).max() / 2
+    return links_in_box(network, np.mean(corners, axis=0), 1.01 * half_m + 3 * OFF_ROAD_M)
+
+
+def _street_points(
+    network: Network, links: Ints, origin_xy: Floats, spacing_m: float
+) -> tuple[Floats, Targets]:
+    """Points, in metres, along those links on which a trip may end, each in both directions."""
+    points = row_entries(network.shape_start, links)
+    start = row_starts(network.shape_start[links + 1] - network.shape_start[links])
+    through = (network.road_class[links] == RoadClass.MOTORWAY) | network.ferry[links]
+    through |= np.minimum.reduceat(network.shape_setting[points], start[:-1]) > Setting.STREET
+    counts = np.ceil(network.length_m[links] / spacing_m).astype(int) * (~through | through.all())
+    own = np.repeat(np.arange(len(links)), counts)
+    link, share = links[own], (np.arange(len(own)) - row_starts(counts)[own] + 0.5) / counts[own]
+    shape_xy = unwrapped(network, network.shape_xy[points], origin_xy) - origin_xy
     shape_xy *= _metres_per_unit(network, origin_xy)
     along = np.cumsum(np.hypot(*np.diff(shape_xy, axis=0, prepend=0).T))
-    first, last = along[network.shape_start[link]], along[network.shape_start[link + 1] - 1]
+    first, last = along[start[own]], along[start[own + 1] - 1]
     xy = np.column_stack(
         [np.interp(first + share * (last - first), along, axis) for axis in shape_xy.T]
     )

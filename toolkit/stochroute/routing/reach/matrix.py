@@ -21,7 +21,7 @@ from stochroute.networks.network import Position
 from stochroute.networks.points import PointLike
 from stochroute.observations.places import PlacesLike, placed, read_places
 from stochroute.parallel.tasks import run_tasks
-from stochroute.planning.objectives import quantile
+from stochroute.planning.objectives import sorted_quantiles
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.tree_kernels import Targets
@@ -147,11 +147,11 @@ class _Job:
         return origins
 
     def longest_s(self, points: Sequence[PointLike | InputError]) -> float:
-        starts = map(self._origins, points)
-        times_s = (
-            self.trees.mean_times_s(s, self.targets) for s in starts if not isinstance(s, str)
-        )
-        return max((float(np.nan_to_num(own).max()) for own in times_s), default=0.0)
+        """Of the trips from these points. Drawn futures need no horizon."""
+        starts = () if self.trees.outlook.is_drawn else map(self._origins, points)
+        guesses = (self.trees.first_guess(own) for own in starts if not isinstance(own, str))
+        wanted_s = (times_s[np.isin(links, self.targets.link)] for links, times_s in guesses)
+        return max((float(own.max(initial=0)) for own in wanted_s), default=0.0)
 
     def run(self, points: Sequence[PointLike | InputError]) -> tuple[Floats, list[str]]:
         _ = self.trees.traffic
@@ -164,7 +164,7 @@ class _Job:
             shape = 2 + len(self.levels), len(self.targets.start) - 1
             return np.full(shape, np.nan, np.float32), origins
         length_m, times_s = self.trees.reach(origins, self.targets)
-        levels = quantile(np.sort(times_s), self.levels)  # type: ignore[arg-type]
+        levels = sorted_quantiles(np.sort(times_s), self.levels)
         row = np.vstack([length_m, times_s.mean(axis=1), levels])
         row[:, self._columns.get(point, [])] = 0  # a car is at its own place already
         return row.round(1).astype(np.float32), ""
@@ -265,7 +265,7 @@ def matrix(
     cells = Cells(starts.ids, ends.ids, values, from_errors, to_errors, measures=measures)
     roads = open_roads(model, state)
     cells = (
-        cells._replace(no_route=roads.during(depart_s, depart_s + job.ahead_s).no_route)
+        cells._replace(no_route=roads.during(depart_s, depart_s + max(job.ahead_s, 3600)).no_route)
         if roads.closures
         else cells
     )

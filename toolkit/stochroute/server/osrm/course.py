@@ -51,7 +51,7 @@ class Course:
     def timed(self, model: Model, state: TrafficState, duration_s: float) -> "Course":
         """Share `duration_s` among the links, by their times and turn delays in `state`."""
         network, links = self.network, self.links
-        link_s = network.length_m[links] / model.present_speed(state)[links]
+        link_s = network.length_m[links] / model.present_speed(state, links)
         place, turns = turns_along(network, links)
         link_s[place] += model.turns.delay_s[turns]
         self._link_start_s = np.append(0, np.cumsum(link_s))

@@ -8,6 +8,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.demand.gravity import street_length_m, synthetic_flows
 from stochroute.errors import InputError
 from stochroute.networks.network import Network, RoadClass
+from stochroute.traffic.assumed.places import towns, zones
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, effective_length, even_shares
 from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
@@ -19,7 +20,6 @@ Shares: TypeAlias = Literal["demand", "even"]
 STEP_S = 5.0
 STEPS_PER_FRAME = 6
 TOP_SPEED_RATIO = 1.1
-ZONE_M = 1000.0
 
 # The density of the busiest roads at the peak, over the density at capacity.
 _PEAK_LOAD = {"light": 0.6, "typical": 1.0, "heavy": 1.45}
@@ -48,7 +48,10 @@ def assume_traffic(
     diagrams = class_diagrams(network)
     top_speed = TOP_SPEED_RATIO * network.free_speed_mps
     length = effective_length(network, top_speed, STEP_S)
-    load = _PEAK_LOAD[level] * np.outer(np.arange(1, 11) / 10, _busyness(network, link_flow))
+    district, urban = towns(network)
+    # Rounded, so that links have equal days, which take less room in a file.
+    busyness = np.round(urban * _busyness(network, link_flow), 2)
+    load = _PEAK_LOAD[level] * np.outer(np.arange(1, 11) / 10, busyness)
     density = load * _CRITICAL_DENSITY[network.road_class] / 1000
     usual = UsualDay(
         knot_s=np.arange(24) * 3600.0,
@@ -76,7 +79,7 @@ def assume_traffic(
         ),
         diagrams=diagrams,
         usual=usual,
-        deviations=_deviations(network),
+        deviations=_deviations(network, district),
         incidents=Incidents(
             rate_per_s=INCIDENTS_PER_VEHICLE_M * daytime_volume * daytime_speed,
             delay_s=300 / network.lanes,
@@ -100,15 +103,6 @@ def class_diagrams(network: Network) -> Diagrams:
     )
 
 
-def zones(network: Network, size_m: float = ZONE_M) -> Ints:
-    """For each link, the number of the square of the map in which it ends."""
-    xy = network.node_xy[network.link_to]
-    if network.geographic:
-        xy = xy * 111_200 * [np.cos(np.radians(xy[:, 1].mean())), 1]
-    column, row = ((xy - xy.min(axis=0)) // size_m).astype(np.int64).T
-    return np.unique(column * (row.max() + 1) + row, return_inverse=True)[1]
-
-
 def _busyness(network: Network, link_flow: Floats) -> Floats:
     """From near 0 on a quiet street to a little over 1 on the most loaded roads."""
     per_capacity = link_flow / (network.lanes * network.free_speed_mps)
@@ -129,7 +123,7 @@ def _shares(network: Network, turn_flow: Floats) -> Floats:
     return staying * (0.9 * followed + 0.1 * even)
 
 
-def _deviations(network: Network) -> Deviations:
+def _deviations(network: Network, district: Ints) -> Deviations:
     """A quick component that moves upstream, and a slow one that makes a bad day."""
     lifetime_s, variance = np.array([[300.0], [4 * 3600.0]]), np.array([[0.55], [0.45]])
     kept = np.exp(-STEP_S * STEPS_PER_FRAME / lifetime_s) * np.ones(network.n_links)
@@ -140,6 +134,7 @@ def _deviations(network: Network) -> Deviations:
         shock=np.sqrt(variance * (1 - (kept * (1 - passed_on / 2)) ** 2)),
         prior_sd=np.sqrt(variance) * np.ones(network.n_links),
         zone=zones(network),
+        district=district,
         zone_share=np.array([0.4, 0.35]),
         network_share=np.array([0.0, 0.4]),
     )

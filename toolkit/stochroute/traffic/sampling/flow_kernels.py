@@ -16,6 +16,7 @@ from stochroute.traffic.sampling.simd_kernels import (
     Lanes,
     at_least,
     at_most,
+    exponential,
     load,
     prefetch,
     repeat,
@@ -24,7 +25,6 @@ from stochroute.traffic.sampling.simd_kernels import (
 )
 from stochroute.traffic.usual import MIN_SPEED_MPS
 
-MAX_LOG_DELAY = 12.0
 _TURNS_AHEAD = 24
 
 
@@ -74,7 +74,8 @@ class Autoregression(NamedTuple):
     upstream: Floats
     shock: Floats
     zone: Ints
-    mix: Floats  # (components, 3): the weights of a link's own, zone and network noise
+    district: Ints
+    mix: Floats  # (components, 3): the weights of a link's own, zone and district noise
 
 
 class Day(NamedTuple):
@@ -143,24 +144,14 @@ def _weighted_sum(values: Floats, neighbours: Neighbours, weights: Floats, link:
 
 
 @inline
-def _exp(value: Lanes) -> Lanes:
-    """The exponential by scaling and squaring, since the vector type has arithmetic only."""
-    small = at_most(at_least(value, -MAX_LOG_DELAY), MAX_LOG_DELAY) * (1 / 32)
-    power = 1 + small * (1 + small * (1 / 2 + small * (1 / 6 + small * (1 / 24 + small / 120))))
-    for _ in range(5):
-        power = power * power
-    return power
-
-
-@inline
 def _mixed_noise(
     tables: Floats, key: Key, process: Autoregression, component: int, local: int, link: int
 ) -> Lanes:
-    """Unit noise, of which a link shares parts with its zone and with the whole network."""
-    key = subkey(key, component)
+    """Unit noise, of which a link shares parts with its zone and with its district."""
+    key, district = subkey(key, component), process.district[local]
     own = gaussians(tables, subkey(key, link), 0)
     zone = gaussians(tables, subkey(key, process.zone[local]), 1)
-    network = gaussians(tables, key, 0)
+    network = gaussians(tables, subkey(key, -2 - district) if district else key, 0)
     mix = process.mix
     return own * mix[component, 0] + zone * mix[component, 1] + network * mix[component, 2]
 
@@ -224,7 +215,7 @@ def _set_slowdowns(roads: Roads, day: Day, index: int, block: Block, frame: int)
             total = total + load(deviation, component * n_links + i)
         spread = _between(day.spread, day, index, roads.link[i])
         moving = block.usual_speed[i] / roads.top_speed[i]
-        delayed = (1 - moving) * _exp(total * spread - 0.5 * spread * spread)
+        delayed = (1 - moving) * exponential(total * spread - 0.5 * spread * spread)
         obstacle = roads.incident_pace[i] * block.usual_speed[i]
         blocked = where_above(load(block.blocked_until, i), frame, obstacle, 0)
         store(block.slowdown, i, 1 / (moving + delayed + blocked))

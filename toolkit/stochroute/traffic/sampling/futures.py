@@ -13,6 +13,8 @@ from stochroute.traffic.sampling.sampler import Sampler
 from stochroute.traffic.sampling.simd_kernels import WIDTH
 from stochroute.traffic.state import TrafficState
 
+_MEAN_SLOT_S = 300.0
+
 
 class Blend(IntEnum):
     """How several samples make one trajectory."""
@@ -124,9 +126,9 @@ class Futures:
             elsewhere=self._elsewhere,
         )
 
-    def mean(self, slot_s: float) -> Trajectory:
-        """The speeds that give the samples' mean times so far, in slots of about `slot_s`."""
-        step, links = max(1, round(slot_s / self.slot_s)), len(self.region.links)
+    def mean(self) -> Trajectory:
+        """The speeds that give the samples' mean times so far, in slots of about five minutes."""
+        step, links = max(1, round(_MEAN_SLOT_S / self.slot_s)), len(self.region.links)
         speeds = np.empty((math.ceil(self.slots / step), links), np.float32)
         for slot, first in enumerate(range(0, self.slots, step)):
             pace = (1 / self._storage[:, first : min(first + step, self.slots)]).mean(axis=1)
@@ -142,6 +144,10 @@ class Futures:
         self.extend_to(self.state.time_s + (slot + 0.5) * self.slot_s)
         whole = self.trajectory(range(sample, sample + 1))
         return slot, whole._replace(speeds=whole.speeds[slot * whole.slot_stride :], slots=1)
+
+    def state_at(self, sample: int, time_s: float) -> TrafficState:
+        """One sample's state at the start of the frame that holds `time_s`."""
+        return Replay(self, sample).state_at(time_s)
 
 
 class Replay:

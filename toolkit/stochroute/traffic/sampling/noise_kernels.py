@@ -12,13 +12,13 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.compiled import inline
-from stochroute.traffic.sampling.simd_kernels import WIDTH, Lanes, load
+from stochroute.traffic.sampling.simd_kernels import WIDE, Lanes, load, load_wide
 
 Key: TypeAlias = int | np.uint64
 
 TABLE_BITS = 13
 TABLE_SIZE = 1 << TABLE_BITS
-_SECOND_TABLE = TABLE_SIZE + WIDTH
+_SECOND_TABLE = TABLE_SIZE + WIDE
 
 
 class Stream(IntEnum):
@@ -43,7 +43,7 @@ def gaussian_tables() -> Floats:
     spectrum[:, [0, -1]] = 0
     tables = np.fft.irfft(spectrum)
     tables *= np.sqrt(0.5) / tables.std(axis=1, keepdims=True)
-    return np.hstack([tables, tables[:, :WIDTH]]).astype(np.float32).ravel()
+    return np.hstack([tables, tables[:, :WIDE]]).astype(np.float32).ravel()
 
 
 @inline
@@ -62,8 +62,20 @@ def uniform(key: Key) -> float:
 
 
 @inline
+def _places(key: Key, which: int) -> tuple[int, int]:
+    bits = np.int64(key >> np.uint64(32 * which))
+    return bits & (TABLE_SIZE - 1), _SECOND_TABLE + ((bits >> TABLE_BITS) & (TABLE_SIZE - 1))
+
+
+@inline
 def gaussians(tables: Floats, key: Key, which: int) -> Lanes:
     """Standard normal numbers for 16 samples. A key holds two draws: `which` is 0 or 1."""
-    bits = np.int64(key >> np.uint64(32 * which))
-    first, second = bits & (TABLE_SIZE - 1), (bits >> TABLE_BITS) & (TABLE_SIZE - 1)
-    return load(tables, first) + load(tables, _SECOND_TABLE + second)
+    first, second = _places(key, which)
+    return load(tables, first) + load(tables, second)
+
+
+@inline
+def wide_gaussians(tables: Floats, key: Key, which: int) -> Lanes:
+    """Likewise, for 64."""
+    first, second = _places(key, which)
+    return load_wide(tables, first) + load_wide(tables, second)

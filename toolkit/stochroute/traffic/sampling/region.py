@@ -86,14 +86,9 @@ class Region:
             upstream=self.cut(deviations.upstream),
             shock=self.cut(deviations.shock),
             zone=deviations.zone[self.links],
-            mix=self.noise_mix(deviations.shock_sharing),
+            district=deviations.district[self.links],
+            mix=deviations.noise_mix(deviations.shock_sharing),
         )
-
-    def noise_mix(self, sharing: float) -> Floats:
-        """`Autoregression.mix`, with this factor on the variance that links share."""
-        deviations = self.model.deviations
-        zone, network = sharing * deviations.zone_share, sharing * deviations.network_share
-        return _single(np.sqrt(np.column_stack([np.maximum(1 - zone - network, 0), zone, network])))
 
     def cut(self, values: Floats) -> Floats:
         """The region's part of an array whose last axis is the network's links."""

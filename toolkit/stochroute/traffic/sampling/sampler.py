@@ -165,7 +165,7 @@ class Sampler:
             known(state.incident_chance, under_way),
             left_s / np.float32(model.flow.frame_s),
         )
-        process = region.dynamics.process._replace(mix=region.noise_mix(state.sharing))
+        process = region.dynamics.process._replace(mix=model.deviations.noise_mix(state.sharing))
         blocks = []
         for number in self.block_numbers:
             block = Block(  # type: ignore[call-arg]

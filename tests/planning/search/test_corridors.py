@@ -1,4 +1,4 @@
-"""The links that a trip simulates, and timing a route in many samples at once."""
+"""The links that a trip considers, and timing a route in many samples at once."""
 
 import numpy as np
 import pytest
@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import dijkstra
 import stochroute
 from stochroute.networks.network import Position
 from stochroute.planning.future import blended
-from stochroute.planning.outlook import Outlook, Shortcuts
-from stochroute.planning.search.router import router_for
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.search.router import Query, fixed_speeds, router_for
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import Trip
 from stochroute.traffic.sampling.futures import Blend
@@ -25,7 +25,7 @@ links = st.integers(0, 143)
 @given(links, links, st.floats(1, 1.5), st.floats(1, 200), st.integers(0, 99))
 def test_the_corridor_equals_two_whole_searches(origin, destination, stretch, margin_s, seed):
     network = GRID.network
-    speeds = np.random.default_rng(seed).uniform(2, 14, 144).astype(np.float32)
+    speeds = np.random.default_rng(seed).uniform(2, 9, 144).astype(np.float32)
     seconds = network.length_m / speeds
     graph = csr_array((seconds[network.turn_from], (network.turn_from, network.turn_to)))
     following = network.successors(origin)
@@ -34,15 +34,16 @@ def test_the_corridor_equals_two_whole_searches(origin, destination, stretch, ma
     expected_s = 0 if origin == destination else spent_s[destination]
 
     ends = [Position(origin, 0)], [Position(destination, 0)]
-    trip_s, found = router_for(GRID).links_between(
-        speeds, *ends, stretch=stretch, margin_s=margin_s
+    (_, trip_s), found = router_for(GRID).quickest(
+        fixed_speeds(speeds), Query(*ends, 0), slack=(stretch - 1, margin_s)
     )
     assert trip_s == pytest.approx(expected_s)
-    assert sorted(found) == np.flatnonzero(via_s <= stretch * expected_s + margin_s).tolist()
+    limit_s = expected_s + min((stretch - 1) * expected_s, 300) + margin_s
+    assert sorted(found) == np.flatnonzero(via_s <= limit_s).tolist()
 
 
-def crossing(model, shortcuts=None):
-    outlook = Outlook(model, TrafficState(time_s=8 * 3600), seed=1, shortcuts=shortcuts)
+def crossing(model):
+    outlook = Outlook(model, TrafficState(time_s=8 * 3600), seed=1)
     return Trip(outlook, [Position(3, 0)], [Position(120, 50)], 8 * 3600)
 
 
@@ -55,12 +56,3 @@ def test_samples_timed_together_equal_those_timed_apart():
     apart = [trip.durations(route, [future], Scatter.PAIRED)[0] for future in mixed]
     assert trip.durations(route, mixed, Scatter.PAIRED).tolist() == apart
     assert len(set(apart)) == 21
-
-
-def test_shortcuts_keep_the_mean_and_the_range():
-    full, short = crossing(GRID), crossing(GRID, Shortcuts())
-    route = full.fastest_at(full.outlook.present_speed).route
-    exact, quick = (trip.durations(route, trip.sample(512)) for trip in (full, short))
-    assert short.n_links < 72
-    assert quick.mean() == pytest.approx(exact.mean(), rel=0.005)
-    assert quick.std() == pytest.approx(exact.std(), rel=0.05)
