@@ -22,6 +22,7 @@ import routers
 import sampling
 import serving
 import shortcuts
+import tours
 from setting import City, Row, Setting, faster
 
 import loading
@@ -46,6 +47,7 @@ PARTS = {
     "batch": batches.measure,
     "shortcuts": shortcuts.measure,
     "region": regions.measure,
+    "tours": tours.measure,
     "commands": commands.measure,
     "loading": measure_loading,
     "matching": matching.measure,

@@ -30,11 +30,13 @@ if TYPE_CHECKING:
     from stochroute.planning.plan import Plan as Plan
     from stochroute.planning.planner import Planner as Planner
     from stochroute.planning.situation import Situation as Situation
+    from stochroute.routing.along import plan_along as plan_along
     from stochroute.routing.batch.plan import plan_batch as plan_batch
     from stochroute.routing.impact.impact import impact as impact
     from stochroute.routing.plan import plan as plan
     from stochroute.routing.reach.isochrones import isochrones as isochrones
     from stochroute.routing.reach.matrix import matrix as matrix
+    from stochroute.routing.tours.tour import tour as tour
     from stochroute.server.serve import serve as serve
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
@@ -65,6 +67,7 @@ _HOMES = {
     "match": "observations.vehicles.matching.match",
     "matrix": "routing.reach.matrix",
     "plan": "routing.plan",
+    "plan_along": "routing.along",
     "plan_batch": "routing.batch.plan",
     "read_detectors": "observations.detectors.read",
     "reproduce_paper": "experiments.paper.reproduce",
@@ -72,6 +75,7 @@ _HOMES = {
     "score": "forecasting.score",
     "serve": "server.serve",
     "speeds": "forecasting.link_speeds.speeds",
+    "tour": "routing.tours.tour",
     "validate": "experiments.validation.validate",
 }
 __all__ = list(_HOMES)

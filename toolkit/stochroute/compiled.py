@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import TypeVar, cast
+from typing import Any, TypeVar
 
 import numba
 from numba.extending import overload
@@ -87,7 +87,7 @@ def inline(function: Function) -> Function:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def by_type(variants: Mapping[type, Function]) -> Function:
+def by_type(variants: Mapping[type, Any]) -> Callable[..., Any]:
     """For kernels: the inlined function that suits the class of its first argument."""
 
     def chosen(*arguments: object) -> object:
@@ -98,7 +98,7 @@ def by_type(variants: Mapping[type, Function]) -> Function:
         return lambda *arguments: variant(*arguments)
 
     overload(chosen, jit_options={"forceinline": True, **_OPTIONS})(choose)
-    return cast("Function", chosen)
+    return chosen
 
 
 _own = threading.local()

@@ -14,6 +14,7 @@ MAX_HORIZON_S = 48 * 3600
 MAX_RUNS = 10_000
 MAX_TRIPS = 10_000_000
 MAX_PAIRS = 50_000_000  # of a matrix, which holds 20 bytes for each
+MAX_STOPS = 500  # of a tour, which holds 1 kB for each pair
 MAX_WORKERS = 1024
 MAX_SEED = 2**63 - 1
 

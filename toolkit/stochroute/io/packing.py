@@ -1,11 +1,12 @@
 """Lossless filters that let a large array deflate well. docs/formats.md describes them."""
 
 import zlib
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.generic]
+Array = NDArray[Any]  # of any kind of number
 
 _PER_DEGREE = 1e7  # OpenStreetMap's precision
 _LEAST_BYTES, _SAMPLE_BYTES = 1 << 18, 1 << 16
@@ -31,6 +32,8 @@ def packed(array: Array) -> tuple[str | None, Array]:
 
 def unpacked(name: str, array: Array) -> Array:
     """Undo a filter."""
+    if name not in ("plain", "columns", "steps", "degrees"):
+        raise ValueError(f"no filter is called {name!r}")
     if name == "plain":
         return array
     if name == "columns":
@@ -38,7 +41,7 @@ def unpacked(name: str, array: Array) -> Array:
     planes = array.view(np.uint8).reshape(array.itemsize, -1)
     steps = np.column_stack([*planes]).view(f"u{array.itemsize}").reshape(array.shape)
     values = np.cumsum((steps >> 1) ^ -(steps & 1), axis=0, dtype=steps.dtype).view(array.dtype)
-    return {"steps": lambda: values, "degrees": lambda: values / _PER_DEGREE}[name]()
+    return values / _PER_DEGREE if name == "degrees" else values
 
 
 def _steps(array: Array) -> Array:

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,7 @@ class Places(NamedTuple):
     ids: np.ndarray
     points: list[PointLike | InputError]
     zones: dict[int, shapely.Geometry]  # by row, in degrees; their points are their middles
+    table: Table | None = None  # that they were read from
 
     def on_roads(self, network: Network) -> "Places":
         """With each zone on the ordinary road inside it that is nearest to its middle."""
@@ -50,8 +51,14 @@ class Places(NamedTuple):
         return self._replace(points=points)
 
 
-def read_places(source: PlacesLike, role: Role, encoding: str | None = None) -> Places:
-    """A frame keeps its ids, and its index serves if it has none. A list counts from 0."""
+def read_places(
+    source: PlacesLike, what: str, encoding: str | None = None, also: Sequence[str] = ()
+) -> Places:
+    """A frame keeps its ids, and its index serves if it has none. A list counts from 0.
+
+    `what` names one of them in messages, and `also` are further columns that the caller reads.
+    """
+    role = cast("Role", what)
     if isinstance(source, list | tuple | np.ndarray):
         if not len(source):
             raise InputError(f"The list of {role}s is empty. Give at least one point.")
@@ -64,7 +71,7 @@ def read_places(source: PlacesLike, role: Role, encoding: str | None = None) -> 
         return Places(np.arange(len(source)), points, zones)
     if hasattr(source, "geom_type") and not isinstance(source, pd.DataFrame):
         source = source.to_frame("geometry")  # type: ignore[union-attr]
-    known = (*_ID, *_LAT, *_LON, *_POINT, "geometry")
+    known = (*_ID, *_LAT, *_LON, *_POINT, *also, "geometry")
     table = read_table(source, f"{role}s file", known=known, encoding=encoding, keep_overlong=True)
     points, zones = _points(table, role)
     if not len(table):
@@ -75,7 +82,7 @@ def read_places(source: PlacesLike, role: Role, encoding: str | None = None) -> 
         raise InputError(
             f"{table.name} has the id {ids[repeated][0]!s} twice. Give each row its own `id`."
         )
-    return Places(ids, points, zones)
+    return Places(ids, points, zones, table)
 
 
 def _ids(table: Table, index: pd.Index | None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
 from stochroute.traffic.sampling.drawn import AnyFutures
-from stochroute.traffic.sampling.futures import Blend
+from stochroute.traffic.sampling.futures import Blend, Futures
 
 Result = TypeVar("Result")
 
@@ -77,10 +77,10 @@ def until_within_horizon(
             (f, f._futures.trajectory(f._samples, f._blend)) for f in (futures[i] for i in pending)
         ]
         outcomes = (mapper or _in_order)(lambda view: attempt(*view), views)
-        needed: dict[AnyFutures, float] = {}
+        needed: dict[Futures, float] = {}
         for index, (result, end_s) in zip(pending, outcomes, strict=True):
             source = futures[index]._futures
-            if source.horizon_s < end_s < float("inf"):
+            if isinstance(source, Futures) and source.horizon_s < end_s < float("inf"):
                 needed[source] = max(end_s, needed.get(source, end_s))
             else:
                 results[index] = result

@@ -14,6 +14,7 @@ from stochroute.traffic.sampling.drawn import AnyFutures, DrawnFutures
 from stochroute.traffic.sampling.futures import Futures
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState, knot_weights
+from stochroute.traffic.whole_trips import Drivers
 
 SMALL_NETWORK_LINKS = 1000
 
@@ -32,14 +33,28 @@ class Outlook:
         *,
         drawn: bool | None = None,
         whole: Region | None = None,
+        driving_only: bool = False,
     ) -> None:
         """`whole` is the model's whole region, for a caller that makes many outlooks."""
         self.model, self.state, self.seed = model, state, seed
-        self.router, self.whole = router_for(model), whole
+        self.router, self.whole, self.driving_only = router_for(model), whole, driving_only
         # Only with the anchor is there a usual day to draw around.
         is_large = model.network.n_links > SMALL_NETWORK_LINKS and model.flow.anchored
         self.is_drawn = is_large if drawn is None else drawn
         self._kept: dict[tuple[str, int], AnyFutures] = {}
+
+    def from_state(self, state: TrafficState) -> "Outlook":
+        """The same, from another state."""
+        options = {"drawn": self.is_drawn, "driving_only": self.driving_only}
+        return Outlook(self.model, state, self.seed, whole=self.whole, **options)
+
+    def drivers(self, *, known_route: bool = False) -> Drivers | None:
+        """How whole trips differ from the time of their route, if they do."""
+        if (whole := self.model.whole_trips) is None:
+            return None
+        if self.driving_only:
+            return whole.driving_only
+        return whole.known if known_route else whole.planned
 
     @property
     def is_usual(self) -> bool:

@@ -13,8 +13,11 @@ from stochroute.errors import InputError
 from stochroute.io.files import PathLike, output_format
 from stochroute.networks.geometry import route_shape, route_ways
 from stochroute.planning import export
+from stochroute.planning.breakdown import link_shares_s, stretches
 from stochroute.planning.objectives import quantile
-from stochroute.planning.search.router import Route
+from stochroute.planning.outlook import Outlook
+from stochroute.planning.search.router import Leg, Route
+from stochroute.planning.trip import Trip
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.text import Json
 from stochroute.traffic.model import Model
@@ -22,8 +25,9 @@ from stochroute.traffic.state import TrafficState
 
 if TYPE_CHECKING:
     import geopandas
+    import pandas
 
-FORMATS = (*export.WRITERS, *PICTURE_FORMATS)
+FORMATS = (*export.WRITERS, ".csv", *PICTURE_FORMATS)
 _MAIN_STREETS = 5
 
 
@@ -85,6 +89,30 @@ class Plan(Plottable):
     _state: TrafficState
     _route: Route
     _offsets_m: tuple[float, float]
+    _is_drawn: bool | None = None
+    _driving_only: bool = False
+
+    @classmethod
+    def of(
+        cls, trip: Trip, route: Route, times_s: Floats, planner: str, due_s: float | None = None
+    ) -> "Plan":
+        """For a route whose whole times have been sampled."""
+        outlook = trip.outlook
+        return cls(
+            planner=planner,
+            depart_s=trip.depart_s,
+            travel_time=TravelTime(times_s),
+            on_time_chance=None
+            if due_s is None
+            else float((trip.depart_s + times_s <= due_s).mean()),
+            seed=outlook.seed,
+            _model=outlook.model,
+            _state=outlook.state,
+            _route=route,
+            _offsets_m=trip.offsets(route),
+            _is_drawn=outlook.is_drawn,
+            _driving_only=outlook.driving_only,
+        )
 
     def __repr__(self) -> str:
         times = repr(self.travel_time).removeprefix("<TravelTime ").removesuffix(">")
@@ -143,8 +171,70 @@ class Plan(Plottable):
         points = route_shape(self._model.network, self._route, *self._offsets_m)
         return {"type": "LineString", "coordinates": np.round(points, 7).tolist()}
 
+    @cached_property
+    def _link_times_s(self) -> Floats:
+        outlook = Outlook(
+            self._model,
+            self._state,
+            self.seed,
+            drawn=self._is_drawn,
+            driving_only=self._driving_only,
+        )
+        trip = Trip.along(outlook, Leg(self._route, self._offsets_m, self.depart_s))
+        return link_shares_s(trip, self._route, self._driven_m, self.travel_time.samples)
+
+    def _stretches(self, *, by_street: bool) -> Json:
+        names = [self._model.network.street_names[link] for link in self._route]
+        first = [
+            n for n, name in enumerate(names) if not (by_street and n and name == names[n - 1])
+        ]
+        ids = self.links
+        named = {"link_id": [ids[n] for n in first], "street": [names[n] for n in first]}
+        return named | stretches(self._link_times_s, self._driven_m, np.array(first))
+
+    @property
+    def breakdown(self) -> "pandas.DataFrame":
+        """One row for each link, with the wait at its end.
+
+        The columns are `link_id`, `street`, `length_m`, `mean_s`, `p90_s` and `variance_share`. The
+        means add up to the trip's. A share is the link's covariance with the trip over the trip's
+        variance, so the shares add up to 1.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._stretches(by_street=False))
+
+    @property
+    def breakdown_by_street(self) -> "pandas.DataFrame":
+        """As `breakdown`, with a row for each stretch along one street, and its first link."""
+        import pandas as pd
+
+        return pd.DataFrame(self._stretches(by_street=True))
+
+    @property
+    def reliability(self) -> dict[str, float]:
+        """The usual indices. Free flow is at the speed limits, and planning time is the p95.
+
+        The keys are `free_flow_s`, `planning_time_s`, `buffer_time_s` (planning time less the
+        mean), `travel_time_index` and `planning_time_index` (over free flow), and `buffer_index`
+        (over the mean).
+        """
+        free_s = float(
+            (self._driven_m / self._model.network.free_speed_mps[list(self._route)]).sum()
+        )
+        mean_s, planning_s = self.travel_time.mean(), self.travel_time.quantile(0.95)
+        return {
+            "free_flow_s": free_s,
+            "planning_time_s": planning_s,
+            "buffer_time_s": planning_s - mean_s,
+            "travel_time_index": mean_s / free_s if free_s else 1.0,
+            "planning_time_index": planning_s / free_s if free_s else 1.0,
+            "buffer_index": planning_s / mean_s - 1 if mean_s else 0.0,
+        }
+
     def to_dict(self) -> Json:
         """What `stochroute route --json` prints."""
+        columns = {k: np.asarray(v).tolist() for k, v in self._stretches(by_street=False).items()}
         return {
             "planner": self.planner,
             "calibrated": self.calibrated,
@@ -153,6 +243,9 @@ class Plan(Plottable):
             "seed": self.seed,
             "snapped_m": dict(self.snapped_m),
             **self._route_dict(),
+            "breakdown": [
+                dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+            ],
             "alternatives": [other._route_dict() for other in self.alternatives],
         }
 
@@ -161,6 +254,7 @@ class Plan(Plottable):
         return {
             "length_m": self.length_m,
             "travel_time_s": {"mean": self.travel_time.mean(), **times},
+            "reliability": self.reliability,
             "on_time_chance": self.on_time_chance,
             "streets": self.streets,
             "links": self.links,
@@ -176,9 +270,16 @@ class Plan(Plottable):
         return geopandas.GeoDataFrame.from_features(export.features(self), crs=crs)
 
     def save(self, path: PathLike) -> None:
-        """Write `.geojson`, `.gpx`, `.rou.xml` (SUMO), `.json`, a page or a picture."""
+        """Write `.geojson`, `.gpx`, `.rou.xml` (SUMO), `.json`, a page or a picture.
+
+        A `.csv` file gets the `breakdown`.
+        """
         ending = output_format(path, FORMATS)
         if ending in PICTURE_FORMATS:
             self.plot(path)
+        elif ending == ".csv":
+            from stochroute.io.tables import write_table
+
+            write_table(self.breakdown, path)
         else:
             export.WRITERS[ending](self, path)

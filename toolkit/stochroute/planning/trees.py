@@ -10,13 +10,13 @@ import numpy as np
 from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.networks.network import Position
 from stochroute.planning.outlook import Outlook
-from stochroute.planning.search import tree_kernels
+from stochroute.planning.search import backward_kernels, tree_kernels
 from stochroute.planning.search.hierarchy import has_hierarchy, metric_for
 from stochroute.planning.search.hierarchy_kernels import PER_S, Metric
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Ends
 from stochroute.planning.search.router import Router
-from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
+from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
 from stochroute.planning.search.tree_kernels import ACCESS_PENALTY, Arrivals, Rows, Targets, Tree
 from stochroute.seeds import derive_seed
 from stochroute.traffic.sampling.futures import frozen
@@ -86,39 +86,86 @@ class Trees:
         return np.r_[ends.link, links], np.r_[0 * ends.offset_m, tree.search.paid[links]]
 
     def reach(
-        self, origins: Sequence[Position], targets: Targets, within_s: float = math.inf
+        self,
+        origins: Sequence[Position],
+        targets: Targets,
+        within_s: float = math.inf,
+        *,
+        scores: Floats | None = None,
     ) -> Reached:
-        """The search stops after `within_s` in the mean traffic. Any thread may call this."""
+        """The search stops after `within_s` in the mean traffic. Any thread may call this.
+
+        `scores` are those of the drivers, as (destinations, samples).
+        """
         (futures, mean), outlook, router = self.traffic, self.outlook, self.router(origins)
-        count, lanes = len(targets.start) - 1, WIDE * math.ceil(self.samples / WIDE)
-        via, target = np.zeros((2, count), np.int32)
-        found = Arrivals(via, target, np.empty((count, lanes), np.float32), np.zeros((count, 5)))
-        tree, ends = _tree(router), _ends(router, origins)
+        found, tree, ends = self._arrivals(targets), _tree(router), _ends(router, origins)
         asked = outlook.junctions, mean, ends, self._span_s(within_s), targets, tree, found
         if within_s == math.inf and outlook.is_usual and has_hierarchy(outlook.model.network):
             access = outlook.model.network.access_only
             kept = tree_kernels.trace_tree(router.streets, *asked, self._metric(router), access)
         else:
             kept = tree_kernels.grow_tree(router.outward_from(origins), *asked)
-        rows = _rows(router, kept + 1, lanes)
-        junctions = outlook.junctions._replace(
-            single=True, scatter=int(Scatter.INDEPENDENT), seed=derive_seed(outlook.seed, "report")
-        )
+        rows = _rows(router, kept + 1, found.driving_s.shape[1])
         walked = self._exposure, ends, self.depart_s, targets, tree, rows, found
-        tree_kernels.walk_tree(router.streets, junctions, futures, *walked)
-        return self._whole_trips(found, ends, targets)
+        tree_kernels.walk_tree(router.streets, self._each_turn, futures, *walked)
+        return self._whole_trips(found, ends, targets, scores)
 
-    def _whole_trips(self, found: Arrivals, ends: Ends, targets: Targets) -> Reached:
+    def links_toward(self, destinations: Sequence[Position], times_s: tuple[float, float]) -> Ints:
+        """Those from which a car gets there. `times_s` is when it is due, and the longest trip."""
+        router, ends, tree = self._toward(destinations, times_s)
+        streets = router.streets._replace(stage=router.stages.around(destinations))
+        asked = self.outlook.junctions, self.traffic[1], ends, (self.depart_s, *times_s), tree
+        return tree.order[: backward_kernels.settle_backward(streets, *asked)].copy()
+
+    def reach_toward(
+        self, destinations: Sequence[Position], targets: Targets, times_s: tuple[float, float]
+    ) -> Reached:
+        """As `reach`, from each target to the nearest of the `destinations`."""
+        kept, found = len(self.links_toward(destinations, times_s)), self._arrivals(targets)
+        router, ends, tree = self._toward(destinations, times_s)
+        rows = _rows(router, kept + 1, found.driving_s.shape[1])
+        walked = self._exposure, ends, (self.depart_s, *times_s), targets, tree, rows, found
+        backward_kernels.walk_backward(router.streets, self._each_turn, self.traffic[0], *walked)
+        return self._whole_trips(found, ends, targets, None, backward=True)
+
+    def _toward(
+        self, destinations: Sequence[Position], times_s: tuple[float, float]
+    ) -> tuple[Router, Ends, Tree]:
+        router = self._roads.during(self.depart_s, times_s[0], destinations)
+        return router, _ends(router, destinations, "destination"), _tree(router)
+
+    @property
+    def _each_turn(self) -> Junctions:
+        seed = derive_seed(self.outlook.seed, "report")
+        return self.outlook.junctions._replace(
+            single=True, scatter=int(Scatter.INDEPENDENT), seed=seed
+        )
+
+    def _arrivals(self, targets: Targets) -> Arrivals:
+        count, lanes = len(targets.start) - 1, WIDE * math.ceil(self.samples / WIDE)
+        via, target = np.zeros((2, count), np.int32)
+        return Arrivals(via, target, np.empty((count, lanes), np.float32), np.zeros((count, 5)))
+
+    def _whole_trips(
+        self,
+        found: Arrivals,
+        ends: Ends,
+        targets: Targets,
+        scores: Floats | None,
+        *,
+        backward: bool = False,
+    ) -> Reached:
         reached, count = np.flatnonzero(found.via != tree_kernels.UNREACHED), len(found.via)
         result = Reached(np.full(count, np.nan), np.full((count, self.samples), np.nan, np.float32))
         length_m, least_s, exposed_s, arrival_s, origin = found.sums[reached].T[..., None]
         times_s = found.driving_s[reached, : self.samples]
-        if whole := self.outlook.model.whole_trips:
-            last = targets.link[found.target[reached], None]
-            ends_s = whole.start_s[ends.link[origin.astype(int)]] + whole.end_s[last]
+        if (whole := self.outlook.model.whole_trips) and (drivers := self.outlook.drivers()):
+            links = ends.link[origin.astype(int)], targets.link[found.target[reached], None]
+            ends_s = whole.start_s[links[backward]] + whole.end_s[links[not backward]]
             usual_s, depart_s = arrival_s - self.depart_s, np.full_like(least_s, self.depart_s)
             facts = usual_s, least_s, ends_s, depart_s, exposed_s / (least_s + 1e-9)
-            times_s = whole.planned.sample(TripFacts(*np.float32(facts)), times_s)  # type: ignore[misc, arg-type]
+            own = None if scores is None else scores[reached]
+            times_s = drivers.sample(TripFacts(*np.array(facts, np.float32)), times_s, own)
         result.length_m[reached], result.times_s[reached] = length_m[:, 0], times_s
         return result
 
@@ -141,8 +188,8 @@ class Trees:
         )
 
 
-def _ends(router: Router, origins: Sequence[Position]) -> Ends:
-    return Ends(*targets_of([router.open_ends(origins, "origin")])[1:])
+def _ends(router: Router, positions: Sequence[Position], role: str = "origin") -> Ends:
+    return Ends(*targets_of([router.open_ends(positions, role)])[1:])
 
 
 def _tree(router: Router) -> Tree:

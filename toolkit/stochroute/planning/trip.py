@@ -84,7 +84,14 @@ class Trip:
         """A trip whose route is settled, so that no search is needed."""
         links, model = np.asarray(leg.route), outlook.model
         origin, destination = (Position(int(links[i]), leg.offsets_m[i]) for i in (0, -1))
-        trip = cls(outlook, [origin], [destination], leg.depart_s, router=router)
+        trip = cls(
+            outlook,
+            [origin],
+            [destination],
+            leg.depart_s,
+            also=tuple(links.tolist()),
+            router=router,
+        )
         link_s = model.network.length_m[links] / model.present_speed(outlook.state, links)
         trip._known_corridor = float(link_s.sum()), np.unique(links)
         return trip
@@ -166,6 +173,11 @@ class Trip:
         large = self.n_links > _THREADED_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
+    def fastest_on_average(self) -> Found:
+        """The fastest route at the links' expected times."""
+        mean = self.sample(1)[0]._futures.mean()
+        return self._search(mean, self.outlook.junctions, self.potential)
+
     def fastest_at(self, speeds: Floats) -> Found:
         """The fastest route at fixed speeds, anywhere on the network."""
         return self._search(frozen(speeds), MEAN_DELAYS, None)
@@ -218,11 +230,33 @@ class Trip:
 
         return np.concatenate([[], *until_within_horizon(in_runs(futures), follow)])
 
-    def whole_times(self, route: Route, driving_s: Floats, *, known_route: bool = False) -> Floats:
+    def link_times(self, route: Route, samples: int, later_s: Floats | float = 0.0) -> Floats:
+        """As (links, samples), in the futures that a plan reports. Cars may leave `later_s`."""
+        (together,) = in_runs(self.sample(samples, "report"))
+        junctions = junctions_in(together, self.outlook.junctions, Scatter.INDEPENDENT)
+        leg, junctions = (
+            Leg(route, self.offsets(route), self.depart_s),
+            junctions._replace(cost_s=NO_TABLE),
+        )
+
+        def follow(_future: Future, futures: AnyTrajectory) -> tuple[Floats, float]:
+            times_s = self.router.follow_each(futures, leg, junctions, later_s=later_s)
+            return times_s, times_s.max()
+
+        (times_s,) = until_within_horizon([together], follow)
+        return np.diff(times_s - later_s, axis=0, prepend=self.depart_s)
+
+    def whole_times(
+        self,
+        route: Route,
+        driving_s: Floats,
+        *,
+        known_route: bool = False,
+        scores: Floats | None = None,
+    ) -> Floats:
         """From samples of `durations` to samples of the whole trip, with its ends and driver."""
-        if (whole := self.outlook.model.whole_trips) is None:
-            return driving_s
-        return (whole.known if known_route else whole.planned).sample(self.facts(route), driving_s)
+        drivers = self.outlook.drivers(known_route=known_route)
+        return drivers.sample(self.facts(route), driving_s, scores) if drivers else driving_s
 
     def facts(self, route: Route) -> TripFacts:
         """What the model's `whole_trips` need to know of a route."""

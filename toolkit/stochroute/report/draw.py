@@ -32,6 +32,7 @@ _REPORTS = {
     "Network": ("maps", "network_report"),
     "Plan": ("route", "route_report"),
     "ReadingScores": ("forecasts", "reading_scores_report"),
+    "Tour": ("tour", "tour_report"),
     "TripScores": ("trips", "trip_scores_report"),
     "Validation": ("validation", "validation_report"),
 }

@@ -19,7 +19,7 @@ from stochroute.report.render.charts import (
     Report,
     brief,
 )
-from stochroute.report.render.colours import INK, SERIES
+from stochroute.report.render.colours import INK, ROAD, SERIES
 from stochroute.seeds import derive_seed
 from stochroute.text import counted
 from stochroute.traffic.sampling.region import Region
@@ -31,6 +31,7 @@ _LEAST_SPAN_S = 900.0
 _SAMPLED_WHOLE_LINKS = 5000
 _AROUND_KM = 1.0
 _MOST_ROUTES = len(SERIES)
+_MOST_STREETS = 8
 _LEVELS = (0.1, 0.5, 0.9)
 
 
@@ -45,7 +46,9 @@ def route_report(plan: Plan) -> Report:
     chance = plan.on_time_chance
     summary = [
         f"{plan.length_m / 1000:.1f} km in {brief(atlas.network.name)}{via}.",
-        f"Planned by {brief(plan.planner)} (seed {plan.seed}), and timed in "
+        f"Timed in {counted(len(plan.travel_time.samples), 'future')} (seed {plan.seed})."
+        if plan.planner == "given"
+        else f"Planned by {brief(plan.planner)} (seed {plan.seed}), and timed in "
         f"{counted(len(plan.travel_time.samples), 'other future')}.",
         *([] if chance is None else [f"On time in {chance:.0%} of them."]),
         "Calibrated traffic." if plan.calibrated else ASSUMED,
@@ -54,7 +57,8 @@ def route_report(plan: Plan) -> Report:
         title=f"Leaving at {plan.depart[:5]}, the trip takes about {p50:.1f} min, and {p10:.1f} to "
         f"{p90:.1f} min four times in five",
         summary=" ".join(summary),
-        charts=[_map(atlas, drawn), _distributions(drawn), _chances(drawn)],
+        charts=[_map(atlas, drawn), _distributions(drawn), _chances(drawn), _risk(plan)],
+        notes=[_indices(plan)],
         credit=atlas.credit,
         table=[
             ["Route", "km", "Mean (min)", "p10", "p50", "p90", "Main streets"],
@@ -183,4 +187,38 @@ def _chances(plans: dict[str, Plan]) -> Chart:
         marks=marks,
         x_range=_span_min(plans),
         y_range=(-2, 102),
+    )
+
+
+def _risk(plan: Plan) -> Chart:
+    """The streets with the largest shares of the variance, in driving order."""
+    own = plan._stretches(by_street=True)
+    shown = np.sort(np.argsort(-own["variance_share"], kind="stable")[:_MOST_STREETS])
+    y, time_share = -np.arange(len(shown), dtype=float), own["mean_s"] / (own["mean_s"].sum() or 1)
+
+    def bars(shares: Floats, shift: float, colour: str, label: str) -> Line:
+        x = np.column_stack([0 * y, 100 * shares[shown], np.nan * y]).ravel()
+        return Line(x, np.repeat(y + shift, 3), colour, label, width=5)
+
+    names = (own["street"][n] or f"link:{own['link_id'][n]}" for n in shown)
+    return Chart(
+        title="Where the risk lies",
+        x_label="Share of the trip's (%)",
+        marks=[
+            bars(own["variance_share"], 0.16, SERIES[1], "Variance"),
+            bars(time_share, -0.16, ROAD, "Mean time"),
+        ],
+        y_names=dict(zip(y, (brief(name, 22) for name in names), strict=True)),
+        y_range=(y[-1] - 0.7, 0.7),
+        note="Each stretch includes the waits at its junctions.",
+    )
+
+
+def _indices(plan: Plan) -> str:
+    own = plan.reliability
+    return (
+        f"For 19 days in 20, allow {own['planning_time_s'] / 60:.1f} min, which is "
+        f"{own['buffer_time_s'] / 60:.1f} min beyond the mean. Against the speed limits, the "
+        f"travel time index is {own['travel_time_index']:.2f} and the planning time index "
+        f"{own['planning_time_index']:.2f}."
     )

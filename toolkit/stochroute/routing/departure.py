@@ -61,7 +61,7 @@ def _leave_latest(
 
     def leaving(depart_s: float, also: Route = ()) -> Trip:
         state = observed or replace(usual, time_s=depart_s)
-        later = Outlook(outlook.model, state, outlook.seed)
+        later = outlook.from_state(state)
         return Trip(later, *ends, max(depart_s, state.time_s), also=also, router=at_deadline.router)
 
     ahead_s = 1.25 * usual_time_s(at_deadline, via)
@@ -109,13 +109,13 @@ def latest_departure(trip: Trip, route: Route, deadline_s: float, confidence: fl
 
 def _drivers(trip: Trip, route: Route, count: int) -> list[Callable[[float], float]]:
     """For each future, its driver's whole time as a function of the driving time."""
-    if (whole := trip.outlook.model.whole_trips) is None:
+    if (drivers := trip.outlook.drivers()) is None:
         return [float] * count
     facts = trip.facts(route)
-    factors = whole.planned.factors(facts, spaced_normals(count))
+    factors = drivers.factors(facts, spaced_normals(count))
 
     def whole_time(factor: float, driving_s: float) -> float:
-        return float(facts.least_s + whole.planned.slack_s(facts, np.float64(driving_s)) * factor)
+        return float(facts.least_s + drivers.slack_s(facts, np.float64(driving_s)) * factor)
 
     return [partial(whole_time, factor) for factor in factors]
 

@@ -21,7 +21,7 @@ from stochroute.networks.points import PointLike
 from stochroute.networks.zones import clock_of
 from stochroute.planning.objectives import parse_objective
 from stochroute.planning.outlook import Outlook
-from stochroute.planning.plan import Plan, TravelTime
+from stochroute.planning.plan import Plan
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.planning.search.router import Route
@@ -69,6 +69,7 @@ def plan(
     score_on: str | None = None,
     samples: int | None = None,
     alternatives: int = 2,
+    driving_only: bool = False,
     seed: int | None = None,
 ) -> Plan:
     """Choose a route across sampled futures, and say how long it may take.
@@ -123,6 +124,8 @@ def plan(
         The further futures behind the reported travel time: 40, or 400 with a time to arrive by.
     alternatives
         At most this many other routes.
+    driving_only
+        Leave out the time lost at a trip's two ends, and drivers who take another way.
     seed
         Makes the plan repeatable.
     """
@@ -150,11 +153,11 @@ def plan(
     earliest_s = depart_s - (0 if arrive_by is None else _LONGEST_BEFORE_S)
     now_s = earliest_s if observed is None else observed.time_s
     state = calendar.disrupt(model, state, (earliest_s, depart_s), now_s)
-    due_s = None if due is None else _deadline_after(due.time_s, depart_s)
+    due_s = None if due is None else deadline_after(due.time_s, depart_s)
     if due_s is not None:
         aim = replace(aim, deadline_s=due_s)
     chooser = make_planner(chooser, k=k, m=m, objective=aim)
-    outlook = Outlook(model, state, seed)
+    outlook = Outlook(model, state, seed, driving_only=driving_only)
     if confidence is None or due_s is None:
         trip = trip_through(outlook, ends, stops, depart_s)
         route = route_through(trip, chooser, stops)
@@ -204,18 +207,7 @@ def describe(
 
     def timed(links: Route) -> Plan:
         durations = trip.whole_times(links, trip.durations(links, futures))
-        on_time = None if due_s is None else float((trip.depart_s + durations <= due_s).mean())
-        result = Plan(
-            planner=planner,
-            depart_s=trip.depart_s,
-            travel_time=TravelTime(durations),
-            on_time_chance=on_time,
-            seed=trip.outlook.seed,
-            _model=trip.outlook.model,
-            _state=trip.outlook.state,
-            _route=links,
-            _offsets_m=trip.offsets(links),
-        )
+        result = Plan.of(trip, links, durations, planner, due_s)
         return replace(result, snapped_m=snapping_of(result, *asked)) if asked else result
 
     chosen = timed(route)
@@ -234,7 +226,8 @@ def _moments(
     return [None if time is None else parse_moment(time, name, zone) for time, name in named]
 
 
-def _deadline_after(time_s: float, depart_s: float) -> float:
+def deadline_after(time_s: float, depart_s: float) -> float:
+    """The time of day `time_s` on the clock of a departure that it must follow."""
     due_s = next_time(time_s, depart_s)
     if due_s - depart_s > DAY_S / 2:
         raise InputError(

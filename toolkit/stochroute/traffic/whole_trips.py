@@ -5,8 +5,8 @@ multiply the slack by the exponential of a sinh-arcsinh variable (Jones and Pews
 shift, scale, skew and tail depend on the trip's length, its share of slack and the hour.
 """
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from statistics import NormalDist
 from typing import NamedTuple, TypeAlias
 
@@ -68,12 +68,14 @@ class Drivers:
         shape = np.moveaxis(trip.traits() @ self.coefficients.T, -1, 0)
         return np.exp(trip.exposure * log_effect(shape, normal))
 
-    def sample(self, trip: TripFacts, driving_s: Floats) -> Floats:
+    def sample(self, trip: TripFacts, driving_s: Floats, scores: Floats | None = None) -> Floats:
         """Whole times, with a driver for each sample of the driving time along the last axis.
 
-        The drivers are evenly spaced quantiles, dealt to the samples' ranks along a lattice. That
-        keeps the two independent, and adds far less sampling error than random drivers would.
+        Without their normal `scores`, the drivers are evenly spaced quantiles, dealt to the
+        samples' ranks along a lattice. That keeps the two independent, with little sampling error.
         """
+        if scores is not None:
+            return trip.least_s + self.slack_s(trip, driving_s) * self.factors(trip, scores)
         by_rank = self.factors(trip, spaced_normals(driving_s.shape[-1]))
         factors = np.empty_like(driving_s)
         np.put_along_axis(factors, np.argsort(driving_s), by_rank, -1)
@@ -112,3 +114,17 @@ class WholeTrips:
         check_array(self, "start_s", links, 0)
         check_array(self, "end_s", links, 0)
         check_array(self, "exposure", links, 0, 1)
+
+    @cached_property
+    def driving_only(self) -> Drivers:
+        """Drivers who keep to the route, and lose no time at its ends.
+
+        Usually those are the `known` ones. Leaving things out must not make a trip slower, though.
+        """
+        scores = spaced_normals(40)
+        quicker = min(
+            self.known,
+            self.planned,
+            key=lambda own: np.exp(log_effect(own.coefficients[:, 0], scores)).mean(),
+        )
+        return replace(quicker, detour=min(quicker.detour, 1.0), ends_share=0.0)

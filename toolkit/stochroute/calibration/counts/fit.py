@@ -151,7 +151,7 @@ def _link_flows_vph(
     `pool` must not have seen the counts, or the regression would only repeat the routes.
     """
     size, counted = pool.network.n_links, np.isfinite(counts.flow_vph)
-    links_vph = np.where(counted.any(axis=2)[..., None], routed_vph, np.nan).astype(np.float32)
+    links_vph = np.where(counted.any(axis=2, keepdims=True), routed_vph, np.nan).astype(np.float32)
     for kind, slot in zip(*np.nonzero(counted.any(axis=2)), strict=True):
         seen, own = counted[kind, slot] & (counts.place < size), links_vph[kind, slot]
         count_vph = counts.flow_vph[kind, slot]

@@ -14,10 +14,11 @@ from stochroute.traffic.model import Model
 from stochroute.traffic.whole_trips import SHAPE, Drivers, TripFacts, log_effect
 
 LEVELS = np.array([0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95])
-# The standard deviations of the priors, as (SHAPE, TRAITS).
+# The standard deviations of the priors, as (SHAPE, TRAITS). The hour moves no trip as a whole: that
+# is for the links, where speeds and maps show it too.
 _PRIOR_SD = np.array(
     [
-        [0.3, 0.2, 0.05, 0.3, 0.02, 0.02, 0.02, 0.02],
+        [0.3, 0.2, 0.05, 0.3, 0.0, 0.0, 0.0, 0.0],
         [0.6, 0.3, 0.1, 1.0, 0.1, 0.1, 0.1, 0.1],
         [0.3, 0.1, 0.02, 0.2, 0.03, 0.03, 0.02, 0.02],
         [0.3, 0.1, 0.02, 0.2, 0.03, 0.03, 0.02, 0.02],

@@ -7,29 +7,32 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Start, Traffic
+from stochroute.cli.options.planning import Reach, Traffic
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 
 if TYPE_CHECKING:
     from stochroute.routing.reach.isochrones import Isochrones
 
+_PLACES = "LAT,LON, node:ID, a street or a file of places. Repeatable."
+
 
 def isochrones(
     source: Source,
     *,
-    origin: Annotated[str, Option("--from", metavar="POINT", help="LAT,LON, node:ID or a street.")],
+    origin: Annotated[list[str] | None, Option("--from", metavar="POINT", help=_PLACES)] = None,
+    destination: Annotated[list[str] | None, Option("--to", metavar="POINT", help=_PLACES)] = None,
     within: Annotated[str, Option(metavar="A,B", help="Time limits, such as 10min,20min.")],
     confidence: Annotated[
         str, Option(metavar="A,B", help="Chances of arriving in time.")
     ] = "0.5,0.9",
-    start: Start,
+    start: Reach,
     traffic: Traffic = None,
     seed: Seed = None,
     output: Annotated[Path | None, output_option(".geojson, .gpkg, .html, .png or .svg")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """The area reached within each time limit, on a usual day and on a bad one."""
+    """The area within each time limit from or to some places, on a usual day and on a bad one."""
     from stochroute.routing.reach.isochrones import FORMATS
 
     check_output(output, FORMATS)
@@ -40,7 +43,9 @@ def isochrones(
             f"Cannot read --confidence {confidence!r}. Write it like 0.5,0.9."
         ) from None
     model = source if traffic is None else sr.load_model(source, traffic=traffic)  # type: ignore[arg-type]
-    result = sr.isochrones(model, origin, within, confidence=levels, seed=seed, **start)
+    result = sr.isochrones(
+        model, origin, within, destination=destination, confidence=levels, seed=seed, **start
+    )
     save_and_print(result, output, as_json, _say_areas)
 
 

@@ -13,12 +13,14 @@ from stochroute.cli.options.readings import Reading, stations_in
 from stochroute.cli.options.vehicles import Now, described
 from stochroute.cli.output import check_output, save_and_print, say
 from stochroute.clock import format_time
+from stochroute.errors import InputError
 
 if TYPE_CHECKING:
     from stochroute.planning.plan import Plan
     from stochroute.traffic.load import ModelLike
 
 _POINT = "LAT,LON, a street, 'STREET & STREET', node:ID or link:ID."
+_ALONG = {"depart", "deadline", "closed", "events", "driving_only", "samples", "seed"}
 
 
 class _Timing(TypedDict, total=False):
@@ -47,8 +49,11 @@ class _Search(Planning, total=False):
 def route(
     source: Source,
     *,
-    origin: Annotated[str, Option("--from", metavar="POINT", help=_POINT)],
-    destination: Annotated[str, Option("--to", metavar="POINT", help=_POINT)],
+    origin: Annotated[str | None, Option("--from", metavar="POINT", help=_POINT)] = None,
+    destination: Annotated[str | None, Option("--to", metavar="POINT", help=_POINT)] = None,
+    along: Annotated[
+        Path | None, Option(metavar="FILE", help="Time this route: a line, a track or link ids.")
+    ] = None,
     timing: _Timing,
     now: Now = None,
     traffic: Traffic = None,
@@ -57,7 +62,7 @@ def route(
     ] = None,
     search: _Search,
     output: Annotated[
-        Path | None, output_option(".geojson, .gpx, .rou.xml, .json, .html, .png or .svg")
+        Path | None, output_option(".geojson, .gpx, .rou.xml, .json, .csv, .html, .png or .svg")
     ] = None,
     as_json: AsJson = False,
     reading: Reading,
@@ -71,7 +76,18 @@ def route(
     model: ModelLike = source
     if traffic is not None or shares is not None:
         model = sr.load_model(source, traffic=traffic, shares=shares)  # type: ignore[arg-type]
-    plan = sr.plan(model, origin, destination, now=readings, stations=stations, **timing, **search)
+    if along is None and origin is not None and destination is not None:
+        plan = sr.plan(
+            model, origin, destination, now=readings, stations=stations, **timing, **search
+        )
+    elif along is not None and origin is None and destination is None:
+        options = {**timing, **search}
+        if unused := sorted(options.keys() - _ALONG):
+            name = unused[0].replace("_", "-")
+            raise InputError(f"--{name} is for choosing a route. Leave it out with --along.")
+        plan = sr.plan_along(model, along, now=readings, stations=stations, **options)  # type: ignore[arg-type]
+    else:
+        raise InputError("Give both --from and --to, or else --along with a route of your own.")
     save_and_print(plan, output, as_json, partial(_say_plan, latest="arrive_by" in timing))
 
 
@@ -84,11 +100,24 @@ def _say_plan(plan: "Plan", *, latest: bool) -> None:
     say(f"Arrive     about {likely}; nine times in ten by {late}")
     if plan.on_time_chance is not None:
         say(f"On time    in {plan.on_time_chance:.0%} of {len(plan.travel_time.samples)} futures")
+    if plan.planner == "given":
+        _say_risk(plan)
     for other in plan.alternatives:
         say(f"Or         {_way(other)}")
         say(f"           {_time(other)}")
     traffic = "calibrated traffic" if plan.calibrated else "assumed traffic, not measured"
-    say(f"Planned by {plan.planner} (seed {plan.seed}) in {traffic}.")
+    how = "Timed" if plan.planner == "given" else f"Planned by {plan.planner}"
+    say(f"{how} (seed {plan.seed}) in {traffic}.")
+
+
+def _say_risk(plan: "Plan") -> None:
+    own, worst = plan.reliability, plan.breakdown_by_street.nlargest(3, "variance_share")
+    say(
+        f"Allow      {own['planning_time_s'] / 60:.1f} min (p95), a buffer of "
+        f"{own['buffer_time_s'] / 60:.1f} min; travel time index {own['travel_time_index']:.2f}"
+    )
+    shares = (f"{s.street or s.link_id} {s.variance_share:.0%}" for s in worst.itertuples())
+    say(f"Variance   {', '.join(shares)}")
 
 
 def _way(plan: "Plan") -> str:

@@ -24,6 +24,10 @@ Events = Annotated[
     Path,
     Option(metavar="FILE", help="Incidents, works and surges: where, kind, start, end and more."),
 ]
+DrivingOnly = Annotated[
+    bool,
+    Option("--driving-only", help="Leave out the time at a trip's ends, and drivers' own detours."),
+]
 K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
 M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
 
@@ -46,6 +50,12 @@ class Start(Measured, total=False):
     events: Events
 
 
+class Reach(Start, total=False):
+    """The same, with what a trip's time includes."""
+
+    driving_only: DrivingOnly
+
+
 class Planning(TypedDict, total=False):
     """The arguments that `plan` and `plan_batch` share."""
 
@@ -53,6 +63,7 @@ class Planning(TypedDict, total=False):
     events: Events
     planner: Annotated[str, Option(help=_PLANNERS)]
     objective: Annotated[str, Option(help=_OBJECTIVES)]
+    driving_only: DrivingOnly
     k: K
     m: M
     samples: Annotated[

@@ -11,8 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from stochroute.arrays import Bools, Datetimes, Floats, Ints
-from stochroute.clock import DAY_S
+from stochroute.clock import DAY_S, RoadZone, parse_date, parse_moment, weekday_of
 from stochroute.errors import InputError
+from stochroute.io.tables.headers import header_key
 from stochroute.io.tables.table import Table
 
 TIME_UNITS = {"s": 1, "min": 60, "h": 3600, "excel": DAY_S}
@@ -247,3 +248,31 @@ def _from_numbers(table: Table, column: int, unit: str | None, coerce: bool) -> 
     if unit == "excel":
         return Times(np.round(values * DAY_S + _EXCEL_EPOCH_S), no_zone, "Excel days")
     return Times(values * TIME_UNITS[unit], no_zone, f"{unit} from midnight")
+
+
+def moment_in(
+    table: Table, row: int, column: int, zone: RoadZone, *, in_seconds: bool = False
+) -> tuple[float, int | None, int | None] | None:
+    """One cell's time of day, with its weekday and its date where it names them; None if blank.
+
+    A number counts seconds after midnight, and so does text of digits alone if `in_seconds`.
+    """
+    text = table.text(column)[row]
+    if not text or header_key(text) in ("na", "nan", "nat", "null"):
+        return None
+    if re.fullmatch(r"\d+(\.\d+)?", text) and (
+        in_seconds or table.cells.dtypes.iloc[column].kind in "iuf"
+    ):
+        text += "s"
+    try:
+        moment = parse_moment(text.removeprefix("0 days "), table.headers[column], zone)
+        return moment.time_s, moment.weekday, parse_date(text, zone)
+    except InputError:
+        if not re.search(r"\d[-./ ]\w+[-./ ]\d+.*:\d\d", text):
+            problem = "is no time. Write it like 08:15, 'mon 08:15' or '2026-03-02 08:15'."
+            raise table.fault(row, column, problem) from None
+    times = read_times(table, column)  # dates in other spellings are read together
+    if np.isfinite(times.offset_s[row]) and (road_zone := zone()):
+        times = times.in_zone(road_zone)
+    date, time_s = divmod(float(times.wall_s[row]), DAY_S)
+    return time_s, weekday_of(date * DAY_S), int(date)

@@ -61,7 +61,7 @@ def _ranks(network: Network) -> Ints:
         return _dissected(network)
     entry = folder / f"{key[:32]}.ranks"
     with suppress(OSError, ValueError):
-        ranks = np.fromfile(entry, np.int32)
+        ranks: Ints = np.fromfile(entry, np.int32)
         if np.array_equal(np.sort(ranks), np.arange(network.n_links)):
             entry.touch()
             return ranks

@@ -166,9 +166,8 @@ class Router:
         """All links' usual speeds at one time."""
         (before,), (after,), (weight,) = self._usual.rows_at(np.array([time_s], float), weekday)
         level = min(self._levels[before], self._levels[after if weight else before])
-        return Speeds(
-            *map(self._usual.speed_mps.__getitem__, (before, after)), float(weight), level
-        )
+        rows = self._usual.speed_mps
+        return Speeds(rows[before], rows[after], float(weight), level)
 
     def _usual_bound(self, level: int) -> Metric:
         """The open roads at their quickest in any hour that is this congested, or more."""

@@ -150,7 +150,7 @@ def _next_green(streets: Streets, turn: int, time_s: float) -> float:
 
 
 @inline
-def scatter_place(junctions: Junctions, block: int, turn: int) -> int:
+def scatter_place(junctions: Junctions, block: int, turn: int) -> np.int64:
     """Where in `SCATTER` the 64 values of a block start."""
     key = subkey(subkey(subkey(junctions.seed, Stream.TURN), block), turn)
     place = np.int64(key & np.uint64(TABLE_SIZE - 1))

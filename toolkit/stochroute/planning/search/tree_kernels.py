@@ -245,6 +245,24 @@ def _parent(
     raise AssertionError("a link that is reached has a parent")
 
 
+@inline
+def _find_parents(
+    streets: Streets, metric: Metric, access_only: Bools, origins: Ends, tree: Tree, found: Arrivals
+) -> None:
+    """Breadth first, so that one link's reads from memory need not wait for another's."""
+    space = tree.search
+    queue, queued, done = space.touched, 0, -len(found.via)
+    while done < queued:
+        if done < 0:
+            link = found.via[done]
+        else:
+            link = _parent(streets, metric, access_only, origins, tree, queue[done])
+            space.parent[queue[done]] = link
+        if link >= 0 and tree.row[link] == _NO_ROW:
+            tree.row[link], queue[queued], queued = _WANTED, link, queued + 1
+        done += 1
+
+
 @kernel
 def trace_tree(
     streets: Streets,
@@ -278,17 +296,7 @@ def trace_tree(
     _choose_targets(streets, junctions, mean, space, origins, times_s[0], targets, found)
     for link in targets.link:
         space.label[link] = np.inf
-    # Breadth first, so that one link's reads from memory need not wait for another's.
-    queue, queued, done = space.touched, 0, -len(found.via)
-    while done < queued:
-        if done < 0:
-            link = found.via[done]
-        else:
-            link = _parent(streets, metric, access_only, origins, tree, queue[done])
-            space.parent[queue[done]] = link
-        if link >= 0 and tree.row[link] == _NO_ROW:
-            tree.row[link], queue[queued], queued = _WANTED, link, queued + 1
-        done += 1
+    _find_parents(streets, metric, access_only, origins, tree, found)
     for link in found.via:
         kept = _keep(tree, link, kept)
     forget(tree.distances)
@@ -305,9 +313,10 @@ def _start(tree: Tree, rows: Rows, origins: Ends, name: int) -> tuple[int, int, 
 
 
 @inline
-def _add(
+def add_link(
     streets: Streets, exposure: Floats, before: Floats, link: int, metres: float, sums: Floats
 ) -> None:
+    """Write the sums of a route that is so much longer than the one `before`."""
     least_s = metres / streets.top_speed[link]
     sums[LENGTH], sums[LEAST] = before[LENGTH] + metres, before[LEAST] + least_s
     sums[EXPOSED], sums[ORIGIN] = before[EXPOSED] + least_s * exposure[link], before[ORIGIN]
@@ -372,7 +381,7 @@ def walk_tree(
         turn = turn_between(streets, link, tree.order[row]) if end < 0 else -1
         end_m = streets.length_m[link] if end < 0 else targets.offset_m[found.target[end]]
         metres, sums = end_m - offset_m, rows.sums[row] if end < 0 else found.sums[end]
-        _add(streets, exposure, rows.sums[before], link, metres, sums)
+        add_link(streets, exposure, rows.sums[before], link, metres, sums)
         for block in range(blocks):
             ahead_s = load_wide(rows.entry_s, (before * blocks + block) * WIDE)
             ahead_s = drive_block(

@@ -105,6 +105,7 @@ def plan_batch(
     k: int | None = None,
     m: int | None = None,
     samples: int = 40,
+    driving_only: bool = False,
     routes: bool = False,
     output: PathLike | None = None,
     seed: int | None = None,
@@ -134,7 +135,7 @@ def plan_batch(
         Whether 02/03/2026 is in March, for a file in which no date shows it.
     encoding
         The file's, if it is not UTF-8, UTF-16 or Windows-1252.
-    closed, events, planner, objective, k, m, samples
+    closed, events, planner, objective, k, m, samples, driving_only
         As in `plan`. An incident with no end is taken to be still there at the first departure.
     routes
         Add a column `links` with each route's link ids, separated by spaces.
@@ -177,7 +178,9 @@ def plan_batch(
     warn_of_unfitted_times(model, (r.depart.time_s for r in requests if not r.error))
 
     first_s = min((r.depart.time_s for r in requests if not r.error), default=0.0)
-    job = Job(model, chooser, samples, seed, bool(routes), observed, calendar, first_s, date)
+    job = Job(
+        model, chooser, samples, seed, bool(routes), observed, calendar, first_s, date, driving_only
+    )
     tasks = job.tasks(requests)
     if workers is None and scheduler is None:
         workers = _local_workers(tasks)

@@ -68,6 +68,7 @@ class Job:
     calendar: Calendar = field(default_factory=Calendar)
     first_s: float = 0.0  # the earliest departure
     date: int | None = None  # of the trips that leave on its weekday
+    driving_only: bool = False
     _outlooks: dict[Window, Outlook] = field(default_factory=dict)
 
     def tasks(self, requests: Sequence[Request]) -> list[Task]:
@@ -95,12 +96,12 @@ class Job:
         state = self.calendar.disrupt(
             self.model, self.observed or usual, window.departures_s, now_s
         )
-        return Outlook(self.model, state, self.seed)
+        return Outlook(self.model, state, self.seed, driving_only=self.driving_only)
 
     def _plan(self, outlook: Outlook, request: Request) -> Outcome:
         asked, depart_s = (request.origin, request.destination), float(request.depart.time_s)
         if outlook.is_drawn and self.observed is None:
-            outlook = Outlook(self.model, replace(outlook.state, time_s=depart_s), self.seed)
+            outlook = outlook.from_state(replace(outlook.state, time_s=depart_s))
         try:
             trip = Trip(outlook, *locate_ends(self.model.network, *asked), depart_s)
             route = ask(self.planner, Situation(trip))

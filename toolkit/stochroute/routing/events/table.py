@@ -3,7 +3,6 @@
 import difflib
 import math
 import os
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,10 +10,10 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.arrays import Floats
-from stochroute.clock import DAY_S, Moment, parse_date, parse_duration, parse_moment, weekday_of
+from stochroute.clock import DAY_S, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, TableLike, header_key, read_table
-from stochroute.io.tables.times import read_times
+from stochroute.io.tables.times import moment_in
 from stochroute.loading.events import ALL_LANES, Event, Kind
 from stochroute.networks.points import Point
 from stochroute.networks.snapping import nearby_links
@@ -171,24 +170,12 @@ class _Rows:
         return None
 
     def _time(self, name: str, row: int) -> _Time | None:
-        if not (text := self._cell(name, row)) or header_key(text) in ("na", "nan", "nat", "null"):
+        if name not in self._column:
             return None
-        column, zone = self._column[name], clock_of(self._model.network)
-        is_number = self._table.cells.dtypes.iloc[column].kind in "iuf"
-        if re.fullmatch(r"\d+(\.\d+)?", text) and (is_number or self._model.network.kind == "sumo"):
-            text += "s"
-        try:
-            moment: Moment = parse_moment(text.removeprefix("0 days "), name, zone)
-            return _Time(*moment, parse_date(text, zone))
-        except InputError:
-            if not re.search(r"\d[-./ ]\w+[-./ ]\d+.*:\d\d", text):
-                problem = "is no time. Write it like 08:15, 'mon 08:15' or '2026-03-02 08:15'."
-                raise self._refused(row, name, problem) from None
-        times = read_times(self._table, column)  # dates in other spellings are read together
-        if np.isfinite(times.offset_s[row]) and (road_zone := zone()):
-            times = times.in_zone(road_zone)
-        date, time_s = divmod(float(times.wall_s[row]), DAY_S)
-        return _Time(time_s, weekday_of(date * DAY_S), int(date))
+        network = self._model.network
+        cell = self._table, row, self._column[name]
+        moment = moment_in(*cell, clock_of(network), in_seconds=network.kind == "sumo")
+        return moment and _Time(*moment)
 
     def _span(self, row: int) -> tuple[float, float, _Time]:
         """The start and the end, and the time whose midnight they count from."""

@@ -1,11 +1,13 @@
 """Isochrones: the area that is reached within a time, with a given confidence."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 import shapely
 from contourpy import contour_generator
 from geopandas import GeoDataFrame
@@ -20,15 +22,17 @@ from stochroute.io.files import PathLike, output_format
 from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike
 from stochroute.networks.geometry import METRES_PER_DEGREE, point_at, unwrapped
-from stochroute.networks.network import Network, RoadClass, Setting
+from stochroute.networks.network import Network, Position, RoadClass, Setting
 from stochroute.networks.points import PointLike, locate
-from stochroute.networks.snapping import links_in_box
-from stochroute.planning.objectives import quantile
+from stochroute.networks.snapping import Role, links_in_box
+from stochroute.observations.places import PlacesLike, read_places
+from stochroute.planning.objectives import sorted_quantiles
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
+from stochroute.routing.events.sites import is_file
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import observe, start_with_events
 from stochroute.seeds import choose_seed
@@ -52,7 +56,7 @@ _LONGEST_S = 6 * 3600
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Isochrones(Plottable):
-    """The areas reached from one point. Get them from `isochrones`.
+    """The areas within reach from or to some points. Get them from `isochrones`.
 
     Attributes
     ----------
@@ -67,7 +71,8 @@ class Isochrones(Plottable):
     _model: Model
     _state: TrafficState
     _depart_s: float
-    _origin_xy: Floats
+    _places_xy: Floats
+    _toward: bool
     _areas: GeoDataFrame
 
     def __repr__(self) -> str:
@@ -83,6 +88,7 @@ class Isochrones(Plottable):
         """What `stochroute isochrones --json` prints."""
         return {
             "depart": format_time(self._depart_s),
+            "direction": "to" if self._toward else "from",
             "calibrated": self.calibrated,
             "seed": self.seed,
             "isochrones": self._areas.drop(columns="geometry").to_dict("records"),
@@ -98,27 +104,35 @@ class Isochrones(Plottable):
 
 def isochrones(
     model: ModelLike,
-    origin: PointLike,
-    within: DurationLike | Sequence[DurationLike],
+    origin: "PointLike | PlacesLike | None" = None,
+    within: DurationLike | Sequence[DurationLike] = (),
     *,
+    destination: "PointLike | PlacesLike | None" = None,
+    to: "PointLike | PlacesLike | None" = None,
     confidence: float | Sequence[float] = (0.5, 0.9),
     depart: TimeLike | None = None,
     now: "NowLike | None" = None,
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
     events: TableLike | None = None,
+    driving_only: bool = False,
     samples: int = 96,
     seed: int | None = None,
 ) -> Isochrones:
-    """The area that a car reaches from `origin` within each limit.
+    """The area that a car reaches from `origin` in time, or from which it gets `to` a place.
 
     A place is inside if the nearest point of a street, up to 150 m away, is reached in time. Areas
     of a shorter limit or a higher confidence lie within the others.
 
     Parameters
     ----------
-    model, origin, depart, now, stations, closed, events
+    model, depart, now, stations, closed, events, driving_only
         As in `plan`.
+    origin
+        A point as in `plan`; or several, as a list or as the places of `matrix`. Each part of the
+        area then counts from the nearest.
+    destination, to
+        Two names for one or several such points, in place of `origin`.
     within
         One limit or several, such as ``["10min", "20min"]``.
     confidence
@@ -131,31 +145,44 @@ def isochrones(
     limits_s, levels = _checked(within, confidence)
     samples, seed = limits.check_count(samples, "samples", most=1000), choose_seed(seed)
     model = load_model(model)
-    network, origins = model.network, locate(model.network, origin, "origin")
+    if sum(own is not None for own in (origin, destination, to)) != 1:
+        raise InputError("Isochrones run from a place or to one. Give either --from or --to.")
+    given = next(own for own in (origin, destination, to) if own is not None)
+    network, places = (
+        model.network,
+        _places(model.network, given, "destination" if origin is None else "origin"),
+    )
+    ends = [position for own in places for position in own]
     calendar = read_calendar(model, events, closed)
     state, depart_s = start_with_events(model, observe(model, now, stations), depart, calendar)
     warn_of_unfitted_times(model, [depart_s])
 
     reach_s = _LUCKY_DAY * limits_s[-1]
-    trees, origin_xy = (
-        Trees(Outlook(model, state, seed), depart_s, samples, reach_s),
-        point_at(network, *origins[0]),
+    trees = Trees(
+        Outlook(model, state, seed, driving_only=driving_only), depart_s, samples, reach_s
     )
-    spacing_m = float(np.interp(limits_s[-1], _LIMITS_S, _SPACINGS_M))
-    entered = trees.first_guess(origins, reach_s * (1 if trees.outlook.is_drawn else 1.5))[0]
-    xy, targets = _street_points(
-        network, _links_around(network, entered, origin_xy), origin_xy, spacing_m
-    )
+    places_xy = np.array([point_at(network, *own[0]) for own in places])
+    origin_xy, spacing_m = places_xy[0], float(np.interp(limits_s[-1], _LIMITS_S, _SPACINGS_M))
+    due_s = depart_s + limits_s[-1], reach_s
+    if origin is None:
+        entered = trees.links_toward(ends, due_s)
+    else:
+        entered = trees.first_guess(ends, reach_s * (1 if trees.outlook.is_drawn else 1.5))[0]
+    around = _links_around(network, entered, origin_xy)
+    xy, targets = _street_points(network, around, origin_xy, spacing_m)
     near = np.add.reduceat(np.isin(targets.link, entered), targets.start[:-1]) > 0
     counts = np.diff(targets.start)
     own = np.repeat(near, counts)
     targets = Targets(row_starts(counts[near]), targets.link[own], targets.offset_m[own])
-    times_s = np.sort(trees.reach(origins, targets, reach_s).times_s)
+    if origin is None:
+        times_s = np.sort(trees.reach_toward(ends, targets, due_s).times_s)
+    else:
+        times_s = np.sort(trees.reach(ends, targets, reach_s).times_s)
 
     rows = []
     for level in levels:
         street_s = np.full(len(xy), np.nan)
-        street_s[near] = quantile(times_s, level) if near.any() else []
+        street_s[near] = sorted_quantiles(times_s, [level])[0]
         rows.append(np.fmin(street_s, 1.2 * limits_s[-1]))
     contours = _contours(xy, np.array(rows), limits_s, spacing_m)
     areas = [
@@ -171,9 +198,27 @@ def isochrones(
         _model=model,
         _state=state,
         _depart_s=depart_s,
-        _origin_xy=origin_xy,
+        _places_xy=places_xy,
+        _toward=origin is None,
         _areas=frame.sort_values(["within_s", "confidence"], ignore_index=True),
     )
+
+
+def _places(network: Network, given: object, role: Role) -> list[tuple[Position, ...]]:
+    """The positions of one point, of a list of points and files, or of a table of places."""
+    if isinstance(given, list | tuple) and given and not isinstance(given[0], Real):
+        return [own for one in given for own in _places(network, one, role)]
+    is_table = isinstance(given, pd.DataFrame) or isinstance(
+        getattr(given, "geom_type", 0), pd.Series
+    )
+    if is_table or isinstance(given, os.PathLike) or (isinstance(given, str) and is_file(given)):
+        points = read_places(given, role).on_roads(network).points
+    else:
+        is_nodes = isinstance(given, list | tuple) and all(isinstance(n, Integral) for n in given)
+        points = list(given) if is_nodes and given else [given]  # type: ignore[call-overload]
+    if error := next((point for point in points if isinstance(point, InputError)), None):
+        raise error
+    return [locate(network, point, role) for point in points]
 
 
 def _checked(within: object, confidence: object) -> tuple[list[float], list[float]]:
@@ -212,7 +257,7 @@ def _on_the_map(network: Network, area: shapely.Geometry, origin_xy: Floats) -> 
 def _links_around(network: Network, links: Ints, origin_xy: Floats) -> Ints:
     """Some links, and all that may be the nearest road to a place beside them."""
     corners = unwrapped(network, network.link_bounds[:, links].T.reshape(-1, 2), origin_xy)
-    corners = corners.min(axis=0), corners.max(axis=0)
+    corners = np.array([corners.min(axis=0), corners.max(axis=0)])
     half_m = (np.ptp(corners, axis=0) * _metres_per_unit(network, origin_xy)).max() / 2
     return links_in_box(network, np.mean(corners, axis=0), 1.01 * half_m + 3 * OFF_ROAD_M)
 

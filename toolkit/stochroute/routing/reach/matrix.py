@@ -122,11 +122,12 @@ class _Job:
     targets: Targets
     destinations: Sequence[PointLike | InputError]
     levels: tuple[float, ...]
+    driving_only: bool
     ahead_s: float = 0.0
 
     @cached_property
     def trees(self) -> Trees:
-        outlook = Outlook(self.model, self.state, self.seed)
+        outlook = Outlook(self.model, self.state, self.seed, driving_only=self.driving_only)
         return Trees(outlook, self.depart_s, self.samples, self.ahead_s)
 
     @cached_property
@@ -193,6 +194,7 @@ def matrix(
     stations: TableLike | None = None,
     closed: ClosedLike | None = None,
     events: TableLike | None = None,
+    driving_only: bool = False,
     samples: int = 48,
     quantiles: Sequence[float] = (),
     encoding: str | None = None,
@@ -215,7 +217,7 @@ def matrix(
         Frames or files with `id`, `lat` and `lon`, or with a column `point`; or GeoDataFrames or
         GIS files in any CRS; or a list of points. A zone stands on the ordinary road inside it that
         is nearest to its centroid. Without `destinations`, the origins serve as both.
-    depart, now, stations, closed, events
+    depart, now, stations, closed, events, driving_only
         As in `plan`.
     samples
         The number of futures.
@@ -255,7 +257,17 @@ def matrix(
     positions = [placed(model.network, point, "destination") for point in ends.points]
     to_errors = np.array([own if isinstance(own, str) else "" for own in positions], object)
     targets = targets_of([() if isinstance(own, str) else own for own in positions])
-    job = _Job(model, state, depart_s, samples, seed, targets, ends.points, (*levels.values(),))
+    job = _Job(
+        model,
+        state,
+        depart_s,
+        samples,
+        seed,
+        targets,
+        ends.points,
+        (*levels.values(),),
+        driving_only,
+    )
     longest_s = job.longest_s(starts.points[:: 1 + shape[0] // _PILOT_ORIGINS])
     job = replace(job, ahead_s=min(_SLOW_DAY * longest_s + 300, _LONGEST_AHEAD_S))
     values, from_errors = (

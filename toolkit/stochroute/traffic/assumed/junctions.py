@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochroute.arrays import Ints
+from stochroute.arrays import Floats, Ints
 from stochroute.networks.network import Network, RoadClass
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Turns
@@ -19,9 +19,10 @@ END_S = 15.0  # at each end of a trip
 SLACK_SD = 0.55  # of the log of the time beyond the least; the city's own level is unknown too
 SKEW = 0.25
 _TRUNK_EXPOSURE = 0.5
-# Of the log of that time. Turn delays are the same all day, but real trips lose most in the
-# afternoon and least before dawn. And a long trip loses less at each junction.
-_SHIFTS = {"constant": -0.08, "length": -0.15, "cos day": -0.18, "sin day": -0.14}
+_SHIFTS = {"constant": -0.08, "length": -0.15}  # of the log of that time; long trips lose less
+# Real trips lose most at junctions in the afternoon, and least before dawn. This is the log of the
+# factor on the time lost, at each hour.
+_BY_HOUR = np.round(-0.23 * np.cos((np.arange(24) - 2.5) * np.pi / 12) / 0.115) * 0.115
 
 
 def with_city_delays(model: Model) -> Model:
@@ -33,18 +34,47 @@ def with_city_delays(model: Model) -> Model:
     delay_s = network.turn_delay_s + JUNCTION_S * unmarked
     end_s = END_S * (network.road_class != RoadClass.MOTORWAY)
     drivers = _drivers(_SHIFTS)
+    exposure = np.select([street, network.road_class == RoadClass.TRUNK], [1, _TRUNK_EXPOSURE])
+    at_night_s = delay_s * np.exp(_BY_HOUR.min() * exposure[network.turn_from])
     return replace(
-        model,
-        turns=Turns(delay_s=delay_s, spread_s=0.8 * delay_s),
+        _with_hours(model, delay_s, exposure),
+        turns=Turns(delay_s=at_night_s, spread_s=0.8 * at_night_s),
         whole_trips=WholeTrips(
             start_s=end_s,
             end_s=end_s,
-            exposure=np.select(
-                [street, network.road_class == RoadClass.TRUNK], [1, _TRUNK_EXPOSURE]
-            ),
+            exposure=exposure,
             planned=drivers,
             known=drivers,
         ),
+    )
+
+
+def _with_hours(model: Model, delay_s: Floats, exposure: Floats) -> Model:
+    """A turn keeps its delay at night, and its link gets all that other hours add to that."""
+    network, usual, share = model.network, model.usual, model.flow.share + 1e-6
+    turn_s, shares = (
+        np.bincount(network.turn_from, x, network.n_links) for x in (share * delay_s, share)
+    )
+    turn_s = (turn_s / (shares + 1e-9)).round().astype(np.float32)
+    pairs = np.column_stack([usual.row.ravel(), np.resize(_BY_HOUR, usual.row.size)])
+    pairs, row = np.unique(pairs, axis=0, return_inverse=True)
+    volume, speed_mps, spread = np.empty((3, len(pairs), network.n_links), np.float32)
+    for new, (old, shift) in enumerate(pairs):
+        link_s = network.length_m / usual.speed_mps[int(old)]
+        lost_s, factor = link_s - model.least_s, np.exp(shift * exposure)
+        more_s = (factor - np.exp(_BY_HOUR.min() * exposure)) * turn_s
+        speed_mps[new] = network.length_m / (model.least_s + factor * lost_s + more_s)
+        # Flows stay as they were, and so does the scatter in seconds.
+        volume[new] = usual.volume[int(old)] * usual.speed_mps[int(old)] / speed_mps[new]
+        spread[new] = (usual.spread[int(old)] * lost_s / (lost_s + more_s / factor + 1e-9)).round(2)
+    tables = {"volume": volume, "speed_mps": speed_mps, "spread": spread}
+    weight = model.flow.diagram_weight * (speed_mps.min(axis=0) / usual.speed_mps.min(axis=0)).clip(
+        0, 1
+    )
+    return replace(
+        model,
+        usual=replace(usual, row=row.reshape(usual.row.shape), **tables),  # type: ignore[arg-type]
+        flow=replace(model.flow, diagram_weight=weight.round(1)),
     )
 
 

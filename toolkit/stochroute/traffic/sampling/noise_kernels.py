@@ -62,7 +62,7 @@ def uniform(key: Key) -> float:
 
 
 @inline
-def _places(key: Key, which: int) -> tuple[int, int]:
+def _places(key: Key, which: int) -> tuple[np.int64, np.int64]:
     bits = np.int64(key >> np.uint64(32 * which))
     return bits & (TABLE_SIZE - 1), _SECOND_TABLE + ((bits >> TABLE_BITS) & (TABLE_SIZE - 1))
 

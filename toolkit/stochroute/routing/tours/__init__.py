@@ -1,0 +1,1 @@
+"""Tours: reading stops, ordering them, and timing the result."""

@@ -1,0 +1,97 @@
+"""Choosing the order of the stops: PyVRP proposes some on fixed matrices, and the futures judge."""
+
+import numpy as np
+import pyvrp
+from pyvrp.stop import MaxIterations, MultipleCriteria, NoImprovement
+
+from stochroute.arrays import Floats, Ints
+from stochroute.compiled import in_threads
+from stochroute.routing.tours.order_kernels import Problem, expected_cost_s, improve
+
+NO_WAY_S = 1e6  # between two stops that no route joins
+
+_PADDINGS = (0.0, 0.5, 1.0, 1.7)  # in standard deviations of each leg
+_ITERATIONS, _PATIENCE = 3000, 500
+_LOAD_STEPS = 10_000
+_POLISHED = 2
+_DAYS_S = 4 * 86_400
+
+
+def best_order(problem: Problem, vehicles: int, seed: int) -> Ints:
+    """As order_kernels.py writes one. It lacks the stops for which no vehicle has room."""
+    mean_s, sd_s = problem.leg_s.mean(axis=(2, 3)), problem.leg_s.std(axis=3).mean(axis=2)
+    has_windows = np.isfinite(problem.latest_s).any()
+    matrices_s = [mean_s + padding * sd_s for padding in _PADDINGS[: None if has_windows else 1]]
+    if has_windows and problem.leg_s.shape[2] > 1:
+        matrices_s += [problem.leg_s[:, :, end].mean(axis=2) for end in (0, -1)]
+    orders = in_threads(lambda own_s: propose(problem, own_s, vehicles, seed), matrices_s)
+    most = max(map(np.count_nonzero, orders))
+    orders = list({o.tobytes(): o for o in orders if np.count_nonzero(o) == most}.values())
+    if not has_windows:
+        return orders[0]
+
+    def room() -> Floats:
+        return np.empty(problem.leg_s.shape[3])
+
+    orders = sorted(orders, key=lambda order: expected_cost_s(problem, order, room()))[:_POLISHED]
+    costs_s = in_threads(lambda order: improve(problem, order, order.copy(), room()), orders)
+    return orders[int(np.argmin(costs_s))]
+
+
+def propose(
+    problem: Problem, leg_s: Floats, vehicles: int, seed: int, iterations: int = _ITERATIONS
+) -> Ints:
+    """PyVRP's order for one matrix of times."""
+    order = _solved(problem, leg_s, vehicles, seed, iterations, optional=False)
+    loads = np.bincount(np.cumsum(order == 0), problem.load[order] * (order > 0))
+    if loads.max() > problem.capacity:
+        return _solved(problem, leg_s, vehicles, seed, iterations, optional=True)
+    return order
+
+
+def _solved(
+    problem: Problem, leg_s: Floats, vehicles: int, seed: int, iterations: int, *, optional: bool
+) -> Ints:
+    """With `optional` stops, loads must fit and windows need not, so no stop goes for lateness."""
+    service_s, earliest_s, latest_s = (
+        np.clip(own, 0, _DAYS_S).round().astype(int).tolist()
+        for own in (problem.service_s, problem.earliest_s, problem.latest_s)
+    )
+    latest_s = [_DAYS_S] * len(latest_s) if optional else latest_s
+    loads = np.ceil(problem.load / problem.capacity * _LOAD_STEPS - 1e-6).astype(int)
+    # Rounding up must not rule out loads that fill a vehicle exactly.
+    is_whole = (
+        np.isfinite(problem.capacity) and not np.r_[problem.load % 1, problem.capacity % 1].any()
+    )
+    factor = max(_LOAD_STEPS // int(problem.capacity), 1) if is_whole else 1
+    loads = (factor * problem.load).astype(int) if is_whole else loads
+    clients = [
+        pyvrp.Client(
+            stop,
+            delivery=[loads[stop]],
+            service_duration=service_s[stop],
+            tw_early=earliest_s[stop],
+            tw_late=latest_s[stop],
+            prize=_DAYS_S * optional,
+            required=not optional,
+        )
+        for stop in range(1, len(leg_s))
+    ]
+    fleet = pyvrp.VehicleType(
+        vehicles,
+        capacity=[factor * int(problem.capacity) if is_whole else _LOAD_STEPS],
+        tw_late=latest_s[0],
+        start_late=0,  # all leave at the departure, so waiting costs time
+        unit_distance_cost=0 if any(earliest_s) else 1,
+        unit_duration_cost=1 if any(earliest_s) else 0,
+    )
+    matrix = leg_s.round().astype(int) * ~np.eye(len(leg_s), dtype=bool)
+    depot = pyvrp.Depot(0, service_duration=service_s[0])
+    places = [pyvrp.Location(0, 0)] * len(leg_s)
+    data = pyvrp.ProblemData(places, clients, [depot], [fleet], [matrix], [matrix])
+    patience = _PATIENCE * iterations // _ITERATIONS
+    stop = MultipleCriteria([MaxIterations(iterations), NoImprovement(patience)])
+    best = pyvrp.solve(data, stop, seed % 2**32, collect_stats=False).best
+    routes = [[1 + own.idx for own in route if own.is_client()] for route in best.routes()]
+    routes += [[]] * (vehicles - len(routes))
+    return np.array([stop for route in routes for stop in (*route, 0)], np.int32)
