@@ -96,7 +96,8 @@ def measure(setting: Setting) -> Iterator[Row]:
         fewer = np.array(results)[:, number, 0] - np.array(results)[:, 0, 0]
         margin = 1.96 * fewer.std(ddof=1) / len(fewer) ** 0.5
         yield Row(
-            f"{len(results)} tours of {STOPS} stops with windows", f"{late:.2f} late, {tour_s / 60:.1f} min",
+            f"{len(results)} tours of {STOPS} stops with windows",
+            f"{late:.2f} late, {tour_s / 60:.1f} min",
             f"PyVRP on the {name}: {peer_late:.2f} late, {peer_s / 60:.1f} min",
             f"{fewer.mean():.2f} ± {margin:.2f} fewer late, {tour_s / peer_s - 1:+.1%} time",
             "fewer late, in at most 3% more time", late < peer_late and tour_s <= 1.03 * peer_s,

@@ -12,6 +12,7 @@ from stochroute.io.files import cache_folder
 from stochroute.networks.network import Network
 
 MAX_ENTRIES = 32
+_LARGE_LINKS = 100_000
 
 
 def content_key(path: Path) -> str:
@@ -32,12 +33,19 @@ def cached(key: str, load: Callable[[], Network], *, refresh: bool) -> Network:
             network = read_archive(entry).part("network", Network)
             entry.touch()
             return network
-    network = load()
+    network, is_stored = load(), False
     with suppress(InputError, OSError):
         write_archive(entry, {"network": network})
+        is_stored = True
         by_last_use = sorted(folder.glob("*.model"), key=lambda file: file.stat().st_mtime)
         for stale in by_last_use[:-MAX_ENTRIES]:
             stale.unlink()
+    if network.n_links > _LARGE_LINKS and is_stored:
+        # Its names lie scattered among the parser's objects, and would pin all of their memory.
+        del network
+        with suppress(InputError, OSError):
+            return read_archive(entry).part("network", Network)
+        return load()
     return network
 
 

@@ -1,6 +1,7 @@
 """Reading OpenStreetMap's XML, PBF and JSON down to the few things that matter to cars."""
 
 import json
+import sys
 from array import array
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -68,7 +69,8 @@ class Extract:
     def add_way(self, way: int, tags: Tags, nodes: Iterable[int]) -> None:
         """Keep a way if it is a road or a ferry."""
         if is_drivable(tags):
-            self.ways[way] = Way(tags, list(nodes))
+            shared = {sys.intern(key): sys.intern(value) for key, value in tags.items()}
+            self.ways[way] = Way(shared, list(nodes))
             if len(self.ways) > limits.MAX_LINKS:
                 limits.check_limit(len(self.ways), limits.MAX_LINKS, "roads", "Cut the map down.")
         elif "highway" in tags:

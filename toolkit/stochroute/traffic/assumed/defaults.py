@@ -49,18 +49,21 @@ def assume_traffic(
     top_speed = TOP_SPEED_RATIO * network.free_speed_mps
     length = effective_length(network, top_speed, STEP_S)
     district, urban = towns(network)
-    # Rounded, so that links have equal days, which take less room in a file.
-    busyness = np.round(urban * _busyness(network, link_flow), 2)
-    load = _PEAK_LOAD[level] * np.outer(np.arange(1, 11) / 10, busyness)
-    density = load * _CRITICAL_DENSITY[network.road_class] / 1000
+    busyness = urban * _busyness(network, link_flow)
+    volume, speed_mps, spread = np.empty((3, 10, network.n_links), np.float32)
+    for row in range(10):
+        load = _PEAK_LOAD[level] * (row + 1) / 10 * busyness
+        density = load * _CRITICAL_DENSITY[network.road_class] / 1000
+        volume[row], speed_mps[row] = density * length * network.lanes, diagrams.mean_speed(density)
+        spread[row] = 0.45 + 0.25 * np.minimum(load, 1)
     usual = UsualDay(
         knot_s=np.arange(24) * 3600.0,
         row=np.array(_HOURLY_TENTHS) - 1,
         weekday_type=(0, 0, 0, 0, 0, 1, 1),
         wraps=True,
-        volume=density * length * network.lanes,
-        speed_mps=diagrams.mean_speed(density),
-        spread=0.45 + 0.25 * np.minimum(load, 1),
+        volume=volume,
+        speed_mps=speed_mps,
+        spread=spread,
     )
     daytime_volume, daytime_speed = usual.volume[5], usual.speed_mps[5]
     return Model(

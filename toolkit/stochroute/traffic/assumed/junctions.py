@@ -18,6 +18,7 @@ JUNCTION_S = 5.0  # lost to side streets, to crossings and to signals that the m
 END_S = 15.0  # at each end of a trip
 SLACK_SD = 0.55  # of the log of the time beyond the least; the city's own level is unknown too
 SKEW = 0.25
+_ROUGHLY = 0xFFFF0000  # these bits of a float32 hold 2 digits: enough for a guess, and a small file
 _TRUNK_EXPOSURE = 0.5
 _SHIFTS = {"constant": -0.08, "length": -0.15}  # of the log of that time; long trips lose less
 # Real trips lose most at junctions in the afternoon, and least before dawn. This is the log of the
@@ -66,8 +67,10 @@ def _with_hours(model: Model, delay_s: Floats, exposure: Floats) -> Model:
         speed_mps[new] = network.length_m / (model.least_s + factor * lost_s + more_s)
         # Flows stay as they were, and so does the scatter in seconds.
         volume[new] = usual.volume[int(old)] * usual.speed_mps[int(old)] / speed_mps[new]
-        spread[new] = (usual.spread[int(old)] * lost_s / (lost_s + more_s / factor + 1e-9)).round(2)
+        spread[new] = usual.spread[int(old)] * lost_s / (lost_s + more_s / factor + 1e-9)
     tables = {"volume": volume, "speed_mps": speed_mps, "spread": spread}
+    for table in tables.values():
+        table.view(np.uint32)[:] = (table.view(np.uint32) + 0x8000) & _ROUGHLY
     weight = model.flow.diagram_weight * (speed_mps.min(axis=0) / usual.speed_mps.min(axis=0)).clip(
         0, 1
     )
