@@ -60,6 +60,7 @@ nav:
       - Planners: planners.md
       - Batches: batch.md
       - Matrices and isochrones: matrices.md
+      - Known routes and tours: tours.md
       - Closures and incidents: events.md
       - Speeds for other tools: speeds.md
       - The map and the HTTP API: serve.md
@@ -72,6 +73,7 @@ nav:
       - Fleets: fleets.md
   - Results:
       - Real trips: results/real-trips.md
+      - Known routes and tours: results/tours.md
       - Freeways: results/freeways.md
       - City sensors: results/city-sensors.md
       - Closures and incidents: results/events.md

@@ -7,7 +7,9 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PRINTED = {
     "accessibility.py": "on nine days in ten",
+    "corridor_study.py": "The travel time index is",
     "counts_to_twin.py": "SUMO meets",
+    "delivery_round.py": "Reordered: <Tour: 8 stops",
     "fleet_calibration.py": "On mon 10:00 by",
     "osmnx_graph.py": "<Plan best-of-k",
     "sensor_calibration.py": "Today: <Plan",
