@@ -15,7 +15,7 @@ from stochroute.calibration.calibrate import RUNS
 from stochroute.calibration.options import RunOptions
 from stochroute.calibration.sumo.engine import with_engine
 from stochroute.calibration.sumo.fit import fit_recordings, record_closures
-from stochroute.experiments.validation.statistics import paired_difference
+from stochroute.experiments.statistics import paired_difference
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario.background import Background, load_background
 from stochroute.microsim.scenario.config import read_scenario

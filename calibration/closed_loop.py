@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import stochroute as sr
 from stochroute.calibration.sumo.whole_trips import with_diagram_weight
-from stochroute.experiments.validation.statistics import paired_difference, summarise
+from stochroute.experiments.statistics import paired_difference, summarise
 from stochroute.report.render.colours import BLUE, GREY
 
 OURS, PEER = "k-beam-greedy", "duarouter-turns"

@@ -11,12 +11,11 @@ import pandas as pd
 
 from stochroute.experiments.paper.model import Setting, paper_model, speeds_before_and_after
 from stochroute.experiments.paper.reproduce import Protocol, paper_planners, run_round
-from stochroute.experiments.paper.result import mean_with_interval
+from stochroute.experiments.statistics import mean_with_interval
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.planner import Planner
 from stochroute.planning.planners.best_of_k import BestOfK
-from stochroute.planning.planners.mean_speed import MeanSpeed
-from stochroute.planning.planners.static import MaxSpeed
+from stochroute.planning.planners.one_search import MaxSpeed, MeanSpeed
 
 # Each has max-speed near 7 min, by way of other causes of congestion.
 WORLDS = {

@@ -11,6 +11,7 @@ PRINTED = {
     "counts_to_twin.py": "SUMO meets",
     "delivery_round.py": "Reordered: <Tour: 8 stops",
     "fleet_calibration.py": "On mon 10:00 by",
+    "learned_policy.py": "The learned policy against k-beam-greedy",
     "osmnx_graph.py": "<Plan best-of-k",
     "sensor_calibration.py": "Today: <Plan",
     "sumo_validation.py": "95% interval",

@@ -6,18 +6,17 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.planning.driving import Driver, drive
+from stochroute.planning.driving import judge
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planners.catalogue import PLANNERS, make_planner
 from stochroute.planning.planners.greedy import Greedy
-from stochroute.planning.sampled_world import SampledWorld
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.plan import locate_ends
 from stochroute.traffic.sampling.futures import Futures
 from stochroute.traffic.sampling.region import Region
 from stochroute.traffic.state import TrafficState
-from support.models import driven_s, steady_model, trip_on, worlds
+from support.models import OneCar, driven_s, steady_model, trip_on, worlds
 from support.roads import build_network
 
 RUSH_HOUR = TrafficState(time_s=8 * 3600.0)
@@ -29,7 +28,7 @@ def grid():
 
 
 def assert_arrives_no_sooner_than_omniscient(model, planner, world, ends):
-    drive(world, Driver(model, planner, seed=5))
+    judge(world, model, planner, seed=5)
     assert Trip(Outlook(model, RUSH_HOUR, 0), *ends, 0).fault(world.route) is None
     assert world.duration_s >= world.omniscient().arrival_s - RUSH_HOUR.time_s - 1e-6
 
@@ -42,7 +41,7 @@ def test_every_planner_drives_the_grid(grid, planner):
     trips = [("node:A2", "node:I8"), ("link:E5-F5", "link:D5-E5"), ("node:C3", "node:C3")]
     for sample, points in enumerate(trips):
         ends = locate_ends(grid.network, *points)
-        world = SampledWorld(truth, sample, *ends)
+        world = OneCar(truth, sample, *ends)
         assert_arrives_no_sooner_than_omniscient(grid, planner, world, ends)
 
 
@@ -60,7 +59,7 @@ def test_every_planner_plans_and_drives_in_heidelberg(heidelberg, name):
     assert 6000 < plan.length_m < 9000
     assert 8 * 60 < plan.travel_time.quantile(0.1) < plan.travel_time.quantile(0.9) < 30 * 60
     ends = locate_ends(model.network, *points)
-    world = SampledWorld(truth, 0, *ends)
+    world = OneCar(truth, 0, *ends)
     assert_arrives_no_sooner_than_omniscient(model, PLANNERS[name], world, ends)
     assert world.duration_s < 1.3 * (world.omniscient().arrival_s - RUSH_HOUR.time_s)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from stochroute.networks.points import locate
-from stochroute.planning.driving import Driver, drive
+from stochroute.planning.day_world import CarTrip, DayWorld, SampledDay
+from stochroute.planning.driving import judge
 from stochroute.planning.outlook import Outlook
-from stochroute.planning.sampled_world import SampledWorld
 from stochroute.planning.trip import Trip
 from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
@@ -66,16 +66,36 @@ def trip_on(model, state, origin, destination, *, seed=0):
     return Trip(Outlook(model, state, seed), *ends(model, origin, destination), state.time_s)
 
 
-def worlds(model, state, origin, destination, *, count, seed=987):
+class OneCar(DayWorld):
+    """One car in one sample of some futures, which leaves at their start."""
+
+    def __init__(self, truth, sample, origins, destinations, deadline_s=np.inf):
+        self.day = SampledDay(truth.region.model, truth, sample)
+        self.trip = CarTrip("car", truth.state.time_s, origins, destinations, deadline_s)
+        super().__init__(self.day, [self.trip])
+
+    @property
+    def route(self):
+        return self.routes["car"]
+
+    @property
+    def duration_s(self):
+        return self.drives["car"].arrived_s - self.trip.depart_s
+
+    def omniscient(self):
+        return self.day.omniscient(self.trip.query)
+
+
+def worlds(model, state, origin, destination, *, count, seed=987, deadline_s=np.inf):
     """One fresh world for each of `count` trajectories; the same ones for the same seed."""
     truth = Futures(Region(model), state, samples=count, seed=seed)
-    return [SampledWorld(truth, n, *ends(model, origin, destination)) for n in range(count)]
+    return [OneCar(truth, n, *ends(model, origin, destination), deadline_s) for n in range(count)]
 
 
 def driven_s(model, planner, some_worlds):
     """The time that `planner` takes in each world."""
     for seed, world in enumerate(some_worlds):
-        drive(world, Driver(model, planner, seed=seed))
+        judge(world, model, planner, seed=seed)
     return np.array([world.duration_s for world in some_worlds])
 
 

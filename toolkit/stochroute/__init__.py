@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from stochroute.errors import StochrouteError as StochrouteError
     from stochroute.errors import StochrouteWarning as StochrouteWarning
     from stochroute.errors import SumoError as SumoError
+    from stochroute.experiments.make_env import make_env as make_env
     from stochroute.experiments.paper.reproduce import reproduce_paper as reproduce_paper
     from stochroute.experiments.validation.validate import validate as validate
     from stochroute.forecasting.forecast import forecast as forecast
@@ -63,6 +64,7 @@ _HOMES = {
     "isochrones": "routing.reach.isochrones",
     "load_model": "traffic.load",
     "load_network": "networks.load",
+    "make_env": "experiments.make_env",
     "make_scenario": "microsim.make",
     "match": "observations.vehicles.matching.match",
     "matrix": "routing.reach.matrix",

@@ -12,7 +12,7 @@ from stochroute.cli.main import app
 from stochroute.experiments.paper import reproduce as paper
 from stochroute.experiments.paper.model import Setting, burnt_in_state, paper_model
 from stochroute.experiments.paper.result import PUBLISHED
-from stochroute.planning.planners.static import MaxSpeed
+from stochroute.planning.planners.one_search import MaxSpeed
 from stochroute.report.paper import paper_figure
 from stochroute.traffic.sampling.region import Region
 

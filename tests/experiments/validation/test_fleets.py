@@ -1,12 +1,20 @@
+import gzip
 import json
+import os
+import subprocess
+import sys
 from functools import cache
+from pathlib import Path
 
 import pandas as pd
 import pytest
+import sumo
 
 import stochroute as sr
 from stochroute.microsim.drive.peers.equilibrium import Equilibrium
-from support.sumo import MAIN, blockage, fork_network, write_fork
+from stochroute.microsim.runs import Run
+from stochroute.microsim.scenario.background import load_background
+from support.sumo import ALWAYS_GREEN, MAIN, blockage, fork_network, write_fork
 
 pytestmark = pytest.mark.sumo
 CARS = f'<flow id="f" begin="0" end="300" period="5"><route edges="{MAIN}"/></flow>'
@@ -71,6 +79,32 @@ def test_the_equilibrium_moves_cars_off_a_slow_road(tmp_path):
     config = write_fork(tmp_path, CARS, additional=slow)
     result = validate(config, ["none", Equilibrium(iterations=2)], 1)
     assert result.compare("dua-iterate", "none")["difference_s"] < -30
+    assert result.settings["equilibria"][0]["iteration"] > 0
+
+
+def test_the_equilibrium_is_that_of_sumos_own_script(tmp_path):
+    slow = (
+        '<variableSpeedSign id="s" lanes="main1_0"><step time="0" speed="6"/></variableSpeedSign>'
+    )
+    cars = "".join(
+        f'<vehicle id="{n}" depart="{4 * n}"><route edges="{MAIN}"/></vehicle>' for n in range(100)
+    )
+    config, steps = write_fork(tmp_path, cars, additional=ALWAYS_GREEN + slow), 8
+    script = Path(sumo.SUMO_HOME) / "tools" / "assign" / "duaIterate.py"
+    options = f"-n fork.net.xml -r fork.rou.xml -+ fork.add.xml --skip-first-routing -l {steps + 1}"
+    environment = {**os.environ, "SUMO_HOME": sumo.SUMO_HOME}
+    command = [sys.executable, script, *options.split()]
+    subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True)
+
+    def on_the_side_road(step):
+        (path,) = tmp_path.glob(f"{step:03}/fork_{step:03}.rou.xml.gz")
+        return gzip.decompress(path.read_bytes()).count(b"side1")
+
+    place = load_background(config), fork_network(), Run(0, 1, 1.0, 0)
+    ours = list(Equilibrium(iterations=steps).iterate(*place, 1.0, 1))
+    moved = [sum("side1" in route.edges for route in one.routes.values()) for one in ours]
+    assert moved[1:] == pytest.approx([*map(on_the_side_road, range(1, steps + 1))], abs=3)
+    assert ours[0].gap > 0.1 > 2 * ours[-1].gap
 
 
 def test_a_users_planner_is_asked_for_every_car_of_a_fleet(tmp_path):

@@ -12,6 +12,7 @@ from stochroute.experiments.validation import tuning as validation_tuning
 from stochroute.experiments.validation.study import Study
 from stochroute.experiments.validation.trips import read_trips
 from stochroute.microsim.drive.peers.device import Device
+from stochroute.microsim.drive.peers.duarouter import Duarouter
 from stochroute.microsim.scenario.background import load_background
 from stochroute.seeds import derive_seed
 from stochroute.traffic.usual import UsualDay
@@ -336,3 +337,15 @@ def test_works_are_known_to_all_and_nobody_drives_through_them(tmp_path):
     works = [{"kind": "works", "where": "link:main2"}]
     result = validate(write_fork(tmp_path), ["max-speed", "duarouter", "sumo-device"], events=works)
     assert {way for name in result.planners.index for way in driven(result, name)} == {SIDE}
+
+
+@pytest.mark.parametrize("turns", [False, True])
+def test_duarouter_counts_each_junction_once(tmp_path, turns):
+    network, route = fork_network(), links(MAIN)
+    background = load_background(write_fork(tmp_path))
+    trips = read_trips(through(10), background, network)
+    ((edges, expected_s),) = Duarouter(turns=turns).search(background, model(), trips, 600)
+    link_s = network.length_m / model().usual.at(model().usual.speed_mps, 150)
+    turn_s = model().turns.delay_s[[*map(network.turn_between, route[:-1], route[1:])]]
+    assert edges == MAIN.split()
+    assert expected_s == pytest.approx(link_s[list(route)].sum() + turns * turn_s.sum(), abs=0.2)

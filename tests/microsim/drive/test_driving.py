@@ -12,7 +12,7 @@ from stochroute.microsim.drive.traffic import LiveTraffic
 from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.observe.observer import Observer
 from stochroute.networks.network import Position
-from stochroute.planning.driving import Driver, drive
+from stochroute.planning.driving import judge
 from stochroute.planning.planners.catalogue import make_planner
 from support.sumo import MAIN, SIDE, STEADY, blockage, fork_network, links, running, write_fork
 
@@ -56,7 +56,7 @@ def drive_one(config, planner, depart_s, limit_s=1500):
             on, fork_network(), [trip(depart_s)], limit_s=limit_s,
             traffic=traffic, online=planner.online,
         )  # fmt: skip
-        drive(world, Driver(model(), planner, seed=1))
+        judge(world, model(), planner, seed=1)
         (done,) = world.drives.values()
         return done, on.sumo.simulation.getTime()
 

@@ -7,7 +7,7 @@ from stochroute.planning.objectives import Objective
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
 from stochroute.planning.planners.greedy import Greedy
-from stochroute.planning.planners.mean_speed import MeanSpeed
+from stochroute.planning.planners.one_search import MeanSpeed
 from stochroute.planning.situation import Situation
 from support.models import doubtful_state, driven_s, names, steady_model, trip_on, worlds
 from support.roads import build_network

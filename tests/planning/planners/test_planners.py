@@ -7,14 +7,13 @@ import pytest
 
 from stochroute.experiments.paper.model import Setting, burnt_in_state, paper_model
 from stochroute.experiments.paper.reproduce import paper_planners
-from stochroute.networks.network import Position
 from stochroute.planning.future import Future
 from stochroute.planning.objectives import Objective, quantile
 from stochroute.planning.planner import ask
 from stochroute.planning.planners import best_of_k as monte_carlo
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
-from stochroute.planning.planners.greedy import Greedy, _Estimate
-from stochroute.planning.planners.static import MaxSpeed, Snapshot
+from stochroute.planning.planners.greedy import Greedy
+from stochroute.planning.planners.one_search import MaxSpeed, Snapshot
 from stochroute.planning.search.router import Found, Router
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
@@ -168,9 +167,9 @@ def test_the_mean_speed_heuristic_is_searched_once_for_samples_that_arrive_toget
 def test_the_snapshot_heuristic_is_cached_for_each_sample(monkeypatch):
     trip, searches = forked(shared_links=1), calls_to(monkeypatch, Router, "fastest")
     futures = trip.sample(10)
-    estimate, fork = _Estimate(trip, futures, "snapshot"), Position(0, 500.0)
-    first = [estimate.onward(sample, fork, 50.0) for sample in range(10)]
-    again = [estimate.onward(sample, fork, 51.0) for sample in range(10)]
+    situation = Situation(trip)
+    first = [situation.onward(0, 50.0, future, frozen=True) for future in futures]
+    again = [situation.onward(0, 51.0, future, frozen=True) for future in futures]
     assert len(searches) == 10
     assert [found.route for found in first] == [found.route for found in trip.fastest_in(futures)]
     assert [found.arrival_s + 1 for found in first] == pytest.approx([f.arrival_s for f in again])

@@ -1,14 +1,18 @@
-"""The one driving loop: a world moves cars and asks for routes, and a driver answers."""
+"""The one judging loop: a world moves cars and asks for routes, and a driver answers."""
 
+import copy
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
+
+import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
+from stochroute.planning.objectives import quantile
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.router import Route
@@ -38,11 +42,26 @@ class RouteRequest:
     driven: Route = ()  # the links left behind
 
 
-class World(Protocol):
-    """Shows the traffic and moves the cars. A sampled trajectory is one, and SUMO is another."""
+@dataclass
+class Drive:
+    """What happened to one test car. Links are given by their ids."""
 
-    def advance(self) -> Sequence[RouteRequest] | None:
-        """Run until some cars need a route; None once there is nothing more to drive."""
+    departed_s: float | None = None
+    arrived_s: float | None = None
+    removed: bool = False  # the scenario took it off the road
+    diverted: bool = False  # the scenario gave it another destination
+    teleports: int = 0
+    refused_routes: int = 0
+    links: list[str] = field(default_factory=list)  # as driven
+    entered_s: list[float] = field(default_factory=list)  # for each of them
+    # The route at departure and after each change: when, and the links from the car's own on.
+    routes: list[tuple[float, list[str]]] = field(default_factory=list)
+    decision_s: list[float] = field(default_factory=list)  # computing time of each route
+    predicted_s: Sequence[float] = (math.nan,) * 3  # at departure: mean, p10 and p90
+
+
+class Roads(Protocol):
+    """What a driver deals with: a whole world, or one step of a user's own simulation."""
 
     def state(self) -> TrafficState:
         """What can be known of the traffic now: the same object until more is known."""
@@ -51,12 +70,22 @@ class World(Protocol):
         """Send a car along `route`, which starts on its present link and keeps its commitments."""
 
 
+class World(Roads, Protocol):
+    """Moves test cars: through a sampled future, through a recorded day, or in SUMO."""
+
+    @property
+    def drives(self) -> Mapping[str, Drive]:
+        """Each car's outcome, once there is nothing more to drive."""
+
+    def advance(self) -> Sequence[RouteRequest] | None:
+        """Run until some cars need a route; None once there is nothing more to drive."""
+
+
 @dataclass
 class Log:
     """What a driver did for one car."""
 
     decision_s: list[float] = field(default_factory=list)  # the time that each decision took
-    routes: list[tuple[float, Route]] = field(default_factory=list)  # the first, and each change
     predicted_s: Floats | None = None  # samples of the first route's time, made at departure
     returns: int = 0
 
@@ -71,58 +100,72 @@ class Driver:
         self._predictions = predictions
         self._outlook: Outlook | None = None
 
-    def answer(self, world: World, request: RouteRequest) -> None:
+    def answer(self, roads: Roads, request: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
         if request.route is not None and not self.planner.online:
             return
-        outlook = self._outlook_from(world.state())
-        try:
-            self._answer(world, request, outlook)
-        except NoRouteError:
-            if (
-                outlook.state.disruption is None
-            ):  # else closures leave the car the route that it has
-                raise
-
-    def _answer(self, world: World, request: RouteRequest, outlook: Outlook) -> None:
-        log = self.logs.setdefault(request.car, Log())
+        state, log = roads.state(), self.logs.setdefault(request.car, Log())
         started = time.perf_counter()
-        current, fixed = request.route or (), request.committed
-        ends = request.origins, request.destinations
-        trip = Trip(outlook, *ends, request.time_s, committed=current[1 : fixed + 1], also=current)
-        situation = Situation(
-            trip,
-            current=current[fixed:] or None,
-            binding_m=request.binding_m,
-            deadline_s=request.deadline_s,
-        )
-        chosen = ask(self.planner, situation)
+        try:
+            situation = self.situation(state, request)
+            chosen = ask(self.planner, situation)
+        except NoRouteError:
+            if state.disruption is None:
+                raise
+            return  # closures leave the car the route that it has
         log.decision_s.append(time.perf_counter() - started)
-        if not log.routes and self._predictions:
+        if log.predicted_s is None and self._predictions:
+            trip = situation._trip
             log.predicted_s = trip.durations(chosen, trip.sample(self._predictions, "report"))
-        route = current[:fixed] + chosen
-        if route != current and self._may_take(route, request, log):
-            log.routes.append((request.time_s, route))
-            world.follow(request.car, route)
+        self.take(roads, request, chosen)
 
-    def _outlook_from(self, state: TrafficState) -> Outlook:
+    def situation(self, state: TrafficState, request: RouteRequest) -> Situation:
+        """What a planner is shown for a request."""
         if self._outlook is None or self._outlook.state is not state:
             seed = derive_seed(self.seed, "driver", repr(float(state.time_s)))
             whole = self._outlook.whole if self._outlook else None
             self._outlook = Outlook(self.model, state, seed, whole=whole)
-        return self._outlook
+        current, fixed = request.route or (), request.committed
+        where = self._outlook, request.origins, request.destinations, request.time_s
+        return Situation(
+            Trip(*where, committed=current[1 : fixed + 1], also=current),
+            current=current[fixed:] or None,
+            binding_m=request.binding_m,
+            deadline_s=request.deadline_s,
+        )
 
-    @staticmethod
-    def _may_take(route: Route, request: RouteRequest, log: Log) -> bool:
+    def take(self, roads: Roads, request: RouteRequest, chosen: Route) -> None:
+        """Send the car along a route for its situation, unless it has circled too often."""
+        current, log = request.route or (), self.logs.setdefault(request.car, Log())
+        route = current[: request.committed] + chosen
+        if route == current:
+            return
         returning = len(set(route)) < len(route) or not set(route).isdisjoint(request.driven)
-        if request.route is None or not returning:
-            return True
-        log.returns += 1
-        return log.returns <= _RETURNS_ALLOWED
+        if current and returning:
+            log.returns += 1
+            if log.returns > _RETURNS_ALLOWED:
+                return
+        roads.follow(request.car, route)
 
 
-def drive(world: World, driver: Driver) -> None:
-    """Run a world to its end."""
+def requests_of(world: World) -> Iterator[RouteRequest]:
+    """Run a world to its end, and stop for each request on the way."""
     while (requests := world.advance()) is not None:
-        for request in requests:
-            driver.answer(world, request)
+        yield from requests
+
+
+def judge(
+    world: World, model: Model, planner: Planner, *, seed: int, predictions: int = 0
+) -> Mapping[str, Drive]:
+    """Let a planner drive a world's cars. `predictions` futures forecast each trip at departure."""
+    # Its own copy, so that a planner with a memory drives alike on any number of workers.
+    driver = Driver(model, copy.deepcopy(planner), seed=seed, predictions=predictions)
+    for request in requests_of(world):
+        driver.answer(world, request)
+    drives = world.drives
+    for car, log in driver.logs.items():
+        drives[car].decision_s = log.decision_s
+        if (samples_s := log.predicted_s) is not None:
+            ends_s = (float(quantile(samples_s, level)) for level in (0.1, 0.9))
+            drives[car].predicted_s = [float(np.mean(samples_s)), *ends_s]
+    return drives

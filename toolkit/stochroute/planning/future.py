@@ -23,6 +23,11 @@ class Future:
     def __repr__(self) -> str:
         return f"<Future from {self._futures.state.time_s:.0f} s>"
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that this future takes, together with the others of its `sample` call."""
+        return self._futures.bytes_used
+
 
 def each_sample(futures: AnyFutures) -> list[Future]:
     """Every sample as a future of its own."""

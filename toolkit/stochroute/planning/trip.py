@@ -1,6 +1,7 @@
 """One trip on one outlook: the links worth considering, and searches and timings among them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,6 +32,7 @@ from stochroute.planning.search.router import (
 )
 from stochroute.planning.search.stages import Stages
 from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
+from stochroute.seeds import derive_seed
 from stochroute.traffic.sampling.futures import frozen
 from stochroute.traffic.whole_trips import TripFacts
 
@@ -173,6 +175,29 @@ class Trip:
         large = self.n_links > _THREADED_LINKS
         return until_within_horizon(futures, search, in_threads if large else None)
 
+    def fastest_from(self, link: int, time_s: float, traffic: Future | AnyTrajectory) -> Found:
+        """The fastest way on from the end of a link, with mean waits at turns."""
+        end = Position(link, self.router.streets.length_m[link])
+        query = Query((end,), self.destinations, time_s, self.stages)
+
+        def search(_future: object, trajectory: AnyTrajectory) -> tuple[Found, float]:
+            found = self.router.fastest(trajectory, query, self.outlook.junctions, self.potential)
+            return found, found.arrival_s
+
+        if isinstance(traffic, Future):
+            return until_within_horizon([traffic], search)[0]
+        return search(None, traffic)[0]
+
+    def rest_from(self, link: int, time_s: float, future: Future) -> "Trip":
+        """The rest of the trip, as it would look on reaching the end of a link in one future."""
+        outlook, sample = self.outlook, future._samples.start
+        state = future._futures.state_at(sample, time_s)
+        state = replace(state, disruption=outlook.state.disruption)
+        seed = derive_seed(outlook.seed, "look ahead", sample)
+        later = Outlook(outlook.model, state, seed, drawn=outlook.is_drawn, whole=outlook.whole)
+        ends = (Position(link, self.router.streets.length_m[link]),), self.destinations
+        return Trip(later, *ends, time_s, stages=self.stages, router=self.router)
+
     def fastest_on_average(self) -> Found:
         """The fastest route at the links' expected times."""
         mean = self.sample(1)[0]._futures.mean()
@@ -245,6 +270,24 @@ class Trip:
 
         (times_s,) = until_within_horizon([together], follow)
         return np.diff(times_s - later_s, axis=0, prepend=self.depart_s)
+
+    def turn_times(self, turns: Ints, entry_s: Floats, together: Future) -> Floats:
+        """From entering each turn's link at `entry_s` to entering the next: (turns, samples)."""
+        streets = self.router.streets
+        junctions = junctions_in(together, self.outlook.junctions, Scatter.INDEPENDENT)
+        junctions = junctions._replace(cost_s=NO_TABLE)
+        pairs = np.column_stack([streets.turn_from[turns], streets.turn_to[turns]])
+
+        def follow(_future: Future, futures: AnyTrajectory) -> tuple[Floats, float]:
+            times_s = np.empty(entry_s.shape)
+            for row, pair in enumerate(pairs):
+                leg = Leg(pair, (0, 0), 0)
+                times_s[row] = self.router.follow_each(
+                    futures, leg, junctions, later_s=entry_s[row]
+                )[0]
+            return times_s, float(entry_s.max(initial=self.depart_s))
+
+        return until_within_horizon([together], follow)[0] - entry_s
 
     def whole_times(
         self,

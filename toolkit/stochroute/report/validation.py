@@ -7,7 +7,7 @@ from itertools import cycle
 import numpy as np
 import pandas as pd
 
-from stochroute.experiments.validation.replay import peers as replay_peers
+from stochroute.experiments.validation.days.validate import RECORDED_PEERS
 from stochroute.experiments.validation.result import Validation
 from stochroute.microsim.drive.peers import catalogue as sumo_peers
 from stochroute.report.maps import Atlas
@@ -17,7 +17,13 @@ from stochroute.report.replay import replay_charts
 from stochroute.report.trips import prediction_chart
 from stochroute.text import Json, counted, format_figure, incidents_in_words
 
-_PEERS = {*sumo_peers.PEERS, *sumo_peers.FLEET_PEERS, *replay_peers.PEERS}
+_PEERS = {
+    *sumo_peers.PEERS,
+    *sumo_peers.FLEET_PEERS,
+    *RECORDED_PEERS,
+    "adaptive-policy",
+    "mean-future",
+}
 _COLUMNS = {
     "mean_s": ("Mean (s)", ".1f"),
     "p90_s": ("p90 (s)", ".0f"),
@@ -28,6 +34,7 @@ _COLUMNS = {
     "prediction_mae_s": ("Forecast error (s)", ".0f"),
     "coverage_80": ("Inside 80% range", ".0%"),
 }
+_LATE = {"late": ("Late", ".0f")}
 
 
 def validation_report(validation: Validation) -> Report:
@@ -49,9 +56,10 @@ def validation_report(validation: Validation) -> Report:
         unit, world = "day", f"on {counted(made['runs'], 'recorded day')} of '{source}', with"
     else:
         incidents = incidents_in_words(made)
+        runs = counted(made["runs"], "SUMO run" if made["world"] == "sumo" else "sampled run")
         unit, world = (
             "run",
-            f"in {counted(made['runs'], 'SUMO run')} of '{source}', with {incidents} per run and",
+            f"in {runs} of '{source}', with {incidents} per run and",
         )
     study = f"{counted(made['trips'], 'trip')} per planner {world} seed {made['seed']}."
     return Report(
@@ -59,7 +67,9 @@ def validation_report(validation: Validation) -> Report:
         summary=" ".join(filter(None, (finding, study, caveat(made)))),
         charts=charts or [_times(validation.trips)],
         credit=atlas.credit,
-        table=planner_table(validation.planners, _COLUMNS),
+        table=planner_table(
+            validation.planners, _COLUMNS | (_LATE if made.get("deadline") else {})
+        ),
         notes=[
             f"Every planner drove the same trips in the same traffic. Intervals take the {unit} as "
             f"the unit of chance. An unfinished trip counts as {made['limit_s']:,.0f} s."

@@ -54,11 +54,13 @@ def disrupted(
     avoided: Sequence[Event] = (),
     departures_s: tuple[float, float] | None = None,
     now_s: float | None = None,
+    seed: int = 0,
 ) -> TrafficState:
     """`state` with these events, for trips that leave within `departures_s`; by default at once.
 
     `avoided` roads are closed to those trips alone. An incident with no end is taken to be still
-    there at `now_s`, which by default is the state's time.
+    there at `now_s`, which by default is the state's time. A world that judges planners loads its
+    events with a `seed` of its own.
     """
     if not events and not avoided:
         return state
@@ -70,9 +72,9 @@ def disrupted(
         span_s = _span_s(model, felt, first_s, last_s)
         # To the minute, so that questions in a row share the ends that were drawn.
         lasted = [max(0, now_s - e.start_s) // 60 for e in felt if e.end_s is None]
-        key = "delays", span_s, state.weekday, *lasted, *(event.key for event in felt)
+        key = "delays", seed, span_s, state.weekday, *lasted, *(event.key for event in felt)
         delays = kept_for(model).get(
-            key, lambda: _delays(model, felt, span_s, state.weekday, now_s)
+            key, lambda: _delays(model, felt, span_s, state.weekday, now_s, seed)
         )
         if min(event.start_s for event in felt) < state.time_s:
             delays = _beyond_measured(model, state, delays)
@@ -141,10 +143,15 @@ def _span_s(
 
 
 def _delays(
-    model: Model, events: Sequence[Event], span_s: tuple[float, float], weekday: int, now_s: float
+    model: Model,
+    events: Sequence[Event],
+    span_s: tuple[float, float],
+    weekday: int,
+    now_s: float,
+    seed: int,
 ) -> EventDelays:
     count = future_count(model, certain=all(event.is_certain for event in events))
-    futures, links = drawn_futures(model, events, now_s, 0, count), reached_links(model, events)
+    futures, links = drawn_futures(model, events, now_s, seed, count), reached_links(model, events)
     sudden = [event.links for event in events if event.kind == "incident"]
     knot_s = _KNOT_S if sudden else _KNOT_FOR_WORKS_S
 
@@ -155,10 +162,10 @@ def _delays(
         return _Timed(np.array(lost_s), np.mean(entered, axis=0))
 
     def without_events() -> tuple[Experiment, _Timed]:
-        made = experiment_on(model, links, span_s, weekday=weekday, seed=0, knot_s=knot_s)
+        made = experiment_on(model, links, span_s, weekday=weekday, seed=seed, knot_s=knot_s)
         return made, timed(made, [()] * len(futures))
 
-    key = "before", span_s, weekday, knot_s, len(futures), links.tobytes()
+    key = "before", seed, span_s, weekday, knot_s, len(futures), links.tobytes()
     experiment, before = kept_for(model).get(key, without_events)
     after, area = timed(experiment, futures), experiment.area
     rows = np.flatnonzero((after.lost_s != before.lost_s).any(axis=(0, 2)))

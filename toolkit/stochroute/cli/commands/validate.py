@@ -3,17 +3,17 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import stochroute as sr
-from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
+from stochroute.cli.options.common import AsJson, Execution, output_option
 from stochroute.cli.options.planning import Events
 from stochroute.cli.options.readings import Reading, readings_in, stations_in
 from stochroute.cli.options.sumo import Conditions, Loops
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 from stochroute.plottable import RESULT_FORMATS
-from stochroute.text import Json, counted, format_figure, incidents_in_words
+from stochroute.text import Json, format_figure, world_in_words
 
 if TYPE_CHECKING:
     from stochroute.experiments.validation.result import Validation
@@ -24,7 +24,10 @@ _PLANNERS = (
     "omniscient. Default: all."
 )
 _DEVICE = "Settings of sumo-device-tuned, such as separate_turns=1,tls_penalty=0.5."
-_OUTPUT = "A row per trip (.csv, .parquet, .xlsx) or a report (.html, .png). Repeatable."
+_OUTPUT = (
+    "A row per trip (.csv, .parquet, .xlsx), a report (.html, .png) or tables for a paper "
+    "(.md, .tex). Repeatable."
+)
 _COLUMNS = {
     "mean_s": ("mean s", ".1f"),
     "p90_s": ("p90 s", ".0f"),
@@ -71,6 +74,8 @@ def _parse_shares(text: str) -> list[float]:
 
 
 class _Study(Conditions, total=False):
+    sampled: Annotated[bool, Option("--sampled", help="Or drive in the model's own futures.")]
+    depart: Annotated[str, Option(metavar="TIME", help="When the first car of those leaves.")]
     trips: Annotated[
         int | str,
         Option(metavar="N|FILE", help="Trips per planner in all (100), or a table of trips."),
@@ -114,7 +119,7 @@ class _Study(Conditions, total=False):
 
 
 def validate(
-    model: ModelFile,
+    model: Annotated[str, Argument(metavar="MODEL", help="A .model file, or any SOURCE.")],
     *,
     sumo: Annotated[Path | None, Option(metavar="CFG", help="The scenario's .sumocfg.")] = None,
     replay: Annotated[
@@ -126,9 +131,9 @@ def validate(
     as_json: AsJson = False,
     reading: Reading,
 ) -> None:
-    """Drive the planners in SUMO or through recorded days, against their peers."""
+    """Drive the planners in SUMO, or in recorded or sampled days, against their peers."""
     for path in output or ():
-        check_output(path, RESULT_FORMATS)
+        check_output(path, (*RESULT_FORMATS, ".md", ".tex"))
     if not replay and (unused := reading.keys() - {"encoding"}):
         name = min(unused).replace("_", "-").replace("columns", "column")
         raise InputError(f"--{name} applies to the readings of --replay only. Leave it out.")
@@ -151,12 +156,10 @@ def validate(
 def say_validation(result: "Validation") -> None:
     """Print a validation's summary and comparisons."""
     made, rows = result.settings, result.planners
-    if "days" in made:
-        unit, world = "day", f"on {counted(made['runs'], 'recorded day')}"
-        columns = {key: column for key, column in _COLUMNS.items() if key not in _OF_SUMO}
-    else:
-        unit, columns = "run", _COLUMNS | (_DEADLINE_COLUMNS if made.get("deadline") else {})
-        world = f"in {counted(made['runs'], 'run')}, {incidents_in_words(made)} per run"
+    unit, world = world_in_words(made)
+    columns = _COLUMNS | (_DEADLINE_COLUMNS if made.get("deadline") else {})
+    if made["world"] != "sumo":
+        columns = {key: column for key, column in columns.items() if key not in _OF_SUMO}
     if "shares" in made:
         rows, columns = result.fleets.set_index("planner"), _FLEET_COLUMNS
         say(f"{made['scenario']}: the scenario's own vehicles {world}, seed {made['seed']}")
@@ -172,6 +175,9 @@ def say_validation(result: "Validation") -> None:
             for name, row in rows.iterrows()
         ),
     )
+    for found in made.get("equilibria", ()):
+        gap = "{planner} at {share:.0%}: a relative gap of {gap:.1%}, at iteration {iteration}."
+        say(gap.format(**found))
     if rows.unfinished.any():
         say(f"An unfinished trip counts as {made['limit_s']:,.0f} s.")
     for name, row in rows.iterrows():
@@ -182,6 +188,7 @@ def say_validation(result: "Validation") -> None:
     for baseline, pairs in result.comparisons.groupby("baseline", sort=False):
         say()
         header = [f"against {baseline}", "s", "%", "95% interval, %", "faster", "slower"]
+        header += ["late trips (95% interval)"] * ("late_difference" in pairs)
         say_table(header, map(_comparison_cells, pairs.to_dict("records")))
     basis = (
         f"take the {unit} as the unit of chance"
@@ -197,4 +204,8 @@ def _comparison_cells(pair: Json) -> list[object]:
         format_figure(pair[end], "+.1f") for end in ("low_percent", "high_percent")
     )
     name = pair["planner"] + (f" at {pair['share']:.0%}" if "share" in pair else "")
-    return [name, *differences, interval, pair["faster"], pair["slower"]]
+    cells = [name, *differences, interval, pair["faster"], pair["slower"]]
+    if "late_difference" in pair:
+        late = (format_figure(pair[f"late_{key}"], "+.0f") for key in ("difference", "low", "high"))
+        cells.append("{} ({} to {})".format(*late))
+    return cells

@@ -18,14 +18,13 @@ from stochroute.experiments.paper.result import PaperResult
 from stochroute.limits import MAX_RUNS, MAX_SAMPLES, check_count
 from stochroute.networks.points import locate
 from stochroute.parallel.tasks import run_tasks
-from stochroute.planning.driving import Driver, drive
+from stochroute.planning.day_world import CarTrip, DayWorld, SampledDay
+from stochroute.planning.driving import judge
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.planner import Planner, ask
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
 from stochroute.planning.planners.greedy import Greedy
-from stochroute.planning.planners.mean_speed import MeanSpeed
-from stochroute.planning.planners.static import MaxSpeed, Snapshot
-from stochroute.planning.sampled_world import SampledWorld
+from stochroute.planning.planners.one_search import MaxSpeed, MeanSpeed, Snapshot
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.progress import track
@@ -138,6 +137,7 @@ class _Round:
         self.state = burnt_in_state(self.region, derive_seed(seed, "burn-in"))
         network = self.model.network
         self.ends = locate(network, ORIGIN, "origin"), locate(network, DESTINATION, "destination")
+        self.trip = CarTrip("car", self.state.time_s, *self.ends)
 
     def truth(self, trajectories: int) -> Futures:
         seed = derive_seed(self.seed, "world")
@@ -146,13 +146,12 @@ class _Round:
     def trips(self, planners: Mapping[str, Planner], trajectories: int) -> list[Row]:
         truth, rows = self.truth(trajectories), []
         for sample in range(trajectories):
-            SampledWorld(truth, sample, *self.ends).omniscient()  # samples, which is not timed
+            day = SampledDay(self.model, truth, sample)
+            day.omniscient(self.trip.query)  # samples the day, which is not timed
             started = time.perf_counter()
-            best = SampledWorld(truth, sample, *self.ends).omniscient()
+            best = day.omniscient(self.trip.query)
             bound = best.arrival_s - self.state.time_s, [time.perf_counter() - started]
-            outcomes = {
-                name: self._drive(planner, truth, sample) for name, planner in planners.items()
-            }
+            outcomes = {name: self._drive(own, day, sample) for name, own in planners.items()}
             rows += [
                 {
                     "trajectory": sample,
@@ -164,24 +163,23 @@ class _Round:
             ]
         return rows
 
-    def _drive(self, planner: Planner, truth: Futures, sample: int) -> tuple[float, list[float]]:
-        world = SampledWorld(truth, sample, *self.ends)
-        driver = Driver(self.model, planner, seed=derive_seed(self.seed, "planner", sample))
-        drive(world, driver)
-        (log,) = driver.logs.values()
-        return world.duration_s, log.decision_s
+    def _drive(self, planner: Planner, day: SampledDay, sample: int) -> tuple[float, list[float]]:
+        world, seed = DayWorld(day, [self.trip]), derive_seed(self.seed, "planner", sample)
+        (drive,) = judge(world, self.model, planner, seed=seed).values()
+        assert drive.arrived_s is not None
+        return drive.arrived_s - self.state.time_s, drive.decision_s
 
     def sweep(self, fixed: Mapping[str, int]) -> list[Row]:
         """Best-of-k's mean cost, with k or m changed."""
-        judge = self._trip("sweep judge")
-        futures = judge.sample(_SWEEP_TRAJECTORIES)
+        timer = self._trip("sweep judge")
+        futures = timer.sample(_SWEEP_TRAJECTORIES)
         trips = [self._trip(f"sweep {repeat}") for repeat in range(_SWEEP_REPEATS)]
         rows = []
         for varied, counts in _SWEEP.items():
             for count in counts:
                 sizes = {**fixed, varied: count}
                 planner = BestOfK(k=sizes["k"], m=sizes["m"], blends=False)
-                costs = [judge.durations(ask(planner, Situation(trip)), futures) for trip in trips]
+                costs = [timer.durations(ask(planner, Situation(trip)), futures) for trip in trips]
                 rows.append({"varied": varied, **sizes, "cost_min": np.mean(costs) / 60})
         return rows
 

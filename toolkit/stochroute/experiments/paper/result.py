@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from itertools import permutations
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from stochroute.experiments.statistics import mean_with_interval
 from stochroute.io.files import PathLike, output_format, write_text
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.text import Json
 
 if TYPE_CHECKING:
-    from pandas import DataFrame, Series
+    from pandas import DataFrame
 
 FORMATS = (".csv", ".json", *PICTURE_FORMATS)
 # Table 1 of Šingliar and Hauskrecht: the cost and its spread in minutes, and the runtime in ms.
@@ -123,12 +122,3 @@ class PaperResult(Plottable):
             write_text(path, json.dumps(self.to_dict(), indent=2))
         else:
             self.plot(path)
-
-
-def mean_with_interval(by_round: "Series") -> tuple[float, float, float]:
-    """The mean of independent values, and the ends of its 95% Student interval."""
-    from scipy.special import stdtrit
-
-    mean, count = by_round.mean(), len(by_round)
-    half = stdtrit(count - 1, 0.975) * by_round.std() / np.sqrt(count)
-    return float(mean), float(mean - half), float(mean + half)

@@ -25,15 +25,20 @@ def check_deadline(allowance: object) -> None:
         )
 
 
+def deadline_of(model: Model, trip: Query, allowance: float) -> float:
+    """A trip may take `allowance` times what its best route takes on the usual day."""
+    usual = model.usual
+    speeds = np.minimum(usual.at(usual.speed_mps, trip.depart_s), model.flow.top_speed_mps)
+    found = router_for(model).fastest(frozen(speeds), trip._replace(depart_s=0.0))
+    return trip.depart_s + allowance * found.arrival_s
+
+
 def with_deadlines(
     model: Model, trips: Sequence[ScheduledTrip], allowance: float
 ) -> list[ScheduledTrip]:
-    """Each trip may take `allowance` times what its best route takes on the usual day."""
-    router, usual = router_for(model), model.usual
-
-    def deadline_s(trip: ScheduledTrip) -> float:
-        speeds = np.minimum(usual.at(usual.speed_mps, trip.depart_s), model.flow.top_speed_mps)
-        found = router.fastest(frozen(speeds), Query([trip.origin], [trip.destination], 0.0))
-        return trip.depart_s + allowance * found.arrival_s
-
-    return [dataclasses.replace(trip, deadline_s=deadline_s(trip)) for trip in trips]
+    """The trips of a SUMO run, each with its deadline."""
+    queries = (Query([trip.origin], [trip.destination], trip.depart_s) for trip in trips)
+    return [
+        dataclasses.replace(trip, deadline_s=deadline_of(model, query, allowance))
+        for trip, query in zip(trips, queries, strict=True)
+    ]

@@ -5,7 +5,7 @@ from typing import TypeAlias, TypeVar
 
 from stochroute.errors import InputError
 from stochroute.planning.planner import Planner
-from stochroute.planning.planners.catalogue import PLANNERS, PlannerLike, make_planner
+from stochroute.planning.planners.catalogue import BY_NAME, PLANNERS, PlannerLike, make_planner
 
 Planners: TypeAlias = Iterable[PlannerLike] | Mapping[str, PlannerLike] | None
 PeerKind = TypeVar("PeerKind")
@@ -37,10 +37,10 @@ def choose_methods(
 def _method(planner: PlannerLike, peers: Mapping[str, PeerKind]) -> Planner | PeerKind:
     if type(planner) in map(type, peers.values()):
         return planner  # type: ignore[return-value]
-    if isinstance(planner, str) and ":" not in planner and planner not in PLANNERS:
+    if isinstance(planner, str) and ":" not in planner and planner not in BY_NAME:
         if planner not in peers:
             raise InputError(
-                f"Unknown planner {planner!r}. Use one of {', '.join([*PLANNERS, *peers])}, or "
+                f"Unknown planner {planner!r}. Use one of {', '.join([*BY_NAME, *peers])}, or "
                 "module:Class for your own."
             )
         return peers[planner]

@@ -5,10 +5,14 @@ from functools import cached_property
 
 import pandas as pd
 
-from stochroute.experiments.validation.statistics import compare_all, paired_difference, summarise
+from stochroute.experiments.statistics import compare_all, paired_difference, summarise
+from stochroute.experiments.validation.paper_table import paper_tables
+from stochroute.io.files import PathLike, output_format, write_text
 from stochroute.networks.network import Network
-from stochroute.plottable import TabularResult
+from stochroute.plottable import RESULT_FORMATS, TabularResult
 from stochroute.text import Json
+
+FORMATS = (*RESULT_FORMATS, ".md", ".tex")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,6 +74,18 @@ class Validation(TabularResult):
             "planners": self.planners.to_dict("index"),
             "comparisons": self.comparisons.to_dict("records"),
         }
+
+    def save(self, path: PathLike) -> None:
+        """Write the trips (`.csv`, ...), the report (`.html`, ...) or tables for a paper.
+
+        Those are `.md` or `.tex`, with intervals and with the settings that repeat the study.
+        """
+        if (ending := output_format(path, FORMATS)) in RESULT_FORMATS:
+            super().save(path)
+            return
+        summary = self.planners.reset_index() if self.fleets.empty else self.fleets
+        tables = paper_tables(summary, self.comparisons, self.settings, latex=ending == ".tex")
+        write_text(path, tables)
 
     def _saved_rows(self) -> pd.DataFrame:
         return self.trips

@@ -1,6 +1,5 @@
 """Driving each planner's test cars through each run."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -10,23 +9,22 @@ import pandas as pd
 
 from stochroute.experiments.validation import keys
 from stochroute.experiments.validation.study import Study, run_kept, simulating
-from stochroute.experiments.validation.tables import Driven, forecast_of, tabulate_drives
+from stochroute.experiments.validation.tables import Driven, tabulate_drives
 from stochroute.io.files import scratch_folder
 from stochroute.microsim.drive.peers.catalogue import Peer
 from stochroute.microsim.drive.peers.device import Device
 from stochroute.microsim.drive.peers.duarouter import Duarouter
 from stochroute.microsim.drive.peers.hindsight import Hindsight
 from stochroute.microsim.drive.traffic import watch
-from stochroute.microsim.drive.world import Drive, ScheduledTrip, SumoWorld
+from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
 from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, RouteOutput
 from stochroute.microsim.record import observed_through, passenger_types
-from stochroute.microsim.runs import Run, start_run
+from stochroute.microsim.runs import Run, Running, start_run
 from stochroute.observations.vehicles.recording import Journeys
-from stochroute.planning.driving import Driver, drive
+from stochroute.planning.driving import Drive, judge
 from stochroute.planning.planner import Planner
 from stochroute.seeds import derive_seed
 from stochroute.text import Json
-from stochroute.traffic.model import Model
 
 Method: TypeAlias = Planner | Peer
 Schedule: TypeAlias = Sequence[tuple[Run, Sequence[ScheduledTrip]]]
@@ -98,17 +96,14 @@ def _simulate(study: Study, simulation: Simulation) -> tuple[Json, dict[str, byt
     elif isinstance(method, Planner):
         background = observed_through(background, model.network, study.loops)
     with simulating(study, background, run) as (on, files):
-        world = partial(SumoWorld, on, model.network, trips, limit_s=study.limit_s, gui=study.gui)
         if isinstance(method, Planner):
-            seed, loops = derive_seed(study.seed, "planning", run.number), study.loops is not None
-            traffic = watch(model, on.sumo, on.lanes, seed=seed, loops=loops, probes=study.probes)
-            traffic.hear(partial(on.staging.reports, announce=study.announce))
-            cars = world(traffic=traffic, online=method.online)
-            _steer(cars, model, method, seed)
+            seed = derive_seed(study.seed, "planning", run.number)
+            world = steered_world(study, on, trips, seed=seed, online=method.online)
+            judge(world, model, method, seed=seed, predictions=_PREDICTION_SAMPLES)
         else:
-            cars = world()
-            cars.advance()
-    drives = [dataclasses.asdict(one) for one in cars.drives.values()]
+            world = SumoWorld(on, model.network, trips, limit_s=study.limit_s, gui=study.gui)
+            world.advance()
+    drives = [dataclasses.asdict(one) for one in world.drives.values()]
     return {"incidents": [vars(incident) for incident in on.incidents], "drives": drives}, files
 
 
@@ -125,11 +120,19 @@ def _rehearse(study: Study, simulation: Simulation) -> Journeys:
         return RouteOutput(routes_file, network, lengths_m.get).journeys()
 
 
-def _steer(world: SumoWorld, model: Model, planner: Planner, seed: int) -> None:
-    # Its own copy, so that a planner with a memory drives alike on any number of workers.
-    driver = Driver(model, copy.deepcopy(planner), seed=seed, predictions=_PREDICTION_SAMPLES)
-    drive(world, driver)
-    for car, log in driver.logs.items():
-        world.drives[car].decision_s = log.decision_s
-        if log.predicted_s is not None:
-            world.drives[car].predicted_s = forecast_of(log.predicted_s)
+def steered_world(
+    study: Study, on: Running, trips: Sequence[ScheduledTrip], *, seed: int, online: bool
+) -> SumoWorld:
+    """A simulation whose test cars ask for routes. `seed` draws the probes."""
+    model, loops = study.model, study.loops is not None
+    traffic = watch(model, on.sumo, on.lanes, seed=seed, loops=loops, probes=study.probes)
+    traffic.hear(partial(on.staging.reports, announce=study.announce))
+    return SumoWorld(
+        on,
+        model.network,
+        trips,
+        limit_s=study.limit_s,
+        traffic=traffic,
+        online=online,
+        gui=study.gui,
+    )

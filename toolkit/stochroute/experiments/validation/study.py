@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import TypeVar
 
 import stochroute
+from stochroute import limits
+from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError
 from stochroute.io.files import atomic_path, scratch_folder, writable_folder
 from stochroute.io.store import Store
@@ -68,6 +70,7 @@ class Study:
     def settings(self, design: Sequence[Run], methods: Mapping[str, object]) -> Json:
         """What it takes to repeat the study."""
         return {
+            "world": "sumo",
             "scenario": self.background.scenario.name,
             "calibrated": self.model.calibrated,
             "seed": self.seed,
@@ -88,6 +91,14 @@ class Study:
         """The rows of `Validation.incidents`."""
         ids = self.model.network.link_ids
         return [{"run": r, **i, "link": ids[i["link"]]} for r, own in by_run.items() for i in own]
+
+
+def check_limit_of_trips(limit: DurationLike) -> float:
+    """The seconds after which a trip is unfinished."""
+    limit_s = parse_duration(limit, "limit")
+    if not 1 <= limit_s <= limits.MAX_HORIZON_S:
+        raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
+    return limit_s
 
 
 def versions() -> dict[str, str]:

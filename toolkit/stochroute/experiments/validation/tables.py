@@ -4,12 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from stochroute.arrays import Floats
-from stochroute.microsim.drive.world import Drive
 from stochroute.networks.network import Network, Position
+from stochroute.planning.driving import Drive
 
 
 class Driven(NamedTuple):
@@ -21,14 +19,6 @@ class Driven(NamedTuple):
     destination: Position
     car: Drive
     deadline_s: float = math.inf
-
-
-def forecast_of(samples_s: Floats) -> list[float]:
-    """The mean and the 80% range of a trip's sampled times. A single time has no range."""
-    if len(samples_s) == 1:
-        return [float(samples_s[0]), math.nan, math.nan]
-    range_s = np.quantile(samples_s, (0.1, 0.9), method="weibull").tolist()
-    return [float(np.mean(samples_s)), *range_s]
 
 
 def tabulate_drives(

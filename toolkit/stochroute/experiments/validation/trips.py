@@ -1,14 +1,15 @@
 """The trips of a validation: drawn by a rule that sees no result, or read from a table."""
 
+import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to
-from stochroute.clock import DAY_S, Moment, format_time
+from stochroute.clock import DAY_S, Moment, TimeLike, format_time, parse_moment
 from stochroute.errors import InputError, NoRouteError
 from stochroute.io.tables import TableLike
 from stochroute.microsim.drive.world import ScheduledTrip
@@ -110,6 +111,22 @@ def read_trips(
             raise type(error)(f"The trips file, row {request.line}: {error}") from None
         trips[name] = ScheduledTrip(name, depart_s, *ends)
     return list(trips.values())
+
+
+def scheduled_trip(
+    background: Background,
+    network: Network,
+    points: tuple[PointLike, PointLike] | None,
+    depart: TimeLike | None,
+) -> Callable[[ScheduledTrip], ScheduledTrip]:
+    """What gives a drawn trip these ends and this departure, as far as they are fixed."""
+    fixed: dict[str, object] = {}
+    if points is not None:
+        ends = _connect(empty_roads(network), network, *points)
+        fixed |= dict(zip(("origin", "destination", "route"), ends, strict=True))
+    if depart is not None:
+        fixed["depart_s"] = _departure(parse_moment(depart, "departure").time_s, background)
+    return lambda trip: dataclasses.replace(trip, **fixed)  # type: ignore[arg-type]
 
 
 def _departure(time_s: float, background: Background) -> float:

@@ -10,8 +10,13 @@ from typing import TypeVar
 
 from stochroute import limits
 from stochroute.calibration.options import DEMAND, refuse_unused
-from stochroute.clock import DurationLike, parse_duration
+from stochroute.clock import DurationLike, TimeLike
 from stochroute.errors import InputError, StochrouteWarning
+from stochroute.experiments.validation.days.validate import (
+    DayStudy,
+    validate_on_recorded_days,
+    validate_on_sampled_days,
+)
 from stochroute.experiments.validation.deadlines import check_deadline, with_deadlines
 from stochroute.experiments.validation.fleets.validate import (
     DEFAULT_PLANNERS,
@@ -20,7 +25,6 @@ from stochroute.experiments.validation.fleets.validate import (
 )
 from stochroute.experiments.validation.keys import digest
 from stochroute.experiments.validation.methods import Planners, choose_methods
-from stochroute.experiments.validation.replay.validate import validate_on_replay
 from stochroute.experiments.validation.result import Validation
 from stochroute.experiments.validation.runs import (
     Method,
@@ -28,7 +32,7 @@ from stochroute.experiments.validation.runs import (
     run_simulations,
     tabulate,
 )
-from stochroute.experiments.validation.study import Study
+from stochroute.experiments.validation.study import Study, check_limit_of_trips
 from stochroute.experiments.validation.trips import draw_trips, read_trips
 from stochroute.experiments.validation.tuning import tune_device
 from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
@@ -55,6 +59,7 @@ AnyMethod = TypeVar("AnyMethod")
 _TUNED = "sumo-device-tuned"
 _TRIPS = 100
 _FEWEST_RUNS = 4
+_SAMPLED_RUNS = 20
 _MOST_CARS = 40  # per run, by default
 _CAR_SHARE = 0.02  # of the scenario's vehicles, by default
 _CROWDING_SHARE = 0.05
@@ -65,7 +70,9 @@ def validate(
     *,
     sumo: PathLike | None = None,
     replay: TableLike | Sequence[TableLike] | None = None,
+    sampled: bool = False,
     stations: TableLike | None = None,
+    depart: TimeLike | None = None,
     planners: Planners = None,
     trips: int | TableLike = _TRIPS,
     encoding: str | None = None,
@@ -90,7 +97,7 @@ def validate(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Validation:
-    """Drive planners and their peers on the same trips, in SUMO or through recorded days.
+    """Drive planners and their peers on the same trips: in SUMO, or in recorded or sampled days.
 
     Parameters
     ----------
@@ -101,19 +108,26 @@ def validate(
     replay
         Instead of `sumo`: readings of detectors or segments, as a frame or files. Cars move at
         those speeds, planners see the intervals that have ended, and each day is a run.
+    sampled
+        Instead of both: each run is a future of the model itself, and planners see its true
+        present state. That compares planners quickly, and says nothing of the model.
+    depart
+        When the first car of a sampled run leaves. The others follow within half an hour.
     stations
         Where the detectors of `replay` are, if the model does not know.
     planners
         Names, `Planner` objects or "module:Class", or a mapping from labels to those. In SUMO the
         peers are "sumo-device", "sumo-device-tuned", "duarouter", "duarouter-turns" and
-        "hindsight". A replay's are "usual", "blend" and "omniscient". By default, all.
+        "hindsight". A replay's are "usual", "blend" and "omniscient", and a sampled day has the
+        last. By default, all.
     trips
         How many to draw per planner over all runs. Or a table of trips, each of which is driven
         in every run: `from` and `to` (edge ids or points), and optionally `id` and `depart`.
     encoding
         That table's text encoding, such as "cp1250", if it is not Unicode or Windows-1252.
     runs
-        Simulations per planner. By default at least 4, and enough to keep the test cars few.
+        Simulations per planner. By default at least 4, and enough to keep the test cars few;
+        20 if they are sampled.
     incidents
         How many in each run.
     surprise
@@ -130,7 +144,7 @@ def validate(
         "none", "dua-iterate" and the devices, and `fleets` holds the result.
     deadline
         Each test car is late after this multiple of its trip's usual time, such as 1.2. Adds the
-        planners "on-time" and "p90".
+        planners "on-time" and "p90", and the peer "adaptive-policy".
     limit
         A trip that lasts this long is unfinished, and counts with this time.
     loops
@@ -155,44 +169,53 @@ def validate(
     progress
         Show a bar on stderr.
     """
-    if (sumo is None) == (replay is None):
+    if (sumo is not None) + (replay is not None) + bool(sampled) != 1:
         raise InputError(
-            "Validate in one world: SUMO (--sumo CFG) or recorded days (--replay FILE)."
+            "Validate in one world: SUMO (--sumo CFG), recorded days (--replay FILE) or the "
+            "model's own futures (--sampled)."
         )
-    limit_s = parse_duration(limit, "limit")
-    if not 1 <= limit_s <= limits.MAX_HORIZON_S:
-        raise InputError(f"The limit must be from 1 s to {limits.MAX_HORIZON_S // 3600} h.")
+    limit_s = check_limit_of_trips(limit)
     if isinstance(trips, Number):
         trips = limits.check_count(trips, "trips", most=limits.MAX_TRIPS)
     elif isinstance(trips, str | Path):
         existing_file(trips, "trips file")
-    if replay is not None:
-        refuse_unused("SUMO", runs=runs is not None, incidents=bool(incidents), gui=gui)
+    refuse_unused("--sampled", depart=depart is not None and not sampled)
+    refuse_unused("a replay", stations=stations is not None and replay is None)
+    check_deadline(deadline)
+    if announce and not incidents and events is None:
+        remedy = "List the incidents with" if replay is not None else "Add --incidents 2, or"
+        raise InputError(f"There is nothing to announce. {remedy} --events FILE.")
+    if sumo is None:
+        refuse_unused("SUMO or --sampled", runs=runs is not None and not sampled)
+        refuse_unused("SUMO or --sampled", incidents=bool(incidents) and not sampled)
         refuse_unused("SUMO", demand=demand != DEMAND, loops=loops is not None, device=bool(device))
         refuse_unused("SUMO", outputs=outputs is not None, **{"tuning-runs": bool(tuning_runs)})
-        refuse_unused("SUMO", share=share is not None, deadline=deadline is not None)
+        refuse_unused("SUMO", share=share is not None, gui=gui)
         refuse_unused("SUMO", probes=probes is not None, surprise=surprise != "breakdown")
-        return validate_on_replay(
-            model,
-            replay,
-            stations=stations,
-            events=events,
-            announce=announce,
+        days = DayStudy(
+            model=load_model(model),
             planners=planners,
             trips=trips,
             encoding=encoding,
+            events=events,
+            announce=announce,
+            deadline=deadline,
             limit_s=limit_s,
-            seed=seed,
+            seed=choose_seed(seed),
             workers=workers,
             scheduler=scheduler,
             progress=progress,
         )
-    assert sumo is not None
-    refuse_unused("a replay", stations=stations is not None)
-    if announce and not incidents and events is None:
-        raise InputError("There is nothing to announce. Add --incidents 2, or --events FILE.")
+        if replay is not None:
+            return validate_on_recorded_days(days, replay, stations)
+        runs = (
+            min(_SAMPLED_RUNS, trips if isinstance(trips, int) else _TRIPS)
+            if runs is None
+            else runs
+        )
+        design_runs(runs=runs, seed=0, purpose="", incidents=incidents, demand=demand)
+        return validate_on_sampled_days(days, runs=runs, incidents=incidents, depart=depart)
     _check_conditions(incidents, surprise, loops, probes)
-    check_deadline(deadline)
     if share is None:
         peers = {**PEERS, **(FOR_DEADLINES if deadline else {})}
         methods = _with_device(choose_methods(planners, peers), device, tuning_runs)
@@ -208,7 +231,7 @@ def validate(
     if gui and scheduler:
         raise InputError("The GUI cannot be shown from a cluster. Leave out gui or scheduler.")
     model = load_model(model)
-    network = _sumo_network(model.network)
+    network = sumo_network(model.network)
     if loops is not None:
         choose_loop_links(loops, network, network.length_m)
     folder = _output_folder(outputs)
@@ -228,7 +251,7 @@ def validate(
         limit_s=limit_s,
         incidents=incidents,
         surprise=surprise,
-        events=_events_in(model, background, events),
+        events=events_in(model, background, events),
         announce=announce,
         demand=demand,
         loops=loops,
@@ -249,8 +272,8 @@ def validate(
     return validation
 
 
-def _events_in(model: Model, background: Background, events: TableLike | None) -> tuple[Event, ...]:
-    """On the scenario's clock."""
+def events_in(model: Model, background: Background, events: TableLike | None) -> tuple[Event, ...]:
+    """The events that lie within a scenario, on its clock."""
     calendar, span_s = read_calendar(model, events), (background.scenario.begin_s, background.end_s)
     state, _ = dated_start(model, None, None, calendar)
     listed = calendar.around(dataclasses.replace(state, time_s=span_s[0]))
@@ -317,7 +340,8 @@ def _with_device(
     return methods
 
 
-def _sumo_network(network: Network) -> Network:
+def sumo_network(network: Network) -> Network:
+    """The network, which must have been read from a SUMO file."""
     if network.kind != "sumo":
         raise InputError(
             f"{network.name!r} is not a SUMO network, so its links are not the scenario's. Use the "

@@ -111,7 +111,7 @@ class Pilot:
         running = [name for name in everyone if name in self._attached]
         if self._fleet is None and len(running) >= _FEWEST_IN_A_FLEET:
             self._fleet = Fleet(sumo, self._model, self._lanes)
-        world = _UserWorld(self._traffic, self._steering, self._fleet)
+        world = _UserStep(self._traffic, self._steering, self._fleet)
         if self._fleet is None:
             for name in running:
                 self._ask(world, name)
@@ -144,7 +144,7 @@ class Pilot:
         car, driver = self._attached[name]
         return seeks_least_mean(driver.planner) and (driver.planner.online or not car.planned)
 
-    def _ask(self, world: "_UserWorld", name: str) -> None:
+    def _ask(self, world: "_UserStep", name: str) -> None:
         car, driver = self._attached[name]
         if (car.planned and not driver.planner.online) or self._sumo.vehicle.getStops(name, 1):
             return
@@ -157,17 +157,14 @@ class Pilot:
         self._refused += car.refused
 
 
-class _UserWorld:
-    """One step of the user's simulation, as a world for a driver. The user does the advancing."""
+class _UserStep:
+    """One step of the user's simulation, as a driver sees it. The user does the advancing."""
 
     def __init__(self, traffic: Traffic, steering: Steering, fleet: Fleet | None) -> None:
         self._traffic, self._steering, self._fleet = traffic, steering, fleet
         self.cars: dict[str, Steered] = {}
         self.changed: list[str] = []
         self.screened = False  # the cars asked about have a better route, and take only such
-
-    def advance(self) -> None:
-        return None
 
     def state(self) -> TrafficState:
         return self._fleet.state if self._fleet else self._traffic.state()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from stochroute.microsim.drive.steering import Steered, Steering
 from stochroute.microsim.drive.traffic import Traffic
@@ -10,7 +10,7 @@ from stochroute.microsim.runs import Running
 from stochroute.microsim.scenario.background import CAR_TYPE
 from stochroute.microsim.scenario.config import is_on
 from stochroute.networks.network import Network, Position
-from stochroute.planning.driving import RouteRequest
+from stochroute.planning.driving import Drive, RouteRequest
 from stochroute.planning.search.router import Route
 from stochroute.traffic.state import TrafficState
 
@@ -27,24 +27,6 @@ class ScheduledTrip:
     destination: Position
     route: Route
     deadline_s: float = math.inf
-
-
-@dataclass
-class Drive:
-    """What happened to one test car. Links are SUMO's edge ids."""
-
-    departed_s: float | None = None
-    arrived_s: float | None = None
-    removed: bool = False  # the scenario took it off the road
-    diverted: bool = False  # the scenario gave it another destination
-    teleports: int = 0
-    refused_routes: int = 0
-    links: list[str] = field(default_factory=list)  # as driven
-    entered_s: list[float] = field(default_factory=list)  # for each of them
-    # The route at departure and after each change: when, and the links from the car's own on.
-    routes: list[tuple[float, list[str]]] = field(default_factory=list)
-    decision_s: list[float] = field(default_factory=list)  # computing time of each route
-    predicted_s: Sequence[float] = (math.nan,) * 3  # at departure: mean, p10 and p90
 
 
 def car_name(number: int) -> str:

@@ -9,14 +9,11 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.limits import GIB
-from stochroute.planning.future import Future, blended
+from stochroute.planning.future import Future
 from stochroute.planning.objectives import Objective
 from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Route
-from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.situation import Situation
-from stochroute.planning.trip import Trip
-from stochroute.traffic.sampling.futures import Blend
 
 _ANYTIME_BYTES = GIB  # the anytime form stops early rather than hold more samples than this
 _LATE_BLUR = 0.2  # of the time to go
@@ -54,72 +51,76 @@ class BestOfK(Planner):
 
     def choose(self, situation: Situation) -> Route:
         started = time.perf_counter()
-        trip = situation._trip
-        futures = trip.sample(self.k + self.m if self.score_on == "fresh" else self.k)
-        own = [found.route for found in trip.fastest_in(futures[: self.k])]
-        expected = self._blended_routes(trip, futures)
+        futures = situation.sample(self.k + self.m if self.score_on == "fresh" else self.k)
+        own = situation.fastest_routes(futures[: self.k])
+        expected = self._blended_routes(situation, futures)
         current = [situation.current_route] if expected and situation.current_route else []
         candidates = list(dict.fromkeys([*expected, *current, *own]))
         if self.budget_s is not None:
-            return self._anytime(trip, candidates, futures, started + self.budget_s)
+            return self._anytime(situation, candidates, futures, started + self.budget_s)
         if not self._needs_scoring(situation, candidates):
             return candidates[0]
         if self.score_on == "fresh":
-            durations = self._scores(trip, candidates, futures[self.k :])
+            durations = self._scores(situation, candidates, futures[self.k :])
             if expected and self.objective.kind == "mean":
                 errors = _standard_errors(durations, candidates.index(expected[0]))
                 durations = durations + self.margin_standard_errors * errors
         else:
             candidates = own
-            everywhere = self._scores(trip, own, futures)
+            everywhere = self._scores(situation, own, futures)
             durations = everywhere[~np.eye(self.k, dtype=bool)].reshape(self.k, self.k - 1)
-        return self._best(trip, candidates, durations)
+        return self._best(situation, candidates, durations)
 
-    def _scores(self, trip: Trip, routes: Sequence[Route], futures: Sequence[Future]) -> Floats:
+    def _scores(
+        self, situation: Situation, routes: Sequence[Route], futures: Sequence[Future]
+    ) -> Floats:
         """Each route's time in each future. Costs count in a mean, but make nobody late."""
         priced = self.objective.kind == "mean"
         return np.array(
-            [trip.durations(route, futures, Scatter.PAIRED, with_costs=priced) for route in routes]
+            [
+                situation.travel_times(route, futures, paired=True, with_costs=priced)
+                for route in routes
+            ]
         )
 
-    def _best(self, trip: Trip, routes: Sequence[Route], durations: Floats) -> Route:
+    def _best(self, situation: Situation, routes: Sequence[Route], durations: Floats) -> Route:
         # Drivers scale every route's mean alike, but they move quantiles and chances.
         if self.objective.kind != "mean":
-            durations = np.array([*map(trip.whole_times, routes, durations)])
-        return routes[self.objective.best(durations, trip.depart_s)]
+            durations = np.array([*map(situation.whole_times, routes, durations)])
+        return routes[self.objective.best(durations, situation.time_s)]
 
-    def _blended_routes(self, trip: Trip, futures: Sequence[Future]) -> list[Route]:
+    def _blended_routes(self, situation: Situation, futures: Sequence[Future]) -> list[Route]:
         if not self.blends or self.score_on == "planning":
             return []
-        blends = [blended(futures, Blend.MEAN_TIME)]
+        blends = [situation.blend(futures, "mean-time")]
         if self.objective.kind != "mean":
-            blends.append(blended(futures[: self.k], Blend.SLOWEST))
-        return [found.route for found in trip.fastest_in(blends)]
+            blends.append(situation.blend(futures[: self.k], "slowest"))
+        return situation.fastest_routes(blends)
 
     def _needs_scoring(self, _situation: Situation, candidates: Sequence[Route]) -> bool:
         return len(candidates) > 1 and (self.score_on == "fresh" or self.k > 1)
 
     def _anytime(
-        self, trip: Trip, candidates: list[Route], first: list[Future], deadline: float
+        self, situation: Situation, candidates: list[Route], first: list[Future], deadline: float
     ) -> Route:
         """Each batch adds candidates, and futures to score all of them on."""
         scoring = first[self.k :] or first
-        times = dict(zip(candidates, self._scores(trip, candidates, scoring), strict=True))
-        batch_bytes = first[0]._futures.bytes_used
+        times = dict(zip(candidates, self._scores(situation, candidates, scoring), strict=True))
+        batch_bytes = first[0].nbytes
         batches, batch_s = 1, 0.0
         while (now := time.perf_counter()) + batch_s < deadline:
             if batches * batch_bytes > _ANYTIME_BYTES:
                 break
-            batch = trip.sample(self.k + self.m, f"choose {batches}", keep=False)
-            for found in trip.fastest_in(batch[: self.k]):
-                if found.route not in times:
-                    times[found.route] = self._scores(trip, [found.route], scoring)[0]
+            batch = situation.sample(self.k + self.m, batch=batches)
+            for route in situation.fastest_routes(batch[: self.k]):
+                if route not in times:
+                    times[route] = self._scores(situation, [route], scoring)[0]
             for route, earlier in times.items():
-                later = self._scores(trip, [route], batch[self.k :])[0]
+                later = self._scores(situation, [route], batch[self.k :])[0]
                 times[route] = np.concatenate([earlier, later])
             scoring = scoring + batch[self.k :]
             batches, batch_s = batches + 1, time.perf_counter() - now
-        return self._best(trip, list(times), np.array(list(times.values())))
+        return self._best(situation, list(times), np.array(list(times.values())))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +131,7 @@ class KBeamGreedy(BestOfK):
     online = True
 
     def _needs_scoring(self, situation: Situation, candidates: Sequence[Route]) -> bool:
-        steps = {_first_step(situation, route) for route in candidates}
+        steps = {situation.settled(route) for route in candidates}
         return len(steps) > 1 and super()._needs_scoring(situation, candidates)
 
 
@@ -144,14 +145,15 @@ class OnTime(KBeamGreedy):
         own = replace(self, objective=Objective("on-time", deadline_s=situation.deadline_s))
         return KBeamGreedy.choose(own, situation)
 
-    def _best(self, trip: Trip, routes: Sequence[Route], durations: Floats) -> Route:
-        """Counting late samples would favour a lucky route, and a gamble once all hope is gone.
+    def _best(self, situation: Situation, routes: Sequence[Route], durations: Floats) -> Route:
+        """The least mean of a smooth step at the deadline, plus a small part of the time itself.
 
-        So lateness is a smooth step with the time itself as a small part, and a route must beat
-        that of the least expected time by the margin.
+        A count of late samples would favour a lucky route. The part of the time keeps a car that
+        will be late anyway from taking a long gamble. Any route but the first, which has the least
+        expected time, must win by the margin.
         """
         typical_s = float(np.median(durations[0])) + 1
-        late_s = trip.depart_s + durations - self.objective.deadline_s
+        late_s = situation.time_s + durations - self.objective.deadline_s
         cost = 0.5 + np.tanh(late_s / (_LATE_BLUR * typical_s)) / 2
         cost += _TIME_WEIGHT * durations / typical_s
         cost += self.margin_standard_errors * _standard_errors(cost, 0)
@@ -164,12 +166,6 @@ class P90(KBeamGreedy):
 
     name = "p90"
     objective: Objective = field(default_factory=lambda: Objective("quantile", 0.9))
-
-
-def _first_step(situation: Situation, route: Route) -> Route:
-    """As much of a route as this decision settles for good."""
-    beyond_m = np.cumsum(situation.network.length_m[list(route[1:])])
-    return route[: 2 + int((beyond_m <= situation._binding_m).sum())]
 
 
 def _standard_errors(durations: Floats, favourite: int) -> Floats:

@@ -11,10 +11,10 @@ from stochroute.errors import InputError
 from stochroute.limits import MAX_SAMPLES, check_count, check_limit
 from stochroute.planning.objectives import Objective
 from stochroute.planning.planner import Planner
+from stochroute.planning.planners.adaptive_policy import AdaptivePolicy
 from stochroute.planning.planners.best_of_k import P90, BestOfK, KBeamGreedy, OnTime
 from stochroute.planning.planners.greedy import Greedy
-from stochroute.planning.planners.mean_speed import MeanSpeed
-from stochroute.planning.planners.static import MaxSpeed, Snapshot
+from stochroute.planning.planners.one_search import MaxSpeed, MeanFuture, MeanSpeed, Snapshot
 
 PlannerLike: TypeAlias = str | Planner
 
@@ -23,7 +23,10 @@ _ONLINE = Greedy(heuristic="snapshot"), Greedy(heuristic="mean-speed"), KBeamGre
 PLANNERS: dict[str, Planner] = {planner.name: planner for planner in (*_OFFLINE, *_ONLINE)}
 # Twenty futures say little about a tail, so the cautious objectives start from more.
 _CAUTIOUS = {"k": 24, "m": 200}
-FOR_DEADLINES: dict[str, Planner] = {planner.name: planner for planner in (OnTime(m=70), P90(m=70))}
+_FOR_DEADLINES = OnTime(m=70), P90(m=70), AdaptivePolicy()
+FOR_DEADLINES: dict[str, Planner] = {planner.name: planner for planner in _FOR_DEADLINES}
+# These can be asked for by name, but no study runs them by default.
+BY_NAME: dict[str, Planner] = {**PLANNERS, MeanFuture.name: MeanFuture()}
 _OPTION_NAMES = {"budget_s": "budget"}
 
 
@@ -59,7 +62,7 @@ def seeks_least_mean(planner: Planner) -> bool:
     """Whether it is one of ours that looks for the least mean time through sampled futures."""
     if type(planner) in (BestOfK, KBeamGreedy):
         return vars(planner)["objective"].kind == "mean"
-    return type(planner) in (MeanSpeed, Greedy)
+    return type(planner) in (MeanSpeed, MeanFuture, Greedy)
 
 
 def _with_options(planner: Planner, options: dict[str, object]) -> Planner:
@@ -67,7 +70,7 @@ def _with_options(planner: Planner, options: dict[str, object]) -> Planner:
         return planner
     if isinstance(planner, Greedy):
         options = {"n" if name == "k" else name: value for name, value in options.items()}
-    built_in = type(planner) in map(type, PLANNERS.values())
+    built_in = type(planner) in map(type, BY_NAME.values())
     accepted = vars(planner) if built_in else {}
     for name in options:
         if name not in accepted:
@@ -87,11 +90,11 @@ def _with_options(planner: Planner, options: dict[str, object]) -> Planner:
 
 def _find(planner: object) -> Planner:
     if isinstance(planner, str):
-        if planner in PLANNERS:
-            return PLANNERS[planner]
+        if planner in BY_NAME:
+            return BY_NAME[planner]
         if ":" not in planner:
             raise InputError(
-                f"Unknown planner {planner!r}. Use one of {', '.join(PLANNERS)}, or module:Class "
+                f"Unknown planner {planner!r}. Use one of {', '.join(BY_NAME)}, or module:Class "
                 "for your own."
             )
         planner = _import(planner)

@@ -107,7 +107,8 @@ def _speed(trajectory: Trajectory, slot: int, link: int) -> float:
 def _cover_stored(trajectory: Trajectory, link: int, time_s: float, metres: float) -> float:
     """Integrated exactly through the slots."""
     last = trajectory.slots - 1
-    slot = int(min(max((time_s - trajectory.start_s) / trajectory.slot_s, 0), last))
+    place = (time_s - trajectory.start_s) / trajectory.slot_s
+    slot = int(min(place, last)) if place > 0 else 0  # also for a time that is not a number
     while True:
         speed = _speed(trajectory, slot, link)
         slot_end_s = trajectory.start_s + (slot + 1) * trajectory.slot_s

@@ -258,7 +258,7 @@ def tour(
             wanted.service_s[kept],
             wanted.earliest_s[kept] - depart_s,
             wanted.latest_s[kept] - depart_s,
-            wanted.load[kept],  # type: ignore[]
+            wanted.load[kept],
             float(capacity or math.inf),
             late_cost_s,
         )

@@ -147,24 +147,30 @@ class Futures:
 
     def state_at(self, sample: int, time_s: float) -> TrafficState:
         """One sample's state at the start of the frame that holds `time_s`."""
-        return Replay(self, sample).state_at(time_s)
+        return StateStepper(self, sample).state_at(time_s)
 
 
-class Replay:
-    """The full state of one sample of some futures, at times that only move forward."""
+class StateStepper:
+    """The full state of one sample of some futures. Going back in time starts again."""
 
     def __init__(self, futures: Futures, sample: int) -> None:
-        self._sample = sample
+        self._futures, self._sample = futures, sample
+        self._restart()
+
+    def _restart(self) -> None:
+        futures = self._futures
         self._sampler = Sampler(
-            futures.region, futures.state, samples=1, first=sample, seed=futures.seed
+            futures.region, futures.state, samples=1, first=self._sample, seed=futures.seed
         )
         self._state = futures.state
 
     def state_at(self, time_s: float) -> TrafficState:
         """The state at the start of the frame that holds `time_s`."""
-        sampler = self._sampler
-        frames = int((time_s - sampler.start.time_s) // sampler.region.model.flow.frame_s)
-        if frames > sampler.frame:
-            sampler.advance(1, frames_per_slot=frames - sampler.frame)
-            self._state = sampler.state(self._sample)
+        futures = self._futures
+        frames = int((time_s - futures.state.time_s) // futures.region.model.flow.frame_s)
+        if frames < self._sampler.frame:
+            self._restart()
+        if frames > self._sampler.frame:
+            self._sampler.advance(1, frames_per_slot=frames - self._sampler.frame)
+            self._state = self._sampler.state(self._sample)
         return self._state

@@ -6,8 +6,8 @@ from functools import cached_property
 import pandas as pd
 
 from stochroute.errors import InputError
+from stochroute.experiments.statistics import compare_all, paired_difference
 from stochroute.experiments.validation.result import Validation
-from stochroute.experiments.validation.statistics import compare_all, paired_difference
 from stochroute.text import Json
 
 

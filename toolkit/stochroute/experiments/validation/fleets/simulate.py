@@ -36,10 +36,14 @@ class FleetRun(NamedTuple):
 
 def run_fleets(
     study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float], runs: Sequence[Run]
-) -> dict[tuple[str, float, int], Json]:
-    """What happened, by method, share and run's number."""
+) -> tuple[dict[tuple[str, float, int], Json], list[Json]]:
+    """What happened, by method, share and run's number; and how near each equilibrium came."""
     key_of = keys.KeyMaker(study)
-    assigned = _equilibria(study, methods, shares, key_of)
+    equilibria = _equilibria(study, methods, shares, key_of)
+    assigned = {
+        key: {name: Assigned(*route) for name, route in found["routes"].items()}
+        for key, found in equilibria.items()
+    }
     fleets = [
         FleetRun(run, name, method, share, assigned.get((name, share)))
         for run in runs
@@ -51,7 +55,11 @@ def run_fleets(
     labels = [f"run-{f.run.number}-{f.name}-{100 * f.share:g}" for f in fleets]
     outcomes = run_kept(study, _simulate, fleets, known, labels, "Guiding fleets in SUMO")
     keys.forget_users_planners([fleet.method for fleet in fleets], known)
-    return {(f.name, f.share, f.run.number): o for f, o in zip(fleets, outcomes, strict=True)}
+    gaps = [
+        {"planner": name, "share": share, "gap": found["gap"], "iteration": found["iteration"]}
+        for (name, share), found in equilibria.items()
+    ]
+    return {(f.name, f.share, f.run.number): o for f, o in zip(fleets, outcomes, strict=True)}, gaps
 
 
 def drawing_seed(study: Study) -> int:
@@ -61,7 +69,7 @@ def drawing_seed(study: Study) -> int:
 
 def _equilibria(
     study: Study, methods: Mapping[str, FleetMethod], shares: Sequence[float], key_of: keys.KeyMaker
-) -> dict[tuple[str, float], dict[str, Assigned]]:
+) -> dict[tuple[str, float], Json]:
     """At the middle of the demand, without incidents, in a run of their own."""
     planned = tuple(as_reported(study.events, 0, announce=False))
     (run,) = dataclasses.replace(study, incidents=0, surprise="breakdown", events=planned).design(
@@ -76,17 +84,15 @@ def _equilibria(
     study = dataclasses.replace(study, gui=False, outputs=None)
     known = [key_of(one.method, run, one.share, study.seed) for one in wanted]
     found = run_kept(study, _assign, wanted, known, [""] * len(wanted), "Finding equilibria")
-    return {
-        (one.name, one.share): {name: Assigned(*route) for name, route in own["routes"].items()}
-        for one, own in zip(wanted, found, strict=True)
-    }
+    return {(one.name, one.share): own for one, own in zip(wanted, found, strict=True)}
 
 
 def _assign(study: Study, fleet: FleetRun) -> tuple[Json, dict[str, bytes]]:
     assert isinstance(fleet.method, Equilibrium)
     place = study.background, study.model.network, fleet.run
-    routes = fleet.method.assign(*place, fleet.share, drawing_seed(study))
-    return {"routes": {name: [due_s, list(edges)] for name, (due_s, edges) in routes.items()}}, {}
+    found = fleet.method.assign(*place, fleet.share, drawing_seed(study))
+    routes = {name: [due_s, list(edges)] for name, (due_s, edges) in found.routes.items()}
+    return {"routes": routes, "gap": found.gap, "iteration": found.number}, {}
 
 
 @dataclass(frozen=True)

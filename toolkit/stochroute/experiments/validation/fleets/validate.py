@@ -33,7 +33,7 @@ def validate_fleets(
 ) -> FleetValidation:
     """Guide each share of the scenario's own cars with each method."""
     design, network = study.design(runs, "validate"), study.model.network
-    outcomes = run_fleets(study, methods, shares, design)
+    outcomes, equilibria = run_fleets(study, methods, shares, design)
     parts, cpu_s = [], []
     for share in shares:
         for name, method in methods.items():
@@ -51,6 +51,7 @@ def validate_fleets(
     incidents = study.incident_rows({run: o["incidents"] for (*_, run), o in outcomes.items()})
     tables = tabulate_drives(network, [], study.limit_s, incidents) | {"trips": trips}
     settings = study.settings(design, methods) | {"shares": list(shares), "simulations": cpu_s}
+    settings["equilibria"] = equilibria
     return FleetValidation(**tables, settings=settings, _network=network)
 
 

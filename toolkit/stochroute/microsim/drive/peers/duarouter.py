@@ -19,6 +19,9 @@ from stochroute.networks.network import Network
 from stochroute.traffic.model import Model
 
 _WEIGHT_INTERVAL_S = 300.0
+# The model's times hold the way across each junction. duarouter would add its own time for that,
+# and takes no weight below an edge's least time. On a clock this much slower, both are negligible.
+_STRETCH = 1000
 _OPTIONS = (
     f"--additional-files {CAR_TYPE_FILE} --route-files cars.xml --weight-files times.xml "
     "--weights.expand --output-file routed.xml --alternatives-output choices.xml "
@@ -65,20 +68,37 @@ class Duarouter:
         limit_s: float,
     ) -> list[ScheduledTrip]:
         """The trips with duarouter's routes."""
+        index, found = model.network.link_index, self.search(background, model, trips, limit_s)
+        return [
+            dataclasses.replace(trip, route=tuple(index[edge] for edge in edges))
+            for trip, (edges, _) in zip(trips, found, strict=True)
+        ]
+
+    def search(
+        self, background: Background, model: Model, trips: Sequence[ScheduledTrip], limit_s: float
+    ) -> list[tuple[list[str], float]]:
+        """Each trip's edges, and the seconds that duarouter expects for them."""
         network = model.network
         departures = [trip.depart_s for trip in trips]
         cars = Element("routes")
         for number, trip in sorted(enumerate(trips), key=lambda item: item[1].depart_s):
             links: Mapping[str, int] = {"from": trip.origin.link, "to": trip.destination.link}
             ends = {end: network.link_ids[link] for end, link in links.items()}
-            SubElement(cars, "trip", ends, id=str(number), type=CAR_TYPE, depart=str(trip.depart_s))
+            depart = f"{_STRETCH * trip.depart_s:.0f}"
+            SubElement(cars, "trip", ends, id=str(number), type=CAR_TYPE, depart=depart)
         inside = _junction_edges(background, network) if self.turns else {}
         times = _usual_times(model, inside, min(departures), max(departures) + limit_s)
-        edges, _ = run_duarouter(background, cars, tostring(times, encoding="utf-8"))
-        return [
-            dataclasses.replace(trip, route=tuple(network.link_index[e] for e in edges[str(i)]))
-            for i, trip in enumerate(trips)
-        ]
+        edges, choices = run_duarouter(background, cars, tostring(times, encoding="utf-8"))
+        costs = route_costs(choices)
+        return [(edges[str(i)], costs[str(i)][0] / _STRETCH) for i in range(len(trips))]
+
+
+def route_costs(choices: Element) -> dict[str, list[float]]:
+    """What each of a car's routes costs, in the order in which they were found."""
+    return {
+        vehicle.attrib["id"]: [float(route.attrib["cost"]) for route in vehicle.iter("route")]
+        for vehicle in choices
+    }
 
 
 def _junction_edges(background: Background, network: Network) -> dict[int, list[str]]:
@@ -104,7 +124,7 @@ def _usual_times(
     model: Model, inside: Mapping[int, Sequence[str]], first_s: float, last_s: float
 ) -> Element:
     network, usual, turns = model.network, model.usual, np.array([*inside], int)
-    own, free_s = network.turn_from[turns], network.length_m / network.free_speed_mps
+    own, least_s = network.turn_from[turns], model.least_s
     root = Element("meandata")
     for i in range(
         math.floor(first_s / _WEIGHT_INTERVAL_S), math.ceil(last_s / _WEIGHT_INTERVAL_S)
@@ -113,11 +133,13 @@ def _usual_times(
         speeds = [usual.at(usual.speed_mps, t) for t in np.linspace(begin_s, end_s, 11)[1::2]]
         link_s = np.mean(network.length_m / np.array(speeds), axis=0)
         # A turn can be quicker than its link's mean, so the turns take all of the time lost.
-        turn_s = np.maximum(link_s[own] - free_s[own] + model.turns.delay_s[turns], 0)
-        link_s[own] = free_s[own]
+        turn_s = np.maximum(link_s[own] - least_s[own] + model.turns.delay_s[turns], 0)
+        link_s[own] = least_s[own]
         times_s = dict(zip(network.link_ids, link_s, strict=True))
         times_s |= {e: s for edges, s in zip(inside.values(), turn_s, strict=True) for e in edges}
-        interval = SubElement(root, "interval", begin=str(begin_s), end=str(end_s))
+        interval = SubElement(
+            root, "interval", begin=str(_STRETCH * begin_s), end=str(_STRETCH * end_s)
+        )
         for edge, time_s in times_s.items():
-            SubElement(interval, "edge", id=edge, traveltime=f"{time_s:.3f}")
+            SubElement(interval, "edge", id=edge, traveltime=f"{_STRETCH * time_s:.1f}")
     return root

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 from xml.etree.ElementTree import Element, SubElement
@@ -10,14 +10,18 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from stochroute.io.files import scratch_folder
-from stochroute.microsim.drive.peers.duarouter import run_duarouter
+from stochroute.microsim.drive.peers.duarouter import route_costs, run_duarouter
 from stochroute.microsim.drive.shares import Census, OwnCar, guide_share
 from stochroute.microsim.process.session import Sumo, is_refusal
 from stochroute.microsim.runs import Run, start_run
 from stochroute.microsim.scenario.background import CAR_TYPE, Background
 from stochroute.networks.network import Network
 
-_INTERVAL_S = 900  # duaIterate's default
+# The defaults of duaIterate.py.
+_INTERVAL_S = 900
+_GAWRON = ("--gawron.beta", 0.9, "--gawron.a", 0.5, "--max-alternatives", 5, "--ignore-errors")
+_CONVERGED = 0.01  # a relative gap; those within this of the least count as equal
+_PATIENCE = 10  # iterations in which the least gap does not fall by a tenth
 _TIMES_FILE = "edge-times.xml"
 
 
@@ -35,20 +39,46 @@ class Assigned(NamedTuple):
     edges: Sequence[str]
 
 
+class Iteration(NamedTuple):
+    """One assignment, and how it fared in SUMO."""
+
+    number: int
+    routes: dict[str, Assigned]
+    mean_s: float  # of all vehicles
+    gap: float  # what the guided cars would save on their shortest routes, over those routes' cost
+
+
 @dataclass(frozen=True)
 class Equilibrium:
-    """The iteration of SUMO's duaIterate, for the guided cars alone.
+    """The iteration of SUMO's duaIterate.py, for the guided cars alone.
 
     SUMO measures edge times, and duarouter then shifts cars between routes by Gawron's method.
     """
 
     name: str = "dua-iterate"
-    iterations: int = 10
+    iterations: int = 50
 
     def assign(
         self, background: Background, network: Network, run: Run, share: float, seed: int
-    ) -> dict[str, Assigned]:
-        """The routes of the iteration with the least mean time, from the scenario's own on.
+    ) -> Iteration:
+        """Iterate until the relative gap is small or has stopped falling.
+
+        Of the iterations nearest to an equilibrium, this gives the one with the least mean time.
+        """
+        done: list[Iteration] = []
+        for iteration in self.iterate(background, network, run, share, seed):
+            done.append(iteration)
+            least = min(own.gap for own in done)
+            earlier = min((own.gap for own in done[:-_PATIENCE]), default=np.inf)
+            if least <= _CONVERGED or least > 0.9 * earlier:
+                break
+        nearest = (own for own in done if own.gap <= least + _CONVERGED)
+        return min(nearest, key=lambda own: own.mean_s)
+
+    def iterate(
+        self, background: Background, network: Network, run: Run, share: float, seed: int
+    ) -> Iterator[Iteration]:
+        """From the scenario's own routes on.
 
         `seed` draws the guided cars. `run` must not be one in which the routes are judged.
         """
@@ -56,30 +86,30 @@ class Equilibrium:
         scenario = background.scenario.with_additional("times.add.xml", [measure])
         background = dataclasses.replace(background, scenario=scenario)
         routes: dict[str, Assigned] = {}
-        choices, best = None, (np.inf, routes)
-        for iteration in range(self.iterations + 1):
+        choices = None
+        for number in range(self.iterations + 1):
             with scratch_folder() as folder:
                 with start_run(background, network, run, folder, options={}) as on:
-                    guide, census = (
-                        Assignment(on.sumo, routes),
-                        Census(on.sumo, network, share, seed),
-                    )
+                    guide = Assignment(on.sumo, routes)
+                    census = Census(on.sumo, network, share, seed)
                     cars = guide_share(on, census, guide, end_s=background.end_s, limit_s=0)
                 times = (folder / _TIMES_FILE).read_bytes()
             guided = {name: car for name, car in cars.items() if car.guided}
             if not guided:
-                break
+                yield Iteration(number, {}, 0.0, 0.0)
+                return
             routes = {n: Assigned(c.due_s or 0, guide.given[n]) for n, c in guided.items()}
-            mean_s = np.mean([_time_s(car, background.end_s) for car in cars.values()])
-            best = min(best, (float(mean_s), routes), key=lambda pair: pair[0])
-            if iteration < self.iterations:
-                cars_xml = _vehicles(routes) if choices is None else choices
-                options = ["--seed", iteration, "--ignore-errors"]
-                edges, choices = run_duarouter(background, cars_xml, times, options)
-                routes = {
-                    n: old._replace(edges=edges.get(n, old.edges)) for n, old in routes.items()
-                }
-        return best[1]
+            mean_s = float(np.mean([_time_s(car, background.end_s) for car in cars.values()]))
+            # Cars with no history give the plain cost of their own route, and of the shortest.
+            edges, fresh = run_duarouter(background, _vehicles(routes), times, _GAWRON)
+            costs = route_costs(fresh).values()
+            gap = sum(own[0] for own in costs) / max(sum(map(min, costs)), 1e-9) - 1
+            yield Iteration(number, routes, mean_s, max(gap, 0))
+            if choices is None:
+                choices = fresh
+            else:
+                edges, choices = run_duarouter(background, choices, times, _GAWRON)
+            routes = {n: old._replace(edges=edges.get(n, old.edges)) for n, old in routes.items()}
 
 
 def _time_s(car: OwnCar, end_s: float) -> float:

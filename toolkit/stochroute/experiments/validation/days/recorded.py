@@ -10,11 +10,13 @@ from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.estimation.detectors.features import MEMORY_S
+from stochroute.planning.search.router import Found, Leg, Query, router_for
 from stochroute.traffic.sampling.futures import Trajectory
 from stochroute.traffic.state import TrafficState
 
 _LONGEST_GAP_S = 1800.0  # a reading says nothing of a time further from it than this
 _SHORTEST_INTERVAL_S = 60.0
+_ASSUMED_LIFETIME_S = 1800.0  # of a deviation, for a model that holds no fit of the blend
 
 
 def interval_of(estimator: DetectorEstimator) -> float:
@@ -67,6 +69,33 @@ class RecordedDay:
         self.measured = measured[:, original]
         self.truth = in_slots(truth[:, original], self.start_s, step_s)
         self._states: dict[int, TrafficState] = {}
+        # A recorded speed may pass the model's top speed.
+        self.router = router_for(self.model).with_delays(self.model.turns.delay_s)
+
+    def times_s(self, leg: Leg) -> Floats:
+        """When a car enters each link after the first, and when it arrives."""
+        return self.router.follow(self.truth, leg)
+
+    def omniscient(self, query: Query) -> Found:
+        """The best route for a driver who knows the whole day."""
+        return self.router.fastest(self.truth, query).required()
+
+    def usual_speeds(self) -> Trajectory:
+        """What a driver expects who has seen no reading."""
+        return in_slots(self.usual, self.start_s, self.interval_s)
+
+    def blended_speeds(self, time_s: float) -> Trajectory:
+        """Each link's last measured ratio to the usual speed, fading with its age."""
+        ended, links = self.ended(time_s), np.arange(self.usual.shape[1])
+        last = ended - 1 - np.isfinite(self.measured[:ended])[::-1].argmax(axis=0)
+        ratio = np.nan_to_num(self.measured[last, links] / self.usual[last, links], nan=1)
+        age_s = self.interval_s * (np.arange(ended, len(self.usual))[:, None] - last)
+        if fit := self.model.tables.get("blend"):
+            share = np.interp(age_s, fit["lag_s"], fit["share"], right=0)
+        else:
+            share = np.exp(-age_s / _ASSUMED_LIFETIME_S)
+        start_s = self.start_s + ended * self.interval_s
+        return in_slots(self.usual[ended:] * ratio**share, start_s, self.interval_s)
 
     def ended(self, time_s: float) -> int:
         """How many of the intervals have ended by `time_s`."""

@@ -1,4 +1,4 @@
-"""Summaries and paired differences of per-trip rows."""
+"""The statistics of every study of planners: summaries, and paired differences with intervals."""
 
 import math
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from stochroute.text import Json
 
 _BASELINES = (
     *("none", "dua-iterate", "duarouter-turns", "sumo-device", "sumo-device-tuned", "duarouter"),
-    *("blend", "usual", "max-speed"),
+    *("adaptive-policy", "mean-future", "blend", "usual", "max-speed"),
 )
 _PAIR = ["scenario", "run", "trip"]
 
@@ -55,7 +55,12 @@ def _summary(trips: pd.DataFrame) -> dict[str, float]:
 def _lateness(trips: pd.DataFrame) -> dict[str, float]:
     """`allow_90` is the multiple of the deadlines within which nine trips in ten arrived."""
     used = trips.time_s / trips.allowed_s
-    return {"late": int(((used > 1) | ~trips.arrived).sum()), "allow_90": used.quantile(0.9)}
+    return {"late": int(_is_late(trips).sum()), "allow_90": used.quantile(0.9)}
+
+
+def _is_late(trips: pd.DataFrame, suffix: str = "") -> Floats:
+    overdue = trips[f"time_s{suffix}"] > trips[f"allowed_s{suffix}"]
+    return (overdue | ~trips[f"arrived{suffix}"]).to_numpy(float)
 
 
 def compare_all(trips: pd.DataFrame) -> pd.DataFrame:
@@ -76,7 +81,8 @@ def paired_difference(trips: pd.DataFrame, planner: str, baseline: str) -> Json:
     The trips of one run share its traffic, so the run is the unit of chance: the variance is
     that between runs' sums, with Student's t on the number of runs less one. `trips` may join
     the rows of several scenarios, each of which is then a stratum. With a single run of any
-    scenario there is no interval. The per cent figures are of the baseline's mean.
+    scenario there is no interval. The per cent figures are of the baseline's mean. Where trips have
+    deadlines, the number of late ones is compared in the same way.
     """
     for name in (planner, baseline):
         if not (trips.planner == name).any():
@@ -106,7 +112,21 @@ def paired_difference(trips: pd.DataFrame, planner: str, baseline: str) -> Json:
         "slower": int((gap_s > 0).sum()),
         "undisturbed_trips": int(clean.sum()),
         "undisturbed_difference_s": gap_s[clean].mean() if clean.any() else math.nan,
+        **(_late_difference(pairs) if "allowed_s" in pairs else {}),
     }
+
+
+def _late_difference(pairs: pd.DataFrame) -> Json:
+    more = _is_late(pairs) - _is_late(pairs, "_base")
+    total, margin = float(more.sum()), _margin(pairs, more) * len(pairs)
+    return {"late_difference": total, "late_low": total - margin, "late_high": total + margin}
+
+
+def mean_with_interval(by_run: pd.Series) -> tuple[float, float, float]:
+    """The mean of one value for each independent run, and the ends of its 95% interval."""
+    runs, mean = pd.DataFrame({"scenario": "", "run": range(len(by_run))}), float(by_run.mean())
+    margin = _margin(runs, by_run.to_numpy())
+    return mean, mean - margin, mean + margin
 
 
 def _margin(pairs: pd.DataFrame, values: Floats) -> float:

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from stochroute.errors import InputError
-from stochroute.experiments.validation.statistics import compare_all, paired_difference, summarise
+from stochroute.experiments.statistics import compare_all, paired_difference, summarise
 
 
 def rows(times_by_planner, scenario="town"):

@@ -1,0 +1,1 @@
+"""Validation without SUMO: through days that were recorded, or sampled from the model."""

@@ -1,1 +1,0 @@
-"""Validation on days that were recorded."""
