@@ -17,6 +17,8 @@ import batches
 import commands
 import guidance
 import matching
+import osrm_forms
+import page
 import regions
 import routers
 import sampling
@@ -52,6 +54,8 @@ PARTS = {
     "loading": measure_loading,
     "matching": matching.measure,
     "serve": serving.measure,
+    "page": page.measure,
+    "forms": osrm_forms.measure,
     "guidance": guidance.measure,
 }
 

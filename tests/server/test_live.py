@@ -10,8 +10,8 @@ import pytest
 
 import stochroute as sr
 from stochroute.compiled import in_threads
-from stochroute.planning.trees import Trees
 from stochroute.server.osrm import route as route_service
+from stochroute.server.osrm import table as table_service
 from support.served import EAST, NORTH, SEED, WEST, address, get, osrm, point, send
 
 START = pd.Timestamp("2026-03-04 16:50")
@@ -135,15 +135,15 @@ def test_eight_clients_get_the_answers_of_one(server, model):
 
 
 def test_a_long_table_holds_up_nothing_else(server, monkeypatch):
-    started, release, sample = threading.Event(), threading.Event(), Trees._sample
+    started, release, matrix = threading.Event(), threading.Event(), table_service.matrix
 
-    def slow_sample(trees):
+    def slow_matrix(*places, **options):
         if not started.is_set():
             started.set()
             assert all(in_threads(lambda _: release.wait(100), range(256)))  # takes every core
-        return sample(trees)
+        return matrix(*places, **options)
 
-    monkeypatch.setattr(Trees, "_sample", slow_sample)
+    monkeypatch.setattr(table_service, "matrix", slow_matrix)
     with ThreadPoolExecutor(1) as client:
         table = client.submit(osrm, server, "table", WEST, EAST)
         assert started.wait(100)
@@ -151,8 +151,25 @@ def test_a_long_table_holds_up_nothing_else(server, monkeypatch):
             assert get(server, "/page/plan?from=node:1&to=node:7")["routes"]
             assert get(server, "/page/isochrones?from=node:1")["areas"]
             assert duration(server)
-            assert send(server, "GET", address("table", WEST, (0, 0))).status_code == 400
+            assert send(server, "GET", address("table", (0, 0), (0, 1))).status_code == 400
             assert not table.done()
         finally:
             release.set()
         assert table.result()["code"] == "Ok"
+
+
+@pytest.mark.filterwarnings("ignore:This model holds")
+def test_events_are_posted_listed_and_withdrawn(server, model):
+    usual_s, works = duration(server), [{"where": "High Street", "kind": "works", "speed_kph": 10}]
+    (number,) = send(server, "POST", "/events", json=works).json()["posted"]
+    assert duration(server) == planned(model, events=works) > usual_s + 10
+    cell_s = osrm(server, "table", WEST, EAST)["durations"][0][1]
+    assert cell_s == pytest.approx(duration(server), rel=0.1)
+
+    refused = send(server, "POST", "/events", data="where,kind\nHigh Street,works\nNowhere,works")
+    assert (refused.status_code, "row 3" in refused.text) == (400, True)
+    (listed,) = get(server, "/events")["events"]
+    assert (listed["id"], listed["kind"], listed["street"]) == (number, "works", "High Street")
+    assert send(server, "DELETE", f"/events?id={number + 1}").status_code == 404
+    assert send(server, "DELETE", f"/events?id={number}").json()["events"] == []
+    assert duration(server) == usual_s

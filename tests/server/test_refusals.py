@@ -17,25 +17,27 @@ PLAN = "/page/plan?from=node:1&to=node:7"
     ("path", "code", "words"),
     [
         ("/route", "InvalidUrl", "LON,LAT"),
-        ("/trip/v1/car/10,50", "InvalidService", "'trip'"),
+        ("/tile/v1/car/10,50", "InvalidService", "'tile'"),
         ("/route/v2/car/10,50", "InvalidVersion", "v1"),
         ("/route/v1/foot/10,50", "InvalidValue", "'foot'"),
         (f"{ROUTE}.flatbuffers", "InvalidOptions", "flatbuffers"),
-        ("/route/v1/car/10,50", "InvalidOptions", "2 to 100"),
+        ("/route/v1/car/10,50", "InvalidOptions", "2 to 500"),
         ("/route/v1/car/10,50;nan,50", "InvalidQuery", "longitude of coordinate 1"),
         ("/route/v1/car/10,50;10,1e999", "InvalidValue", "from -90 to 90"),
         ("/route/v1/car/10,50;10,50,3", "InvalidQuery", "latitude of coordinate 1"),
         ("/route/v1/car/polyline(abc)", "InvalidQuery", "damaged"),
         (address("route", WEST, (11, 51)), "NoSegment", "coordinate 1"),
-        (address("table", WEST, (50, 10.02)), "NoSegment", "try 10.02,50.0"),
+        (address("route", WEST, (50, 10.02)), "NoSegment", "try 10.02,50.0"),
         (address("nearest", (0, 90)), "NoSegment", "covers longitudes"),
         (address("match", (0, 0), (0, 1)), "NoSegment", "coordinate 0"),
         (address("route", (10.002, 50.0003), EAST) + "?radiuses=10;", "NoSegment", "within 10 m"),
         (address("match", WEST, WEST) + "?timestamps=5;5", "NoMatch", "no road"),
-        pytest.param(address("route", *[WEST] * 28), "TooBig", "at most 25", id="via"),
+        pytest.param(address("route", *[WEST] * 501), "TooBig", "2 to 500", id="via"),
         pytest.param(address("table", *[WEST] * 20_000), "TooBig", "1,000", id="table"),
         (address("nearest", WEST) + "?number=101", "TooBig", "at most 100"),
-        (f"{ROUTE}?bearings=90,10;", "InvalidOptions", "bearings is not supported"),
+        (f"{ROUTE}?bearings=400,10;", "InvalidOptions", "from 0 to 360"),
+        (f"{ROUTE}?bearings=90;", "InvalidQuery", "bearings must be a whole number"),
+        (address("trip", WEST, EAST) + "?roundtrip=false", "NotImplemented", "source=first"),
         (f"{ROUTE}?approaches=curb;curb", "InvalidOptions", "approaches is not supported"),
         (f"{ROUTE}?radiuses=5", "InvalidOptions", "1 elements for 2"),
         (f"{ROUTE}?snapping=any", "InvalidQuery", "snapping='any'"),
@@ -71,6 +73,8 @@ def test_no_request_opens_a_file(server, model, tmp_path):
     assert "has no link" in send(server, "GET", PLAN, params={"closed": area}).text
     response = send(server, "POST", "/observations", params={"stations": area}, data="a,b")
     assert "'stations' is not supported" in response.text
+    event = [{"where": str(area), "kind": "works"}]
+    assert "has no such street" in send(server, "POST", "/events", json=event).text
     for path in ("/page/answers.py", "/page/..%2Fanswers.py"):
         assert send(server, "GET", path).json()["code"] == "InvalidUrl"
 
@@ -95,6 +99,9 @@ def test_a_body_must_be_a_plain_table(server, body):
     [
         ({"Host": "localhost:1"}, 200),
         ({"Host": "[::1]"}, 200),
+        ({"Host": "0.0.0.0:5000"}, 200),
+        ({"Host": "0.0.0.0:5000", "Origin": "http://other.example"}, 403),
+        ({"Host": "0.0.0.0.other.example"}, 403),
         ({"Host": "other.example"}, 403),
         ({"Host": "127.0.0.1.other.example"}, 403),
         ({"Host": "localhost:1", "Origin": "http://localhost:1"}, 200),

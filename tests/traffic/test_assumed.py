@@ -30,13 +30,13 @@ def test_the_mean_of_the_futures_is_the_usual_day(berlin, hour):
     assert (length_m @ (1 / speeds)).mean() == pytest.approx(length_m @ (1 / speed), rel=0.02)
 
 
-def test_only_an_unmeasured_city_takes_its_hours_from_other_cities(berlin):
+def test_the_hour_is_in_the_links_and_only_an_unmeasured_city_takes_its_level_from_others(berlin):
     def factor(whole, hour):
         trip = TripFacts(*np.array([600, 300, 30, 3600 * hour, 1.0]))
         return whole.planned.factors(trip, np.zeros(1))[0]
 
-    assert factor(berlin.whole_trips, 0) == pytest.approx(np.exp(-0.08 - 0.18))
-    assert factor(berlin.whole_trips, 18) == pytest.approx(np.exp(-0.08 + 0.14))
+    assert factor(berlin.whole_trips, 0) == factor(berlin.whole_trips, 18)
+    assert factor(berlin.whole_trips, 0) == pytest.approx(np.exp(-0.08))
     assert factor(unshifted(berlin.whole_trips), 0) == 1
 
 

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
 PICTURE_FORMATS = (".html", ".png", ".svg", ".pdf")
 RESULT_FORMATS = (*TABLE_FORMATS, *PICTURE_FORMATS)
 
+# What the running command has warned of. Its pages repeat that, for readers who saw no terminal.
+printed_warnings: list[str] = []
+
 
 class Displayable:
     """A result that a notebook shows as a picture, a table or both."""

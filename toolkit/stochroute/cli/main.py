@@ -22,6 +22,7 @@ from stochroute.cli.options.groups import with_option_groups
 from stochroute.cli.output import note, results_apart
 from stochroute.errors import InputError, StochrouteError
 from stochroute.io.files import user_path
+from stochroute.plottable import printed_warnings
 
 # Each names a module in commands/ and its function. `--help` imports them all, so they reach the
 # heavy modules through the lazy names of `stochroute`, or import them only when they run.
@@ -118,6 +119,7 @@ def _options(
 
 
 def _show_warning(message: Warning | str, *_details: object, **_more: object) -> None:
+    printed_warnings.append(str(message))
     note(f"Warning: {message}")
 
 

@@ -32,6 +32,7 @@ class Link(NamedTuple):
     access_only: bool = False
     ferry: bool = False
     toll: bool = False
+    signs: Mapping[str, str] | None = None  # as in `Network`
 
 
 def assemble(
@@ -72,6 +73,7 @@ def assemble(
         access_only=np.array([link.access_only for link in links]),
         ferry=np.array([link.ferry for link in links]),
         toll=np.array([link.toll for link in links]),
+        signs={link.link_id: dict(link.signs) for link in links if link.signs},
         original=np.arange(len(links)),
         way_start=row_starts(np.array([len(link.ways) for link in links])),
         way_ids=np.fromiter(chain.from_iterable(link.ways for link in links), np.int64),

@@ -47,6 +47,11 @@ def _checks(network: "Network") -> Iterator[tuple[bool, str]]:
     for texts in (network.node_ids, network.link_ids, network.street_names):
         yield isinstance(texts, tuple | list) and set(map(type, texts)) <= {str, np.str_}, "names"
     yield isinstance(network.report, dict) and isinstance(network.name, str), "metadata"
+    signs = network.signs.values() if isinstance(network.signs, dict) else [None]
+    yield (
+        all(isinstance(own, dict) and set(map(type, own.values())) <= {str} for own in signs),
+        "signs",
+    )
     nodes, links = len(network.node_ids), len(network.link_ids)
     limits.check_limit(links, limits.MAX_LINKS, "links", "Load a smaller area.")
     yield links > 0, "contents: there are no links"

@@ -20,6 +20,19 @@ def displacement_m(start: Floats, end: Floats, *, geographic: bool) -> Floats:
     return step
 
 
+def bearings_deg(start: Floats, end: Floats, *, geographic: bool = True) -> Ints:
+    """From points to nearby points, in whole degrees clockwise from north."""
+    east, north = displacement_m(start, end, geographic=geographic).T
+    return np.degrees(np.arctan2(east, north)).round().astype(int) % 360
+
+
+def bearing_at(network: Network, link: int, offset_m: float) -> int:
+    """The direction of driving at a place on a link."""
+    ends = np.clip([offset_m - 1, offset_m + 1], 0, network.length_m[link])
+    behind, ahead = (point_at(network, link, end_m) for end_m in ends)
+    return int(bearings_deg(behind, ahead, geographic=network.geographic))
+
+
 def unwrapped(network: Network, xy: Floats, near: Floats) -> Floats:
     """Points whose longitudes run on past 180°, so that all lie on the same side as `near`."""
     turns = np.round((xy[..., :1] - near[0]) / 360) * network.geographic

@@ -100,6 +100,9 @@ class Network(Plottable):
     banned_turns: int = 0
     # The SUMO file that it came from, gzipped: that alone holds its signals and junctions in full.
     sumo_file: NDArray[np.uint8] | None = None
+    # For driving instructions, by link id, where the map has any: its `ref`, `destinations` and
+    # `exits`, and its `form`, which is "ramp" or "roundabout".
+    signs: Json = field(default_factory=dict)
     timed_rules: TimedRules | None = None  # the turns and links above are those of any time
 
     def __post_init__(self) -> None:

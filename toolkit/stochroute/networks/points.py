@@ -11,7 +11,7 @@ from stochroute.errors import InputError, refusing
 from stochroute.networks.geometry import displacement_m, point_at
 from stochroute.networks.names import find_named
 from stochroute.networks.network import Network, Position
-from stochroute.networks.snapping import Role, at_junction, on_link, snap
+from stochroute.networks.snapping import Role, at_junction, facing, nearby_links, on_link, snap
 
 if TYPE_CHECKING:
     import shapely
@@ -50,6 +50,14 @@ class Point:
 
     def __str__(self) -> str:
         return f"{self.lat},{self.lon}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class HeadedPoint(Point):
+    """A place at which the car must be driving in about one direction."""
+
+    bearing_deg: float  # clockwise from north
+    within_deg: float
 
 
 PointLike: TypeAlias = Union[Point, str, int, "shapely.Point", "GeoSeries", "GeoDataFrame"]
@@ -198,7 +206,17 @@ def _nearest(network: Network, point: Point, role: Role, max_distance_m: float) 
             f"{network.name} has no latitudes and longitudes, so {point} cannot be placed on it. "
             f"Give the {role} as node:ID or link:ID, such as node:{network.node_ids[0]}."
         )
-    positions = snap(network, np.array([point.lon, point.lat]), role, max_distance_m)
+    xy = np.array([point.lon, point.lat])
+    positions = snap(network, xy, role, max_distance_m)
+    if positions and isinstance(point, HeadedPoint):
+        for radius_m in (max_distance_m / 10, max_distance_m):
+            near = nearby_links(network, xy, radius_m, for_trips=True)
+            if len((near := facing(network, near, point.bearing_deg, point.within_deg)).links):
+                return [Position(int(near.links[0]), float(near.offset_m[0]))]
+        raise InputError(
+            f"No road near the {role} {point} runs within {point.within_deg:g}° of the bearing "
+            f"{point.bearing_deg:g}°. Allow a wider range."
+        )
     if positions:
         return positions
 

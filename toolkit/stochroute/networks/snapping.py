@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
-from stochroute.networks.geometry import METRES_PER_DEGREE, displacement_m
+from stochroute.networks.geometry import METRES_PER_DEGREE, bearing_at, displacement_m, point_at
 from stochroute.networks.network import Network, Position, RoadClass, Setting
 
 Role: TypeAlias = Literal["origin", "destination"]
@@ -20,6 +20,7 @@ _FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
 _SAME_PLACE_M = 0.1
 _NEAR_THE_ANTIMERIDIAN = 179.0  # the box of a link across it spans the rest of the world
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
+_WIDEST_MEDIAN_M = 60.0  # between the two carriageways of one road
 _TILE_LINKS = 64
 _LARGE_LINKS = 4000
 
@@ -152,6 +153,41 @@ def snap(network: Network, xy: Floats, role: Role, max_distance_m: float) -> lis
         if _leads_to(network, [link for link, _ in others], role, enough):
             return others if behind_gate else list(dict.fromkeys(positions + others))
     return positions
+
+
+def facing(network: Network, near: Nearby, bearing_deg: float, within_deg: float) -> Nearby:
+    """Those of some nearby links that are driven in about this direction."""
+    own = np.array(
+        [bearing_at(network, *place) for place in zip(near.links, near.offset_m, strict=True)]
+    )
+    kept = np.abs((own - bearing_deg + 180) % 360 - 180) <= within_deg
+    return Nearby(*(column[kept] for column in near))
+
+
+def opposite_link(network: Network, link: int) -> int | None:
+    """The other direction of a link's street, be it on a carriageway of its own; or None."""
+
+    def reverse_of(own: int) -> list[int]:
+        leaving = (place.link for place in at_node(network, network.link_to[own], "origin"))
+        back = [other for other in leaving if network.link_to[other] == network.link_from[own]]
+        return sorted(back, key=lambda other: abs(network.length_m[other] - network.length_m[own]))
+
+    form = network.signs.get(network.link_ids[link], {}).get("form")
+    if form or (back := reverse_of(link)):
+        return None if form else back[0]
+    middle_m = network.length_m[link] / 2
+    near = nearby_links(network, point_at(network, link, middle_m), _WIDEST_MEDIAN_M)
+    for other in facing(
+        network, near, bearing_at(network, link, middle_m) + 180, 30
+    ).links.tolist():
+        is_alike = network.street_names[other] == network.street_names[link] and (
+            network.street_names[link]
+            or network.road_class[other] == network.road_class[link] < RoadClass.LOCAL
+        )
+        is_ramp = "form" in network.signs.get(network.link_ids[other], {})
+        if is_alike and not is_ramp and not reverse_of(other):
+            return other
+    return None
 
 
 def at_node(network: Network, node: int, role: Role) -> list[Position]:

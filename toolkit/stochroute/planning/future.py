@@ -61,7 +61,10 @@ def junctions_in(future: Future, observed: Junctions, scatter: Scatter) -> Junct
     """Turns as they are in `future`. A blend has no one arrival time, so it takes mean waits."""
     single = len(future._samples) == 1 or future._apart
     return observed._replace(
-        single=single, scatter=int(scatter if single else Scatter.NONE), seed=future._futures.seed
+        single=single,
+        scatter=int(scatter if single else Scatter.NONE),
+        seed=future._futures.seed,
+        tabled=not isinstance(future._futures, Futures),
     )
 
 

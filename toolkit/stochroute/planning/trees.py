@@ -138,7 +138,7 @@ class Trees:
     def _each_turn(self) -> Junctions:
         seed = derive_seed(self.outlook.seed, "report")
         return self.outlook.junctions._replace(
-            single=True, scatter=int(Scatter.INDEPENDENT), seed=seed
+            single=True, scatter=int(Scatter.INDEPENDENT), seed=seed, tabled=self.outlook.is_drawn
         )
 
     def _arrivals(self, targets: Targets) -> Arrivals:

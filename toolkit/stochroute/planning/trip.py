@@ -311,9 +311,11 @@ class Trip:
         when = self.depart_s, self.outlook.state.weekday
         link_s = metres / model.usual.at(model.usual.speed_mps, *when, links)
         _, taken = turns_along(model.network, links)
+        streets = self.router.streets  # under the speed limits of this hour
+        turn_s = np.where(np.isinf(own_s := streets.delay_s[taken]), 0, own_s)
         return TripFacts(
-            usual_s=link_s.sum() + model.turns.delay_s[taken].sum(),
-            least_s=(metres / model.flow.top_speed_mps[links]).sum(),
+            usual_s=link_s.sum() + turn_s.sum(),
+            least_s=(metres / streets.top_speed[links]).sum(),
             ends_s=model.whole_trips.start_s[links[0]] + model.whole_trips.end_s[links[-1]],
             depart_s=np.float64(self.depart_s),
             exposure=link_s @ model.whole_trips.exposure[links] / max(link_s.sum(), 1e-9),

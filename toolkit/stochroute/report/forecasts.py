@@ -165,6 +165,9 @@ def _field_charts(title: str, model: Model, rows: pd.DataFrame, column: str) -> 
     if grid.shape[1] < 2:
         return []
     times = grid.columns.to_numpy()
-    edges = np.append(times, times[-1] + np.diff(times).min())
-    speeds = grid.reindex(range(model.network.n_links)).to_numpy(float)
+    step = np.diff(times).min()
+    # A time with no reading at all gets an empty column, or its neighbour would stretch over it.
+    times = np.union1d(times, times[:-1][np.diff(times) >= 2 * step] + step)
+    edges = np.append(times, times[-1] + step)
+    speeds = grid.reindex(index=range(model.network.n_links), columns=times).to_numpy(float)
     return [space_time_chart(title, model, edges, speeds)]

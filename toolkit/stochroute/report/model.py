@@ -115,6 +115,8 @@ def _usual_field(model: Model) -> Chart:
     usual, edges_s, day = model.usual, _day_s(model, 288), _weekday(model)
     middles_s = (edges_s[1:] + edges_s[:-1]) / 2
     speeds = KPH * np.array([usual.at(usual.speed_mps, t, day) for t in middles_s]).T
+    if hours := _hours_observed(model, day):
+        speeds[:, ~np.isin(middles_s // 3600, hours)] = np.nan
     title = f"A usual {WEEKDAYS[day].title()}"
     return space_time_chart(title, model, on_clock(edges_s), speeds)
 
@@ -127,6 +129,7 @@ def space_time_chart(title: str, model: Model, time_edges: Datetimes, speed_kph:
         title=title,
         x_label="Time of day",
         y_label="Distance in driving direction (km)",
+        note="Grey: no reading." if np.isnan(speed_kph).any() else "",
         marks=[SpeedField(time_edges, edges_km, speed_kph, KPH * network.free_speed_mps.max())],
     )
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Floats
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report
-from stochroute.report.render.colours import BLUE, GREY, INK, RED
+from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, Symbol
+from stochroute.report.render.colours import BLUE, GREEN, GREY, INK, ORANGE, RED
 from stochroute.text import counted
 from stochroute.traffic.fitted import HeldOutTrips
 
@@ -102,22 +103,41 @@ def held_out_charts(trips: HeldOutTrips) -> list[Chart]:
 
 
 def matches_report(matches: "Matches") -> Report:
-    """The links driven, and some of the points."""
+    """The points beside their routes, with the breaks and the points that were left out."""
     matched, atlas, counts = matches._matched, Atlas(matches._network), matches.to_dict()
     driven = np.bincount(matched.pieces.link, minlength=atlas.network.n_links) > 0
-    found = np.isin(np.arange(len(matched.traces.xy)), matched.point)
-    every, marks = 1 + len(found) // _MOST_DOTS, list[Mark]()
-    xy, found = atlas.place(matched.traces.xy[::every]), found[::every]
-    for chosen, colour, label in ((found, INK, "Matched point"), (~found, RED, "Unmatched point")):
-        if chosen.any():
-            marks.append(Dots(xy[chosen, 0], xy[chosen, 1], colour, label, size=2.5, opacity=0.7))
-    marks.insert(0, atlas.roads(driven, BLUE, "Driven", width=1.8))
+    xy, strays = matched.traces.xy, matched.traces.stray_xy
+    found = np.isin(np.arange(len(xy)), matched.point)
+    # The last matched point before each break, and the first after it.
+    piece = matched.piece_of_point
+    before = np.flatnonzero((np.diff(piece) > 0) & (np.diff(matched.trace[piece]) == 0))
+
+    def dots(points: Floats, colour: str, label: str, size: float, symbol: Symbol) -> list[Mark]:
+        x, y = atlas.place(points[:: 1 + len(points) // _MOST_DOTS]).T
+        return [Dots(x, y, colour, label, size=size, opacity=0.8, symbol=symbol)] * bool(len(x))
+
+    marks = [
+        atlas.roads(driven, BLUE, "Matched route", width=1.8),
+        *dots(xy[found], INK, "Matched point", 3, "circle"),
+        *dots(xy[~found], RED, "Off the map", 5, "circle"),
+        *dots(xy[:0] if strays is None else strays, ORANGE, "Dropped as a stray", 8, "x"),
+        *dots(xy[matched.point[np.r_[before, before + 1]]], GREEN, "Break", 9, "diamond"),
+    ]
+    dropped = ", ".join(
+        f"{why.replace('_', ' ')} {n:,}" for why, n in counts["dropped"].items() if n
+    )
     return Report(
         title=f"{counted(counts['traces'], 'trace')}: {counts['matched']:.1%} of points matched",
-        summary=f"Traces leave the roads {counted(counts['breaks'], 'time')}.",
+        summary=f"Traces leave the roads {counted(counts['breaks'], 'time')}. Points dropped: "
+        f"{dropped or 'none'}. At most {_MOST_DOTS:,} of each kind are drawn.",
         charts=[
             atlas.chart(
-                "Matched routes", marks, around=xy[found] if found.any() else None, large=True
+                "Matched routes",
+                marks,
+                around=atlas.place(xy[found][:: 1 + len(xy) // _MOST_DOTS])
+                if found.any()
+                else None,
+                large=True,
             )
         ],
         credit=atlas.credit,

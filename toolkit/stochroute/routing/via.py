@@ -7,7 +7,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from stochroute.errors import InputError, NoRouteError, StochrouteWarning
-from stochroute.limits import check_count
+from stochroute.limits import MAX_STOPS, check_count
 from stochroute.networks.network import Network, Position
 from stochroute.networks.points import PointLike, locate
 from stochroute.networks.turns import retraces
@@ -28,7 +28,7 @@ _FAR_BEYOND_M = 100.0
 def locate_via(network: Network, via: PointLike | Sequence[PointLike] | None) -> Stops:
     """The positions at which each point may be passed."""
     points = [] if via is None else via if isinstance(via, list | tuple) else [via]
-    check_count(len(points), "The number of via points", least=0, most=25)
+    check_count(len(points), "The number of via points", least=0, most=MAX_STOPS)
     try:
         return [locate(network, point, "destination") for point in points]
     except InputError as error:

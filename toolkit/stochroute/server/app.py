@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from urllib.parse import parse_qsl, unquote
 
 from fastapi import FastAPI, Request, Response
 from fastapi.responses import FileResponse
@@ -12,21 +13,23 @@ from starlette.requests import ClientDisconnect
 
 from stochroute.errors import InputError
 from stochroute.server.lanes import Lane, Lanes
-from stochroute.server.live import MOST_BODY_BYTES, OPTIONS, Live, Traffic
+from stochroute.server.live import MOST_BODY_BYTES, OPTIONS, Conditions, Live
 from stochroute.server.osrm.match import match
 from stochroute.server.osrm.nearest import nearest
 from stochroute.server.osrm.request import Call, read_call
 from stochroute.server.osrm.route import route
 from stochroute.server.osrm.table import checked_table
+from stochroute.server.osrm.trip import trip
 from stochroute.server.page.answers import Page
 from stochroute.server.query import Query, RequestError, quoted
 from stochroute.server.replies import refusal, reply
 from stochroute.text import Json
 
-SERVICES: Mapping[str, Callable[[Traffic, Call], Json]] = {
+SERVICES: Mapping[str, Callable[[Conditions, Call], Json]] = {
     "route": route,
     "nearest": nearest,
     "match": match,
+    "trip": trip,
 }
 
 
@@ -37,36 +40,52 @@ def make_app(live: Live, page: Page, lanes: Lanes) -> FastAPI:
     app.add_exception_handler(InputError, _refuse)
     app.add_exception_handler(HTTPException, _refuse)
     _add_page(app, live, page, lanes)
-    _add_observations(app, live, lanes.observations)
+    _add_posts(app, live, lanes.observations)
 
     @app.get("/{path:path}")
     async def osrm(request: Request, path: str) -> Response:
-        traffic = live.traffic
-        call = read_call(path, request.query_params.multi_items())
+        conditions = live.conditions
+        call = read_call(*_path_and_options(request, path))
         if call.service != "table":
-            return await lanes.api.answer(request, partial(SERVICES[call.service], traffic, call))
+            return await lanes.api.answer(
+                request, partial(SERVICES[call.service], conditions, call)
+            )
         # A mistake is reported at once, not after the tables that are ahead in the queue.
-        table = await lanes.api.run(request, partial(checked_table, traffic, call))
+        table = await lanes.api.run(request, partial(checked_table, conditions, call))
         return await lanes.tables.answer(request, table)
 
     return app
+
+
+def _path_and_options(request: Request, path: str) -> tuple[str, list[tuple[str, str]]]:
+    """A polyline may hold a "?" that its client did not escape. It never holds a ")"."""
+    query = request.scope["query_string"].decode("latin-1")
+    if "(" in path and ")" not in path and ")" in query:
+        rest, _, after = query.partition(")")
+        ending, _, query = after.partition("?")
+        path = f"{path}?{unquote(rest)}){ending}"
+    return path, parse_qsl(query, keep_blank_values=True)
 
 
 def _add_page(app: FastAPI, live: Live, page: Page, lanes: Lanes) -> None:
     files = {file.name: file for file in (Path(__file__).parent / "page" / "static").iterdir()}
     leaflet = Path(import_module("xstatic.pkg.leaflet").BASE_DIR)
     files |= {name: leaflet / name for name in ("leaflet.js", "leaflet.css")}
-    ends = "from", "to"
-    answers: dict[str, tuple[Lane, Callable[[Traffic, Query], Json | bytes], tuple[str, ...]]] = {
+    ends, closed = ("from", "to"), ("closed", "single")
+    answers: dict[
+        str, tuple[Lane, Callable[[Conditions, Query], Json | bytes], tuple[str, ...]]
+    ] = {
         "about": (lanes.page, page.about, ()),
-        "roads": (lanes.page, page.roads, ()),
-        "road": (lanes.page, page.road, ("id", "x", "y", "within")),
+        "roads": (lanes.page, page.roads, ("part",)),
+        "road": (lanes.page, page.road, ("id", "x", "y", "within", "bearing")),
         "streets": (lanes.page, page.streets, ("text",)),
         "point": (lanes.page, page.point, ends),
-        "speeds": (lanes.page, page.speeds, ("depart", "closed")),
-        "plan": (lanes.page, page.plan, (*ends, "depart", "arrive", "closed")),
-        "day": (lanes.overlays, page.day, (*ends, "day", "closed")),
-        "isochrones": (lanes.overlays, page.isochrones, ("from", "depart", "closed")),
+        "speeds": (lanes.page, page.speeds, ("depart", *closed)),
+        "plan": (lanes.page, page.plan, (*ends, "depart", "arrive", *closed)),
+        "effects": (lanes.overlays, page.effects, ("depart", *closed)),
+        "day": (lanes.overlays, page.day, (*ends, "day", *closed)),
+        "isochrones": (lanes.overlays, page.isochrones, ("from", "depart", *closed)),
+        "tour": (lanes.overlays, page.tour, ("from", "stop", "depart", *closed)),
     }
 
     @app.get("/")
@@ -83,13 +102,13 @@ def _add_page(app: FastAPI, live: Live, page: Page, lanes: Lanes) -> None:
             raise RequestError("InvalidUrl", f"The page has no part {quoted(name)}.", 404)
         lane, answer, known = answers[name]
         query = Query(request.query_params.multi_items(), known)
-        return await lane.answer(request, partial(answer, live.traffic, query))
+        return await lane.answer(request, partial(answer, live.conditions, query))
 
 
-def _add_observations(app: FastAPI, live: Live, lane: Lane) -> None:
+def _add_posts(app: FastAPI, live: Live, lane: Lane) -> None:
     @app.get("/observations")
     async def status() -> Response:
-        return reply(live.traffic.to_dict())
+        return reply(live.conditions.to_dict())
 
     @app.post("/observations")
     async def post(request: Request) -> Response:
@@ -99,6 +118,20 @@ def _add_observations(app: FastAPI, live: Live, lane: Lane) -> None:
     @app.delete("/observations")
     async def forget(request: Request) -> Response:
         return await lane.answer(request, live.forget)
+
+    @app.get("/events")
+    async def events() -> Response:
+        return reply(live.conditions.listed_events())
+
+    @app.post("/events")
+    async def post_events(request: Request) -> Response:
+        Query(request.query_params.multi_items(), ())
+        return await lane.answer(request, partial(live.post_events, await _body(request)))
+
+    @app.delete("/events")
+    async def withdraw(request: Request) -> Response:
+        query = Query(request.query_params.multi_items(), ("id",))
+        return await lane.answer(request, partial(live.withdraw, query))
 
 
 async def _body(request: Request) -> bytes:
@@ -119,5 +152,7 @@ async def _body(request: Request) -> bytes:
 async def _refuse(request: Request, error: Exception) -> Response:
     if isinstance(error, InputError):
         return refusal(error)
-    message = f"{request.method} is not supported here. Use GET, or POST /observations."
+    message = (
+        f"{request.method} is not supported here. Use GET, or POST to /observations or /events."
+    )
     return refusal(RequestError("InvalidUrl", message, 405))

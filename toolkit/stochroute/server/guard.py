@@ -60,9 +60,11 @@ class Guard:
 
     def _objection(self, path: str, headers: Headers) -> str | None:
         host, origin = headers.get("host", "").lower(), headers.get("origin")
+        # 0.0.0.0 is no name that a site can own, and some clients have it as their default.
         # A site can point its own name at 127.0.0.1, and then counts as the same origin.
         if self._hosts is not None and not (
-            (name := re.fullmatch(_HOST, host)) and (name[1] in self._hosts or is_loopback(name[1]))
+            (name := re.fullmatch(_HOST, host))
+            and (name[1] in (*self._hosts, "0.0.0.0") or is_loopback(name[1]))
         ):
             return f"The Host {quoted(host)} is not this machine. Use 127.0.0.1 or localhost."
         if origin is None:

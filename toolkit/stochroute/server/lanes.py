@@ -80,13 +80,13 @@ class Lanes(NamedTuple):
     page: Lane  # what a click waits for
     overlays: Lane  # the page's chart of the day, and its isochrones
     api: Lane
-    tables: Lane  # one at a time, since each holds the futures of the whole map
-    observations: Lane  # one at a time, since each builds on the last
+    tables: Lane  # one at a time, since a large one takes every core for seconds
+    observations: Lane  # and events; one at a time, since each builds on the last
 
     @classmethod
     def open(cls) -> "Lanes":
         """Threads start with the first job."""
-        return cls(Lane(4), Lane(2), Lane(4), Lane(1), Lane(1))
+        return cls(Lane(4), Lane(3), Lane(4), Lane(1), Lane(1))
 
 
 def _stopping() -> RequestError:

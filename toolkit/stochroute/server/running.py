@@ -17,7 +17,7 @@ from stochroute.routing.reach.isochrones import isochrones
 from stochroute.server.app import SERVICES, make_app
 from stochroute.server.guard import Guard, is_loopback
 from stochroute.server.lanes import Lanes, warnings_to_clients
-from stochroute.server.live import Live, Traffic
+from stochroute.server.live import Conditions, Live
 from stochroute.server.osrm.request import read_call
 from stochroute.server.osrm.table import checked_table
 from stochroute.server.page.answers import Page
@@ -45,7 +45,7 @@ class Server:
         address, port = listener.getsockname()[:2]
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
         self.url = f"http://[{shown}]:{port}" if ":" in shown else f"http://{shown}:{port}"
-        self.seed, self._live, self._lanes = live.traffic.seed, live, Lanes.open()
+        self.seed, self._live, self._lanes = live.conditions.seed, live, Lanes.open()
         app = CORSMiddleware(
             make_app(live, page, self._lanes),
             allow_origins=list(origins),
@@ -102,33 +102,31 @@ class Server:
 
     def to_dict(self) -> Json:
         """What `stochroute serve --json` prints."""
-        calibrated = self._live.traffic.model.calibrated
+        calibrated = self._live.conditions.model.calibrated
         return {"url": self.url, "calibrated": calibrated, "seed": self.seed}
 
 
-def warm_up(traffic: Traffic, page: Page) -> None:
+def warm_up(conditions: Conditions, page: Page) -> None:
     """Ask each kind of question once, which compiles the kernels and builds the indexes."""
-    network = traffic.model.network
+    network = conditions.model.network
     central = np.hypot(*(network.node_xy - np.median(network.node_xy, axis=0)).T)
     link = int(np.argmin(central[network.link_from] + network.access_only + network.ferry))
     name = f"link:{network.link_ids[link]}"
     trip = Query([("from", name), ("to", name)], ("from", "to"))
     jobs: list[Callable[[], object]] = [
-        partial(page.plan, traffic, trip),
-        partial(
-            page.speeds, traffic, Query([("closed", network.link_ids[link])], ("closed", "depart"))
-        ),
-        partial(isochrones, traffic.model, name, 1, samples=1),
+        partial(page.plan, conditions, trip),
+        partial(page.speeds, conditions, Query([("closed", network.link_ids[link])], ("closed",))),
+        partial(isochrones, conditions.model, name, 1, samples=1),
     ]
     if network.geographic:
         ends = (point_at(network, link, share * network.length_m[link]) for share in (0.1, 0.9))
         both = ";".join("{:.6f},{:.6f}".format(*xy) for xy in ends)
         steps = [("steps", "true")]
         jobs += [
-            partial(SERVICES[service], traffic, read_call(f"{service}/v1/car/{both}", steps))
+            partial(SERVICES[service], conditions, read_call(f"{service}/v1/car/{both}", steps))
             for service in ("route", "match")
         ]
-        jobs.append(lambda: checked_table(traffic, read_call(f"table/v1/car/{both}", []))())
+        jobs.append(lambda: checked_table(conditions, read_call(f"table/v1/car/{both}", []))())
     for job in jobs:
         with suppress(InputError):
             job()

@@ -54,7 +54,7 @@ def serve(
     """
     _require_extra()
     from stochroute.server.guard import is_loopback, read_origin
-    from stochroute.server.live import Live, Traffic
+    from stochroute.server.live import Conditions, Live
     from stochroute.server.page.answers import Page, read_tiles
     from stochroute.server.running import Server, warm_up
 
@@ -66,9 +66,9 @@ def serve(
         locate(model.network, f"link:{model.network.link_ids[0]}", "origin")  # can it route?
         if stations is not None:
             place_stations(stations, model.network)
-        traffic, page = Traffic(model, seed), Page(model.network, tiles)
+        conditions, page = Conditions(model, seed), Page(model.network, tiles)
         with warnings.catch_warnings(action="ignore", category=StochrouteWarning):
-            warm_up(traffic, page)
+            warm_up(conditions, page)
         if not is_loopback(listener.getsockname()[0]):
             warnings.warn(
                 f"The server listens on {host} and has no authentication: whoever reaches it can "
@@ -76,7 +76,7 @@ def serve(
                 StochrouteWarning,
                 stacklevel=2,
             )
-        server = Server(listener, host, Live(traffic, stations), page, origins)
+        server = Server(listener, host, Live(conditions, stations), page, origins)
         on_failure.pop_all()
     return server
 

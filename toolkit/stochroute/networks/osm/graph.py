@@ -45,7 +45,7 @@ Edge: TypeAlias = tuple[object, object, object, Attributes]  # start, end, key
 _TAG_KEYS = (
     *("highway", "service", "junction", "name", "ref", "maxspeed", "lanes", *ACCESS_KEYS),
     *("tunnel", "bridge", "motorroad", "route", "ferry", "duration", "interval", "hgv", "toll"),
-    *("surface", "tracktype", "source", "zone", *OBSTACLE_KEYS),
+    *("surface", "tracktype", "source", "zone", "destination", *OBSTACLE_KEYS),
 )
 _NODE_KEYS = ("highway", "railway", "locked", "kerb", *NODE_KEYS)
 _AS_IN_OSMNX = (
@@ -227,6 +227,7 @@ def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> 
         access_only=access_only,
         ferry=ferry,
         toll=osm.has_toll(tags),
+        signs=osm.signs_of(tags),
     )
     if ferry:
         return Road(link, boarding_s=boarding_wait_s(tags))

@@ -16,7 +16,7 @@ from stochroute.networks.osm.extract import Extract
 from stochroute.networks.osm.ferries import boarding_wait_s, stranded_ferries, way_speed_mps
 from stochroute.networks.osm.junctions import Road
 from stochroute.networks.osm.report import Report
-from stochroute.networks.osm.tags import Carriageway, carriageways, has_toll, setting_of
+from stochroute.networks.osm.tags import Carriageway, carriageways, has_toll, setting_of, signs_of
 
 _NEAR_JUNCTION_M = 40.0
 
@@ -146,6 +146,7 @@ def _road(chain: list[_Piece], extract: Extract) -> Road:
         access_only or Access.DESTINATION in map(extract.barriers.get, nodes[1:]),
         ferry,
         any(has_toll(extract.ways[way].tags) for way, _ in ways),
+        signs_of(extract.ways[first.way].tags),
     )
     if ferry:
         return Road(link, boarding_s=boarding_wait_s(extract.ways[first.way].tags))

@@ -90,6 +90,19 @@ def has_toll(tags: Tags) -> bool:
     return "yes" in next(filter(None, values), "").split(";")
 
 
+def signs_of(tags: Tags) -> dict[str, str] | None:
+    """What a driver is told of a way beyond its name, if anything. `Network.signs` has the keys."""
+    toward = (tags.get(key, "").replace(";", ", ") for key in ("destination:ref", "destination"))
+    is_ramp = tags.get("highway") in ("motorway_link", "trunk_link")
+    signs = {
+        "ref": tags.get("ref", "").replace(";", "; "),
+        "destinations": ": ".join(filter(None, toward)),
+        "exits": tags.get("junction:ref", "").replace(";", "; "),
+        "form": "roundabout" if tags.get("junction") in ROUNDABOUTS else "ramp" * is_ramp,
+    }
+    return {key: text for key, text in signs.items() if text} or None
+
+
 def setting_of(tags: Tags) -> Setting:
     """Whether a trip can begin or end on a way."""
     if tags.get("tunnel", "no") not in ("no", "building_passage"):

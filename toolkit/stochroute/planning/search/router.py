@@ -51,6 +51,7 @@ MEAN_DELAYS = Junctions(
     single=False,
     scatter=int(Scatter.NONE),
     seed=0,
+    tabled=False,
     cost_s=NO_TABLE,
     event_row=np.zeros(0, np.int32),
     event_s=np.zeros((0, 0, 0), np.float32),

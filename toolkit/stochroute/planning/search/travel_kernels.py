@@ -9,7 +9,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.compiled import by_type, inline, kernel
 from stochroute.traffic.sampling.drawn_kernels import Drawn, link_seconds
 from stochroute.traffic.sampling.futures import Blend, Trajectory
-from stochroute.traffic.sampling.noise_kernels import TABLE_SIZE, Stream, subkey
+from stochroute.traffic.sampling.noise_kernels import TABLE_SIZE, Stream, subkey, uniform
 from stochroute.traffic.sampling.simd_kernels import (
     WIDE,
     lane,
@@ -75,6 +75,7 @@ class Junctions(NamedTuple):
     single: bool  # one future: wait for its greens and its events, rather than for the mean
     scatter: int
     seed: int
+    tabled: bool  # the scatter comes from `SCATTER`, as drawn futures need it for 64 cars at once
     cost_s: Floats  # `TrafficState.turn_cost_s`, likewise; no rows where only time counts
     # As in `EventDelays`; no rows without any.
     event_row: Ints
@@ -160,7 +161,15 @@ def scatter_place(junctions: Junctions, block: int, turn: int) -> np.int64:
 
 @inline
 def _scatter(junctions: Junctions, sample: int, turn: int) -> float:
-    return SCATTER[scatter_place(junctions, sample // WIDE, turn) + sample % WIDE]
+    if junctions.tabled:
+        return SCATTER[scatter_place(junctions, sample // WIDE, turn) + sample % WIDE]
+    # A seed must give a stored model of a small network the times that it has always given.
+    paired = junctions.scatter == Scatter.PAIRED
+    key = subkey(subkey(junctions.seed, Stream.TURN), sample // 2 if paired else sample)
+    number = uniform(subkey(key, turn))
+    if paired and sample % 2:
+        number = 1 - number
+    return number * number / _SCATTER_SD + LEAST_SCATTER
 
 
 @inline

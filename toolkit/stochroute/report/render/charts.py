@@ -11,6 +11,7 @@ from stochroute.arrays import Bools, Datetimes, Floats, Ints
 from stochroute.text import printable
 
 Values: TypeAlias = Floats | Ints | Datetimes | Sequence[float]
+Symbol: TypeAlias = Literal["circle", "square", "diamond", "x"]
 
 KPH = 3.6
 ASSUMED = "Assumed traffic, not measured."
@@ -40,7 +41,7 @@ class Dots:
     _: KW_ONLY
     size: float = 7
     opacity: float = 1
-    symbol: Literal["circle", "square", "diamond", "x"] = "circle"
+    symbol: Symbol = "circle"
     tips: Sequence[str] = ()
     captions: Sequence[str] = ()
 

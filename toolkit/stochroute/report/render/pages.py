@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from importlib.resources import files
 
 from stochroute import __version__
+from stochroute.plottable import printed_warnings
 from stochroute.report.render.charts import Chart, Report
 from stochroute.report.render.plotly_json import chart_json
 from stochroute.text import printable
@@ -26,7 +27,9 @@ def report_page(reports: Sequence[Report]) -> str:
         for name in ("page.css", "page.js")
     )
     library = get_plotlyjs() if any(report.charts for report in reports) else ""
-    sections = [_section(report, "h2" if i else "h1") for i, report in enumerate(reports)]
+    noted = {note for report in reports for note in report.notes}
+    warned = [text for text in dict.fromkeys(printed_warnings) if text not in noted]
+    sections = [_section(reports[0], "h1", warned), *(_section(own, "h2") for own in reports[1:])]
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -75,8 +78,9 @@ def _table_and_notes(report: Report) -> list[str]:
     return parts
 
 
-def _section(report: Report, heading: str) -> str:
+def _section(report: Report, heading: str, warnings: Sequence[str] = ()) -> str:
     parts = [_tag(heading, report.title), _tag("p", report.summary)]
+    parts += [_tag("p", f"Warning: {text}", ' class="warning"') for text in warnings]
     if report.png:
         parts.append(_picture(report.png, "The figures"))
     if report.charts:

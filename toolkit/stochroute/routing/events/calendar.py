@@ -100,12 +100,11 @@ def read_calendar(
     avoid: Sequence[str] = (),
 ) -> Calendar:
     """From the arguments of those names. `avoid` must have been through `avoided_kinds`."""
-    if isinstance(events, Calendar):
-        return events
     listings = (
         [] if closed is None else [own for one in _each(closed) for own in _closure(model, one)]
     )
-    if events is not None:
+    known = events if isinstance(events, Calendar) else Calendar()
+    if events is not None and not isinstance(events, Calendar):
         from stochroute.routing.events.table import read_events
 
         listings += [Listing(*row) for row in read_events(model, events)]
@@ -117,7 +116,7 @@ def read_calendar(
             StochrouteWarning,
             stacklevel=3,
         )
-    return Calendar(tuple(listings), _avoided(model.network, avoid))
+    return Calendar((*known.listings, *listings), known.avoided + _avoided(model.network, avoid))
 
 
 def avoided_kinds(avoid: str | Sequence[str] | None) -> list[str]:

@@ -48,11 +48,11 @@ def is_file(text: str) -> bool:
     return os.path.isfile(user_path(text))  # noqa: PTH113 - `Path.is_file` raises on a long name
 
 
-def find_site(model: Model, where: object) -> Site:
+def find_site(model: Model, where: object, *, files: bool = True) -> Site:
     """`where` is link:ID, way:ID, a street, a GIS file, a geometry, a point or a postmile."""
     network = model.network
     if isinstance(where, str | os.PathLike):
-        site = _named_site(model, str(where).strip())
+        site = _named_site(model, str(where).strip(), files)
     elif isinstance(where, Point):
         site = _near(network, np.array([where.lon, where.lat]))
     else:
@@ -61,7 +61,7 @@ def find_site(model: Model, where: object) -> Site:
     return site._replace(links=np.flatnonzero(copies))
 
 
-def _named_site(model: Model, text: str) -> Site:
+def _named_site(model: Model, text: str, files: bool) -> Site:
     network = model.network
     if network.kind in ("corridor", "scattered", "segments") and text in network.link_index:
         return Site(np.array([network.link_index[text]]))
@@ -69,7 +69,7 @@ def _named_site(model: Model, text: str) -> Site:
         return _at_postmile(model, match)
     if re.match(r"(?i)(link|way)\s*:", text) or len(links_named(network, text[:_LONGEST_NAME])):
         return Site(_named_links(network, text))
-    if is_file(text) or text.lower().endswith(_GIS_ENDINGS):
+    if files and (is_file(text) or text.lower().endswith(_GIS_ENDINGS)):
         return _in_file(network, existing_file(text, "file of closed areas"))
     if isinstance(point := read_point(text, "destination"), Point):
         return _near(network, np.array([point.lon, point.lat]))

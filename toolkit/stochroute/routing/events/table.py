@@ -58,8 +58,13 @@ class _Time(NamedTuple):
     date: int | None = None
 
 
-def read_events(model: Model, source: TableLike) -> list[tuple[Event, int | None, int | None]]:
-    """Each row's event, with any weekday and date that its times count from."""
+def read_events(
+    model: Model, source: TableLike, *, files: bool = True
+) -> list[tuple[Event, int | None, int | None]]:
+    """Each row's event, with any weekday and date that its times count from.
+
+    Without `files`, a `where` is never taken as the name of one.
+    """
     if isinstance(source, list | tuple | dict):
         import pandas as pd
 
@@ -68,15 +73,15 @@ def read_events(model: Model, source: TableLike) -> list[tuple[Event, int | None
     limits.check_limit(len(table), MOST_EVENTS, "events", "Keep those that matter to the question.")
     if not len(table):
         return []
-    rows = _Rows(model, table)
+    rows = _Rows(model, table, files)
     return [rows.event(row) for row in range(len(table))]
 
 
 class _Rows:
     """The table's cells, read on demand so that each error can name its row."""
 
-    def __init__(self, model: Model, table: Table) -> None:
-        self._model, self._table = model, table
+    def __init__(self, model: Model, table: Table, files: bool) -> None:
+        self._model, self._table, self._files = model, table, files
         found = {name: table.find(*names) for name, names in _COLUMNS.items()}
         self._column = {name: column for name, column in found.items() if column is not None}
         self._text = {name: table.text(column) for name, column in self._column.items()}
@@ -145,7 +150,11 @@ class _Rows:
                 raise InputError(
                     "It names no road. Give `where`: link:ID, way:ID, a street or LAT,LON."
                 )
-            site = Site(np.zeros(0, int)) if where is None else find_site(self._model, where)
+            site = (
+                Site(np.zeros(0, int))
+                if where is None
+                else find_site(self._model, where, files=self._files)
+            )
         except InputError as error:
             raise self._fault(row, str(error).replace("The closed area", "Its shape")) from None
         if isinstance(where, str | Point | os.PathLike):

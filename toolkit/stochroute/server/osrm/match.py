@@ -15,7 +15,7 @@ from stochroute.observations.vehicles.traces.points import Points
 from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.router import Leg
 from stochroute.planning.trip import Trip
-from stochroute.server.live import Traffic
+from stochroute.server.live import Conditions
 from stochroute.server.osrm.course import Course
 from stochroute.server.osrm.legs import Drive, RouteWriter, duration_of
 from stochroute.server.osrm.request import Call
@@ -29,9 +29,9 @@ _LATEST_S = 2**32 - 1
 _CLOSE_ERRORS = 3  # a point this many GPS errors from its road counts towards the confidence
 
 
-def match(traffic: Traffic, call: Call) -> Json:
+def match(conditions: Conditions, call: Call) -> Json:
     """The roads that a trace drove, and the time that the model expects them to take."""
-    network, writer, named = traffic.model.network, RouteWriter(call), set(call.waypoints())
+    network, writer, named = conditions.model.network, RouteWriter(call), set(call.waypoints())
     call.query.flag("tidy")  # repeated and stray points are always left out
     time_s, depart = _times(call), call.depart
     if depart is None and "timestamps" in call.query:
@@ -43,8 +43,8 @@ def match(traffic: Traffic, call: Call) -> Json:
         raise RequestError("NoMatch", message)
 
     tracepoints: list[Json | None] = [None] * len(call.xy)
-    matchings, (state, depart_s) = [], traffic.state(depart)
-    outlook, pieces = Outlook(traffic.model, state, traffic.seed), matched.pieces
+    matchings, (state, depart_s) = [], conditions.state(depart)
+    outlook, pieces = Outlook(conditions.model, state, conditions.seed), matched.pieces
     for piece, first in enumerate(pieces.start[:-1]):
         links = tuple(pieces.link[first : pieces.start[piece + 1]].tolist())
         offsets_m = pieces.depart_offset_m[piece], pieces.arrival_offset_m[piece]
@@ -52,7 +52,7 @@ def match(traffic: Traffic, call: Call) -> Json:
         driving_s = trip.durations(links, trip.sample(call.samples(_SAMPLES), "report"))
         samples_s = trip.whole_times(links, driving_s, known_route=True)
         course = Course(network, links, offsets_m)
-        course.timed(traffic.model, state, duration_of(samples_s, call.quantile))
+        course.timed(conditions.model, state, duration_of(samples_s, call.quantile))
         own, cuts_m, close = np.flatnonzero(matched.piece_of_point == piece), list[float](), 0
         for point in own:
             along_m = float(
@@ -60,14 +60,18 @@ def match(traffic: Traffic, call: Call) -> Json:
             )
             place = waypoint(network, course.position(along_m), call.xy[index[point]])
             number = len(cuts_m) if index[point] in named else None
-            tracepoints[index[point]] = place | {"matchings_index": piece, "waypoint_index": number}
+            tracepoints[index[point]] = place | {
+                "matchings_index": piece,
+                "waypoint_index": number,
+                "alternatives_count": 0,
+            }
             cuts_m += [along_m] * (number is not None)
             close += place["distance"] <= _CLOSE_ERRORS * matched.error_m
         confidence = round(close / (index[own[-1]] - index[own[0]] + 1), 3)
         matchings.append(
             writer.route([Drive(course, samples_s, cuts_m)]) | {"confidence": confidence}
         )
-    answer = {"code": "Ok", "matchings": matchings} | traffic.basis(depart)
+    answer = {"code": "Ok", "matchings": matchings} | conditions.basis(depart)
     return answer if call.query.flag("skip_waypoints") else answer | {"tracepoints": tracepoints}
 
 

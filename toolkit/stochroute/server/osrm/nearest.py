@@ -1,9 +1,11 @@
 """The service `nearest`."""
 
+import numpy as np
+
 from stochroute.networks.network import Position
 from stochroute.networks.points import MAX_DISTANCE_M
-from stochroute.networks.snapping import nearby_links
-from stochroute.server.live import Traffic
+from stochroute.networks.snapping import Nearby, facing, nearby_links
+from stochroute.server.live import Conditions
 from stochroute.server.osrm.course import Course
 from stochroute.server.osrm.request import Call
 from stochroute.server.osrm.waypoints import no_segment, require_degrees, waypoint
@@ -13,14 +15,18 @@ from stochroute.text import Json
 _MOST = 100
 
 
-def nearest(traffic: Traffic, call: Call) -> Json:
+def nearest(conditions: Conditions, call: Call) -> Json:
     """The nearest place on each of the nearest roads, whose two directions count as one."""
-    network, (radius_m,) = traffic.model.network, call.radiuses()
+    network, (radius_m,) = conditions.model.network, call.radiuses()
     number = read_count(call.query.text("number") or "1", "number", 1, 10**9)
     if number > _MOST:
         raise RequestError("TooBig", f"number must be at most {_MOST}, not {number:,}.")
     require_degrees(network)
     near = nearby_links(network, call.xy[0], min(radius_m, MAX_DISTANCE_M))
+    for avoided in conditions.calendar(call.avoid).avoided:
+        near = Nearby(*(column[~np.isin(near.links, avoided.links)] for column in near))
+    if bearing := call.bearings[0]:
+        near = facing(network, near, *bearing)
     if not len(near.links):
         raise no_segment(network, call, 0, radius_m)
     found: dict[object, Json] = {}

@@ -1,30 +1,36 @@
 """Reading OSRM's address: the service, the coordinates and the options that all services share."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.clock import parse_moment
-from stochroute.networks.points import Point
+from stochroute.networks.points import HeadedPoint, Point
 from stochroute.routing.events.calendar import avoided_kinds
 from stochroute.server.osrm import polylines
 from stochroute.server.query import Query, RequestError, quoted, read_count, read_number
 
-_GENERAL = "approaches bearings generate_hints hints radiuses skip_waypoints snapping"
+_GENERAL = "approaches bearings generate_hints hints radiuses exclude skip_waypoints snapping"
 _TIMED = f"{_GENERAL} depart quantile annotations"
 _DRAWN = f"{_TIMED} steps geometries overview waypoints"
 _OPTIONS = {
-    "route": f"{_DRAWN} alternatives continue_straight exclude",
-    "table": f"{_TIMED} sources destinations exclude fallback_speed fallback_coordinate "
-    "scale_factor",
+    "route": f"{_DRAWN} alternatives continue_straight",
+    "table": f"{_TIMED} sources destinations fallback_speed fallback_coordinate scale_factor",
     "nearest": f"{_GENERAL} number",
     "match": f"{_DRAWN} timestamps gaps tidy",
+    "trip": f"{_TIMED} steps geometries overview roundtrip source destination",
 }
-_COORDINATES = {"route": (2, 100), "table": (1, 1000), "nearest": (1, 1), "match": (2, 5000)}
-_PROFILES = ("driving", "car", "driving-traffic")
+_COORDINATES = {
+    "route": (2, 500),
+    "table": (1, 1000),
+    "nearest": (1, 1),
+    "match": (2, 5000),
+    "trip": (2, 100),
+}
+_CAR_PROFILE = re.compile(r"(?i).*(cars?(?![a-z])|driv|auto|motor_?vehicle|taxi|default).*")
 _ADDRESS = re.compile(r"([^/]+)/([^/]+)/([^/]+)/([^/]+?)(?:\.(json|flatbuffers))?")
 _POLYLINE = re.compile(r"polyline(6?)\((.*)\)")
 _BEYOND_QUANTILE = 4  # samples, at least
@@ -37,10 +43,14 @@ class Call:
     service: str
     xy: Floats  # longitude and latitude
     query: Query
+    bearings: Sequence[tuple[int, int] | None] = ()  # for each coordinate, with its range
 
     def point(self, index: int) -> Point:
-        """One of the coordinates."""
-        return Point(lon=self.xy[index, 0], lat=self.xy[index, 1])
+        """One of the coordinates, with its bearing if it has one."""
+        lon, lat = self.xy[index]
+        if bearing := self.bearings[index]:
+            return HeadedPoint(lon=lon, lat=lat, bearing_deg=bearing[0], within_deg=bearing[1])
+        return Point(lon=lon, lat=lat)
 
     def each(self, name: str) -> list[str]:
         """An option with an element for each coordinate, which is empty for the default."""
@@ -114,7 +124,7 @@ def read_call(path: str, options: Iterable[tuple[str, str]]) -> Call:
         raise RequestError("InvalidService", message)
     if version != "v1":
         raise RequestError("InvalidVersion", f"There is no version {quoted(version)}. Use v1.")
-    if profile not in _PROFILES:
+    if not _CAR_PROFILE.fullmatch(profile):
         message = f"The profile {quoted(profile)} is not supported: only cars are. Use driving."
         raise RequestError("InvalidValue", message)
     if ending == "flatbuffers":
@@ -122,7 +132,17 @@ def read_call(path: str, options: Iterable[tuple[str, str]]) -> Call:
     query = Query(options, _OPTIONS[service].split())
     call = Call(service, _coordinates(coordinates, service), query)
     _check_general(call)
-    return call
+    return replace(call, bearings=[*map(_bearing, call.each("bearings"))])
+
+
+def _bearing(text: str) -> tuple[int, int] | None:
+    if not text:
+        return None
+    bearing, within = (read_count(own, "bearings", -999, 999) for own in text.partition(",")[::2])
+    if not (0 <= bearing <= 360 and 0 <= within <= 180):
+        message = f"A bearing is from 0 to 360, with a range up to 180, not {quoted(text)}."
+        raise RequestError("InvalidOptions", message)
+    return bearing, within
 
 
 def _coordinates(text: str, service: str) -> Floats:
@@ -147,10 +167,12 @@ def _lon_lat(pair: str, number: int) -> tuple[float, float]:
 
 def _check_general(call: Call) -> None:
     """Clients send some options with their defaults, and those alone are accepted."""
-    for name, default in (("bearings", ""), ("hints", ""), ("approaches", "unrestricted")):
-        if set(call.each(name)) - {"", default}:
-            message = f"The option {name} is not supported. Leave it out, or its elements empty."
-            raise RequestError("InvalidOptions", message)
+    if set(call.each("approaches")) - {"", "unrestricted"}:
+        message = "The option approaches is not supported. Leave it out, or its elements empty."
+        raise RequestError("InvalidOptions", message)
+    if call.service == "match" and call.avoid:
+        raise RequestError("InvalidValue", "A trace drove where it drove. Leave out exclude.")
+    call.each("hints")  # they would only spare the snapping
     call.query.choice("snapping", "default")
     call.query.flag("generate_hints")  # a hint is always empty
     call.query.flag("skip_waypoints")

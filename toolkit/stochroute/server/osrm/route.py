@@ -3,27 +3,26 @@
 from collections.abc import Sequence
 from itertools import pairwise
 
-import numpy as np
-
+from stochroute.arrays import Floats
+from stochroute.networks.network import Network
 from stochroute.networks.points import Point, locate
 from stochroute.planning.plan import Plan
 from stochroute.routing.plan import plan
-from stochroute.server.live import Traffic, day_and_time
+from stochroute.server.live import Conditions, day_and_time
 from stochroute.server.osrm.course import Course
 from stochroute.server.osrm.legs import Drive, RouteWriter, duration_of
 from stochroute.server.osrm.request import Call
 from stochroute.server.osrm.waypoints import snapped, waypoint
-from stochroute.server.query import RequestError, read_count
+from stochroute.server.query import read_count
 from stochroute.text import Json
 
 _SAMPLES = 40  # as `plan` has by default
-_MOST_PASSED = 25  # likewise
 _MOST_ALTERNATIVES = 5
 
 
-def route(traffic: Traffic, call: Call) -> Json:
+def route(conditions: Conditions, call: Call) -> Json:
     """One plan through all coordinates; or with `continue_straight=false`, one for each leg."""
-    network, query, writer = traffic.model.network, call.query, RouteWriter(call)
+    network, query, writer = conditions.model.network, call.query, RouteWriter(call)
     waypoints, last = call.waypoints(), len(call.xy) - 1
     text = query.text("alternatives") or "false"
     alternatives = read_count(
@@ -31,19 +30,28 @@ def route(traffic: Traffic, call: Call) -> Json:
     )
     stopping = query.choice("continue_straight", "default", "true", "false") == "false"
     stops = waypoints if stopping else [0, last]
-    if np.diff(stops).max() > _MOST_PASSED + 1:
-        raise RequestError(
-            "TooBig",
-            f"A route passes at most {_MOST_PASSED} coordinates without stopping. Give fewer, or "
-            "stop at them with continue_straight=false.",
-        )
     for index, radius_m in enumerate(call.radiuses()):
         snapped(network, call, index, "destination" if index else "origin", radius_m)
 
-    drives, others, depart = [], [], call.depart
+    drives, others = drives_through(conditions, call, stops, waypoints, alternatives * (last == 1))
+    answer = {"code": "Ok", "routes": [writer.route(own) for own in (drives, *zip(others))]}
+    if not query.flag("skip_waypoints"):
+        answer["waypoints"] = waypoints_of(network, drives, call.xy[waypoints])
+    return answer | conditions.basis(call.depart)
+
+
+def drives_through(
+    conditions: Conditions,
+    call: Call,
+    stops: Sequence[int],
+    waypoints: Sequence[int],
+    alternatives: int = 0,
+) -> tuple[list[Drive], list[Drive]]:
+    """A drive from each stop to the next, and the alternatives to the last."""
+    drives, others, depart = [], list[Drive](), call.depart
     for first, end in pairwise(stops):
         points = [call.point(index) for index in range(first, end + 1)]
-        planned = _plan(traffic, call, points, depart, alternatives if last == 1 else 0)
+        planned = _plan(conditions, call, points, depart, alternatives)
         named = [index - first for index in waypoints if first <= index <= end]
         drive, *others = (
             _drive(one, call, points, named) for one in (planned, *planned.alternatives)
@@ -51,33 +59,34 @@ def route(traffic: Traffic, call: Call) -> Json:
         drives.append(drive)
         arrival_s = planned.depart_s + planned.travel_time.mean()
         depart = day_and_time(planned._state.weekday, arrival_s)
+    return drives, others
 
-    answer = {"code": "Ok", "routes": [writer.route(own) for own in (drives, *zip(others))]}
-    if not query.flag("skip_waypoints"):
-        places = [drives[0].course.position(drives[0].cuts_m[0])]
-        places += [drive.course.position(cut_m) for drive in drives for cut_m in drive.cuts_m[1:]]
-        answer["waypoints"] = [
-            waypoint(network, place, call.xy[index])
-            for place, index in zip(places, waypoints, strict=True)
-        ]
-    return answer | traffic.basis(call.depart)
+
+def waypoints_of(network: Network, drives: Sequence[Drive], asked_xy: Floats) -> list[Json]:
+    """Where the legs of some drives begin and end."""
+    places = [drives[0].course.position(drives[0].cuts_m[0])]
+    places += [drive.course.position(cut_m) for drive in drives for cut_m in drive.cuts_m[1:]]
+    return [waypoint(network, *pair) for pair in zip(places, asked_xy, strict=True)]
 
 
 def _plan(
-    traffic: Traffic, call: Call, points: Sequence[Point], depart: str | None, alternatives: int
+    conditions: Conditions,
+    call: Call,
+    points: Sequence[Point],
+    depart: str | None,
+    alternatives: int,
 ) -> Plan:
     # Tours often list one place twice in a row, which is no reason to drive round the block.
     passed = [point for before, point in pairwise(points) if point != before][:-1]
     return plan(
-        traffic.model,
+        conditions.model,
         points[0],
         points[-1],
         via=passed,
         depart=depart,
-        avoid=call.avoid,
         samples=call.samples(_SAMPLES),
         alternatives=alternatives,
-        **traffic.start(depart),
+        **conditions.start(depart, call.avoid),
     )
 
 

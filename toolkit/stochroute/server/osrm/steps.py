@@ -7,7 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stochroute.arrays import Ints, row_starts
-from stochroute.networks.geometry import displacement_m
+from stochroute.networks.geometry import bearings_deg
 from stochroute.networks.network import Network, RoadClass
 from stochroute.server.osrm.course import Course
 from stochroute.text import Json
@@ -31,7 +31,7 @@ def steps(course: Course, from_m: float, to_m: float) -> Iterator[tuple[Json, fl
     """A leg's steps, without their measures, and the stretch of each."""
     network, entries = course.network, course.entries(from_m, to_m)
     links, xy = course.links.tolist(), course.line(from_m, to_m).xy
-    setting_out, arriving = _bearings(xy[[0, -2]], xy[[1, -1]]).tolist()
+    setting_out, arriving = bearings_deg(xy[[0, -2]], xy[[1, -1]]).tolist()
     first, last = xy[[0, -1]].round(6).tolist()
     junction = {"location": first, "bearings": [setting_out], "entry": [True], "out": 0}
     step = _step(network, links[entries[0]], junction, {"type": "depart"}, 0, setting_out)
@@ -39,13 +39,34 @@ def steps(course: Course, from_m: float, to_m: float) -> Iterator[tuple[Json, fl
         link, following = links[entry - 1 : entry + 1]
         junction = _intersection(network, link, following)
         before = (junction["bearings"][junction["in"]] + 180) % 360
-        if (maneuver := _maneuver(network, link, following, junction, before)) is None:
+        was_round, is_round = (_form(network, own) == "roundabout" for own in (link, following))
+        if was_round and "exit" in step["maneuver"]:
+            step["maneuver"]["exit"] += not is_round or _has_exit(network, link)
+        if was_round and is_round:
+            maneuver = None
+        elif was_round or is_round:
+            angle = (junction["bearings"][junction["out"]] - before + 180) % 360 - 180
+            maneuver = {
+                "type": "roundabout" if is_round else "exit roundabout",
+                "modifier": _modifier(angle),
+            }
+            if is_round:
+                maneuver["exit"] = 0
+            elif "exit" in step["maneuver"]:  # both steps name the road that leaves the ring
+                maneuver["exit"] = step["maneuver"]["exit"]
+                step.pop("ref", None)
+                step |= _signs(network, following)
+        else:
+            maneuver = _maneuver(network, link, following, junction, before)
+        if maneuver is None:
             step["intersections"].append(junction)
             continue
         turn_m = float(course.link_start_m[entry])
         yield step, from_m, turn_m
         after, from_m = junction["bearings"][junction["out"]], turn_m
         step = _step(network, following, junction, maneuver, before, after)
+    if step["maneuver"]["type"] == "roundabout":  # the leg ends inside it
+        del step["maneuver"]["exit"]
     yield step, from_m, to_m
     junction = {"location": last, "bearings": [(arriving + 180) % 360], "entry": [True], "in": 0}
     yield _step(network, links[entries[-1]], junction, {"type": "arrive"}, arriving, 0), to_m, to_m
@@ -56,11 +77,34 @@ def _step(
 ) -> Json:
     place = {"location": junction["location"], "bearing_before": before, "bearing_after": after}
     return {
-        "name": network.street_names[link],
+        **_signs(network, link),
+        "driving_side": "left" if network.report.get("left_hand_traffic") else "right",
         "mode": "ferry" if network.ferry[link] else "driving",
         "maneuver": maneuver | place,
         "intersections": [junction],
     }
+
+
+def _signs(network: Network, link: int) -> Json:
+    """A road that has only a number keeps that as its name too."""
+    signs = network.signs.get(network.link_ids[link], {})
+    return {"name": network.street_names[link]} | {k: v for k, v in signs.items() if k != "form"}
+
+
+def _form(network: Network, link: int) -> str:
+    """Whether it is a "ramp", a "roundabout", a "motorway" or a "street"."""
+    is_fast = network.road_class[link] <= RoadClass.TRUNK
+    return network.signs.get(network.link_ids[link], {}).get(
+        "form", "motorway" if is_fast else "street"
+    )
+
+
+def _has_exit(network: Network, link: int) -> bool:
+    """Whether a public road leaves a roundabout at the end of a link. A driveway is no exit."""
+    return any(
+        _form(network, own) != "roundabout" and not network.access_only[own]
+        for own in network.successors(link).tolist()
+    )
 
 
 def _maneuver(
@@ -75,14 +119,18 @@ def _maneuver(
         if allowed and other != angle and abs(other) <= _SHARP
     ]
     renamed = network.street_names[link] != network.street_names[following]
-    motorway, onto_motorway = (
-        int(network.road_class[i]) == RoadClass.MOTORWAY for i in (link, following)
-    )
+    forms = _form(network, link), _form(network, following)
+    is_motorway = network.road_class[following] == RoadClass.MOTORWAY
     modifier, rival = _modifier(angle), min(others, key=abs, default=180)
     mistakable = abs(rival) < abs(angle) or (renamed and abs(rival - angle) <= _STRAIGHT)
     if network.ferry[link] != network.ferry[following]:
         kind = "notification"
-    elif onto_motorway and not motorway and others:
+    elif forms == ("ramp", "motorway") and abs(angle) <= _SLIGHT:
+        # The car comes from the side that the ramp lies on, and moves toward the other.
+        kind, modifier = "merge", "slight left" if angle >= 0 else "slight right"
+    elif forms == ("motorway", "ramp") and others:
+        kind, modifier = "off ramp", "slight right" if angle > rival else "slight left"
+    elif forms[0] == "street" and (forms[1] == "ramp" or (is_motorway and others)):
         kind = "on ramp"
     elif abs(angle) <= _SLIGHT and mistakable:
         kind, modifier = "fork", "slight right" if angle > rival else "slight left"
@@ -124,12 +172,6 @@ def _arms(network: Network) -> _Arms:
         _ARMS[network] = _Arms(
             row_starts(np.bincount(nodes, minlength=len(network.node_ids))),
             np.argsort(nodes, kind="stable"),
-            _bearings(xy[np.r_[first, last]], xy[np.r_[first + 1, last - 1]]),
+            bearings_deg(xy[np.r_[first, last]], xy[np.r_[first + 1, last - 1]]),
         )
     return _ARMS[network]
-
-
-def _bearings(start: np.ndarray, end: np.ndarray) -> Ints:
-    """Whole degrees, clockwise from north."""
-    east, north = displacement_m(start, end, geographic=True).T
-    return np.degrees(np.arctan2(east, north)).round().astype(int) % 360

@@ -1,27 +1,30 @@
 """The service `table`."""
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 
 from stochroute.arrays import Floats
+from stochroute.errors import StochrouteWarning
 from stochroute.networks.geometry import displacement_m
+from stochroute.networks.network import Network, Position
+from stochroute.networks.points import Point
 from stochroute.networks.snapping import Role
-from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.reach.matrix import matrix, quantile_column
-from stochroute.server.live import Traffic
+from stochroute.server.live import Conditions
 from stochroute.server.osrm.request import Call
 from stochroute.server.osrm.waypoints import snapped, waypoint
+from stochroute.server.query import RequestError
 from stochroute.text import Json
 
 _SAMPLES = 48  # as `matrix` has by default
 _ROLES: dict[str, Role] = {"sources": "origin", "destinations": "destination"}
 
 
-def checked_table(traffic: Traffic, call: Call) -> Callable[[], Json]:
+def checked_table(conditions: Conditions, call: Call) -> Callable[[], Json]:
     """Check the request, and give the long job that answers it."""
-    network, query, radiuses_m = traffic.model.network, call.query, call.radiuses()
+    network, query = conditions.model.network, call.query
     wanted = query.choice(
         "annotations", "duration", "distance", "duration,distance", "distance,duration"
     )
@@ -29,17 +32,13 @@ def checked_table(traffic: Traffic, call: Call) -> Callable[[], Json]:
     from_snapped = query.choice("fallback_coordinate", "input", "snapped") == "snapped"
     scale = query.number("scale_factor", 0.001, 1000) or 1.0
     chosen = {side: call.indices(side) for side in _ROLES}
-    waypoints = {
-        side: [
-            waypoint(network, snapped(network, call, n, role, radiuses_m[n]), call.xy[n])
-            for n in chosen[side]
-        ]
-        for side, role in _ROLES.items()
-    }
+    waypoints, far = _waypoints(network, call, chosen)
 
     def answer() -> Json:
         origins, destinations = (call.xy[indices] for indices in chosen.values())
-        cells = _cells(traffic, call, origins, destinations)
+        cells = _cells(conditions, call, *([*map(call.point, own)] for own in chosen.values()))
+        for error in far:
+            warnings.warn(f"{error} Its cells are null.", StochrouteWarning, stacklevel=1)
         result: Json = {"code": "Ok"}
         if fallback_mps:
             if from_snapped:
@@ -56,24 +55,49 @@ def checked_table(traffic: Traffic, call: Call) -> Callable[[], Json]:
                 result[name] = (values * (1 if name == "distances" else scale)).round(1)
         if not query.flag("skip_waypoints"):
             result |= waypoints
-        return result | traffic.basis(call.depart)
+        return result | conditions.basis(call.depart)
 
     return answer
 
 
+def _waypoints(
+    network: Network, call: Call, chosen: dict[str, list[int]]
+) -> tuple[dict[str, list[Json]], list[RequestError]]:
+    """Each side's waypoints, and why some are too far from a road. A side needs one that is not."""
+    radiuses_m = call.radiuses()
+    far: dict[int, RequestError] = {}
+
+    def placed(index: int, role: Role) -> Json:
+        try:
+            return waypoint(
+                network, snapped(network, call, index, role, radiuses_m[index]), call.xy[index]
+            )
+        except RequestError as error:
+            if radiuses_m[index] < np.inf or call.bearings[index] or not network.geographic:
+                raise
+            far[index] = error
+        steps = displacement_m(call.xy[index], network.node_xy[network.link_from], geographic=True)
+        return waypoint(network, Position(int(np.hypot(*steps.T).argmin()), 0.0), call.xy[index])
+
+    waypoints = {side: [placed(n, role) for n in chosen[side]] for side, role in _ROLES.items()}
+    for indices in chosen.values():
+        if far.keys() >= set(indices):
+            raise far[indices[0]]
+    return waypoints, list(far.values())
+
+
 def _cells(
-    traffic: Traffic, call: Call, origins: Floats, destinations: Floats
+    conditions: Conditions, call: Call, origins: list[Point], destinations: list[Point]
 ) -> dict[str, Floats]:
     level = call.quantile
     result = matrix(
-        traffic.model,
-        pd.DataFrame(origins, columns=["lon", "lat"]),
-        pd.DataFrame(destinations, columns=["lon", "lat"]),
+        conditions.model,
+        origins,
+        destinations,
         depart=call.depart,
-        events=read_calendar(traffic.model, avoid=call.avoid),
         samples=call.samples(_SAMPLES),
         quantiles=[level] if level else [],
-        **traffic.start(call.depart),
+        **conditions.start(call.depart, call.avoid),
     )
     columns = {
         "durations": quantile_column(level) if level else "mean_s",

@@ -6,7 +6,8 @@ from stochroute.arrays import Floats
 from stochroute.networks.geometry import displacement_m, point_at
 from stochroute.networks.network import Network, Position
 from stochroute.networks.points import MAX_DISTANCE_M
-from stochroute.networks.snapping import Role, nearby_links, snap
+from stochroute.networks.snapping import Role, nearby_links
+from stochroute.observations.places import placed
 from stochroute.server.osrm.request import Call
 from stochroute.server.query import RequestError
 from stochroute.text import Json
@@ -36,9 +37,8 @@ def require_degrees(network: Network) -> None:
 def snapped(network: Network, call: Call, index: int, role: Role, radius_m: float) -> Position:
     """The first of the positions that `plan` gives a coordinate, which must be within reach."""
     require_degrees(network)
-    xy = call.xy[index]
-    positions = snap(network, xy, role, MAX_DISTANCE_M)
-    if not positions or (
+    xy, positions = call.xy[index], placed(network, call.point(index), role)
+    if isinstance(positions, str) or (
         radius_m < MAX_DISTANCE_M and waypoint(network, positions[0], xy)["distance"] > radius_m
     ):
         raise no_segment(network, call, index, radius_m)
@@ -56,8 +56,9 @@ def no_segment(network: Network, call: Call, index: int, radius_m: float) -> Req
     outside = not (west <= lon <= east and south <= lat <= north)
     if outside and abs(lon) < 90 and len(nearby_links(network, xy[::-1], MAX_DISTANCE_M).links):
         remedy = f"The longitude comes first: try {lat},{lon}."
+    facing = " with that bearing" if call.bearings[index] else ""
     return RequestError(
         "NoSegment",
-        f"Could not find a matching segment for coordinate {index}: no road is within "
+        f"Could not find a matching segment for coordinate {index}: no road{facing} is within "
         f"{min(radius_m, MAX_DISTANCE_M):g} m of {lon},{lat}. {remedy}",
     )

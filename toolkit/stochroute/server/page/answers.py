@@ -6,28 +6,35 @@ from contextlib import suppress
 import numpy as np
 import shapely
 
-from stochroute.clock import DAY_S, WEEKDAYS
+from stochroute.clock import DAY_S, WEEKDAYS, parse_moment
 from stochroute.errors import InputError
-from stochroute.networks.geometry import displacement_m, point_at
+from stochroute.networks.geometry import displacement_m, point_at, route_shape
 from stochroute.networks.names import street_suggestions
 from stochroute.networks.network import Network
 from stochroute.networks.points import MAX_DISTANCE_M, locate
-from stochroute.networks.snapping import Role, nearby_links
+from stochroute.networks.snapping import Role, facing, nearby_links, opposite_link
+from stochroute.networks.zones import clock_of
 from stochroute.planning.plan import Plan
 from stochroute.report.maps import OSM_CREDIT, credits_of
 from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.plan import plan
 from stochroute.routing.reach.isochrones import isochrones
-from stochroute.server.live import Traffic, day_and_time
+from stochroute.routing.start import start_with_events
+from stochroute.routing.tours.tour import tour
+from stochroute.server.live import Conditions, day_and_time
 from stochroute.server.page.roads import Roads
 from stochroute.server.query import Query, RequestError, quoted, read_number
 from stochroute.text import Json
 from stochroute.traffic.model import Model
+from stochroute.traffic.state import TrafficState
 
 _OSM_TILES = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
 _TILES = re.compile(r"(https?://(?:\{s\}\.)?[\w.-]+(?::\d+)?)/\S*", re.ASCII)
 _MOST_CLOSED = 50
-_MEASURED_FOR_S = 900  # the roads show the measured speeds for departures this soon after them
+_MEASURED_FOR_S = 300  # the roads show the measured speeds for departures this soon after them
+_AFTER_MEASURING_S = (0, 600, 1200, 1800, 2700)  # further times in the chart of the day
+_MOST_STOPS = 50
+_QUEUE_S, _DETOUR_VPH, _MOST_LINES = 15, 30, 1500  # what events must add for a road to be marked
 _TIMES_OF_DAY = 24
 _AREA_SAMPLES = 32  # a third of the usual, since a city takes seconds
 _DAYS = [day[:3] for day in WEEKDAYS]
@@ -50,33 +57,35 @@ class Page:
         if tiles and not network.geographic:
             raise InputError(f"{network.name} has no place on Earth, so leave out the tiles.")
         self._network, self._tiles, self._roads = network, tiles, Roads(network)
-        self._packed = self._roads.packed()
         source = _TILES.fullmatch(tiles or "")
         self.tile_source = source[1].replace("{s}", "*") if source else ""
         street_suggestions(network, "")  # builds the index of names
 
-    def about(self, traffic: Traffic, _query: Query) -> Json:
+    def about(self, conditions: Conditions, _query: Query) -> Json:
         """The map, the hours that the model describes, and the default departure."""
-        network, (state, depart_s) = self._network, traffic.state(None)
+        network, (state, depart_s) = self._network, conditions.state(None)
         credit = [OSM_CREDIT] if self._tiles == _OSM_TILES else credits_of(network)
         if self._tiles not in (None, _OSM_TILES):
             credit.append(f"Tiles from {self.tile_source.partition('//')[2]}")
-        return traffic.basis() | {
+        return conditions.basis() | {
             "name": network.name,
             "geographic": network.geographic,
             "centre": self._roads.centre.tolist(),
             "bounds": np.quantile(network.node_xy, (0.002, 0.998), axis=0).tolist(),
             "credit": ". ".join(credit),
             "tiles": self._tiles,
-            "hours_s": _hours_s(traffic.model),
+            "hours_s": _hours_s(conditions.model),
             "now": day_and_time(state.weekday, depart_s),
+            "age_s": conditions.age_s,
+            "changes": conditions.changes,
+            "events": conditions.listed_events()["events"],
         }
 
-    def roads(self, _traffic: Traffic, _query: Query) -> bytes:
-        """Every line to draw."""
-        return self._packed
+    def roads(self, _conditions: Conditions, query: Query) -> bytes:
+        """The lines of the main roads, or of the rest."""
+        return self._roads.parts[query.choice("part", "main", "rest")]
 
-    def road(self, _traffic: Traffic, query: Query) -> Json:
+    def road(self, _conditions: Conditions, query: Query) -> Json:
         """The road with an `id`, or the nearest one `within` some metres of `x` and `y`."""
         network = self._network
         if "id" in query:
@@ -87,104 +96,145 @@ class Page:
                 read_number(query.required(a), a, -m, m) for a, m in zip("xy", limits, strict=True)
             ]
             within_m = min(query.number("within", 0, 1e9) or np.inf, MAX_DISTANCE_M)
-            if not len((near := nearby_links(network, np.array(xy), within_m)).links):
+            near = nearby_links(network, np.array(xy), within_m)
+            if (bearing := query.number("bearing", 0, 360)) is not None:
+                near = facing(network, near, bearing, 60)
+            if not len(near.links):
                 return {"id": None}
             link, offset_m = int(near.links[0]), near.offset_m[0]
         node = (network.link_from, network.link_to)[int(2 * offset_m > network.length_m[link])][
             link
         ]
+        sides = self._sides(link)
         return {
-            "id": network.link_ids[self._roads.links(link)[0]],
+            "id": network.link_ids[link],
             "name": network.street_names[link],
-            "line": network.shape(link).tolist(),
+            "sides": [
+                {"id": network.link_ids[n], "line": network.shape(n).tolist()} for n in sides
+            ],
             "node": f"node:{network.node_ids[node]}",
         }
 
-    def streets(self, _traffic: Traffic, query: Query) -> Json:
+    def streets(self, _conditions: Conditions, query: Query) -> Json:
         """Names for what has been typed so far."""
         return {"names": street_suggestions(self._network, query.required("text"))}
 
-    def point(self, _traffic: Traffic, query: Query) -> Json:
+    def point(self, _conditions: Conditions, query: Query) -> Json:
         """Where the marker `from` or `to` belongs."""
         role: Role = "origin" if "from" in query else "destination"
         text = query.required("from" if role == "origin" else "to")
         return {"xy": point_at(self._network, *locate(self._network, text, role)[0]).tolist()}
 
-    def speeds(self, traffic: Traffic, query: Query) -> bytes:
-        """A byte that says whether they are measured, and then each line's speed."""
-        depart = query.text("depart")
-        state, depart_s = traffic.state(depart)
-        model, observed = traffic.model, traffic.observed(depart)
-        calendar = read_calendar(model, closed=self._closed(query))
-        state = calendar.disrupt(model, state, (depart_s, depart_s))
-        speed_mps = model.usual.at(model.usual.speed_mps, depart_s, state.weekday)
-        measured = False
-        if (
-            observed
-            and observed.speed_mps is not None
-            and depart_s - state.time_s <= _MEASURED_FOR_S
-        ):
-            speed_mps, measured = observed.speed_mps, True
+    def speeds(self, conditions: Conditions, query: Query) -> bytes:
+        """A byte that says whether they are usual, measured or forecast; then each line's speed."""
+        model, (state, depart_s) = conditions.model, self._state(conditions, query)
+        kind, speed_mps = 0, model.usual.at(model.usual.speed_mps, depart_s, state.weekday)
+        if state.speed_mps is not None and depart_s - state.time_s <= _MEASURED_FOR_S:
+            kind, speed_mps = 1, state.speed_mps
+        elif conditions.observed(query.text("depart")):
+            ahead_s, links = np.array([depart_s - state.time_s]), np.arange(len(speed_mps))
+            kind, speed_mps = (
+                2,
+                model.network.length_m / model.mean_times_s(state, ahead_s, links)[:, 0],
+            )
         speed_mps = model.with_event_delays(speed_mps, state, depart_s)
-        return bytes([measured]) + self._roads.percentages(speed_mps / model.flow.top_speed_mps)
+        return bytes([kind]) + self._roads.percentages(speed_mps / model.flow.top_speed_mps)
 
-    def plan(self, traffic: Traffic, query: Query) -> Json:
+    def effects(self, conditions: Conditions, query: Query) -> Json:
+        """The roads on which events cause a queue, and those that take their detours."""
+        state, depart_s = self._state(conditions, query)
+        if (delays := state.event_delays) is None:
+            return {"queues": [], "detours": []}
+        span_s = depart_s, depart_s + 600
+        added_s = conditions.model.event_delay_s(state, *span_s)[:, -1]
+        added_vph = np.zeros(len(added_s))
+        added_vph[delays.links] = 3600 * delays.added_vps[:, delays.knots(*span_s)].mean(axis=1)
+        marked = {"queues": added_s - _QUEUE_S, "detours": added_vph - _DETOUR_VPH}
+        return {
+            name: [
+                self._network.shape(link).round(6).tolist()
+                for link in np.argsort(-over)[: min(np.count_nonzero(over > 0), _MOST_LINES)]
+            ]
+            for name, over in marked.items()
+        }
+
+    def plan(self, conditions: Conditions, query: Query) -> Json:
         """The route and its alternatives, for a time to `depart` or to `arrive`."""
-        depart, arrive = query.text("depart"), query.text("arrive")
-        planned = plan(
-            traffic.model,
-            query.required("from"),
-            query.required("to"),
-            depart=depart,
-            arrive_by=arrive,
-            closed=self._closed(query),
-            **traffic.start(arrive or depart),
-        )
-        return traffic.basis(arrive or depart) | {
-            "depart": day_and_time(planned._state.weekday, planned.depart_s),
+        depart, arrive, model = query.text("depart"), query.text("arrive"), conditions.model
+        ends, closed = (query.required("from"), query.required("to")), self._closed(query)
+        start = conditions.start(arrive or depart)
+        planned = plan(model, *ends, depart=depart, arrive_by=arrive, closed=closed, **start)
+        left, added_s = day_and_time(planned._state.weekday, planned.depart_s), None
+        if closed or conditions.events:
+            start["events"], samples = None, len(planned.travel_time.samples)
+            undisturbed = plan(model, *ends, depart=left, alternatives=0, samples=samples, **start)
+            added_s = planned.travel_time.mean() - undisturbed.travel_time.mean()
+        due_s = parse_moment(arrive, "arrival", clock_of(model.network)).time_s if arrive else DAY_S
+        return conditions.basis(arrive or depart) | {
+            "depart": left,
+            "day_before": planned.depart_s % DAY_S > due_s,
+            "added_s": added_s,
             "on_time_chance": planned.on_time_chance,
             "routes": [
                 _range(one)
                 | {"length_m": one.length_m, "streets": one.streets}
-                | {"line": one.geometry["coordinates"]}
+                | {"line": one.geometry["coordinates"], "risk": _riskiest(one)}
                 | {"samples_s": one.travel_time.samples.round(1).tolist()}
                 for one in (planned, *planned.alternatives)
             ],
         }
 
-    def day(self, traffic: Traffic, query: Query) -> Json:
+    def day(self, conditions: Conditions, query: Query) -> Json:
         """The trip's range at times across one day, each on its own best route."""
         weekday, closed = _DAYS.index(query.choice("day", *_DAYS)), self._closed(query)
-        ends, (first_s, last_s) = (
-            (query.required("from"), query.required("to")),
-            _hours_s(traffic.model),
-        )
-        times_s = np.unique(np.linspace(first_s, last_s, _TIMES_OF_DAY + 1) // 300 * 300)
+        ends, model = (query.required("from"), query.required("to")), conditions.model
+        first_s, last_s = _hours_s(model)
+        times_s = set(np.linspace(first_s, last_s, _TIMES_OF_DAY + 1) // 300 * 300)
+        # A jam or an incident may be over before the next full hour.
+        sudden_s = [
+            own.event.start_s for _, own in conditions.events if own.event.kind == "incident"
+        ][-3:]
+        if conditions.feed and conditions.feed.state.weekday == weekday:
+            sudden_s.append(conditions.feed.state.time_s)
+        times_s |= {at_s + after_s for at_s in sudden_s for after_s in (-1200, *_AFTER_MEASURING_S)}
         rows = []
-        for time_s in np.minimum(times_s, DAY_S - 60).tolist():
+        for time_s in sorted(
+            {min(own, DAY_S - 60) for own in times_s if first_s - 300 < own <= last_s and own >= 0}
+        ):
             depart = day_and_time(weekday, time_s)
-            start = traffic.start(depart)
-            planned = plan(
-                traffic.model, *ends, depart=depart, closed=closed, alternatives=0, **start
-            )
-            rows.append({"depart_s": time_s} | _range(planned))
+            start = conditions.start(depart)
+            planned = plan(model, *ends, depart=depart, closed=closed, alternatives=0, **start)
+            rows.append({"depart_s": float(time_s)} | _range(planned))
         return {"times": rows}
 
-    def isochrones(self, traffic: Traffic, query: Query) -> Json:
+    def tour(self, conditions: Conditions, query: Query) -> Json:
+        """The stops in their quickest order, from the origin and back to it."""
+        if len(stops := query.every("stop")) > _MOST_STOPS:
+            raise RequestError(
+                "TooBig", f"The page orders {_MOST_STOPS} stops. Use `tour` for more."
+            )
+        depart, points = query.text("depart"), [query.required("from"), *stops]
+        start = conditions.start(depart)
+        made = tour(conditions.model, points, depart=depart, closed=self._closed(query), **start)
+        facts = made.to_dict()
+        lines = [leg.geometry["coordinates"] for leg in made.legs]
+        return {key: facts[key] for key in ("duration_s", "length_m", "stops")} | {"lines": lines}
+
+    def isochrones(self, conditions: Conditions, query: Query) -> Json:
         """Three areas that suit the size of the map, each reached nine days in ten."""
         network, depart = self._network, query.text("depart")
         corners = network.node_xy.min(axis=0), network.node_xy.max(axis=0)
         across_m = np.hypot(*displacement_m(*corners, geographic=network.geographic))
         step_s = 60 if across_m < 5000 else 120 if across_m < 12_000 else 300
         areas = isochrones(
-            traffic.model,
+            conditions.model,
             query.required("from"),
             [step_s, 2 * step_s, 3 * step_s],
             confidence=0.9,
             samples=_AREA_SAMPLES,
             depart=depart,
             closed=self._closed(query),
-            **traffic.start(depart),
+            **conditions.start(depart),
         ).to_gdf()
         return {
             "areas": [
@@ -198,12 +248,43 @@ class Page:
             return self._network.link_index[link_id]
         raise RequestError("InvalidValue", f"{self._network.name} has no link {quoted(link_id)}.")
 
+    def _sides(self, link: int) -> list[int]:
+        """A link, and the other direction of its street if there is one."""
+        other = opposite_link(self._network, link)
+        return [link] if other in (None, link) else [link, int(other or 0)]
+
     def _closed(self, query: Query) -> list[str]:
-        """Links alone: `closed=` of the library would also open files."""
-        if len(named := query.every("closed")) > _MOST_CLOSED:
+        """Both sides of each road in `closed`, and one of each in `single`.
+
+        They must be links, since `closed=` of the library would also open files.
+        """
+        both, single = query.every("closed"), query.every("single")
+        if len(both) + len(single) > _MOST_CLOSED:
             raise RequestError("TooBig", f"At most {_MOST_CLOSED} roads can be closed. Open some.")
-        links = {link for one in named for link in self._roads.links(self._link(one)).tolist()}
+        links = {side for one in both for side in self._sides(self._link(one))}
+        links |= set(map(self._link, single))
         return [f"link:{self._network.link_ids[link]}" for link in sorted(links)]
+
+    def _state(self, conditions: Conditions, query: Query) -> tuple[TrafficState, float]:
+        """As a plan at `depart` starts from it."""
+        model, depart = conditions.model, query.text("depart")
+        calendar = read_calendar(model, conditions.calendar(), self._closed(query))
+        return start_with_events(model, conditions.observed(depart), depart, calendar)
+
+
+def _riskiest(planned: Plan) -> Json:
+    """The stretch of one street that holds most of the variance of a route's time."""
+    stretches, links = planned._stretches(by_street=True), planned.links
+    worst, firsts = int(np.argmax(stretches["variance_share"])), stretches["link_id"]
+    first = links.index(firsts[worst])
+    end = links.index(firsts[worst + 1], first) if worst + 1 < len(firsts) else len(links)
+    network, route, (start_m, end_m) = planned._model.network, planned._route, planned._offsets_m
+    end_m = end_m if end == len(links) else network.length_m[route[end - 1]]
+    return {
+        "street": stretches["street"][worst],
+        "share": float(stretches["variance_share"][worst]),
+        "line": route_shape(network, route[first:end], start_m * (first == 0), end_m).tolist(),
+    }
 
 
 def _range(planned: Plan) -> Json:

@@ -174,7 +174,8 @@ def _incident_s(
 ) -> Lanes:
     """Each link's time is cut into periods as long as an incident, and a few of them hold one."""
     incidents, delay_s = futures.incidents, repeat_wide(0)
-    key, period_s = subkey(subkey(futures.seed, -Stream.INCIDENT), link), incidents.duration_s
+    key = subkey(subkey(subkey(futures.seed, -Stream.INCIDENT), link), block)
+    period_s = incidents.duration_s
     base = (futures.midnight_s + base_s) / period_s + uniform(key)
     for period in range(
         math.floor(base + span_s[0] / period_s), math.floor(base + span_s[1] / period_s) + 1
@@ -182,7 +183,7 @@ def _incident_s(
         from_s = (period - base) * period_s
         under_way = incidents.under_way if base_s + from_s < futures.start_s else 1.0
         # Incidents are rare, so one draw decides for the block and picks the sample.
-        draw = subkey(key, period * _BLOCKS + block)
+        draw = subkey(key, period)
         if uniform(draw) < WIDE * incidents.rate_per_s[link] * period_s * under_way:
             own = with_lane(repeat_wide(0), int(uniform(subkey(draw, 0)) * WIDE), 1)
             # No car waits past the end, or a later one would overtake it.

@@ -48,6 +48,7 @@ class Traces:
     splits: dict[str, int]
     without_trip: list[str]  # the ids of which nothing is left
     timed: bool = True  # as in `Points`
+    stray_xy: Floats | None = None  # the points that were dropped for where they lie
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -73,7 +74,7 @@ def split_trips(points: Points, network: Network) -> Traces:
     dropped["unreadable"] = len(xy) - len(kept)
     repeated = np.append(False, (np.diff(utc_s[kept]) == 0) & (np.diff(points.owner[kept]) == 0))
     kept, dropped["duplicates"] = kept[~repeated[: len(kept)]], int(repeated.sum())
-    metres = local_metres(network, xy[kept])
+    metres, located = local_metres(network, xy[kept]), kept
     for reason, find in (("frozen", _frozen), ("mixed", _mixed), ("jumps", _jumps)):
         wrong = find(points.owner[kept], utc_s[kept], metres)
         if reason == "mixed" and wrong.any():
@@ -120,6 +121,9 @@ def split_trips(points: Points, network: Network) -> Traces:
         },
         without_trip=np.delete(names, owner[first]).tolist(),
         timed=points.timed,
+        stray_xy=xy[np.setdiff1d(located, kept, assume_unique=True)]
+        if len(kept) < len(located)
+        else None,
     )
 
 

@@ -11,7 +11,7 @@ const toXy = ({ lng, lat }) => [lng, lat];
 
 export class RoadMap {
   // `on` has the functions to call: click(xy, withinMetres), drag(end, xy) and move(view).
-  constructor(about, packed, on) {
+  constructor(about, on) {
     const crs = about.geographic ? L.CRS.EPSG3857 : L.CRS.Simple;
     const zooms = about.geographic ? { minZoom: 2, maxZoom: 19 } : { minZoom: -12, maxZoom: 3 };
     this.map = L.map("map", { crs, ...zooms, attributionControl: false, doubleClickZoom: false, fadeAnimation: false });
@@ -19,9 +19,9 @@ export class RoadMap {
     this.markers = {};
     this.layers = {};
     this.bounds = L.latLngBounds(about.bounds.map(toLatLng));
-    this.roads = new Roads(packed, about.centre, crs).addTo(this.map);
+    this.roads = new Roads(about.centre, crs).addTo(this.map);
     if (about.tiles) L.tileLayer(about.tiles, { maxZoom: 19, opacity: 0.55 }).addTo(this.map);
-    for (const [name, zIndex] of [["areas", 300], ["routes", 400], ["closed", 450]]) {
+    for (const [name, zIndex] of [["areas", 300], ["effects", 350], ["routes", 400], ["tour", 420], ["closed", 450], ["events", 460]]) {
       this.map.createPane(name).style.zIndex = zIndex;
       this.layers[name] = L.layerGroup().addTo(this.map);
     }
@@ -58,6 +58,15 @@ export class RoadMap {
     return nearest && toXy(this.map.unproject(nearest));
   }
 
+  // The direction in which a line runs where it is nearest to `xy`, clockwise from north.
+  bearingOn(xy, line) {
+    const [clicked, ...pixels] = [xy, ...line].map((point) => this.map.project(toLatLng(point)));
+    const gaps = pixels.slice(1).map((end, i) => L.LineUtil.pointToSegmentDistance(clicked, pixels[i], end));
+    const nearest = gaps.indexOf(Math.min(...gaps));
+    const { x, y } = pixels[nearest + 1].subtract(pixels[nearest]);
+    return Math.round((Math.atan2(x, -y) * 180) / Math.PI + 360) % 360;
+  }
+
   hasMarker(end) {
     return end in this.markers && this.map.hasLayer(this.markers[end]);
   }
@@ -77,6 +86,13 @@ export class RoadMap {
       const bounds = L.latLngBounds(shown.map((marker) => marker.getLatLng()));
       this.map.fitBounds(bounds, { padding: [48, 48], maxZoom: this.map.getZoom() });
     }
+  }
+
+  // Bring a line into view, unless it fills a good part of the view already.
+  fit(line) {
+    const bounds = L.latLngBounds(line.map(toLatLng));
+    const tooFar = this.map.getBoundsZoom(bounds, false, [80, 80]) > this.map.getZoom() + 1;
+    if (tooFar || !this.map.getBounds().contains(bounds)) this.map.fitBounds(bounds, { padding: [40, 40], animate: false });
   }
 
   newMarker(end) {
@@ -101,6 +117,7 @@ export class RoadMap {
 
   showRoutes(routes, chosen) {
     this.layers.routes.clearLayers();
+    if (routes[chosen]?.risk.share) this.addLine("routes", routes[chosen].risk.line, { color: "#f0b400", weight: 16, className: "risk" });
     for (const rank of [...routes.keys()].sort((a, b) => (a === chosen) - (b === chosen))) {
       const weight = rank === chosen ? 6 : 3.5;
       this.addLine("routes", routes[rank].line, { color: "#fff", weight: weight + 3 });
@@ -110,10 +127,33 @@ export class RoadMap {
 
   showClosed(roads) {
     this.layers.closed.clearLayers();
-    for (const { line } of roads) {
+    for (const line of roads.flatMap((road) => road.lines)) {
       this.addLine("closed", line, { color: "#000", weight: 10, className: "closed" });
       this.addLine("closed", line, { color: "#fff", weight: 5, dashArray: "5 5", lineCap: "butt" });
     }
+  }
+
+  // `html` is parsed as markup, so it must never come from the server.
+  addPin(layer, xy, html, kind) {
+    const icon = L.divIcon({ html, className: `pin ${kind}`, iconSize: [22, 22] });
+    L.marker(toLatLng(xy), { icon, interactive: false, keyboard: false }).addTo(this.layers[layer]);
+  }
+
+  showEvents(events) {
+    this.layers.events.clearLayers();
+    for (const { location, kind } of events) if (location) this.addPin("events", location, "!", kind === "incident" ? "incident" : "works");
+  }
+
+  showEffects({ queues, detours }) {
+    this.layers.effects.clearLayers();
+    for (const line of detours) this.addLine("effects", line, { color: "#56b4e9", weight: 12, opacity: 0.6, className: "detour" });
+    for (const line of queues) this.addLine("effects", line, { color: "#d7191c", weight: 12, opacity: 0.8, className: "queue" });
+  }
+
+  showTour(lines) {
+    this.layers.tour.clearLayers();
+    for (const line of lines) this.addLine("tour", line, { color: "#5e4fa2", weight: 4, className: "leg" });
+    lines.slice(0, -1).forEach((line, n) => this.addPin("tour", line.at(-1), String(n + 1), "stop"));
   }
 
   showAreas(areas) {

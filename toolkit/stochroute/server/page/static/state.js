@@ -2,18 +2,26 @@
 
 const DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"];
 const TEXTS = ["from", "to", "day", "time", "arrive", "route", "reach", "view"];
+const LISTS = ["closed", "single", "stop"];
 
 export const state = {};
 
 export function readAddress() {
   const given = new URLSearchParams(location.hash.slice(1));
   for (const name of TEXTS) state[name] = given.get(name) ?? "";
-  state.closed = [...new Set(given.getAll("closed"))];
+  for (const name of LISTS) state[name] = [...new Set(given.getAll(name))];
   if (!DAYS.includes(state.day)) state.day = "";
   if (!/^([01]\d|2[0-3]):[0-5]\d$/.test(state.time)) state.time = "";
 }
 
 let pending;
+
+// What Back should bring again, or nothing if there is no trip yet. The view and the time may drift.
+function tripIn(address) {
+  const given = new URLSearchParams(address);
+  const isWhole = given.has("from") && (given.has("to") || given.has("stop"));
+  return isWhole ? JSON.stringify(["from", "to", "arrive", ...LISTS].map((name) => given.getAll(name))) : "";
+}
 
 // Browsers refuse to change the address many times a second.
 export function writeAddress() {
@@ -21,7 +29,8 @@ export function writeAddress() {
   pending = setTimeout(() => {
     const chosen = Object.fromEntries(Object.entries(state).filter(([, value]) => value.length));
     const text = String(toParams(chosen)).replaceAll("%2C", ",").replaceAll("%3A", ":");
-    history.replaceState(null, "", `#${text}`);
+    const before = tripIn(location.hash.slice(1));
+    history[before && before !== tripIn(text) ? "pushState" : "replaceState"](null, "", `#${text}`);
   }, 150);
 }
 

@@ -1,0 +1,73 @@
+"""The map page on Porto, in a browser: its first roads, and the answer to a dragged marker.
+
+$STOCHROUTE_BEFORE may name the `toolkit` folder of an earlier release, to time that beside it.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from playwright.sync_api import Page, sync_playwright
+from setting import City, Row, Setting, duration, times
+
+ROUNDS = 5
+HAS_ROADS = """() => [...document.querySelectorAll('canvas')].some((tile) =>
+    tile.getContext('2d').getImageData(96, 96, 64, 64).data.some(Boolean))"""
+ROUTE = "[...document.querySelectorAll('path.route')].at(-1)?.getAttribute('d')"
+
+
+def measure(setting: Setting) -> Iterator[Row]:
+    before = os.environ.get("STOCHROUTE_BEFORE")
+    ours_s, before_s = page_s(setting.porto, None), before and page_s(setting.porto, before)
+    for n, what in enumerate(("The page's first roads", "Its answer to a dragged marker")):
+        if before_s:
+            yield times(what, ours_s[n], "an earlier release", before_s[n], 0.5)
+        else:
+            yield Row(what, duration(ours_s[n]))
+
+
+def page_s(city: City, toolkit: str | None) -> list[float]:
+    command = [sys.executable, "-m", "stochroute", "serve", city.source, "--port", "0", "--json"]
+    environment = {**os.environ, **({"PYTHONPATH": toolkit} if toolkit else {})}
+    trips = city.model.network.node_xy[np.array(city.random_trips(ROUNDS))]
+    with (
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as server,
+        sync_playwright() as playwright,
+    ):
+        try:
+            url = json.loads("".join(server.stdout.readline() for _ in range(5)))["url"]
+            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+            rounds = [one_round(browser.new_page(), url, trip) for trip in trips]
+        finally:
+            server.terminate()
+    return np.median(rounds, axis=0).tolist()
+
+
+def one_round(page: Page, url: str, trip: np.ndarray) -> tuple[float, float]:
+    started = time.perf_counter()
+    page.goto(url, wait_until="commit")
+    page.wait_for_function(HAS_ROADS)
+    roads_s = time.perf_counter() - started
+    page.evaluate("location.hash = 'from={1},{0}&to={3},{2}'".format(*trip.ravel()))
+    page.wait_for_selector("path.route", state="attached")
+    page.wait_for_selector('body[aria-busy="false"]')
+    page.wait_for_timeout(500)
+    route, start, end = (
+        page.evaluate(ROUTE),
+        *(page.locator(f"#map .pin.{own}").bounding_box() for own in ("from", "to")),
+    )
+    page.mouse.move(end["x"] + 14, end["y"] + 14)
+    page.mouse.down()
+    page.mouse.move(*(14 + 0.8 * end[axis] + 0.2 * start[axis] for axis in "xy"), steps=3)
+    started = time.perf_counter()
+    page.mouse.up()
+    page.wait_for_function(f"(old) => {ROUTE} !== old", arg=route)
+    drag_s = time.perf_counter() - started
+    page.wait_for_selector('body[aria-busy="false"]')
+    page.close()
+    return roads_s, drag_s
