@@ -61,9 +61,7 @@ def measure(setting: Setting) -> Iterator[Row]:
             wanted, got = (client.get(f"{url}/{path}").json() for url in (theirs, ours.url))
             if wanted["code"] != got["code"]:
                 faults.append(
-                    {
-                        f"{wanted['code']} is {got['code']}: {path[:7]} {path.partition('?')[2] or path}"
-                    }
+                    {f"{wanted['code']} is {got['code']}: {path[:7]} {path.split('?')[-1]}"}
                 )
             else:
                 faults.append({f"lacks {one}" for one in form(wanted) - form(got)})

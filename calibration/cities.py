@@ -24,6 +24,7 @@ from stochroute.observations.vehicles.recording import Recording
 Kept = TypeVar("Kept")
 
 SEED = 1
+JUDGING_SEED = 30  # of the runs that planners are judged in; nothing was tuned on it
 INCIDENTS = 2
 DEMAND = 0.9  # of the runs that planners drive in
 NAMES = ("bologna_acosta", "bologna_joined", "wildau", "berlin")

@@ -4,71 +4,52 @@ Finished simulations are kept, so the study can be interrupted and started again
 """
 
 import pandas as pd
-from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
+from cities import DEMAND, INCIDENTS, JUDGING_SEED, City, against, parser, print_table
 
 import stochroute as sr
 
 OURS = "k-beam-greedy"
-DEVICES = {"sumo-device": "Device", "sumo-device-tuned": "Tuned"}
-GUIDES = {OURS: "Ours"} | DEVICES
-PEERS = ("none", *DEVICES, "dua-iterate")
-SHARES = (0.1, 0.3, 1.0)
+PEERS = ("none", "sumo-device", "sumo-device-tuned", "dua-iterate")
 
 
-def row(name: str, fleets: pd.DataFrame) -> list[str]:
-    cells = fleets.set_index(["planner", "share"])
-
-    def cell(planner: str, share: float) -> str:
-        own = cells.loc[planner, share]
-        return f"{own.all_mean_s:.0f} ({own.teleported:.0f})"
-
-    guided = [cell(planner, share) for planner in GUIDES for share in SHARES]
-    return [name, cell("none", 1), *guided, cell("dua-iterate", 1)]
-
-
-def print_pooled(trips: pd.DataFrame) -> None:
-    """Ours against each peer that drove the same share, over all cities."""
-    rows = []
-    for share, own in trips.groupby("share"):
-        peers = [against(own, OURS, peer) if peer in set(own.planner) else "" for peer in PEERS]
-        rows.append([f"{share:.0%} guided", *peers])
-    print_table(["Ours against", *PEERS], rows)
+def row(name: str, trips: pd.DataFrame) -> list[str]:
+    """Each method's mean and teleports, and ours against each peer."""
+    cells = [name]
+    for planner in (OURS, *PEERS):
+        own = trips[trips.planner == planner]
+        gap = "" if planner == OURS else f": {against(trips, OURS, planner)}"
+        cells.append(f"{own.time_s.mean():.0f} s [{(own.teleports > 0).sum()}]{gap}")
+    return cells
 
 
 def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--runs", type=int, default=5)
-    arguments.add_argument("--incidents", type=int, nargs="+", default=[0, INCIDENTS])
+    arguments.add_argument("--incidents", type=int, nargs="+", default=[INCIDENTS, 0])
+    arguments.add_argument("--shares", type=float, nargs="+", default=[1.0])
     arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
     for incidents in options.incidents:
-        rows, trips = [], []
-        for name in options.cities:
-            city = City(name, options.data, options.work)
-            asked = [([OURS, "none", *DEVICES], SHARES), (["dua-iterate"], (1.0,))]
-            results = [
-                sr.validate(
+        for share in options.shares:
+            trips = {}
+            for name in options.cities:
+                city = City(name, options.data, options.work)
+                result = sr.validate(
                     city.model(),
                     sumo=city.config,
-                    planners=planners,
-                    share=shares,
+                    planners=[OURS, *PEERS],
+                    share=share,
                     runs=options.runs,
                     incidents=incidents,
                     demand=DEMAND,
-                    seed=SEED,
+                    seed=JUDGING_SEED,
                     workers=options.workers,
-                    progress=True,
                 )
-                for planners, shares in asked
-            ]
-            results[0].save(city.folder / f"fleets-{incidents}.png")
-            fleets = pd.concat([result.fleets for result in results])
-            fleets.to_csv(city.folder / f"fleets-{incidents}.csv")
-            rows.append(row(name, fleets))
-            trips += [result.trips.assign(scenario=name) for result in results]
-        guided = [f"{who} {share:.0%}" for who in GUIDES.values() for share in SHARES]
-        print_table([f"{incidents} incidents", "None", *guided, "Equilibrium"], rows)
-        print_pooled(pd.concat(trips, ignore_index=True))
+                print(name, result.settings["equilibria"], flush=True)
+                trips[name] = result.trips.assign(scenario=name)
+            trips["Together"] = pd.concat(trips.values(), ignore_index=True)
+            header = [f"{incidents} incidents, {share:.0%} guided", OURS, *PEERS]
+            print_table(header, [row(*city) for city in trips.items()])
 
 
 if __name__ == "__main__":

@@ -62,11 +62,12 @@ def test_points_that_come_in_parts_count_as_one_table(server, model):
 
     assert osrm(server, "route", WEST, EAST, depart="thu 08:00")["observed_at"] is None
     assert duration(server, depart="thu 08:00") == planned(model, depart="thu 08:00")
-    now, usual = (
-        send(server, "GET", f"/page/speeds?depart={t}").content for t in ("17:00", "17:30")
+    now, soon, usual = (
+        send(server, "GET", f"/page/speeds?depart={t}").content
+        for t in ("17:00", "17:30", "thu 17:00")
     )
-    assert (now[0], usual[0]) == (1, 0)
-    assert min(now[1:]) < min(usual[1:])
+    assert (now[0], soon[0], usual[0]) == (1, 2, 0)
+    assert sum(now[1:]) < sum(soon[1:]) < sum(usual[1:])
 
 
 def test_old_points_are_dropped_and_a_wrong_date_does_not_stick(server):

@@ -83,13 +83,14 @@ def test_any_profile_that_means_a_car(server, profile):
 
 
 def test_a_far_point_empties_only_its_own_cells(server):
-    table = osrm(server, "table", WEST, (11, 51), EAST)
+    with pytest.warns(sr.StochrouteWarning) as said:  # pytest takes them from the answer
+        table = osrm(server, "table", WEST, (11, 51), EAST)
     assert [[cell is None for cell in row] for row in table["durations"]][::2] == [
         [False, True, False]
     ] * 2
     assert table["durations"][0][2] == osrm(server, "table", WEST, EAST)["durations"][0][1]
     assert table["sources"][1]["distance"] > 100_000
-    assert any("coordinate 1" in warning for warning in table["warnings"])
+    assert any("coordinate 1" in str(warning.message) for warning in said)
     asked = send(server, "GET", address("table", WEST, (11, 51)) + "?radiuses=;100")
     assert asked.json()["code"] == "NoSegment"
 

@@ -43,7 +43,7 @@ def slow_route(**columns):
 @pytest.mark.parametrize("state", [lambda: PEAK, slow_route])
 def test_a_trip_has_the_mean_and_the_spread_of_the_stepped_model(state):
     trips = (crossing(state=state(), drawn=drawn) for drawn in (False, True))
-    stepped, drawn = (trip.durations(ROUTE, trip.sample(2048)) for trip in trips)
+    stepped, drawn = (trip.durations(ROUTE, trip.sample(8192)) for trip in trips)
     assert drawn.mean() == pytest.approx(stepped.mean(), rel=0.05)
     assert drawn.std() == pytest.approx(stepped.std(), rel=0.2)
 

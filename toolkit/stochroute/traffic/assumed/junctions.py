@@ -19,6 +19,7 @@ END_S = 15.0  # at each end of a trip
 SLACK_SD = 0.55  # of the log of the time beyond the least; the city's own level is unknown too
 SKEW = 0.25
 _ROUGHLY = 0xFFFF0000  # these bits of a float32 hold 2 digits: enough for a guess, and a small file
+_ROOM_TO_WAIT_M = 30.0
 _TRUNK_EXPOSURE = 0.5
 _SHIFTS = {"constant": -0.08, "length": -0.15}  # of the log of that time; long trips lose less
 # Real trips lose most at junctions in the afternoon, and least before dawn. This is the log of the
@@ -36,10 +37,12 @@ def with_city_delays(model: Model) -> Model:
     end_s = END_S * (network.road_class != RoadClass.MOTORWAY)
     drivers = _drivers(_SHIFTS)
     exposure = np.select([street, network.road_class == RoadClass.TRUNK], [1, _TRUNK_EXPOSURE])
-    at_night_s = delay_s * np.exp(_BY_HOUR.min() * exposure[network.turn_from])
+    # A very short link would need an absurd speed to hold that time, so its turns keep their mean.
+    moved = np.minimum(network.length_m / _ROOM_TO_WAIT_M, 1)[network.turn_from]
+    kept_s = delay_s * (1 - moved + moved * np.exp(_BY_HOUR.min() * exposure[network.turn_from]))
     return replace(
-        _with_hours(model, delay_s, exposure),
-        turns=Turns(delay_s=at_night_s, spread_s=0.8 * at_night_s),
+        _with_hours(model, moved * delay_s, exposure),
+        turns=Turns(delay_s=kept_s, spread_s=0.8 * kept_s),
         whole_trips=WholeTrips(
             start_s=end_s,
             end_s=end_s,
