@@ -42,7 +42,7 @@ def page_s(city: City, toolkit: str | None) -> list[float]:
         try:
             url = json.loads("".join(server.stdout.readline() for _ in range(5)))["url"]
             browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-            rounds = [one_round(browser.new_page(), url, trip) for trip in trips]
+            rounds = [one_round(browser.new_page(bypass_csp=True), url, trip) for trip in trips]
         finally:
             server.terminate()
     return np.median(rounds, axis=0).tolist()

@@ -75,8 +75,12 @@ def headline(study: Study) -> None:
     print_table(["City", OURS, *(f"Against {peer}" for peer in (*PEERS, ON_THE_MEAN))], rows)
     summary = summarise(trips)
     rows = [
-        [row.Index, f"{row.mean_s:.0f} s", f"{row.late} of {row.trips}"]
-        + [late(trips, ON_TIME, row.Index) if row.Index != ON_TIME else ""]
+        [
+            row.Index,
+            f"{row.mean_s:.0f} s",
+            f"{row.late} of {row.trips}",
+            late(trips, ON_TIME, row.Index),
+        ]
         for row in summary.itertuples()
     ]
     print_table(["Planner", "Mean", "Late", f"{ON_TIME} against it"], rows)

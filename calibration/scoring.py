@@ -1,4 +1,4 @@
-"""Does best-of-k choose better if no candidate has seen the futures that score it?
+"""Whether best-of-k chooses better if no candidate has seen the futures that score it.
 
 Each variant plans the same trips, and each route is then timed in 1,024 other futures.
 
@@ -24,11 +24,15 @@ TRIPS, SEEDS = 40, 10
 
 
 class BlendOfK(BestOfK):
+    """Blends only the futures that propose routes."""
+
     def _blended_routes(self, situation: sr.Situation, futures: Sequence[Future]) -> list:
         return super()._blended_routes(situation, futures[: self.k])
 
 
 class BlendOfOthers(BestOfK):
+    """Blends a batch of its own."""
+
     def _blended_routes(self, situation: sr.Situation, futures: Sequence[Future]) -> list:
         return super()._blended_routes(situation, situation.sample(len(futures), batch=1))
 

@@ -38,7 +38,7 @@ def _fewer_plans_for_the_chart(monkeypatch):
 def visit(browser):
     """Open an address. An error, a dialog or a request to another host fails the test."""
     context, faults = browser.new_context(), []
-    context.set_default_timeout(120_000)
+    context.set_default_timeout(60_000)
 
     def open_address(server, address="", size=(1200, 800)):
         page, own = context.new_page(), (f"{server.url}/", "data:")
@@ -151,7 +151,9 @@ def test_by_keyboard_on_a_phone(visit, server, model):
     page.keyboard.press("ArrowDown")
     settle(page, "route=1")  # the first alternative
     page.keyboard.press("Tab")
-    page.keyboard.press("Enter")  # on the map, whose middle is on High Street
+    page.keyboard.press("Enter")  # on the map, whose middle is on the first route
+    page.wait_for_url(lambda url: "route=1" not in url)
+    page.keyboard.press("Enter")
     settle(page, "closed=")
     assert page.inner_text("#closed button") == f"High {MARKUP} closed ×"
     page.keyboard.press("Tab")
@@ -206,7 +208,7 @@ def test_a_click_chooses_an_alternative_and_back_brings_the_last_trip(visit, ser
     settle(page, "to=50.004")
     shows(page, sr.plan(model, "50.0,10.001", "50.004,10.013", seed=SEED))
     page.go_back()
-    page.wait_for_function("document.getElementById('to').value === '50.0,10.039'")
+    page.wait_for_function("() => document.getElementById('to').value === '50.0,10.039'")
     settle(page)
     shows(page, first)
 
@@ -317,4 +319,4 @@ def test_an_incident_by_a_click_and_a_round_of_stops(visit, server, size):
     assert page.locator("#stops li").count() == page.locator("path.leg").count() == 4
     assert page.locator(".pin.stop").all_inner_texts() == ["1", "2", "3"]
     page.click("#stops button")
-    page.wait_for_function("document.querySelectorAll('#stops li').length === 3")
+    page.wait_for_selector("#stops li:nth-child(4)", state="detached")

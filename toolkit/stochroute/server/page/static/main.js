@@ -198,8 +198,8 @@ function change(values, again = false) {
 
 function restore() {
   readAddress();
-  map.setView(state.view);
   fitted = state.view ? `${state.from} ${state.to}` : "";
+  map.setView(state.view);
   change({ ...state });
   map.follows = false;
   showResult();
