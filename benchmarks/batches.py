@@ -12,8 +12,8 @@ from setting import City, Nodes, Row, Setting, faster, timed
 
 from planning import dijkstra_s
 from stochroute.io.files import atomic_path
-from stochroute.microsim.process.installation import run_tool
-from stochroute.microsim.scenario.network import write_sumo_network, write_xml
+from stochroute.microsim.process import run_tool
+from stochroute.microsim.scenario.synthetic import write_sumo_network, write_xml
 from stochroute.parallel.tasks import count_cores
 
 TRIPS = 1000

@@ -21,11 +21,11 @@ from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
 
 import stochroute as sr
 from stochroute.calibration.calibrate import RUNS
-from stochroute.calibration.sumo.engine import closable_links, recorded_demand
-from stochroute.calibration.sumo.replayed_cars import Cohort, sampled_times
+from stochroute.calibration.sumo.fit import closable_links, recorded_demand
+from stochroute.calibration.sumo.whole_trips import Cohort, sampled_times
 from stochroute.loading.events import Event
 from stochroute.microsim.incidents import busy_links
-from stochroute.microsim.process.installation import find_binary, tool_environment
+from stochroute.microsim.process import find_binary, tool_environment
 from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run
 from stochroute.observations.vehicles.recording import Recording

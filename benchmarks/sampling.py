@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 from setting import DEPART_S, Row, Setting, faster, timed
 
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))

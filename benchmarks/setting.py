@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 import stochroute
 from stochroute.networks.snapping import at_node
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.trip import Trip
 from stochroute.traffic.state import TrafficState
 

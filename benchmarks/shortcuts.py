@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from setting import City, Nodes, Row, Setting
 
+from stochroute.planning.future import Outlook
 from stochroute.planning.objectives import quantile
-from stochroute.planning.outlook import Outlook
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Situation

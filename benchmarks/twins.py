@@ -19,7 +19,7 @@ from cities import SEED, City, parser, print_table
 
 import stochroute as sr
 from stochroute.demand.counts import GOOD_GEH, geh
-from stochroute.microsim.process.installation import find_binary, tool_environment
+from stochroute.microsim.process import find_binary, tool_environment
 from stochroute.observations.detectors.stations.placement import place_stations
 
 COUNTED, SLOT_S, HOUR_S = 0.15, 900, 3600

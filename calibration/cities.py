@@ -13,8 +13,7 @@ import pandas as pd
 import stochroute as sr
 from stochroute.calibration.calibrate import RUNS
 from stochroute.calibration.options import RunOptions
-from stochroute.calibration.sumo.engine import with_engine
-from stochroute.calibration.sumo.fit import fit_recordings, record_closures
+from stochroute.calibration.sumo.fit import fit_recordings, record_closures, with_engine
 from stochroute.experiments.statistics import paired_difference
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario.background import Background, load_background

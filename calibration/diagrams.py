@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from stochroute.calibration.regressions.diagrams import capacities, fit_diagrams
-from stochroute.networks.sources.corridor import corridor_network
+from stochroute.networks.sources.builtin import corridor_network
 
 MILE_KM = 1.609344
 

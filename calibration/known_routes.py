@@ -15,14 +15,14 @@ from real_trips import CITIES, describe, load
 from scipy.special import ndtri
 
 import stochroute as sr
-from stochroute.calibration.vehicles.trip_routes import sample_span
+from stochroute.calibration.vehicles.evidence import sample_span
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.matching.matcher import match_traces_to
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.spans import piece_spans
 from stochroute.observations.vehicles.traces.read import read_traces
 from stochroute.planning.objectives import quantile
-from stochroute.routing.tours.legs import driver_scores
+from stochroute.routing.tours.orders import driver_scores
 
 MOST_FARES, CHAIN, SAMPLES = 4000, 5, 128
 LONGEST_BREAK_S = 3600

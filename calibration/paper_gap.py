@@ -9,19 +9,19 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from stochroute.experiments.paper.model import Setting, paper_model, speeds_before_and_after
+from stochroute.experiments.paper.model import PaperSetting, paper_model, speeds_before_and_after
 from stochroute.experiments.paper.reproduce import Protocol, paper_planners, run_round
 from stochroute.experiments.statistics import mean_with_interval
 from stochroute.parallel.tasks import run_tasks
-from stochroute.planning.planner import Planner
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.one_search import MaxSpeed, MeanSpeed
+from stochroute.planning.situation import Planner
 
 # Each has max-speed near 7 min, by way of other causes of congestion.
 WORLDS = {
-    "frozen": Setting(),
-    "noisy": Setting(variety=0.3, volume_noise=1.0, link_length_m=368),
-    "alike": Setting(variety=0.0, volume_noise=1.1, link_length_m=352),
+    "frozen": PaperSetting(),
+    "noisy": PaperSetting(variety=0.3, volume_noise=1.0, link_length_m=368),
+    "alike": PaperSetting(variety=0.0, volume_noise=1.1, link_length_m=352),
 }
 VARIANTS = {
     "mean-speed, k = 30": MeanSpeed(k=30),
@@ -31,7 +31,7 @@ VARIANTS = {
 
 
 def costs(
-    setting: Setting, planners: dict[str, Planner], options: argparse.Namespace
+    setting: PaperSetting, planners: dict[str, Planner], options: argparse.Namespace
 ) -> pd.DataFrame:
     """Minutes, with a row for each trip and a column for each method."""
     protocol = Protocol(planners=planners, trajectories=options.trajectories, seed=options.seed)
@@ -50,7 +50,7 @@ def against_best_of_k(trips: pd.DataFrame) -> dict[str, str]:
     return column
 
 
-def predictability(setting: Setting, seed: int) -> dict[str, float]:
+def predictability(setting: PaperSetting, seed: int) -> dict[str, float]:
     """How much of the variance of link speeds is lasting, and how long the rest is remembered."""
     model, column = paper_model(setting), {}
     for lag_min in (1, 5):
@@ -65,7 +65,7 @@ def predictability(setting: Setting, seed: int) -> dict[str, float]:
 
 def tune(options: argparse.Namespace) -> None:
     """The two methods that sample no forecast, around the frozen setting."""
-    frozen = Setting()
+    frozen = PaperSetting()
     changes = [{}, {"equation": "printed"}]
     for name in ("density_vpkm", "volume_noise", "variety"):
         changes += [{name: round(getattr(frozen, name) * factor, 3)} for factor in (0.9, 1.1)]

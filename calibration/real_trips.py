@@ -17,7 +17,7 @@ import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 import stochroute as sr
-from stochroute.calibration.vehicles.trip_routes import TripRoutes
+from stochroute.calibration.vehicles.evidence import TripRoutes
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.recorded import read_recorded
 

@@ -14,8 +14,7 @@ import pandas as pd
 import stochroute as sr
 from stochroute.experiments.statistics import mean_with_interval
 from stochroute.experiments.validation.days.trips import EndsDrawer
-from stochroute.planning.future import Future
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Future, Outlook
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.trip import Trip
 from stochroute.traffic.state import TrafficState

@@ -4,8 +4,11 @@ import numpy as np
 from cities import City, parser, print_table
 from trip_times import errors, without_readings
 
-from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
-from stochroute.calibration.regressions.turning_shares.from_turns import link_sums, prior_choice
+from stochroute.calibration.regressions.turning_shares import (
+    link_sums,
+    prior_choice,
+    shares_from_link_counts,
+)
 from stochroute.calibration.sumo.run_tables import RunTables
 from stochroute.traffic.model import even_shares
 

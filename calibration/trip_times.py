@@ -8,7 +8,7 @@ from cities import SEED, City, parser, print_table
 
 from stochroute import Model
 from stochroute.calibration.sumo import whole_trips as trip_fit
-from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
+from stochroute.calibration.sumo.whole_trips import choose_cohorts, live_states, sampled_times
 from stochroute.forecasting.scores import sumo_trips as trip_scores
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile

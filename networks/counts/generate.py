@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import stochroute as sr
-from stochroute.microsim.scenario.demand import peak_routes
+from stochroute.microsim.scenario.synthetic import peak_routes
 
 LOOPS, SHARE_OF_PEAK = 40, (0.5, 0.6, 0.7, 0.75, 0.8, 0.75, 0.65, 0.55)
 

@@ -12,7 +12,7 @@ import shapely
 
 import stochroute as sr
 from stochroute.demand.counts import Timetable, geh
-from stochroute.demand.pool import Pool
+from stochroute.demand.pool import RoutePool
 from stochroute.demand.trips import Routes
 from stochroute.networks.network import RoadClass
 from support.osm import TOWN
@@ -49,7 +49,7 @@ def test_geh_by_hand():
 
 
 def test_cars_are_counted_in_the_slot_in_which_they_pass():
-    pool = Pool(FORK, Routes.of([[0, 1, 3]]), np.ones(1))
+    pool = RoutePool(FORK, Routes.of([[0, 1, 3]]), np.ones(1))
     passing = Timetable(pool, np.full(5, 300.0), 900).passing_vph(np.array([[90.0], [0], [0]]))
     assert passing[:, [0, 1, 3]] == pytest.approx(np.array([[90, 60, 30], [0, 30, 60], [0, 0, 0]]))
 

@@ -19,8 +19,8 @@ import typer
 
 from stochroute import load_network
 from stochroute.cli import main
-from stochroute.cli.options.groups import with_option_groups
-from stochroute.cli.options.readings import Reading, stations_in
+from stochroute.cli.options.common import with_option_groups
+from stochroute.cli.options.data import Reading, stations_in
 from stochroute.microsim import record
 from stochroute.observations.detectors.stations.placement import place_stations
 from support.osm import TOWN, osm_text, way

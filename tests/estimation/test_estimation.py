@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 from stochroute import InputError, StochrouteWarning
-from stochroute.calibration.detectors.rollout import roll_out, speed_forecast
+from stochroute.calibration.detectors.estimator import roll_out, speed_forecast
 from stochroute.estimation import perceptron
 from stochroute.estimation.detectors.kriging import Kriging
 from stochroute.estimation.deviations import READING_NOISE
 from stochroute.estimation.now import estimate_state
 from stochroute.forecasting.speed_sampler import SpeedSampler
-from stochroute.traffic.delay import log_delay, standardised
 from stochroute.traffic.state import TrafficState
+from stochroute.traffic.usual import log_delay, standardised
 from support.histories import SPREAD, TOP_MPS, USUAL_MPS, known_model, road, sampled_history
 
 NAN = np.nan

@@ -1,6 +1,6 @@
 import numpy as np
 
-from stochroute.estimation.detectors.ranges import RangeFactors
+from stochroute.estimation.detectors.learnt import RangeFactors
 
 
 def test_a_range_is_scaled_by_its_state_and_horizon():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stochroute import load_model
-from stochroute.estimation.vehicles.span_kriging import krige_spans
+from stochroute.estimation.vehicles.probes import krige_spans
 from stochroute.observations.vehicles.spans import route_spans
 from support.sumo import fork_network, links
 

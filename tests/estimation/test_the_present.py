@@ -9,8 +9,7 @@ import pytest
 
 import stochroute as sr
 from stochroute.estimation.estimator import end_of_bulk
-from stochroute.estimation.feed import extend_feed
-from stochroute.estimation.now import estimate_state
+from stochroute.estimation.now import estimate_state, extend_feed
 from stochroute.networks.network import RoadClass
 from stochroute.traffic.disruption import unexplained
 from support.osm import TOWN

@@ -13,7 +13,7 @@ import osmnx
 import pytest
 
 import stochroute as sr
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.traffic.usual import UsualDay
 from support.models import by_link, steady_model
 from support.osm import TOWN, osm_text, way

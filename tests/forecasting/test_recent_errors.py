@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stochroute.forecasting.recent_errors import conformal_factor
+from stochroute.forecasting.speed_sampler import conformal_factor
 
 
 def test_with_no_outcome_the_fitted_range_stands():

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from stochroute.io.archive import read_archive, write_archive
-from stochroute.io.packing import packed
+from stochroute.io.archive import packed, read_archive, write_archive
 
 RANDOM = np.random.default_rng(0)
 ARRAYS = {

@@ -1,6 +1,6 @@
 import pytest
 
-from stochroute.microsim.process.session import BACKEND_VARIABLE
+from stochroute.microsim.process import BACKEND_VARIABLE
 
 
 @pytest.fixture(params=["libsumo", "traci"])

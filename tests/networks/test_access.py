@@ -7,7 +7,7 @@ import pytest
 import stochroute as sr
 from stochroute.networks.osm.ferries import parse_duration_s
 from stochroute.networks.points import locate
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.planners.catalogue import PLANNERS
 from stochroute.planning.trip import Trip
 from stochroute.traffic.state import TrafficState

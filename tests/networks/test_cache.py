@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from stochroute import load_network
-from stochroute.networks import cache, load
+from stochroute.networks import load
 from support.osm import TOWN
 
 
@@ -33,7 +33,7 @@ def test_the_key_is_the_content_and_the_loader(parsed, tmp_path, monkeypatch):
     assert "Byways" in load_network(copy).street_names
 
     load_network(TOWN, refresh=True)
-    monkeypatch.setattr(cache, "_loader_version", lambda: b"newer")
+    monkeypatch.setattr(load, "_loader_version", lambda: b"newer")
     load_network(TOWN)
     assert len(parsed) == 4
 
@@ -60,10 +60,10 @@ def test_many_writers_and_readers_at_once(folder, town):
 
 
 def test_the_least_recently_used_entries_go(folder, town, monkeypatch):
-    monkeypatch.setattr(cache, "MAX_ENTRIES", 2)
+    monkeypatch.setattr(load, "MAX_ENTRIES", 2)
     for key in "abc":
-        cache.cached(key, lambda: town, refresh=False)
+        load.cached(key, lambda: town, refresh=False)
         for entry in folder.iterdir():
             os.utime(entry, (0, entry.stat().st_mtime - 10))
     assert len(list(folder.iterdir())) == 2
-    assert cache.cached("b", pytest.fail, refresh=False).link_ids == town.link_ids
+    assert load.cached("b", pytest.fail, refresh=False).link_ids == town.link_ids

@@ -11,7 +11,7 @@ import pytest
 
 import stochroute as sr
 from stochroute.networks.geometry import route_shape, route_ways
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.trip import Trip
 from stochroute.routing.ends import locate_ends
 from stochroute.traffic.state import TrafficState

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from stochroute import InputError, load_network
-from stochroute.networks.sources.corridor import corridor_network
+from stochroute.networks.sources.builtin import corridor_network
 
 
 def test_the_grid_has_the_counts_of_the_paper():

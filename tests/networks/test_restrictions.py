@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochroute.networks.bans import without_paths
 from stochroute.networks.points import locate
+from stochroute.networks.turns import without_paths
 from support.osm import CROSS, can_drive, ends, lon_lat, restriction, way
 from support.roads import build_network
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import stochroute as sr
 from stochroute.networks.osm.conditional import clauses_of
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 from stochroute.networks.timed_rules import Schedule
 from support.osm import restriction, way
 
@@ -118,7 +118,7 @@ def test_what_cannot_be_read_or_is_no_time_is_counted(streets):
     st.lists(st.sampled_from([*"@;() -:,", "no", "Mo", "07:00", "PH", "AND", "\n"])).map("".join)
 )
 def test_any_text_gives_clauses_that_read_back(text):
-    clauses = clauses_of({"access:conditional": text}, ["access"], Report())
+    clauses = clauses_of({"access:conditional": text}, ["access"], LoadReport())
     schedule = Schedule(1.5, tuple((0.0, clause.hours) for clause in clauses))
     assert Schedule.parse(str(schedule)) == schedule
 

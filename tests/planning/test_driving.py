@@ -7,14 +7,14 @@ import pytest
 
 import stochroute as sr
 from stochroute.planning.driving import judge
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.planners.catalogue import PLANNERS, make_planner
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.situation import Situation
 from stochroute.planning.trip import Trip
 from stochroute.routing.plan import locate_ends
-from stochroute.traffic.sampling.futures import Futures
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.futures import SteppedFutures
+from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import TrafficState
 from support.models import OneCar, driven_s, steady_model, trip_on, worlds
 from support.roads import build_network
@@ -37,7 +37,7 @@ def assert_arrives_no_sooner_than_omniscient(model, planner, world, ends):
     "planner", [*PLANNERS.values(), Greedy(heuristic="snapshot", depth=2, n=2)]
 )
 def test_every_planner_drives_the_grid(grid, planner):
-    truth = Futures(Region(grid), RUSH_HOUR, samples=3, seed=1)
+    truth = SteppedFutures(Region(grid), RUSH_HOUR, samples=3, seed=1)
     trips = [("node:A2", "node:I8"), ("link:E5-F5", "link:D5-E5"), ("node:C3", "node:C3")]
     for sample, points in enumerate(trips):
         ends = locate_ends(grid.network, *points)
@@ -48,7 +48,7 @@ def test_every_planner_drives_the_grid(grid, planner):
 @pytest.fixture(scope="module")
 def heidelberg(real_data):
     model = sr.load_model(real_data / "maps" / "heidelberg.osm.pbf")
-    return model, Futures(Region(model), RUSH_HOUR, samples=1, seed=1)
+    return model, SteppedFutures(Region(model), RUSH_HOUR, samples=1, seed=1)
 
 
 @pytest.mark.realdata

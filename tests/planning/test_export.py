@@ -9,7 +9,7 @@ import geopandas
 import pytest
 
 import stochroute as sr
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from support.models import steady_model
 from support.roads import build_network
 

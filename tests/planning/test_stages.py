@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from stochroute.networks.network import Position
-from stochroute.networks.sources.grid import grid61
+from stochroute.networks.sources.builtin import grid61
 from stochroute.networks.turns import with_turns
 from stochroute.planning.search.router import Query, router_for
-from stochroute.traffic.assumed.defaults import assume_traffic
+from stochroute.traffic.assumed import assume_traffic
 from stochroute.traffic.sampling.futures import frozen
 
 GRID = grid61()

@@ -8,7 +8,7 @@ import pytest
 import shapely
 
 import stochroute as sr
-from stochroute.planning.breakdown import stretches
+from stochroute.planning.plan import stretches
 from support.osm import TOWN
 from support.taxis import taxi_model
 

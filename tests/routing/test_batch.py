@@ -9,7 +9,7 @@ import pytest
 import stochroute
 from stochroute import InputError, Planner, plan_batch
 from stochroute.io.tables import read_table
-from stochroute.planning import outlook
+from stochroute.planning import future as outlook
 from support.cluster import cluster  # noqa: F401
 
 COLUMNS = ["id", "length_m", "mean_s", "p10_s", "p50_s", "p90_s", "error"]

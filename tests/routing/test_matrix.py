@@ -9,7 +9,7 @@ import shapely
 
 import stochroute as sr
 from stochroute import limits
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.search.router import Leg, Query
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trees import Trees, targets_of

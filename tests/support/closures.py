@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 import stochroute as sr
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 
 # A grid of 5 by 3 junctions, 300 m apart. Row 1 is the middle one.
 COLUMNS = "ABCDE"

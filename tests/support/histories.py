@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochroute.networks.sources.corridor import corridor_network
+from stochroute.networks.sources.builtin import corridor_network
 from stochroute.observations.history import History
-from stochroute.traffic.assumed.defaults import assume_traffic
+from stochroute.traffic.assumed import assume_traffic
 from stochroute.traffic.parameters import Deviations, Incidents
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 

@@ -5,13 +5,12 @@ import numpy as np
 from stochroute.networks.points import locate
 from stochroute.planning.day_world import CarTrip, DayWorld, SampledDay
 from stochroute.planning.driving import judge
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.trip import Trip
-from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
-from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
-from stochroute.traffic.sampling.futures import Futures
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.parameters import Deviations, Diagrams, Flow, Incidents, Turns
+from stochroute.traffic.sampling.futures import SteppedFutures
+from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 
@@ -88,7 +87,7 @@ class OneCar(DayWorld):
 
 def worlds(model, state, origin, destination, *, count, seed=987, deadline_s=np.inf):
     """One fresh world for each of `count` trajectories; the same ones for the same seed."""
-    truth = Futures(Region(model), state, samples=count, seed=seed)
+    truth = SteppedFutures(Region(model), state, samples=count, seed=seed)
     return [OneCar(truth, n, *ends(model, origin, destination), deadline_s) for n in range(count)]
 
 

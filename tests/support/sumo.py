@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 from stochroute.io.files import scratch_folder
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.microsim.runs import Run, start_run
 from stochroute.microsim.scenario.background import load_background
 from stochroute.networks.sources.sumo import read_sumo_network

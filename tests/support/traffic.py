@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
-from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.parameters import Deviations, Diagrams, Flow, Incidents, Turns
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from support.roads import build_network

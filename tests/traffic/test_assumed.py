@@ -5,7 +5,7 @@ import pytest
 
 import stochroute
 from stochroute.clock import DAY_S
-from stochroute.traffic.assumed.junctions import unshifted
+from stochroute.traffic.assumed import unshifted
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import TripFacts

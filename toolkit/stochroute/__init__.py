@@ -7,6 +7,10 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 from typing import Any as _Any
 
+from stochroute.plottable import Displayable as _Displayable
+from stochroute.plottable import Renderer as _Renderer
+from stochroute.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from stochroute.calibration.calibrate import calibrate as calibrate
     from stochroute.demo import run_demo as run_demo
@@ -19,7 +23,7 @@ if TYPE_CHECKING:
     from stochroute.experiments.paper.reproduce import reproduce_paper as reproduce_paper
     from stochroute.experiments.validation.validate import validate as validate
     from stochroute.forecasting.forecast import forecast as forecast
-    from stochroute.forecasting.link_speeds.speeds import speeds as speeds
+    from stochroute.forecasting.link_speeds import speeds as speeds
     from stochroute.forecasting.score import score as score
     from stochroute.microsim.drive.pilot import Pilot as Pilot
     from stochroute.microsim.make import make_scenario as make_scenario
@@ -29,10 +33,10 @@ if TYPE_CHECKING:
     from stochroute.observations.detectors.read import read_detectors as read_detectors
     from stochroute.observations.vehicles.matching.match import match as match
     from stochroute.planning.plan import Plan as Plan
-    from stochroute.planning.planner import Planner as Planner
+    from stochroute.planning.situation import Planner as Planner
     from stochroute.planning.situation import Situation as Situation
     from stochroute.routing.along import plan_along as plan_along
-    from stochroute.routing.batch.plan import plan_batch as plan_batch
+    from stochroute.routing.batch import plan_batch as plan_batch
     from stochroute.routing.impact.impact import impact as impact
     from stochroute.routing.plan import plan as plan
     from stochroute.routing.reach.isochrones import isochrones as isochrones
@@ -42,8 +46,6 @@ if TYPE_CHECKING:
     from stochroute.traffic.load import load_model as load_model
     from stochroute.traffic.model import Model as Model
 
-__version__ = "0.3.0"
-
 # Loaded on first use, so that `stochroute --help` does not pay for numba and pandas.
 _HOMES = {
     "InputError": "errors",
@@ -52,7 +54,7 @@ _HOMES = {
     "NoRouteError": "errors",
     "Pilot": "microsim.drive.pilot",
     "Plan": "planning.plan",
-    "Planner": "planning.planner",
+    "Planner": "planning.situation",
     "Point": "networks.points",
     "Situation": "planning.situation",
     "StochrouteError": "errors",
@@ -70,17 +72,26 @@ _HOMES = {
     "matrix": "routing.reach.matrix",
     "plan": "routing.plan",
     "plan_along": "routing.along",
-    "plan_batch": "routing.batch.plan",
+    "plan_batch": "routing.batch",
     "read_detectors": "observations.detectors.read",
     "reproduce_paper": "experiments.paper.reproduce",
     "run_demo": "demo",
     "score": "forecasting.score",
     "serve": "server.serve",
-    "speeds": "forecasting.link_speeds.speeds",
+    "speeds": "forecasting.link_speeds",
     "tour": "routing.tours.tour",
     "validate": "experiments.validation.validate",
 }
 __all__ = list(_HOMES)
+
+
+def _renderer() -> _Renderer:
+    from stochroute.report import draw
+
+    return draw
+
+
+_Displayable._renderer = _renderer
 
 
 def __getattr__(name: str) -> _Any:

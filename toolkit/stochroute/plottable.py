@@ -1,6 +1,10 @@
-"""Gives results their `plot`, `save` and notebook view. It alone imports upward, when called."""
+"""Gives results their `plot`, `save` and notebook view.
 
-from typing import TYPE_CHECKING
+Results know nothing of how they are drawn. The package's `__init__` plugs a `Renderer` in.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
 
@@ -15,16 +19,26 @@ RESULT_FORMATS = (*TABLE_FORMATS, *PICTURE_FORMATS)
 printed_warnings: list[str] = []
 
 
+class Renderer(Protocol):
+    """Turns results into pictures and pages."""
+
+    def draw(self, result: "Plottable", path: PathLike | None = None) -> "Figure":
+        """See `Plottable.plot`."""
+
+    def notebook_view(self, result: "Displayable") -> str:
+        """The result as HTML without scripts."""
+
+
 class Displayable:
     """A result that a notebook shows as a picture, a table or both."""
+
+    _renderer: ClassVar[Callable[[], Renderer]]  # called late, since Matplotlib loads slowly
 
     def _shown_rows(self) -> "DataFrame | None":
         return None
 
     def _repr_html_(self) -> str:
-        from stochroute.report.draw import notebook_view
-
-        return notebook_view(self)
+        return Displayable._renderer().notebook_view(self)
 
 
 class Plottable(Displayable):
@@ -39,9 +53,7 @@ class Plottable(Displayable):
             Also write it there: `.png`, `.svg` or `.pdf` for the figure, `.html` for an
             interactive page that works offline.
         """
-        from stochroute.report.draw import draw
-
-        return draw(self, path)
+        return Displayable._renderer().draw(self, path)
 
 
 class TabularResult(Plottable):

@@ -9,8 +9,7 @@ import pytest
 
 import stochroute as sr
 from stochroute.estimation.now import estimate_state
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 
 ROOT = Path(__file__).parents[3]
 CORRIDOR = ROOT / "networks" / "corridor"

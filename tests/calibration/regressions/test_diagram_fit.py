@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from stochroute.calibration.regressions.diagrams import JAM_DENSITY_RANGE, capacities, fit_diagrams
-from stochroute.networks.sources.corridor import corridor_network
-from stochroute.traffic.assumed.defaults import class_diagrams
-from stochroute.traffic.diagrams import Diagrams
+from stochroute.networks.sources.builtin import corridor_network
+from stochroute.traffic.assumed import class_diagrams
+from stochroute.traffic.parameters import Diagrams
 
 ROAD = corridor_network(["a", "b", "c"], 500.0, 2, [30.0, 15.0, 30.0])
 KNOTS, SPEEDS = [0, 0.018, 0.035, 0.07, 0.16], [32, 30, 15, 5, 0.6]

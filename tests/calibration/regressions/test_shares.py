@@ -4,14 +4,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
-from stochroute.calibration.regressions.turning_shares.from_turns import (
+from stochroute.calibration.regressions.turning_shares import (
     link_sums,
     prior_choice,
+    shares_from_link_counts,
     shares_from_turn_counts,
 )
 from stochroute.networks.assemble import Link, assemble
-from stochroute.networks.sources.grid import grid61
+from stochroute.networks.sources.builtin import grid61
 from stochroute.networks.turns import junction_turns, with_turns
 
 

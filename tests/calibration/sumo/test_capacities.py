@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.calibration.sumo.engine import closable_links, closing_runs
+from stochroute.calibration.sumo.fit import closable_links, closing_runs
 from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import load_background

@@ -8,10 +8,10 @@ import pytest
 
 import stochroute as sr
 from stochroute.calibration.sumo.fit import fit_recordings
-from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
+from stochroute.calibration.sumo.whole_trips import choose_cohorts, live_states, sampled_times
 from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.forecasting.scores.sumo_trips import score_recordings
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.microsim.record import record_runs
 from support.sumo import MAIN, SIDE, blockage, fork_network, links, write_fork
 

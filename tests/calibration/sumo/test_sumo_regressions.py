@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stochroute.calibration.regressions.signals import (
-    common_signals,
-    fit_signals,
-    random_waits_s,
-    wait_for_green_s,
-)
 from stochroute.calibration.regressions.turn_delays import (
     Covariates,
     TurnEffects,
+    common_signals,
+    fit_signals,
     fit_turn_effects,
     prior_link_times_s,
+    random_waits_s,
+    wait_for_green_s,
 )
-from stochroute.observations.vehicles.passes import Passes, collect_passes
-from stochroute.observations.vehicles.recording import Journeys, Recording, SignalTiming
+from stochroute.observations.vehicles.recording import (
+    Journeys,
+    Passes,
+    Recording,
+    SignalTiming,
+    collect_passes,
+)
 from support.roads import build_network
 
 NETWORK = build_network(

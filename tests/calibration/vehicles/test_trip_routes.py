@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.calibration.vehicles.trip_routes import TripRoutes
+from stochroute.calibration.vehicles.evidence import TripRoutes
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.recorded import read_recorded
 from stochroute.planning.search import hierarchy

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stochroute as sr
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from support.osm import TOWN
 from support.taxis import TRACES, TRIPS, drive, ends_of, taxi_model, town, true_speeds
 

@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 
 import stochroute as sr
-from stochroute.calibration.vehicles.assemble import hourly_prior
+from stochroute.calibration.vehicles.account import fit_hourly_factors
+from stochroute.calibration.vehicles.assemble import fit_persistence, hourly_prior
 from stochroute.calibration.vehicles.drivers import LEVELS, fit_drivers, quantiles_s
 from stochroute.calibration.vehicles.evidence import gather
-from stochroute.calibration.vehicles.hourly_factors import fit_hourly_factors
-from stochroute.calibration.vehicles.means import Regression, _Problem
-from stochroute.calibration.vehicles.persistence import fit_persistence
-from stochroute.calibration.vehicles.terms import build_terms
+from stochroute.calibration.vehicles.means import Regression, _Problem, build_terms
 from stochroute.clock import FIRST_WEEKDAY
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.spans import route_spans

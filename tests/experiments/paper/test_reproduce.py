@@ -10,11 +10,11 @@ from scipy import stats
 import stochroute as sr
 from stochroute.cli.main import app
 from stochroute.experiments.paper import reproduce as paper
-from stochroute.experiments.paper.model import Setting, burnt_in_state, paper_model
+from stochroute.experiments.paper.model import PaperSetting, burnt_in_state, paper_model
 from stochroute.experiments.paper.result import PUBLISHED
 from stochroute.planning.planners.one_search import MaxSpeed
 from stochroute.report.paper import paper_figure
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.sampler import Region
 
 SMALL = {"rounds": 2, "trajectories": 2, "k": 4, "m": 6, "seed": 7}
 
@@ -25,7 +25,7 @@ def result():
 
 
 def test_the_model_is_the_papers_own():
-    model = paper_model(Setting())
+    model = paper_model(PaperSetting())
     assert (len(model.network.node_ids), model.network.n_links) == (61, 144)
     assert (model.flow.step_s / 60, model.flow.anchored) == (pytest.approx(0.01), False)
     assert sorted(set(1 / model.flow.share)) == pytest.approx([1, 2, 3])
@@ -36,7 +36,7 @@ def test_the_model_is_the_papers_own():
 
 def test_averaging_steps_into_frames_leaves_the_dynamics_alone():
     fine, coarse = (
-        burnt_in_state(Region(paper_model(Setting(steps_per_frame=n))), seed=3) for n in (1, 5)
+        burnt_in_state(Region(paper_model(PaperSetting(steps_per_frame=n))), seed=3) for n in (1, 5)
     )
     assert coarse.volume == pytest.approx(fine.volume, abs=1e-3)
 
@@ -44,7 +44,7 @@ def test_averaging_steps_into_frames_leaves_the_dynamics_alone():
 @pytest.mark.parametrize("equation", ["conserving", "printed"])
 def test_the_two_methods_without_forecasts_land_near_the_published_costs(equation):
     protocol = paper.Protocol(planners={"max-speed": MaxSpeed()}, trajectories=1, seed=11)
-    rounds = [paper.run_round(protocol, (Setting(equation=equation), n))[0] for n in range(64)]
+    rounds = [paper.run_round(protocol, (PaperSetting(equation=equation), n))[0] for n in range(64)]
     costs = pd.concat(map(pd.DataFrame, rounds)).groupby("method")["cost_min"].mean()
     assert costs.to_dict() == pytest.approx({"max-speed": 7.0, "omniscient": 6.0}, abs=0.4)
 

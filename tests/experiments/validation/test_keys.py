@@ -1,4 +1,4 @@
-from stochroute.experiments.validation.keys import code_digest
+from stochroute.experiments.validation.study import code_digest
 
 
 def test_a_change_anywhere_in_the_package_outdates_kept_drives(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 
 import stochroute as sr
 from stochroute.experiments.validation import runs as validation_runs
-from stochroute.experiments.validation import tuning as validation_tuning
+from stochroute.experiments.validation import runs as validation_tuning
 from stochroute.experiments.validation.study import Study
 from stochroute.experiments.validation.trips import read_trips
 from stochroute.microsim.drive.peers.device import Device

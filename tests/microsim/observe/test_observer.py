@@ -2,11 +2,15 @@ import numpy as np
 import pytest
 
 from stochroute.errors import InputError
+from stochroute.microsim.observe.junctions import read_signals
 from stochroute.microsim.observe.lanes import read_lanes
-from stochroute.microsim.observe.loops import LoopObserver, choose_loop_links
-from stochroute.microsim.observe.observer import Observer, join_intervals
-from stochroute.microsim.observe.signals import read_signals
-from stochroute.microsim.process.session import BACKEND_VARIABLE
+from stochroute.microsim.observe.observer import (
+    LoopObserver,
+    Observer,
+    choose_loop_links,
+    join_intervals,
+)
+from stochroute.microsim.process import BACKEND_VARIABLE
 from stochroute.microsim.record import observed_through
 from stochroute.microsim.scenario.background import load_background
 from support.roads import build_network

@@ -4,8 +4,8 @@ import pytest
 from stochroute import InputError, Pilot, load_model
 from stochroute.arrays import row_owners
 from stochroute.microsim.drive.traffic import watch
+from stochroute.microsim.observe.junctions import read_right_of_way
 from stochroute.microsim.observe.probes import Probes
-from stochroute.microsim.observe.right_of_way import read_right_of_way
 from stochroute.observations.vehicles.spans import Spans
 from support.sumo import MAIN, STEADY, blockage, fork_network, links, running, write_fork
 

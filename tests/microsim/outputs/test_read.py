@@ -12,7 +12,7 @@ import pytest
 
 from stochroute import InputError, StochrouteWarning, load_network
 from stochroute.microsim.outputs.read import read_recordings
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 
 pytestmark = pytest.mark.sumo
 

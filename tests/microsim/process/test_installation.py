@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from stochroute.errors import SumoError
-from stochroute.microsim.process import installation
-from stochroute.microsim.process.installation import find_binary, run_tool
+from stochroute.microsim import process as installation
+from stochroute.microsim.process import find_binary, run_tool
 
 pytestmark = pytest.mark.sumo
 posix = pytest.mark.skipif(sys.platform == "win32", reason="stands in for SUMO with a shell script")

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from stochroute.errors import InputError, SumoError
-from stochroute.microsim.process.session import BACKEND_VARIABLE
+from stochroute.microsim.process import BACKEND_VARIABLE
 from support.sumo import STEADY, running, write_fork
 
 pytestmark = pytest.mark.sumo
@@ -104,7 +104,7 @@ def test_ctrl_c_ends_sumo_and_frees_the_backend(backend, tmp_path):
 def test_sumo_does_not_outlive_a_parent_that_is_killed_outright(tmp_path):
     script = (
         "import pathlib, sys; from support.sumo import *\n"
-        "from stochroute.microsim.process.installation import started_tool\n"
+        "from stochroute.microsim.process import started_tool\n"
         "config = write_fork(pathlib.Path(sys.argv[1]), options={'end': 10**9})\n"
         "with started_tool('sumo', ['-c', config], cwd=config.parent, log=sys.stderr) as sumo:\n"
         "    print(sumo.pid, flush=True); sumo.wait()"

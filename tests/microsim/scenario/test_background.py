@@ -3,7 +3,7 @@ import pytest
 from stochroute.errors import SumoError
 from stochroute.io.safe_xml import xml_tree
 from stochroute.microsim.drive.peers.device import Device
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.microsim.scenario.background import CAR_TYPE, load_background
 from support.sumo import MAIN, SIDE, blockage, running, write_fork
 

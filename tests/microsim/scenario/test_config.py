@@ -4,7 +4,7 @@ import pickle
 import pytest
 
 from stochroute.errors import InputError, SumoError
-from stochroute.io.sumo_values import sumo_time
+from stochroute.io.safe_xml import sumo_time
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario import config as reader
 from stochroute.microsim.scenario.background import load_background

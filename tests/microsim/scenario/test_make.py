@@ -8,11 +8,11 @@ import pytest
 
 from stochroute import InputError, StochrouteWarning, load_network, make_scenario
 from stochroute.microsim import make as scenario
-from stochroute.microsim.process.installation import run_tool
-from stochroute.microsim.scenario.demand import peak_routes, schedule
+from stochroute.microsim.process import run_tool
+from stochroute.microsim.scenario.synthetic import peak_routes, schedule
 from stochroute.networks.assemble import Link, assemble
 from stochroute.networks.load import berlin_path
-from stochroute.networks.sources.corridor import corridor_network
+from stochroute.networks.sources.builtin import corridor_network
 from stochroute.networks.supply import assume_supply
 from stochroute.networks.turns import junction_turns, with_turns
 

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import pytest
 
 from stochroute import InputError
-from stochroute.microsim.process.installation import run_tool, wheel_home
+from stochroute.microsim.process import run_tool, wheel_home
 from stochroute.microsim.scenario.background import load_background
 from stochroute.microsim.scenario.config import read_scenario
 from support.sumo import MAIN, SIDE, running, write_fork

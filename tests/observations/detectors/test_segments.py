@@ -8,8 +8,7 @@ import stochroute as sr
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.networks.assemble import Link, assemble
 from stochroute.networks.turns import junction_turns, with_turns
-from stochroute.observations.detectors.segments.placement import place_segments
-from stochroute.observations.detectors.segments.read import read_segments
+from stochroute.observations.detectors.segments import place_segments, read_segments
 from support.segments import segments
 
 NPMRDS = """\

@@ -3,7 +3,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from stochroute import InputError, StochrouteWarning, load_network, read_detectors
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.observations.detectors.stations.placement import place_stations
 
 DEFINITIONS = """

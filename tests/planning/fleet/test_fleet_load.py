@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from stochroute import load_model
 from stochroute.loading.steady import SteadyQueues
-from stochroute.planning.fleet.bookings import LEADS_S, Bookings, Passages
-from stochroute.planning.fleet.dispatch import Progress, Round
+from stochroute.planning.fleet import LEADS_S, Bookings, ExpectedTurns, Progress, Round
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from support.engine import plain_supply
@@ -122,8 +121,8 @@ def test_a_car_with_priority_pays_for_the_wait_that_it_causes():
 
 
 def test_moving_a_booking_equals_booking_afresh():
-    main, side = (Passages(turns(way), 30.0 * np.arange(6)) for way in (MAIN, SIDE))
-    nothing = Passages(NOBODY, np.zeros(0))
+    main, side = (ExpectedTurns(turns(way), 30.0 * np.arange(6)) for way in (MAIN, SIDE))
+    nothing = ExpectedTurns(NOBODY, np.zeros(0))
     lost_s = np.zeros((fork_network().n_turns, len(LEADS_S)))
     moved, fresh = Bookings(model(), rules()), Bookings(model(), rules())
     for bookings, ahead in ((moved, main), (fresh, side)):

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from stochroute.planning import planners
-from stochroute.planning.planner import ask
 from stochroute.planning.planners.adaptive_policy import AdaptivePolicy, _Policy
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Situation, ask
 from support.models import doubtful_state, names, steady_model, trip_on
 from support.roads import build_network
 

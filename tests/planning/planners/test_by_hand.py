@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from stochroute.planning.objectives import Objective
-from stochroute.planning.planner import Planner, ask
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.one_search import MeanSpeed
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation, ask
 from support.models import doubtful_state, driven_s, names, steady_model, trip_on, worlds
 from support.roads import build_network
 

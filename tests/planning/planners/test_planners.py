@@ -5,19 +5,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from stochroute.experiments.paper.model import Setting, burnt_in_state, paper_model
+from stochroute.experiments.paper.model import PaperSetting, burnt_in_state, paper_model
 from stochroute.experiments.paper.reproduce import paper_planners
 from stochroute.planning.future import Future
 from stochroute.planning.objectives import Objective, quantile
-from stochroute.planning.planner import ask
 from stochroute.planning.planners import best_of_k as monte_carlo
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.one_search import MaxSpeed, Snapshot
 from stochroute.planning.search.router import Found, Router
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Situation, ask
 from stochroute.planning.trip import Trip
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import TrafficState
 from support.models import doubtful_state, driven_s, names, steady_model, trip_on, worlds
 from support.roads import build_network
@@ -80,7 +79,7 @@ def test_an_obstacle_that_clears_past_the_first_horizon_is_seen_to_clear():
 
 @pytest.mark.parametrize("equation", ["conserving", "printed"])
 def test_without_noise_the_forecasting_planners_equal_omniscient(equation):
-    model = paper_model(Setting(equation=equation, volume_noise=0, variety=0.3))
+    model = paper_model(PaperSetting(equation=equation, volume_noise=0, variety=0.3))
     model = replace(model, diagrams=replace(model.diagrams, noise_mps=0))
     planners, snapshot_lost = paper_planners(k=2, m=2), False
     for seed in range(3):
@@ -176,7 +175,7 @@ def test_the_snapshot_heuristic_is_cached_for_each_sample(monkeypatch):
 
 
 def test_a_planner_sees_no_future_of_the_world_that_judges_it():
-    model = paper_model(Setting())
+    model = paper_model(PaperSetting())
     state = burnt_in_state(Region(model), 1)
     trip = trip_on(model, state, "A3", "I7", seed=987)
     route = ask(MaxSpeed(), Situation(trip))

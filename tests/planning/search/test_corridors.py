@@ -9,8 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import stochroute
 from stochroute.networks.network import Position
-from stochroute.planning.future import blended
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook, blended
 from stochroute.planning.search.router import Query, fixed_speeds, router_for
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import Trip

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import stochroute as sr
 from stochroute.networks.network import Position
-from stochroute.planning import outlook
+from stochroute.planning import future as outlook
 from stochroute.planning.search import hierarchy, tree_kernels
 from stochroute.planning.search.router import Query, router_for
 from stochroute.traffic.sampling.futures import frozen

@@ -13,8 +13,8 @@ from stochroute.networks.network import Position
 from stochroute.planning.search.router import MEAN_DELAYS, Leg, Query, router_for
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.traffic.parameters import Turns
-from stochroute.traffic.sampling.futures import Futures, frozen
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.futures import SteppedFutures, frozen
+from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
 from support.models import steady_model
 from support.roads import build_network
@@ -31,7 +31,7 @@ def random_network(rng, nodes, links):
 
 def trajectory_of(model, speeds):
     """A trajectory with these (slots, links) speeds, whatever layout the sampler stores."""
-    futures = Futures(Region(model), TrafficState(time_s=0.0), samples=1, seed=0)
+    futures = SteppedFutures(Region(model), TrafficState(time_s=0.0), samples=1, seed=0)
     futures.extend_to(len(speeds) * SLOT_S)
     futures.speeds(0)[:] = speeds
     return futures.trajectory(range(1))

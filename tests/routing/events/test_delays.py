@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import stochroute as sr
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.trip import Trip
 from stochroute.traffic.disruption import disrupted
 from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState

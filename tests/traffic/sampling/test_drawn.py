@@ -9,8 +9,7 @@ import pytest
 import stochroute as sr
 from stochroute.estimation.now import estimate_state
 from stochroute.networks.network import Position
-from stochroute.planning.future import blended
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook, blended
 from stochroute.planning.search.travel_kernels import Scatter
 from stochroute.planning.trip import Trip
 from stochroute.traffic.sampling.drawn import DrawnFutures

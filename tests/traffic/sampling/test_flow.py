@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stochroute.networks.sources.grid import grid61
-from stochroute.traffic.assumed.defaults import assume_traffic
+from stochroute.networks.sources.builtin import grid61
+from stochroute.traffic.assumed import assume_traffic
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import MIN_SPEED_MPS
 from support.roads import build_network

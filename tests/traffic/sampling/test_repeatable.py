@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from stochroute.errors import InputError
-from stochroute.networks.sources.grid import grid61
-from stochroute.traffic.assumed.defaults import assume_traffic
-from stochroute.traffic.sampling.futures import Futures, Replay
-from stochroute.traffic.sampling.region import Region
+from stochroute.networks.sources.builtin import grid61
+from stochroute.traffic.assumed import assume_traffic
+from stochroute.traffic.sampling.futures import Replay, SteppedFutures
+from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import TrafficState
 from support.traffic import changed, ring, run, start
 
@@ -56,7 +56,7 @@ def test_a_region_differs_only_near_its_edge():
 
 @pytest.mark.parametrize("reserve_s", [0, 600])
 def test_futures_keep_their_past_as_they_grow(model, speeds, reserve_s):
-    futures = Futures(Region(model), PEAK, samples=40, seed=1, reserve_s=reserve_s)
+    futures = SteppedFutures(Region(model), PEAK, samples=40, seed=1, reserve_s=reserve_s)
     for ahead_s in (1, 200, 100, 900):
         futures.extend_to(PEAK.time_s + ahead_s)
     assert np.array_equal(futures.speeds(37), speeds[..., 37])
@@ -67,7 +67,7 @@ def test_futures_keep_their_past_as_they_grow(model, speeds, reserve_s):
 def test_a_replay_reaches_the_same_state(model):
     sampler = start(model, PEAK, samples=48)
     run(sampler, 10)
-    replay = Replay(Futures(Region(model), PEAK, samples=48, seed=1), 21)
+    replay = Replay(SteppedFutures(Region(model), PEAK, samples=48, seed=1), 21)
     replay.state_at(PEAK.time_s + 100)
     state = replay.state_at(PEAK.time_s + 310)
     assert state.time_s == PEAK.time_s + 300

@@ -3,8 +3,7 @@ from dataclasses import replace
 import pytest
 
 import stochroute as sr
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 from support.osm import TOWN
 

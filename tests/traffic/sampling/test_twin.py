@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import ks_2samp
 
-from stochroute.networks.sources.grid import grid61
-from stochroute.traffic.assumed.defaults import assume_traffic
+from stochroute.networks.sources.builtin import grid61
+from stochroute.traffic.assumed import assume_traffic
 from stochroute.traffic.state import TrafficState
 from support.numpy_sampler import NumpySampler
 from support.traffic import changed, run, start, without_noise

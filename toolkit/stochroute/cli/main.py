@@ -17,12 +17,12 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from stochroute import __version__
-from stochroute.cli.options.groups import with_option_groups
+from stochroute.cli.options.common import with_option_groups
 from stochroute.cli.output import note, results_apart
 from stochroute.errors import InputError, StochrouteError
 from stochroute.io.files import user_path
 from stochroute.plottable import printed_warnings
+from stochroute.version import __version__
 
 # Each names a module in commands/ and its function. `--help` imports them all, so they reach the
 # heavy modules through the lazy names of `stochroute`, or import them only when they run.

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from stochroute.arrays import Floats, Ints, row_owners
-from stochroute.demand.pool import Pool
+from stochroute.demand.pool import RoutePool
 from stochroute.networks.network import RoadClass
 from stochroute.networks.supply import Supply
 
@@ -32,7 +32,7 @@ def geh(first_vph: Floats, second_vph: Floats) -> Floats:
     return np.abs(first_vph - second_vph) * np.sqrt(2 / (first_vph + second_vph + 1e-9))
 
 
-def guessed_vph(pool: Pool, place: Ints, flow_vph: Floats) -> Floats:
+def guessed_vph(pool: RoutePool, place: Ints, flow_vph: Floats) -> Floats:
     """Every link's flow, by a Poisson ridge regression of the counted links on their traits."""
     network, on_link = pool.network, place < pool.network.n_links
     links, flow_vph = place[on_link], flow_vph[on_link]
@@ -60,7 +60,7 @@ def guessed_vph(pool: Pool, place: Ints, flow_vph: Floats) -> Floats:
     return np.minimum(flow_vph.mean() * np.exp(traits @ slopes), 1800 * network.lanes)
 
 
-def mean_flows_vph(pool: Pool, place: Ints, flow_vph: Floats) -> Floats:
+def mean_flows_vph(pool: RoutePool, place: Ints, flow_vph: Floats) -> Floats:
     """Each route's flow. Its log is a sum of terms for its traits, its two ends and itself.
 
     The loss is Poisson's. A link with no count has the regression's guess, as a weak count.
@@ -108,7 +108,7 @@ class Timetable:
     Flows are (slots, routes) and counts (slots, places). The slots go round the clock.
     """
 
-    def __init__(self, pool: Pool, link_s: Floats, slot_s: float) -> None:
+    def __init__(self, pool: RoutePool, link_s: Floats, slot_s: float) -> None:
         routes, self.pool = pool.routes, pool
         before_s = np.cumsum(link_s[routes.link]) - link_s[routes.link]
         lag = (before_s - before_s[routes.start[row_owners(routes.start)]]) / slot_s

@@ -3,14 +3,19 @@
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.demand.trips import Demand, Routes, Source
+from stochroute.demand.trips import Demand, DemandSource, Routes
 
 _ROUNDS = 40
 _FEWEST_VEHICLES = 0.01  # in a slot; thinner flows are left out
 
 
 def fit_demand(
-    source: Source, routes: Routes, prior: Floats, vehicles: Floats, start_s: float, slot_s: float
+    source: DemandSource,
+    routes: Routes,
+    prior: Floats,
+    vehicles: Floats,
+    start_s: float,
+    slot_s: float,
 ) -> Demand:
     """The Poisson fit to `vehicles` (slots, links) by expectation maximisation, from `prior`.
 

@@ -36,7 +36,7 @@ class TripTable(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Pool:
+class RoutePool:
     """Plausible routes, with the relative flow that each has before any count is seen.
 
     A *place* is a link, or the number of links plus a turn.
@@ -94,7 +94,7 @@ def draw_pool(
     counted: Ints,
     table: TripTable | None = None,
     known: tuple[Routes, Floats] | None = None,
-) -> Pool:
+) -> RoutePool:
     """A gravity model's fastest routes at `link_s`, with some through each `counted` place.
 
     Most of the prior goes to the trips of a `table`, and to `known` routes with their flows.
@@ -121,7 +121,7 @@ def draw_pool(
     routes = Routes.joined(own for own, _ in parts)
     first, same = routes.distinct()
     prior = np.bincount(same, np.concatenate([flows for _, flows in parts]))
-    return Pool(network, routes.take(first), prior.astype(float))
+    return RoutePool(network, routes.take(first), prior.astype(float))
 
 
 def _zone_routes(
@@ -146,7 +146,7 @@ def _through(
     random: np.random.Generator,
 ) -> Routes:
     """Routes through counted places that few drawn routes pass, so that any count can be met."""
-    passing = np.diff(Pool(network, drawn, np.zeros(0)).passes.indptr)
+    passing = np.diff(RoutePool(network, drawn, np.zeros(0)).passes.indptr)
     routes: list[Ints] = []
     for place in np.unique(counted[passing[counted] < _ROUTES_PER_COUNT]):
         turn = place - network.n_links

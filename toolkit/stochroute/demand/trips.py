@@ -13,7 +13,7 @@ from stochroute.limits import MAX_TRIPS
 from stochroute.networks.network import Network
 from stochroute.networks.turns import turns_between
 
-Source: TypeAlias = Literal["sumo", "counts", "traces", "assumed"]
+DemandSource: TypeAlias = Literal["sumo", "counts", "traces", "assumed"]
 
 
 class Routes(NamedTuple):
@@ -80,7 +80,7 @@ class Demand:
     Traces show routes but only a sample of the cars, so their flows are only relative.
     """
 
-    source: Source
+    source: DemandSource
     route_start: Ints
     link: Ints
     size: Floats  # (routes,); the length of its vehicles, in cars
@@ -106,7 +106,7 @@ class Demand:
     @classmethod
     def of_cars(
         cls,
-        source: Source,
+        source: DemandSource,
         routes: Routes,
         depart_s: Floats,
         *,

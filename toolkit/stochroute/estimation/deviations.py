@@ -11,14 +11,14 @@ from stochroute.traffic.model import Model
 # The variance, in z, of a full reading's own error. Most scatter belongs to the quick component.
 READING_NOISE = 0.03
 
-Matrix: TypeAlias = sparse.csr_array
+AnyMatrix: TypeAlias = sparse.csr_array
 
 
 class NeighbourWeights(NamedTuple):
     """Matrices that average over the links after, and before, each link, by turning shares."""
 
-    after: Matrix
-    before: Matrix
+    after: AnyMatrix
+    before: AnyMatrix
 
 
 def neighbour_weights(model: Model, links: Ints | None = None) -> NeighbourWeights:
@@ -26,7 +26,7 @@ def neighbour_weights(model: Model, links: Ints | None = None) -> NeighbourWeigh
     network, share = model.network, model.flow.share.astype(float)
     size = network.n_links
 
-    def averaging(own: Ints, other: Ints) -> Matrix:
+    def averaging(own: Ints, other: Ints) -> AnyMatrix:
         weight = share / np.maximum(np.bincount(own, share, size), 1e-9)[own]
         matrix = sparse.csr_array((weight, (own, other)), shape=(size, size))
         return matrix if links is None else matrix[links][:, links]
@@ -37,7 +37,7 @@ def neighbour_weights(model: Model, links: Ints | None = None) -> NeighbourWeigh
 
 def frame_matrix(
     keep: Floats, downstream: Floats, upstream: Floats, weights: NeighbourWeights
-) -> Matrix:
+) -> AnyMatrix:
     """The transition matrix of one AR(1) component, over one frame."""
     after, before = weights
     diagonal = sparse.diags_array

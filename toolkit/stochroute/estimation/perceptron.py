@@ -19,7 +19,7 @@ from stochroute.checks import check_array, require
 
 Weights: TypeAlias = dict[str, Floats]
 # Standardised inputs, and the function from their outputs to the gradient of the loss.
-Batch: TypeAlias = tuple[Floats, Callable[[Floats], Floats]]
+Minibatch: TypeAlias = tuple[Floats, Callable[[Floats], Floats]]
 
 _WEIGHT_DECAY = 1.0
 _WARM_UP_STEPS = 30
@@ -84,7 +84,7 @@ def forward(weights: Weights, inputs: Floats) -> tuple[Floats, Floats, Floats]:
     return second @ weights["last"], first, second
 
 
-def gradients(weights: Weights, batch: Batch) -> Weights:
+def gradients(weights: Weights, batch: Minibatch) -> Weights:
     """The gradient of the batch's loss for each weight, by backpropagation."""
     inputs, loss_gradient = batch
     outputs, first, second = forward(weights, inputs)
@@ -99,7 +99,7 @@ def gradients(weights: Weights, batch: Batch) -> Weights:
     }
 
 
-def train(weights: Weights, batches: Iterable[Batch], *, steps: int, top_rate: float) -> None:
+def train(weights: Weights, batches: Iterable[Minibatch], *, steps: int, top_rate: float) -> None:
     """Change `weights` in place, with a learning rate that warms up and then falls to zero."""
     moments = {name: np.zeros((2, *w.shape), np.float32) for name, w in weights.items()}
     for step, batch in enumerate(batches, start=1):

@@ -13,11 +13,10 @@ from gymnasium import spaces
 from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError, NoRouteError
 from stochroute.planning.driving import Driver, RouteRequest, World, requests_of
-from stochroute.planning.planner import Planner, ask
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
 from stochroute.planning.planners.one_search import MaxSpeed
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation, ask
 from stochroute.seeds import derive_seed
 from stochroute.text import Json
 from stochroute.traffic.model import Model

@@ -12,10 +12,15 @@ from stochroute.clock import DurationLike, TimeLike
 from stochroute.errors import InputError
 from stochroute.experiments.validation.days.events import DEPARTURES_S, sample_day
 from stochroute.experiments.validation.days.trips import EndsDrawer
-from stochroute.experiments.validation.deadlines import check_deadline, deadline_of, with_deadlines
 from stochroute.experiments.validation.runs import steered_world
 from stochroute.experiments.validation.study import Study, check_limit_of_trips, simulating
-from stochroute.experiments.validation.trips import draw_trips, scheduled_trip
+from stochroute.experiments.validation.trips import (
+    check_deadline,
+    deadline_of,
+    draw_trips,
+    scheduled_trip,
+    with_deadlines,
+)
 from stochroute.experiments.validation.validate import events_in, sumo_network
 from stochroute.io.files import PathLike
 from stochroute.io.tables import TableLike

@@ -9,8 +9,7 @@ import pandas as pd
 from stochroute.clock import DurationLike, TimeLike, parse_duration
 from stochroute.errors import InputError
 from stochroute.estimation.now import NowLike, estimator_for
-from stochroute.forecasting.recent_errors import RecentErrors
-from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
+from stochroute.forecasting.speed_sampler import SAMPLES, RecentErrors, SpeedSampler
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
 from stochroute.limits import MAX_HORIZON_S, check_limit

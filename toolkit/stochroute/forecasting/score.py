@@ -86,7 +86,7 @@ def score(
         from stochroute.forecasting.scores.readings import score_readings
 
         return score_readings(load_model(model), readings, stations, seed=seed, progress=progress)
-    from stochroute.forecasting.scores.recorded import score_recorded, score_traces
+    from stochroute.forecasting.scores.trips import score_recorded, score_traces
 
     how, seed = VehicleOptions(**reading), choose_seed(0 if seed is None else seed)
     if trips is None:

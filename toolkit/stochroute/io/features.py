@@ -1,4 +1,4 @@
-"""GIS files as GeoDataFrames: GeoJSON, shapefiles, GeoPackages, FlatGeobuf and GeoParquet."""
+"""GIS files as GeoDataFrames, and back: GeoJSON, shapefiles, GeoPackages and FlatGeobuf."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from stochroute import limits
 from stochroute.errors import InputError, refusing
-from stochroute.io.files import open_decompressed
+from stochroute.io.files import PathLike, atomic_path, open_decompressed, output_format, write_text
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -19,6 +19,8 @@ _SIGNATURES = (b"\0\0\x27\x0a", b"SQLite format 3\0", b"fgb\x03")
 _GEOJSON = re.compile(rb'"(FeatureCollection|features)"')
 _SNIFFED_BYTES = 1 << 16
 _REMEDY = "Export it again, and keep a shapefile's .shx, .dbf and .prj files beside it."
+
+GEO_FORMATS = (".geojson", ".gpkg")
 
 
 def is_gis_file(path: Path) -> bool:
@@ -100,3 +102,18 @@ def _read_geojson(path: Path) -> "GeoDataFrame":
 
 def _id_of(feature: dict[str, object]) -> dict[str, object]:
     return {"id": feature["id"]} if "id" in feature else {}
+
+
+def write_geotable(frame: "GeoDataFrame", path: PathLike, layer: str | None = None) -> None:
+    """GeoJSON or a GeoPackage, by the extension. A GeoPackage cannot hold lists."""
+    from pyogrio.errors import DataLayerError, DataSourceError
+
+    if output_format(path, GEO_FORMATS) == ".geojson":
+        write_text(path, json.dumps(frame.to_geo_dict(drop_id=True), default=str))
+        return
+    with atomic_path(path) as scratch, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "'crs' was not provided")
+        try:
+            frame.to_file(scratch, layer=layer or "rows", driver="GPKG", engine="pyogrio")
+        except (DataLayerError, DataSourceError) as error:
+            raise InputError(f"Cannot write {path}: {error}. Check the free space.") from None

@@ -1,20 +1,23 @@
-"""Reading compressed files within limits, writing files whole or not at all, and the cache."""
+"""Paths, writing files whole or not at all, and the cache."""
 
 import bz2
 import gzip
 import io
+import json
 import os
 import secrets
 import shutil
 import stat
 import tempfile
-from collections.abc import Collection, Iterator
+import zlib
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from stochroute import limits
 from stochroute.errors import InputError, refusing
+from stochroute.text import Json
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -173,3 +176,30 @@ def cache_folder(topic: str) -> Path | None:
 
     folder = user_path(os.environ.get("STOCHROUTE_CACHE") or user_cache_dir("stochroute")) / topic
     return folder if writable_folder(folder) else None
+
+
+class Store:
+    """JSON documents by key. A missing or damaged one is simply not there."""
+
+    def __init__(self, topic: str) -> None:
+        self._folder = cache_folder(topic)
+
+    def get(self, key: str | None) -> Json:
+        """The document, or an empty one."""
+        if self._folder and key:
+            with suppress(OSError, EOFError, ValueError, zlib.error):
+                return json.loads(gzip.decompress((self._folder / f"{key}.json.gz").read_bytes()))
+        return {}
+
+    def put(self, key: str | None, document: Json) -> None:
+        """Keep the document if there is room; nothing fails for want of a cache."""
+        if self._folder and key:
+            with suppress(InputError), atomic_path(self._folder / f"{key}.json.gz") as path:
+                path.write_bytes(gzip.compress(json.dumps(document).encode()))
+
+    def remove(self, keys: Iterable[str | None]) -> None:
+        """Forget these documents."""
+        for key in keys:
+            if self._folder and key:
+                with suppress(OSError):
+                    (self._folder / f"{key}.json.gz").unlink()

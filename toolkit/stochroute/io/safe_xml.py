@@ -1,8 +1,9 @@
-"""Reading XML that other people wrote: within the size limit, and with no entity expanded."""
+"""Reading XML that other people wrote, safely, and the times and numbers of SUMO's files."""
 
 import codecs
 import gzip
 import io
+import math
 import re
 import zlib
 from collections.abc import Callable
@@ -21,6 +22,9 @@ OnStart: TypeAlias = Callable[[str, dict[str, str]], None]
 _EXPORT_AGAIN = "Export or download it again, in UTF-8 or the encoding that it declares."
 _CHUNK_SIZE = 1 << 16
 _DECLARED_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+
+CAR_LENGTH_M = 5.0  # of SUMO's default car
+_LARGEST = 4e9
 
 
 def parse_xml(
@@ -111,3 +115,20 @@ def root_element(path: Path) -> str:
     names: list[str] = []
     parse_xml(path, lambda name, _attributes: names.append(name), until=lambda: bool(names))
     return names[0]
+
+
+def sumo_time(text: str) -> float:
+    """Seconds from SUMO's `54000` or `[D:]HH:MM:SS`; NaN for words such as `triggered`."""
+    try:
+        parts = [float(part) for part in reversed(text.split(":"))]
+    except ValueError:
+        return math.nan
+    return sum(part * unit for part, unit in zip(parts, (1, 60, 3600, 86_400), strict=False))
+
+
+def amount(text: str) -> float:
+    """A count, speed or time from an output file. Inside `parse_xml`, a bad one gets its line."""
+    value = sumo_time(text)
+    if not 0 <= value < _LARGEST:
+        raise ValueError(f"{text[:40]!r} is not a number from 0 to {_LARGEST:g}")
+    return value

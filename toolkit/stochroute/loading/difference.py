@@ -26,7 +26,7 @@ _DEMAND_SD, _CAPACITY_SD = 0.02, 0.02
 _SURGE_ROUTES = 200
 
 
-class Day(NamedTuple):
+class DrawnDay(NamedTuple):
     """The capacities and the cars of one future."""
 
     roads: Roads
@@ -55,7 +55,7 @@ class Experiment:
         """The demand's routes."""
         return Itineraries.of(self.area, self.demand.routes)
 
-    def day(self, number: int) -> Day:
+    def day(self, number: int) -> DrawnDay:
         """Future `number`. Each odd one is as much busier than the mean as the last was quieter."""
         sign, shared = (-1) ** number, np.random.default_rng([self.seed, number // 2, 0])
         level, *capacities = sign * shared.normal(size=1 + len(self.area.turns))
@@ -63,7 +63,7 @@ class Experiment:
         own = np.random.default_rng([self.seed, number, 1])
         route, depart_s = self.demand.draw(own, np.exp(_DEMAND_SD * level))
         vehicles = Vehicles.of(route, depart_s, self.demand.size[route], own, self.informed)
-        return Day(self.roads._replace(headway_s=headway_s), vehicles)
+        return DrawnDay(self.roads._replace(headway_s=headway_s), vehicles)
 
     def run(
         self,

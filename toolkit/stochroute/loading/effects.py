@@ -14,7 +14,7 @@ _STANDING_S = 5.0  # a car that is this far behind its running time is in a queu
 _CLEARED_SHARE, _CLEARED_CARS = 0.1, 3.0
 
 
-class Driven(NamedTuple):
+class LoadedTrips(NamedTuple):
     """One run. Times that never came are infinite."""
 
     link: Ints  # per passage of a car over a link, as are the next three
@@ -67,7 +67,7 @@ def compare(
     network: Network,
     supply: Supply,
     period: Period,
-    runs: tuple[Driven, Driven],
+    runs: tuple[LoadedTrips, LoadedTrips],
     *,
     diverted: float,
     cut_off: float,
@@ -88,7 +88,7 @@ def cleared_s(effects: Sequence[Effect], period: Period, over_s: Sequence[float]
     return float(np.quantile(times_s, 0.5, method="higher"))
 
 
-def _behind_time(run: Driven, period: Period) -> Floats:
+def _behind_time(run: LoadedTrips, period: Period) -> Floats:
     """At each step, the cars that should have arrived and have not."""
     steps_s, late = period.steps_s, run.arrive_s > run.expected_s
     due, arrived = (np.sort(times_s[late]) for times_s in (run.expected_s, run.arrive_s))
@@ -96,7 +96,7 @@ def _behind_time(run: Driven, period: Period) -> Floats:
 
 
 def _on_links(
-    network: Network, supply: Supply, period: Period, run: Driven
+    network: Network, supply: Supply, period: Period, run: LoadedTrips
 ) -> tuple[OnLinks, Floats]:
     """With the cars in all queues at each step."""
     within = (run.entry_s >= period.start_s) & (run.entry_s < period.end_s)

@@ -27,7 +27,7 @@ _UNTRIED_S = 3.0  # added to such a turn's cost
 _UNTRIED_WAIT_S = 20.0  # and to the time for which its cars may block those behind
 
 
-class Queues(NamedTuple):
+class QueueForecast(NamedTuple):
     """Each turn's queue, as (turns, times)."""
 
     load: Floats  # the flow of its lanes over their capacity
@@ -77,7 +77,7 @@ class SteadyQueues:
         busiest = self.queues(usual_vps).load.max(axis=1, keepdims=True)
         self._proven = np.maximum(busiest / _MOST_USUAL_LOAD, 1)
 
-    def lasting(self, lost_s: Floats, queues: Queues) -> Floats:
+    def lasting(self, lost_s: Floats, queues: QueueForecast) -> Floats:
         """How many times longer each queue will last than its load explains.
 
         A saturated lane's flow is only what gets through. The demand beyond it shows in the time
@@ -86,7 +86,7 @@ class SteadyQueues:
         unexplained_s = np.maximum(lost_s - self._red_s[:, None] - queues.delay_s, 0)
         return np.minimum(1 + unexplained_s / _STANDING_S, _MOST_LASTING)
 
-    def queues(self, flow_vps: Floats, lasting: Floats | float = 1.0) -> Queues:
+    def queues(self, flow_vps: Floats, lasting: Floats | float = 1.0) -> QueueForecast:
         """Akçelik's time-dependent delay, for flows of shape (turns, times)."""
         room = self._room
         waiting = np.maximum(self._sharing @ (flow_vps * self._wait_s), 1e-9)  # in each lane
@@ -109,7 +109,7 @@ class SteadyQueues:
         yielding_s += self._back[2] @ (slowed * clear / unimpeded)
         filling = np.exp(room * np.log(waiting) - waiting - gammaln(room + 1))
         spilling = self._sharing @ (filling * (self._back[1] @ (slowed / (1 - blocked))))
-        return Queues(load, delay_s, in_lane_s + yielding_s + self._wait_s * spilling)
+        return QueueForecast(load, delay_s, in_lane_s + yielding_s + self._wait_s * spilling)
 
 
 def _sharing(network: Network, rules: RightOfWay) -> sparse.csr_array:

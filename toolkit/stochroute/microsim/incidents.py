@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 
 from stochroute.arrays import Ints
 from stochroute.errors import InputError
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.observe.lanes import SumoLanes
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.microsim.scenario.background import BREAKDOWN_TYPE, Background, by_link
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.recording import Incident
@@ -37,7 +37,7 @@ def empty_roads(network: Network) -> csr_array:
 
 
 def draw_incidents(
-    background: Background, network: Network, lanes: Lanes, *, count: int, seed: int
+    background: Background, network: Network, lanes: SumoLanes, *, count: int, seed: int
 ) -> tuple[Incident, ...]:
     """Incidents that depend on the scenario's routes and the seed alone.
 

@@ -11,22 +11,28 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 from defusedxml.ElementTree import parse
 
-from stochroute import __version__, limits
+from stochroute import limits
 from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, parse_duration, parse_moment
 from stochroute.demand.trips import Routes
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, open_decompressed, user_path
-from stochroute.io.sumo_values import CAR_LENGTH_M
-from stochroute.microsim.scenario.demand import count_vehicles, peak_routes, schedule
+from stochroute.io.safe_xml import CAR_LENGTH_M
 from stochroute.microsim.scenario.folder import staged_folder, write_manifest
-from stochroute.microsim.scenario.network import write_sumo_network, write_xml
-from stochroute.microsim.twin import Cars, Period, Twin
+from stochroute.microsim.scenario.synthetic import (
+    count_vehicles,
+    peak_routes,
+    schedule,
+    write_sumo_network,
+    write_xml,
+)
+from stochroute.microsim.twin import Twin, TwinCars, TwinPeriod
 from stochroute.networks.load import load_network
 from stochroute.networks.network import Network
 from stochroute.networks.sources.sumo import read_sumo_network
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
+from stochroute.version import __version__
 
 _CONFIG = "run.sumocfg"
 _ROUTES = "demand.rou.xml"
@@ -113,7 +119,7 @@ def make_scenario(
     with staged_folder(target, (net_file, _ROUTES, _CONFIG, *[_FIT, _BRISK] * check)) as scratch:
         network = _write_network(given, scratch / net_file, left_hand)
 
-        def write(cars: Cars) -> Path:
+        def write(cars: TwinCars) -> Path:
             if not len(cars.depart_s):
                 raise InputError("The model has no trips at that time. Give another --start.")
             limits.check_limit(len(cars.depart_s), limits.MAX_TRIPS, "cars", _FEWER)
@@ -180,7 +186,7 @@ def _trips_from(model: Model | None) -> str:
     )
 
 
-def _period(model: Model | None, start: Moment | None, duration_s: int | None) -> Period:
+def _period(model: Model | None, start: Moment | None, duration_s: int | None) -> TwinPeriod:
     first_s, for_s = _DEFAULT_START_S, 3600.0
     if model and model.demand and model.demand.source != "traces":
         own = model.demand.between((start and start.weekday) or 0, 0, DAY_S - 1)
@@ -188,17 +194,17 @@ def _period(model: Model | None, start: Moment | None, duration_s: int | None) -
         if 0 < until_s - from_s <= _SHORT_DEMAND_S:
             first_s, for_s = from_s, for_s if start else until_s - from_s
     start_s = round(first_s if start is None else start.time_s)
-    return Period((start and start.weekday) or 0, start_s, start_s + (duration_s or for_s))
+    return TwinPeriod((start and start.weekday) or 0, start_s, start_s + (duration_s or for_s))
 
 
 def _synthetic_cars(
-    network: Network, period: Period, demand: float, random: np.random.Generator
-) -> Cars:
+    network: Network, period: TwinPeriod, demand: float, random: np.random.Generator
+) -> TwinCars:
     routes, duration_s = peak_routes(network, random), period.end_s - period.start_s
     vehicles = count_vehicles(len(routes), duration_s, demand)
     limits.check_limit(vehicles, limits.MAX_TRIPS, "cars", _FEWER)
     depart_s, chosen = schedule(len(routes), duration_s, demand, random)
-    return Cars(Routes.of(routes).take(chosen), period.start_s + depart_s, np.ones(vehicles))
+    return TwinCars(Routes.of(routes).take(chosen), period.start_s + depart_s, np.ones(vehicles))
 
 
 def _write_network(network: Network, path: Path, left_hand: bool | None) -> Network:
@@ -219,7 +225,7 @@ def _write_network(network: Network, path: Path, left_hand: bool | None) -> Netw
     return read_sumo_network(path)
 
 
-def _vehicles(network: Network, cars: Cars) -> Iterator[Element]:
+def _vehicles(network: Network, cars: TwinCars) -> Iterator[Element]:
     kinds = {size: f"length{CAR_LENGTH_M * size:g}" for size in np.unique(cars.size[cars.size > 1])}
     for size, kind in kinds.items():
         yield Element("vType", id=kind, length=f"{CAR_LENGTH_M * size:g}")

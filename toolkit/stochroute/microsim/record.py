@@ -7,14 +7,21 @@ from typing import TypeAlias
 
 from stochroute import limits
 from stochroute.io.files import PathLike, scratch_folder
-from stochroute.io.sumo_values import CAR_LENGTH_M
+from stochroute.io.safe_xml import CAR_LENGTH_M
 from stochroute.microsim.incidents import breakdown_name
-from stochroute.microsim.observe.loops import LoopObserver, LoopsLike, choose_loop_links, with_loops
-from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor, join_intervals
-from stochroute.microsim.observe.right_of_way import read_right_of_way
-from stochroute.microsim.observe.signals import read_signals
+from stochroute.microsim.observe.junctions import read_right_of_way, read_signals
+from stochroute.microsim.observe.observer import (
+    INTERVAL_S,
+    LoopObserver,
+    LoopsLike,
+    Observer,
+    Sensor,
+    choose_loop_links,
+    join_intervals,
+    with_loops,
+)
 from stochroute.microsim.outputs.journeys import ROUTE_OUTPUT, RouteOutput
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.microsim.runs import Run, Running, design_runs, start_run
 from stochroute.microsim.scenario.background import (
     BREAKDOWN_TYPE,

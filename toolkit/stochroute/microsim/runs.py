@@ -13,8 +13,8 @@ from stochroute import limits
 from stochroute.errors import InputError
 from stochroute.loading.events import Event
 from stochroute.microsim.incidents import MAX_INCIDENTS, draw_incidents
-from stochroute.microsim.observe.lanes import Lanes, read_lanes
-from stochroute.microsim.process.session import QUIET, Sumo, simulation
+from stochroute.microsim.observe.lanes import SumoLanes, read_lanes
+from stochroute.microsim.process import QUIET, Sumo, simulation
 from stochroute.microsim.scenario.background import Background
 from stochroute.microsim.staging import (
     REROUTING,
@@ -47,7 +47,7 @@ class Running(NamedTuple):
     """A simulation at its first step, with its incidents scheduled."""
 
     sumo: Sumo
-    lanes: Lanes
+    lanes: SumoLanes
     incidents: tuple[Incident, ...]
     staging: Staging
 

@@ -13,8 +13,8 @@ from stochroute.arrays import path_to
 from stochroute.errors import InputError
 from stochroute.loading.events import Event, as_reported
 from stochroute.microsim.incidents import Breakdowns, empty_roads
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.observe.lanes import SumoLanes
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.microsim.scenario.background import CAR_TYPE, Background, by_link
 from stochroute.microsim.scenario.config import Scenario
 from stochroute.networks.geometry import displacement_m
@@ -98,7 +98,7 @@ class Staging:
         sumo: Sumo,
         background: Background,
         network: Network,
-        lanes: Lanes,
+        lanes: SumoLanes,
         *,
         breakdowns: Sequence[Incident],
         events: Sequence[Event],
@@ -218,7 +218,7 @@ def _within(event: Event, start_s: float, end_s: float) -> Event:
     )
 
 
-def _standing(event: Event, network: Network, lanes: Lanes) -> list[Incident]:
+def _standing(event: Event, network: Network, lanes: SumoLanes) -> list[Incident]:
     """The cars that block an event's lanes, from the kerb. A closed road needs none."""
     assert event.end_s is not None
     return [

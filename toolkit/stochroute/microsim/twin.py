@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints, path_to, row_owners
 from stochroute.demand.counts import GOOD_GEH, geh
-from stochroute.demand.pool import Pool
+from stochroute.demand.pool import RoutePool
 from stochroute.demand.trips import Demand, Routes
 from stochroute.microsim.incidents import empty_roads
 from stochroute.microsim.record import record
@@ -32,7 +32,7 @@ _GOOD_ENOUGH, _FEW_TELEPORTS = 0.95, 0.002
 _JAM_S, _JAM_FACTOR = 90.0, 0.8  # the mean delay that makes a link a jam, and its routes' cut
 
 
-class Period(NamedTuple):
+class TwinPeriod(NamedTuple):
     """When a scenario's cars are counted."""
 
     weekday: int
@@ -40,7 +40,7 @@ class Period(NamedTuple):
     end_s: float
 
 
-class Cars(NamedTuple):
+class TwinCars(NamedTuple):
     """In order of departure, each with a route of its own."""
 
     routes: Routes
@@ -52,7 +52,7 @@ class Cars(NamedTuple):
 class Twin:
     """A model's demand in one period, on the network that SUMO will drive."""
 
-    def __init__(self, model: Model, network: Network, period: Period, scale: float) -> None:
+    def __init__(self, model: Model, network: Network, period: TwinPeriod, scale: float) -> None:
         self.model, self.network, self.period = model, network, period
         self._scale, self._link_s = scale, link_times_s(model)
         self.demand = demand_between(
@@ -60,7 +60,7 @@ class Twin:
         )
         self._link = np.array([network.link_index.get(name, -1) for name in model.network.link_ids])
 
-    def cars(self, demand: Demand, random: np.random.Generator) -> Cars:
+    def cars(self, demand: Demand, random: np.random.Generator) -> TwinCars:
         """Those that would be under way at the start begin where they would then be."""
         route, depart_s = demand.draw(random, self._scale)
         routes, (_, start_s, end_s) = demand.routes.take(route), self.period
@@ -72,7 +72,7 @@ class Twin:
         first = np.flatnonzero(np.diff(car, prepend=-1))
         routes, piece = self._joined(Routes(np.append(first, len(car)), link))
         order = np.argsort(entry_s[piece], kind="stable")
-        return Cars(
+        return TwinCars(
             routes.take(order), entry_s[piece][order], demand.size[route[car[piece]]][order]
         )
 
@@ -123,7 +123,7 @@ class Twin:
         entry_vph = route_vph[row_owners(own.route_start)]
         return np.bincount(own.link, entry_vph, model.network.n_links).astype(float)
 
-    def check(self, config: Path, demand: Demand, cars: Cars, seed: int) -> "Fit":
+    def check(self, config: Path, demand: Demand, cars: TwinCars, seed: int) -> "Fit":
         """Run the scenario in SUMO, and set what passed each site against its count."""
         (run,) = record(
             load_background(config), self.network, [Run(0, seed, 1.0, 0)], None, workers=1
@@ -167,7 +167,7 @@ class Twin:
         A site's target moves by what the run lacked there, unless a jam held its cars back.
         """
         sites, routes = fit.sites.dropna(), demand.routes
-        passes = Pool(self.model.network, routes, np.zeros(0)).passes[sites.place.to_numpy()]
+        passes = RoutePool(self.model.network, routes, np.zeros(0)).passes[sites.place.to_numpy()]
         before = np.bincount(demand.route, demand.vehicles, routes.size)
         jammed = routes.totals(fit.delay_s[routes.link] > _JAM_S) > 0
         held_back = passes @ (before * jammed) > 0.3 * (passes @ before)
@@ -178,9 +178,9 @@ class Twin:
             after *= np.exp(np.log((wanted + 1) / (passes @ after + 1)) @ passes / passed)
         return replace(demand, vehicles=demand.vehicles * (after / (before + 1e-9))[demand.route])
 
-    def best(self, write: Callable[[Cars], Path], seed: int) -> tuple[Cars, "Fit"]:
+    def best(self, write: Callable[[TwinCars], Path], seed: int) -> tuple[TwinCars, "Fit"]:
         """The cars that met the counts best, in a few runs that each correct the last."""
-        demand, brisk, tried = self.demand, False, list[tuple[Cars, Fit]]()
+        demand, brisk, tried = self.demand, False, list[tuple[TwinCars, Fit]]()
         while True:
             cars = self.cars(demand, np.random.default_rng(seed))._replace(brisk=brisk)
             tried.append((cars, fit := self.check(write(cars), demand, cars, seed)))
@@ -202,14 +202,14 @@ class Fit(Plottable):
     """One SUMO run of a twin, against the counts."""
 
     model: Model
-    period: Period
+    period: TwinPeriod
     sites: pd.DataFrame  # as in `Twin.sites`, with `driven_vph` and `geh`; NaN if SUMO lacks it
     vehicles: int
     teleported: int
     wait_s: Floats  # to depart, of each car that did
     delay_s: Floats  # by link
     runs: int = 1
-    brisk: bool = False  # as in `Cars`
+    brisk: bool = False  # as in `TwinCars`
 
     @property
     def geh_under_5(self) -> float:

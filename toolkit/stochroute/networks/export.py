@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochroute.errors import StochrouteWarning
+from stochroute.io.features import write_geotable
 from stochroute.io.files import PathLike, atomic_path, output_format, write_text
-from stochroute.io.geotables import write_geotable
 from stochroute.networks.network import Network, RoadClass
 from stochroute.text import Json, printable
 

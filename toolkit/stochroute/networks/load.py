@@ -2,12 +2,14 @@
 
 import gc
 import gzip
+import hashlib
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias, Union
@@ -16,21 +18,29 @@ import numpy as np
 
 from stochroute import limits
 from stochroute.errors import InputError
-from stochroute.io.archive import read_archive
+from stochroute.io.archive import read_archive, write_archive
 from stochroute.io.features import is_gis_file
-from stochroute.io.files import PathLike, existing_file, open_decompressed, scratch_folder
+from stochroute.io.files import (
+    PathLike,
+    cache_folder,
+    existing_file,
+    open_decompressed,
+    scratch_folder,
+)
 from stochroute.io.safe_xml import root_element
-from stochroute.networks.cache import cached, content_key
 from stochroute.networks.network import Network
 from stochroute.networks.osm.build import network_from_extract
 from stochroute.networks.osm.download import Download, server_url
 from stochroute.networks.osm.extract import read_osm_json, read_osm_pbf, read_osm_xml
 from stochroute.networks.osm.graph import graph_in_memory, network_from_graph, read_graphml
-from stochroute.networks.sources.grid import grid61
+from stochroute.networks.sources.builtin import grid61
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from networkx import MultiDiGraph
+
+MAX_ENTRIES = 32
+_LARGE_LINKS = 100_000
 
 NetworkSource: TypeAlias = Union[PathLike, Network, "MultiDiGraph", "GeoDataFrame"]
 MapFormat: TypeAlias = Literal["model", "pbf", "json", "osm", "graphml", "net", "lines"]
@@ -42,6 +52,47 @@ _ACCEPTED = (
     "Give an .osm, .osm.gz, .osm.bz2, .osm.pbf, .graphml, .net.xml(.gz) or .model file, or road "
     "lines as .shp, .gpkg or .geojson."
 )
+
+
+def content_key(path: Path) -> str:
+    """A key that changes whenever the file's bytes do."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def cached(key: str, load: Callable[[], Network], *, refresh: bool) -> Network:
+    """The network stored under `key`; or that from `load`, which is then stored."""
+    folder = cache_folder("networks")
+    if folder is None:
+        return load()
+    digest = hashlib.sha256(_loader_version() + key.encode(errors="replace")).hexdigest()
+    entry = folder / f"{digest[:32]}.model"
+    if not refresh:
+        with suppress(InputError, OSError):
+            network = read_archive(entry).part("network", Network)
+            entry.touch()
+            return network
+    network, is_stored = load(), False
+    with suppress(InputError, OSError):
+        write_archive(entry, {"network": network})
+        is_stored = True
+        by_last_use = sorted(folder.glob("*.model"), key=lambda file: file.stat().st_mtime)
+        for stale in by_last_use[:-MAX_ENTRIES]:
+            stale.unlink()
+    if network.n_links > _LARGE_LINKS and is_stored:
+        # Its names lie scattered among the parser's objects, and would pin all of their memory.
+        del network
+        with suppress(InputError, OSError):
+            return read_archive(entry).part("network", Network)
+        return load()
+    return network
+
+
+@cache
+def _loader_version() -> bytes:
+    """The loaders' own source, so that no change to a rule can meet an entry made before it."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(source.read_bytes() for source in sources)).digest()
 
 
 def load_network(
@@ -86,7 +137,7 @@ def load_network(
     if isinstance(source, Network):
         return source
     if hasattr(source, "set_crs"):
-        from stochroute.networks.lines.read import network_from_lines
+        from stochroute.networks.sources.lines import network_from_lines
 
         return network_from_lines(source, "roads")
     if hasattr(source, "is_multigraph"):
@@ -161,7 +212,7 @@ def _load_file(file: Path, name: str, *, refresh: bool) -> Network:
     if kind == "model":
         return read_archive(file).part("network", Network)
     if kind == "lines":  # not cached: a shapefile is several files, and the reader may warn
-        from stochroute.networks.lines.read import read_lines_file
+        from stochroute.networks.sources.lines import read_lines_file
 
         return replace(read_lines_file(file), name=name)
     size = file.stat().st_size

@@ -90,6 +90,10 @@ class Nearby(NamedTuple):
     distance_m: Floats
     offset_m: Floats
 
+    def where(self, kept: Bools) -> "Nearby":
+        """Some of them."""
+        return Nearby(self.links[kept], self.distance_m[kept], self.offset_m[kept])
+
 
 def nearby_links(
     network: Network, xy: Floats, radius_m: float, *, for_trips: bool = False
@@ -161,7 +165,7 @@ def facing(network: Network, near: Nearby, bearing_deg: float, within_deg: float
         [bearing_at(network, *place) for place in zip(near.links, near.offset_m, strict=True)]
     )
     kept = np.abs((own - bearing_deg + 180) % 360 - 180) <= within_deg
-    return Nearby(*(column[kept] for column in near))
+    return near.where(kept)
 
 
 def opposite_link(network: Network, link: int) -> int | None:

@@ -12,10 +12,10 @@ from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from stochroute import __version__
 from stochroute.errors import InputError, StochrouteError
 from stochroute.parallel.deadline import call_within
 from stochroute.parallel.pool import Pool, Replies, pack
+from stochroute.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -95,9 +95,9 @@ def _wait_for_threads(client: "Client", address: str) -> int:
 
 def _check_installations(client: "Client") -> None:
     def installed_version() -> str:  # nested, so that it travels as code
-        import stochroute
+        from importlib import import_module
 
-        return stochroute.__version__
+        return str(import_module("stochroute").__version__)
 
     for worker, version in client.run(installed_version, on_error="return").items():
         if isinstance(version, ImportError | str) and version != __version__:

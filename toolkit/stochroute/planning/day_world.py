@@ -10,14 +10,13 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.networks.network import Position
 from stochroute.planning.driving import Drive, RouteRequest
-from stochroute.planning.future import Future, junctions_in, until_within_horizon
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Future, Outlook, junctions_in, until_within_horizon
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.router import Found, Leg, Query, Route
 from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.drawn import AnyFutures
-from stochroute.traffic.sampling.futures import Futures, StateStepper
+from stochroute.traffic.sampling.futures import StateStepper, SteppedFutures
 from stochroute.traffic.state import TrafficState
 
 
@@ -65,7 +64,9 @@ class SampledDay:
         )
         self.outlook = Outlook(model, self._truth, futures.seed)
         self._junctions = junctions_in(self._future, self.outlook.junctions, Scatter.INDEPENDENT)
-        self._stepper = StateStepper(futures, sample) if isinstance(futures, Futures) else None
+        self._stepper = (
+            StateStepper(futures, sample) if isinstance(futures, SteppedFutures) else None
+        )
         self._state = futures.state
 
     def times_s(self, leg: Leg) -> Floats:

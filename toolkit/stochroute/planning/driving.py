@@ -12,11 +12,10 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.errors import NoRouteError
 from stochroute.networks.network import Position
+from stochroute.planning.future import Outlook
 from stochroute.planning.objectives import quantile
-from stochroute.planning.outlook import Outlook
-from stochroute.planning.planner import Planner, ask
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation, ask
 from stochroute.planning.trip import Trip
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
@@ -60,7 +59,7 @@ class Drive:
     predicted_s: Sequence[float] = (math.nan,) * 3  # at departure: mean, p10 and p90
 
 
-class Roads(Protocol):
+class Dispatch(Protocol):
     """What a driver deals with: a whole world, or one step of a user's own simulation."""
 
     def state(self) -> TrafficState:
@@ -70,7 +69,7 @@ class Roads(Protocol):
         """Send a car along `route`, which starts on its present link and keeps its commitments."""
 
 
-class World(Roads, Protocol):
+class World(Dispatch, Protocol):
     """Moves test cars: through a sampled future, through a recorded day, or in SUMO."""
 
     @property
@@ -100,7 +99,7 @@ class Driver:
         self._predictions = predictions
         self._outlook: Outlook | None = None
 
-    def answer(self, roads: Roads, request: RouteRequest) -> None:
+    def answer(self, roads: Dispatch, request: RouteRequest) -> None:
         """Give the car a route, unless it should keep the one that it has."""
         if request.route is not None and not self.planner.online:
             return
@@ -134,7 +133,7 @@ class Driver:
             deadline_s=request.deadline_s,
         )
 
-    def take(self, roads: Roads, request: RouteRequest, chosen: Route) -> None:
+    def take(self, roads: Dispatch, request: RouteRequest, chosen: Route) -> None:
         """Send the car along a route for its situation, unless it has circled too often."""
         current, log = request.route or (), self.logs.setdefault(request.car, Log())
         route = current[: request.committed] + chosen

@@ -1,6 +1,7 @@
-"""All that a planner may know and ask. Our own planners use nothing else."""
+"""The seam for planners: `Planner`, and the `Situation` with all that one may know and ask."""
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Literal
@@ -269,3 +270,33 @@ def _checked(futures: Sequence[Future]) -> Sequence[Future]:
     if not isinstance(futures, Sequence) or not all(isinstance(f, Future) for f in futures):
         raise InputError("A route is timed in a list of futures from `sample`.")
     return futures
+
+
+class Planner(ABC):
+    """Chooses a route. Subclass it and write `choose`.
+
+    One instance serves many cars, so keep nothing about one car in it.
+
+    Attributes
+    ----------
+    name
+        What results call this planner: the class's name, unless you set it.
+    online
+        Ask again before each junction, rather than once at departure.
+    """
+
+    name: str
+    online: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.name = vars(cls).get("name", cls.__name__)
+
+    @abstractmethod
+    def choose(self, situation: Situation) -> Sequence[int]:
+        """A whole route, from one of the situation's origins to one of its destinations."""
+
+
+def ask(planner: Planner, situation: Situation) -> Route:
+    """The planner's route, checked: a user's planner may return anything."""
+    return situation._legal(planner.choose(situation), f"The route from {planner.name}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.networks.network import Position
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.search import backward_kernels, tree_kernels
 from stochroute.planning.search.hierarchy import has_hierarchy, metric_for
 from stochroute.planning.search.hierarchy_kernels import PER_S, Metric

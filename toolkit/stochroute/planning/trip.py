@@ -11,12 +11,12 @@ from stochroute.networks.network import Position
 from stochroute.networks.turns import turns_along
 from stochroute.planning.future import (
     Future,
+    Outlook,
     each_sample,
     in_runs,
     junctions_in,
     until_within_horizon,
 )
-from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Speeds
 from stochroute.planning.search.router import (

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # By name, so that drawing a route does not import SUMO's side or pandas.
 _REPORTS = {
-    "FleetValidation": ("fleets", "fleets_report"),
+    "FleetValidation": ("validation", "fleets_report"),
     "Fit": ("twin", "twin_report"),
     "Forecast": ("forecasts", "forecast_report"),
     "Impact": ("impact", "impact_report"),

@@ -12,6 +12,12 @@ from stochroute.report.maps import Atlas
 from stochroute.report.model import coverage_charts, diagram_chart, space_time_chart
 from stochroute.report.render.charts import (
     ASSUMED,
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PINK,
     Band,
     Chart,
     Dots,
@@ -21,7 +27,6 @@ from stochroute.report.render.charts import (
     Report,
     brief,
 )
-from stochroute.report.render.colours import BLUE, GREEN, GREY, INK, ORANGE, PINK
 from stochroute.traffic.model import Model
 
 _MOST_STATIONS = 100

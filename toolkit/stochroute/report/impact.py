@@ -9,8 +9,22 @@ from stochroute.arrays import Bools, Floats
 from stochroute.io.tables.times import to_datetimes
 from stochroute.loading.effects import Effect
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import ASSUMED, Band, Chart, Dots, Line, Mark, Report, brief
-from stochroute.report.render.colours import BLUE, INK, ORANGE, RED, SKY, SPEED_SCALE
+from stochroute.report.render.charts import (
+    ASSUMED,
+    BLUE,
+    INK,
+    ORANGE,
+    RED,
+    SKY,
+    SPEED_SCALE,
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Report,
+    brief,
+)
 from stochroute.routing.impact.impact import Impact
 from stochroute.text import format_figure
 

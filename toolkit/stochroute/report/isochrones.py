@@ -7,8 +7,7 @@ import shapely
 
 from stochroute.clock import format_time
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import ASSUMED, Dots, Line, Mark, Report
-from stochroute.report.render.colours import INK, SERIES
+from stochroute.report.render.charts import ASSUMED, INK, SERIES, Dots, Line, Mark, Report
 
 if TYPE_CHECKING:
     from stochroute.routing.reach.isochrones import Isochrones

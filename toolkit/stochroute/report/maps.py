@@ -9,8 +9,21 @@ from numpy.typing import ArrayLike
 from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
 from stochroute.networks.geometry import METRES_PER_DEGREE
 from stochroute.networks.network import Network, RoadClass
-from stochroute.report.render.charts import Chart, Dots, Frame, Mark, Report, Roads, Shapes, brief
-from stochroute.report.render.colours import BLUE, INK, ROAD, SKY, SPEED_SCALE
+from stochroute.report.render.charts import (
+    BLUE,
+    INK,
+    ROAD,
+    SKY,
+    SPEED_SCALE,
+    Chart,
+    Dots,
+    Frame,
+    Mark,
+    Report,
+    Roads,
+    Shapes,
+    brief,
+)
 
 OSM_CREDIT = "Map data © OpenStreetMap contributors (openstreetmap.org/copyright)"
 _LEAST_MARGIN_KM = 0.1

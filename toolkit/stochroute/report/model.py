@@ -10,7 +10,12 @@ from stochroute.networks.geometry import route_shape
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
     ASSUMED,
+    BLUE,
+    GREY,
+    INK,
     KPH,
+    ORANGE,
+    RED,
     Band,
     Chart,
     Dots,
@@ -21,7 +26,6 @@ from stochroute.report.render.charts import (
     SpeedField,
     brief,
 )
-from stochroute.report.render.colours import BLUE, GREY, INK, ORANGE, RED
 from stochroute.report.trips import held_out_charts
 from stochroute.text import counted
 from stochroute.traffic.fitted import DiagramPoints

@@ -4,11 +4,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from stochroute.experiments.paper.model import Setting, paper_model, speeds_before_and_after
+from stochroute.experiments.paper.model import PaperSetting, paper_model, speeds_before_and_after
 from stochroute.experiments.paper.result import PaperResult
 from stochroute.report.model import diagram_curve
-from stochroute.report.render.charts import KPH
-from stochroute.report.render.colours import BLUE, ORANGE
+from stochroute.report.render.charts import BLUE, KPH, ORANGE
 from stochroute.traffic.model import Model
 
 _FEWEST_IN_A_CELL = 30
@@ -18,7 +17,7 @@ def paper_figure(result: PaperResult) -> Figure:
     """All the panels on one page."""
     figure = Figure(figsize=(11, 7.5), layout="constrained")
     axes = figure.subplot_mosaic("aaabbb;ttkkmm")
-    model = paper_model(Setting())
+    model = paper_model(PaperSetting())
     draw_diagram(axes["a"], model)
     draw_lagged_speeds(axes["b"], model, result.seed)
     draw_costs(axes["t"], result)

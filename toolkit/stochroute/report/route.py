@@ -10,6 +10,9 @@ from stochroute.planning.plan import Plan
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
     ASSUMED,
+    INK,
+    ROAD,
+    SERIES,
     Band,
     Chart,
     Dots,
@@ -19,11 +22,9 @@ from stochroute.report.render.charts import (
     Report,
     brief,
 )
-from stochroute.report.render.colours import INK, ROAD, SERIES
 from stochroute.seeds import derive_seed
 from stochroute.text import counted
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 
 _FUTURES = 32
 _STEPS = 15

@@ -4,8 +4,19 @@ import numpy as np
 
 from stochroute.clock import format_time
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, brief
-from stochroute.report.render.colours import INK, RED, ROAD, SERIES
+from stochroute.report.render.charts import (
+    ASSUMED,
+    INK,
+    RED,
+    ROAD,
+    SERIES,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Report,
+    brief,
+)
 from stochroute.routing.tours.tour import Tour
 from stochroute.text import counted
 

@@ -8,8 +8,21 @@ import pandas as pd
 
 from stochroute.arrays import Floats
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import ASSUMED, Chart, Dots, Line, Mark, Report, Symbol
-from stochroute.report.render.colours import BLUE, GREEN, GREY, INK, ORANGE, RED
+from stochroute.report.render.charts import (
+    ASSUMED,
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    RED,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Report,
+    Symbol,
+)
 from stochroute.text import counted
 from stochroute.traffic.fitted import HeldOutTrips
 

@@ -7,8 +7,18 @@ from stochroute.demand.counts import GOOD_GEH
 from stochroute.microsim.twin import Fit
 from stochroute.networks.geometry import point_at
 from stochroute.report.maps import Atlas
-from stochroute.report.render.charts import Chart, Dots, Line, Mark, Report, brief
-from stochroute.report.render.colours import BLUE, INK, ORANGE, RED
+from stochroute.report.render.charts import (
+    BLUE,
+    INK,
+    ORANGE,
+    RED,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Report,
+    brief,
+)
 
 _CLASSES = ((0, GOOD_GEH, BLUE), (GOOD_GEH, 10, ORANGE), (10, np.inf, RED))
 _LISTED_SITES = 200

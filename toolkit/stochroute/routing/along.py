@@ -25,7 +25,7 @@ from stochroute.observations.vehicles.matching.matcher import match_traces_to
 from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.traces.cleaning import split_trips
 from stochroute.observations.vehicles.traces.read import read_points
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.plan import Plan
 from stochroute.planning.search.router import Leg, Query, Route, router_for
 from stochroute.planning.trip import Trip

@@ -9,16 +9,14 @@ import numpy as np
 
 from stochroute.clock import DAY_S, format_time
 from stochroute.errors import InputError
-from stochroute.planning.future import Future, junctions_in
+from stochroute.planning.future import Future, Outlook, junctions_in
 from stochroute.planning.objectives import quantile
-from stochroute.planning.outlook import Outlook
-from stochroute.planning.planner import Planner
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.router import Leg, Route
 from stochroute.planning.search.travel_kernels import Scatter
+from stochroute.planning.situation import Planner
 from stochroute.planning.trip import Trip
-from stochroute.routing.ends import TripEnds
-from stochroute.routing.via import Stops, route_through, usual_time_s
+from stochroute.routing.ends import TripEnds, ViaPositions, route_through, usual_time_s
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.whole_trips import spaced_normals
 
@@ -31,7 +29,7 @@ _PRECISION_S = 0.5
 def leave_latest(
     outlook: Outlook,
     ends: TripEnds,
-    via: Stops,
+    via: ViaPositions,
     planner: Planner,
     due_s: float,
     confidence: float,
@@ -51,7 +49,7 @@ def leave_latest(
 def _leave_latest(
     at_deadline: Trip,
     planner: Planner,
-    via: Stops,
+    via: ViaPositions,
     confidence: float,
     observed: TrafficState | None,
 ) -> tuple[Trip, Route]:

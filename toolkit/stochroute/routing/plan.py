@@ -1,10 +1,13 @@
 """Planning one trip, from what a user has to a `Plan`."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from stochroute.clock import (
     DAY_S,
@@ -19,19 +22,25 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.limits import MAX_SAMPLES, check_count
 from stochroute.networks.points import PointLike
 from stochroute.networks.zones import clock_of
+from stochroute.planning.future import Outlook
 from stochroute.planning.objectives import parse_objective
-from stochroute.planning.outlook import Outlook
 from stochroute.planning.plan import Plan
 from stochroute.planning.planners.best_of_k import BestOfK
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner
-from stochroute.planning.search.router import Route
+from stochroute.planning.search.router import Route, fixed_speeds
 from stochroute.planning.trip import Trip
-from stochroute.routing.alternatives import distinct_routes
 from stochroute.routing.departure import leave_latest
-from stochroute.routing.ends import locate_ends, snapping_of, warn_of_ends
+from stochroute.routing.ends import (
+    locate_ends,
+    locate_via,
+    route_through,
+    snapping_of,
+    trip_through,
+    warn_of_dead_ends,
+    warn_of_ends,
+)
 from stochroute.routing.events.calendar import ClosedLike, avoided_kinds, read_calendar
 from stochroute.routing.start import dated_start, next_time, observe
-from stochroute.routing.via import locate_via, route_through, trip_through, warn_of_dead_ends
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
@@ -40,9 +49,33 @@ if TYPE_CHECKING:
     from stochroute.estimation.now import NowLike
     from stochroute.io.tables import TableLike
 
+_MOST_SHARED = 0.7  # of an alternative's length, with any route before it
+_PENALTY = 1.3
+_HASTE = 1.08  # weighted A*: an alternative need not be the very quickest one
+_SEARCHES_EACH = 3
+
 _LONGEST_ALTERNATIVE = 1.3  # times the chosen route's mean
 _LONGEST_BEFORE_S = 3600.0  # events are loaded for departures this long before a time to arrive by
 _SAMPLES, _SAMPLES_FOR_A_CHANCE = 40, 400
+
+
+def distinct_routes(trip: Trip, chosen: Route, count: int) -> list[Route]:
+    """Up to `count` others, by the link-penalty method: each route found is slowed for the next."""
+    length_m = trip.router.streets.length_m
+    outlook, routes, latest, used = trip.outlook, [chosen], chosen, Counter[int]()
+    speeds = outlook.usual_speeds(trip.depart_s)
+    if not outlook.is_usual:
+        speeds = fixed_speeds(outlook.speed_with_events(trip.depart_s))
+    for _ in range(count * _SEARCHES_EACH):
+        used.update(latest)
+        slowed = np.array(list(used)), _PENALTY ** np.array(list(used.values()))
+        latest = trip.router.quickest(speeds, trip.query, slowed=slowed, haste=_HASTE)[0].route
+        shared_m = max(length_m[sorted({*latest} & {*route})].sum() for route in routes)
+        if shared_m <= _MOST_SHARED * length_m[list(latest)].sum():
+            routes.append(latest)
+        if len(routes) > count:
+            break
+    return routes[1:]
 
 
 def plan(

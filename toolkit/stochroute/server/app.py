@@ -12,17 +12,15 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from stochroute.errors import InputError
-from stochroute.server.lanes import Lane, Lanes
+from stochroute.server.lanes import Lane, WorkLanes
 from stochroute.server.live import MOST_BODY_BYTES, OPTIONS, Conditions, Live
 from stochroute.server.osrm.match import match
-from stochroute.server.osrm.nearest import nearest
 from stochroute.server.osrm.request import Call, read_call
-from stochroute.server.osrm.route import route
+from stochroute.server.osrm.route import route, trip
 from stochroute.server.osrm.table import checked_table
-from stochroute.server.osrm.trip import trip
+from stochroute.server.osrm.waypoints import nearest
 from stochroute.server.page.answers import Page
-from stochroute.server.query import Query, RequestError, quoted
-from stochroute.server.replies import refusal, reply
+from stochroute.server.query import QueryString, RequestError, quoted, refusal, reply
 from stochroute.text import Json
 
 SERVICES: Mapping[str, Callable[[Conditions, Call], Json]] = {
@@ -33,7 +31,7 @@ SERVICES: Mapping[str, Callable[[Conditions, Call], Json]] = {
 }
 
 
-def make_app(live: Live, page: Page, lanes: Lanes) -> FastAPI:
+def make_app(live: Live, page: Page, lanes: WorkLanes) -> FastAPI:
     """The whole server, but for its guard."""
     # FastAPI's own documentation pages load scripts from other hosts.
     app = FastAPI(openapi_url=None, redirect_slashes=False)
@@ -67,13 +65,13 @@ def _path_and_options(request: Request, path: str) -> tuple[str, list[tuple[str,
     return path, parse_qsl(query, keep_blank_values=True)
 
 
-def _add_page(app: FastAPI, live: Live, page: Page, lanes: Lanes) -> None:
+def _add_page(app: FastAPI, live: Live, page: Page, lanes: WorkLanes) -> None:
     files = {file.name: file for file in (Path(__file__).parent / "page" / "static").iterdir()}
     leaflet = Path(import_module("xstatic.pkg.leaflet").BASE_DIR)
     files |= {name: leaflet / name for name in ("leaflet.js", "leaflet.css")}
     ends, closed = ("from", "to"), ("closed", "single")
     answers: dict[
-        str, tuple[Lane, Callable[[Conditions, Query], Json | bytes], tuple[str, ...]]
+        str, tuple[Lane, Callable[[Conditions, QueryString], Json | bytes], tuple[str, ...]]
     ] = {
         "about": (lanes.page, page.about, ()),
         "roads": (lanes.page, page.roads, ("part",)),
@@ -101,7 +99,7 @@ def _add_page(app: FastAPI, live: Live, page: Page, lanes: Lanes) -> None:
         if name not in answers:
             raise RequestError("InvalidUrl", f"The page has no part {quoted(name)}.", 404)
         lane, answer, known = answers[name]
-        query = Query(request.query_params.multi_items(), known)
+        query = QueryString(request.query_params.multi_items(), known)
         return await lane.answer(request, partial(answer, live.conditions, query))
 
 
@@ -112,7 +110,7 @@ def _add_posts(app: FastAPI, live: Live, lane: Lane) -> None:
 
     @app.post("/observations")
     async def post(request: Request) -> Response:
-        query = Query(request.query_params.multi_items(), OPTIONS)
+        query = QueryString(request.query_params.multi_items(), OPTIONS)
         return await lane.answer(request, partial(live.post, await _body(request), query))
 
     @app.delete("/observations")
@@ -125,12 +123,12 @@ def _add_posts(app: FastAPI, live: Live, lane: Lane) -> None:
 
     @app.post("/events")
     async def post_events(request: Request) -> Response:
-        Query(request.query_params.multi_items(), ())
+        QueryString(request.query_params.multi_items(), ())
         return await lane.answer(request, partial(live.post_events, await _body(request)))
 
     @app.delete("/events")
     async def withdraw(request: Request) -> Response:
-        query = Query(request.query_params.multi_items(), ("id",))
+        query = QueryString(request.query_params.multi_items(), ("id",))
         return await lane.answer(request, partial(live.withdraw, query))
 
 

@@ -9,8 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stochroute.errors import InputError
-from stochroute.server.query import RequestError, quoted
-from stochroute.server.replies import refusal
+from stochroute.server.query import RequestError, quoted, refusal
 
 _HOST = r"(\[[0-9a-f:.]+\]|[a-z0-9_.-]+)(?::[0-9]{1,5})?"
 

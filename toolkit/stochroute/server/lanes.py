@@ -12,8 +12,7 @@ from fastapi import Request, Response
 
 from stochroute.compiled import new_threads, use_threads
 from stochroute.errors import StochrouteWarning
-from stochroute.server.query import RequestError
-from stochroute.server.replies import reply
+from stochroute.server.query import RequestError, reply
 from stochroute.text import Json
 
 Result = TypeVar("Result")
@@ -74,7 +73,7 @@ class Lane:
         self._jobs.shutdown(wait=False)
 
 
-class Lanes(NamedTuple):
+class WorkLanes(NamedTuple):
     """One lane for each kind of work."""
 
     page: Lane  # what a click waits for
@@ -84,7 +83,7 @@ class Lanes(NamedTuple):
     observations: Lane  # and events; one at a time, since each builds on the last
 
     @classmethod
-    def open(cls) -> "Lanes":
+    def open(cls) -> "WorkLanes":
         """Threads start with the first job."""
         return cls(Lane(4), Lane(3), Lane(4), Lane(1), Lane(1))
 

@@ -12,8 +12,7 @@ from typing import TypedDict, cast
 
 from stochroute.clock import DAY_S, WEEKDAYS, TimeLike, format_time, parse_date, parse_moment
 from stochroute.errors import InputError
-from stochroute.estimation.feed import Feed, Kind, extend_feed
-from stochroute.estimation.now import NowLike
+from stochroute.estimation.now import Feed, FeedKind, NowLike, extend_feed
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
 from stochroute.networks.geometry import point_at
@@ -21,7 +20,7 @@ from stochroute.networks.zones import clock_of
 from stochroute.routing.events.calendar import Calendar, Listing, read_calendar
 from stochroute.routing.events.table import read_events
 from stochroute.routing.start import start_of
-from stochroute.server.query import Query, RequestError, quoted
+from stochroute.server.query import QueryString, RequestError, quoted
 from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -136,12 +135,16 @@ class Live:
     def __init__(self, conditions: Conditions, stations: TableLike | None) -> None:
         self.conditions, self._stations, self._last_id = conditions, stations, 0
 
-    def post(self, body: bytes, query: Query) -> Json:
+    def post(self, body: bytes, query: QueryString) -> Json:
         """Add measurements. If they are refused, nothing changes."""
         options: dict[str, object] = {n: query.required(n) for n in _READING if n in query}
         if "day_first" in query:
             options["day_first"] = query.flag("day_first")
-        kind = cast("Kind", query.choice("kind", "readings", "traces")) if "kind" in query else None
+        kind = (
+            cast("FeedKind", query.choice("kind", "readings", "traces"))
+            if "kind" in query
+            else None
+        )
         model, before = self.conditions.model, self.conditions.feed
         with _as_file(body) as file:
             feed = extend_feed(model, before, file, options, kind=kind, stations=self._stations)
@@ -163,7 +166,7 @@ class Live:
         after = self._become(replace(before, events=before.events + posted))
         return after.listed_events() | {"posted": [number for number, _ in posted]}
 
-    def withdraw(self, query: Query) -> Json:
+    def withdraw(self, query: QueryString) -> Json:
         """Drop the event with an `id`, or all of them."""
         before, named = self.conditions, query.text("id")
         kept = tuple(own for own in before.events if named not in (None, str(own[0])))

@@ -1,9 +1,15 @@
-"""Reading a request's options, and refusing a request."""
+"""Reading a request's options, and answering or refusing it."""
 
+import json
+import math
 import re
 from collections.abc import Collection, Iterable
 
-from stochroute.errors import InputError
+import numpy as np
+from fastapi import Response
+
+from stochroute.errors import InputError, NoRouteError
+from stochroute.text import Json
 
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _LONGEST_TEXT = 300
@@ -40,7 +46,7 @@ def read_count(text: str, name: str, least: int, most: int) -> int:
     return int(read_number(text, name, least, most))
 
 
-class Query:
+class QueryString:
     """The options of one request. One that is not `known` is refused by name."""
 
     def __init__(self, pairs: Iterable[tuple[str, str]], known: Collection[str]) -> None:
@@ -91,3 +97,27 @@ class Query:
     def number(self, name: str, least: float, most: float) -> float | None:
         """A decimal number, if one is given."""
         return None if (text := self.text(name)) is None else read_number(text, name, least, most)
+
+
+def reply(answer: Json | bytes, status: int = 200) -> Response:
+    """Strict JSON, or plain bytes. In a matrix, NaN becomes null."""
+    if isinstance(answer, bytes):
+        return Response(answer, status, media_type="application/octet-stream")
+    members = (f"{_dumps(key)}:{_dumps(value)}" for key, value in answer.items())
+    return Response(f"{{{','.join(members)}}}", status, media_type="application/json")
+
+
+def refusal(error: InputError) -> Response:
+    """OSRM's form of an error, which every address of this server uses."""
+    if isinstance(error, RequestError):
+        return reply({"code": error.code, "message": str(error)}, error.status)
+    code = "NoRoute" if isinstance(error, NoRouteError) else "InvalidValue"
+    return reply({"code": code, "message": str(error)}, 400)
+
+
+def _dumps(value: object) -> str:
+    if isinstance(value, np.ndarray):
+        # Row by row, since the encoder lets no other thread run until it is done.
+        rows = ([None if math.isnan(cell) else cell for cell in row.tolist()] for row in value)
+        return f"[{','.join(map(_dumps, rows))}]"
+    return json.dumps(value, allow_nan=False, separators=(",", ":"))

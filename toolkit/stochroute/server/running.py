@@ -16,12 +16,12 @@ from stochroute.networks.geometry import point_at
 from stochroute.routing.reach.isochrones import isochrones
 from stochroute.server.app import SERVICES, make_app
 from stochroute.server.guard import Guard, is_loopback
-from stochroute.server.lanes import Lanes, warnings_to_clients
+from stochroute.server.lanes import WorkLanes, warnings_to_clients
 from stochroute.server.live import Conditions, Live
 from stochroute.server.osrm.request import read_call
 from stochroute.server.osrm.table import checked_table
 from stochroute.server.page.answers import Page
-from stochroute.server.query import Query
+from stochroute.server.query import QueryString
 from stochroute.text import Json
 
 _LONGEST_HEAD_BYTES = 2**20  # so that too many coordinates get OSRM's answer, not the parser's
@@ -45,7 +45,7 @@ class Server:
         address, port = listener.getsockname()[:2]
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(address, address)
         self.url = f"http://[{shown}]:{port}" if ":" in shown else f"http://{shown}:{port}"
-        self.seed, self._live, self._lanes = live.conditions.seed, live, Lanes.open()
+        self.seed, self._live, self._lanes = live.conditions.seed, live, WorkLanes.open()
         app = CORSMiddleware(
             make_app(live, page, self._lanes),
             allow_origins=list(origins),
@@ -112,10 +112,12 @@ def warm_up(conditions: Conditions, page: Page) -> None:
     central = np.hypot(*(network.node_xy - np.median(network.node_xy, axis=0)).T)
     link = int(np.argmin(central[network.link_from] + network.access_only + network.ferry))
     name = f"link:{network.link_ids[link]}"
-    trip = Query([("from", name), ("to", name)], ("from", "to"))
+    trip = QueryString([("from", name), ("to", name)], ("from", "to"))
     jobs: list[Callable[[], object]] = [
         partial(page.plan, conditions, trip),
-        partial(page.speeds, conditions, Query([("closed", network.link_ids[link])], ("closed",))),
+        partial(
+            page.speeds, conditions, QueryString([("closed", network.link_ids[link])], ("closed",))
+        ),
         partial(isochrones, conditions.model, name, 1, samples=1),
     ]
     if network.geographic:

@@ -6,8 +6,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.networks.network import Network
-from stochroute.traffic.diagrams import Diagrams
-from stochroute.traffic.parameters import Flow
+from stochroute.traffic.parameters import Diagrams, Flow
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,7 +85,7 @@ class DiagramPoints(TypedDict):
     speed_mps: Floats
 
 
-class Blend(TypedDict):
+class BlendFit(TypedDict):
     """The share of a deviation that is left after each lag, as a baseline."""
 
     lag_s: Floats
@@ -113,7 +112,7 @@ class Tables(TypedDict, total=False):
     range_factors: RangeTable
     # The baselines that `score` and `validate` set beside the model.
     mean_speed: MeanSpeeds
-    blend: Blend
+    blend: BlendFit
     hourly_factors: dict[Literal["factor"], Floats]
     # For the frames and the report. NaN stands for a value that was assumed or borrowed.
     standard_errors: dict[Estimate, Floats]

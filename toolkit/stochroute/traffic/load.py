@@ -9,8 +9,7 @@ from stochroute.io.archive import read_archive, refusing_damage
 from stochroute.io.files import PathLike
 from stochroute.networks.load import NetworkSource, load_network
 from stochroute.networks.network import Network
-from stochroute.traffic.assumed.defaults import Shares, TrafficLevel, assume_traffic
-from stochroute.traffic.assumed.junctions import with_city_delays
+from stochroute.traffic.assumed import Shares, TrafficLevel, assume_traffic, with_city_delays
 from stochroute.traffic.model import Model
 
 ModelLike: TypeAlias = Model | NetworkSource

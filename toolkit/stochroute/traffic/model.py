@@ -17,9 +17,8 @@ from stochroute.networks.network import Network
 from stochroute.networks.supply import Supply
 from stochroute.plottable import Plottable
 from stochroute.text import Json
-from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.fitted import Tables, diagram_frame, noise_frame, share_frame
-from stochroute.traffic.parameters import Deviations, Flow, Incidents, Turns
+from stochroute.traffic.parameters import Deviations, Diagrams, Flow, Incidents, Turns
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import WholeTrips

@@ -1,4 +1,4 @@
-"""The usual day: each link's volume, speed and spread by type of day and time."""
+"""The usual day by type of day and time, and the log delay in which traffic departs from it."""
 
 from dataclasses import dataclass
 from types import EllipsisType
@@ -10,6 +10,11 @@ from stochroute.checks import check_array, require
 from stochroute.clock import DAY_S
 
 MIN_SPEED_MPS = 0.01  # speeds are rectified to this, so that every link can be crossed in the end
+
+# A reading at or above the top speed would have no delay to take the log of.
+LEAST_DELAY = 0.02
+MOST_DELAY = 200.0
+_LARGEST_DEVIATION = 8.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,3 +94,14 @@ class UsualDay:
         """Whether the day was described at this time, rather than held from its nearest end."""
         margin = np.diff(self.knot_s).max(initial=0)
         return self.wraps or self.knot_s[0] - margin <= time_s <= self.knot_s[-1] + margin
+
+
+def log_delay(speed_mps: Floats, top_speed_mps: Floats) -> Floats:
+    """The log of the time lost against the top speed, as a share of the time at that speed."""
+    return np.log(np.clip(top_speed_mps / np.maximum(speed_mps, 1e-6) - 1, LEAST_DELAY, MOST_DELAY))
+
+
+def standardised(speed_mps: Floats, usual_mps: Floats, spread: Floats, top_mps: Floats) -> Floats:
+    """Each speed's standardised deviation z from the usual day."""
+    z = (log_delay(speed_mps, top_mps) - log_delay(usual_mps, top_mps)) / np.maximum(spread, 1e-6)
+    return np.clip(z + spread / 2, -_LARGEST_DEVIATION, _LARGEST_DEVIATION)

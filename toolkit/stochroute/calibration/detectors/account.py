@@ -1,23 +1,66 @@
-"""What a model from detectors says of its own fit, and the data that its report draws."""
+"""What a model from detectors learns of its own fit: its ranges, its errors and its peer's.
 
+One road has too few jams to fit a factor for each state and horizon, so its ranges adapt as
+readings arrive. These figures were chosen on weeks left out of two freeways' training days.
+"""
+
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from stochroute.calibration.regressions.diagrams import diagram_points
-from stochroute.calibration.regressions.profiles import fit_profile
+from stochroute.calibration.regressions.usual_day import UsualFit, fit_profile
+from stochroute.estimation.detectors import learnt as ranges
 from stochroute.observations.detectors.on_links import placed
-from stochroute.observations.detectors.segments.read import ENDS
+from stochroute.observations.detectors.segments import ENDS
 from stochroute.observations.detectors.stations.placement import Placement
 from stochroute.observations.history import History
 from stochroute.text import Json
-from stochroute.traffic.fitted import SegmentTable, StationTable, Tables
+from stochroute.traffic.fitted import BlendFit, SegmentTable, StationTable, Tables
 from stochroute.traffic.model import Model
+
+_LAGS_S = (300.0, 600.0, 900.0, 1200.0, 1800.0, 2700.0, 3600.0, 7200.0, 10_800.0)
+
+# The first forecasts of a new jam have no outcomes to learn from, and are the ones that miss.
+_JAM_FACTOR = 1.2
+_JAM_HORIZON_S = 1800.0  # from which that holds in full
+# The shares that fit whole days' deviations are too high for the errors of a forecast: readings
+# show what links have in common, and the coupling passes part of each shock on.
+_SHOCK_SHARING, _OBSERVED_SHARING = 0.5, 0.0
 
 _DIAGRAM_POINTS = 400  # per link
 _MOST_POINTS = 100_000
 _MOST_KNOTS = 288
+
+
+def fit_blend(history: History, usual: UsualFit) -> BlendFit:
+    """The least-squares share of a speed's log ratio to the usual one that is left at each lag."""
+    ratio = np.log(history.speed_mps / usual.speed_mps)
+    seen, ratio = np.isfinite(ratio), np.nan_to_num(ratio)
+    lags = np.unique(np.maximum(np.round(np.array(_LAGS_S) / history.interval_s), 1)).astype(int)
+    shares = [
+        np.sum(ratio[:, :-lag] * ratio[:, lag:])
+        / (np.sum(ratio[:, :-lag] ** 2 * seen[:, lag:]) + 1e-6)
+        for lag in lags
+    ]
+    return {"lag_s": lags * history.interval_s, "share": np.clip(shares, 0, 1)}
+
+
+def with_corridor_ranges(model: Model) -> Model:
+    """`model`, which has a learnt estimator, with adaptive ranges and less shared noise."""
+    factors = ranges.RangeFactors(
+        links=model.tables["range_factors"]["links"],
+        horizons_s=np.array([0, _JAM_HORIZON_S]),
+        factor=np.array([[1, _JAM_FACTOR], [1, _JAM_FACTOR], [1, 1]]),
+        adaptive=True,
+    )
+    deviations = replace(
+        model.deviations, shock_sharing=_SHOCK_SHARING, observed_sharing=_OBSERVED_SHARING
+    )
+    tables = model.tables | {"range_factors": factors.table}
+    return replace(model, deviations=deviations, tables=tables)
 
 
 def account_of(

@@ -7,15 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.calibration.detectors.account import account_of, report_tables
-from stochroute.calibration.detectors.blend import fit_blend
-from stochroute.calibration.detectors.corridor_ranges import with_corridor_ranges
+from stochroute.calibration.detectors.account import (
+    account_of,
+    fit_blend,
+    report_tables,
+    with_corridor_ranges,
+)
 from stochroute.calibration.detectors.estimator import with_learnt_estimator
-from stochroute.calibration.detectors.mapless import mapless_model
-from stochroute.calibration.detectors.neighbours import learn_neighbours
+from stochroute.calibration.detectors.mapless import learn_neighbours, mapless_model
 from stochroute.calibration.regressions.deviations import fit_deviations
 from stochroute.calibration.regressions.diagrams import capacities, fit_diagrams
-from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
+from stochroute.calibration.regressions.turning_shares import shares_from_link_counts
 from stochroute.calibration.regressions.usual_day import fit_usual, top_speeds
 from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.clock import DAY_S
@@ -29,15 +31,14 @@ from stochroute.observations.detectors.on_links import (
     tidy_readings,
     weekday_of,
 )
-from stochroute.observations.detectors.segments.placement import place_segments
-from stochroute.observations.detectors.segments.read import read_segments
+from stochroute.observations.detectors.segments import place_segments, read_segments
 from stochroute.observations.detectors.stations.placement import place_stations
 from stochroute.observations.history import History
-from stochroute.traffic.assumed.junctions import unshifted
-from stochroute.traffic.delay import LEAST_DELAY
+from stochroute.traffic.assumed import unshifted
 from stochroute.traffic.fitted import with_evidence
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.model import Model
+from stochroute.traffic.usual import LEAST_DELAY
 
 # Whole days show more time scales than a SUMO run does.
 _LIFETIMES_S = (100.0, 600.0, 2400.0, 20_000.0)

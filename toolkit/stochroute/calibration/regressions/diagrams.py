@@ -11,9 +11,9 @@ import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.networks.network import Network, RoadClass
-from stochroute.traffic.assumed.defaults import class_diagrams
-from stochroute.traffic.diagrams import Diagrams
+from stochroute.traffic.assumed import class_diagrams
 from stochroute.traffic.fitted import DiagramPoints
+from stochroute.traffic.parameters import Diagrams
 
 LEAST_READINGS = 30
 JAM_DENSITY_RANGE = (0.09, 0.2)  # vehicles per metre and lane

@@ -11,8 +11,7 @@ from stochroute.networks.network import Network
 from stochroute.observations.history import History
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Floats, Ints
-from stochroute.calibration.sumo.link_times import LinkTimes
-from stochroute.calibration.sumo.run_tables import RunTables
-from stochroute.estimation.perceptron import Batch, Ensemble, initial_weights, train
-from stochroute.estimation.vehicles.features import LiveFeatures, Obstacles
-from stochroute.estimation.vehicles.regression import (
+from stochroute.calibration.sumo.run_tables import LinkTimes, RunTables
+from stochroute.estimation.perceptron import Ensemble, Minibatch, initial_weights, train
+from stochroute.estimation.vehicles.estimator import (
     ASSUMED_STANDSTILLS,
     HORIZONS_S,
     OFFSET_S,
@@ -19,6 +17,7 @@ from stochroute.estimation.vehicles.regression import (
     standstill_class,
     standstill_s,
 )
+from stochroute.estimation.vehicles.features import LiveFeatures, SeenObstacles
 from stochroute.traffic.model import Model
 
 _EDGES_S = np.array([0.0, 30, 100, 220, 430, 800])  # around `HORIZONS_S`
@@ -75,7 +74,7 @@ def _fit_standstills(model: Model, tables: RunTables) -> Standstills:
         for row in range(len(obstacles.road) - 2, -1, -1):
             left_s = obstacles.road[row + 1] * (left_s + run.interval_s)
             if (links := obstacles.road[row]).any():
-                features.obstacles = Obstacles(*(part[row] for part in obstacles))
+                features.obstacles = SeenObstacles(*(part[row] for part in obstacles))
                 kind = tuple(index[links] for index in standstill_class(features))
                 lasting = left_s[links] >= _LASTING_S
                 np.add.at(seen, kind, 1)
@@ -142,7 +141,7 @@ def _train(rows: _Rows, random: np.random.Generator) -> Ensemble:
     weight /= chance[:, None].astype(np.float32)
     noise = _JITTER * random.standard_normal((4096, len(centre)), np.float32)
 
-    def batch(chosen: Ints) -> Batch:
+    def batch(chosen: Ints) -> Minibatch:
         def loss_gradient(outputs: Floats) -> Floats:
             error_s = rows.plain_s[chosen] * factor_of(outputs) - rows.lost_s[chosen]
             return weight[chosen] * np.clip(error_s, -_LARGEST_ERROR_S, _LARGEST_ERROR_S)

@@ -8,25 +8,22 @@ import numpy as np
 from stochroute.arrays import Bools, Floats
 from stochroute.calibration.regressions.deviations import fit_deviations
 from stochroute.calibration.regressions.diagrams import diagram_points, fit_diagrams
-from stochroute.calibration.regressions.signals import common_signals
-from stochroute.calibration.regressions.turning_shares.from_links import shares_from_link_counts
-from stochroute.calibration.regressions.turning_shares.from_turns import (
+from stochroute.calibration.regressions.turn_delays import common_signals
+from stochroute.calibration.regressions.turning_shares import (
     ShareFit,
+    shares_from_link_counts,
     shares_from_turn_counts,
 )
 from stochroute.calibration.regressions.usual_day import fit_usual
 from stochroute.calibration.regressions.volume_noise import noise_from_averages
 from stochroute.calibration.sumo.estimator import fit_estimator
-from stochroute.calibration.sumo.link_times import history_of, separate_turns
-from stochroute.calibration.sumo.run_tables import RunTables
+from stochroute.calibration.sumo.run_tables import RunTables, history_of, separate_turns
 from stochroute.errors import InputError
 from stochroute.estimation.vehicles import estimator as live
 from stochroute.networks.network import Network
 from stochroute.observations.history import History
-from stochroute.observations.vehicles.passes import collect_passes
-from stochroute.observations.vehicles.recording import Recording
-from stochroute.traffic.assumed.defaults import INCIDENTS_PER_VEHICLE_M, assume_traffic
-from stochroute.traffic.assumed.places import zones
+from stochroute.observations.vehicles.recording import Recording, collect_passes
+from stochroute.traffic.assumed import INCIDENTS_PER_VEHICLE_M, assume_traffic, zones
 from stochroute.traffic.fitted import with_evidence
 from stochroute.traffic.model import Model
 from stochroute.traffic.parameters import Deviations, Incidents, Turns

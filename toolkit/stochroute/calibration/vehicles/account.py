@@ -1,21 +1,47 @@
-"""What a model from vehicles says of its own fit, and the data that its report draws."""
+"""What a model from vehicles says of its own fit, and the baseline that it must beat."""
 
 import numpy as np
 
-from stochroute.arrays import Floats
+from stochroute.arrays import Floats, Ints
+from stochroute.calibration.vehicles.assemble import Persistence
 from stochroute.calibration.vehicles.drivers import LEVELS
 from stochroute.calibration.vehicles.evidence import Evidence
-from stochroute.calibration.vehicles.hourly_factors import hour_of
-from stochroute.calibration.vehicles.persistence import Persistence
-from stochroute.clock import DAY_S
+from stochroute.clock import DAY_S, FIRST_WEEKDAY
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.text import Json
 from stochroute.traffic.fitted import Tables
 from stochroute.traffic.model import Model
 
+_PRIOR_TRIPS = 10
+
 _MOST_SHOWN = 5000
 _FEW_TRIPS = 200
+
+
+def hour_of(depart_s: Floats) -> Ints:
+    """0 to 23 on working days, and 24 to 47 at weekends."""
+    day, time_s = np.divmod(depart_s, DAY_S)
+    return (time_s // 3600 + 24 * ((day + FIRST_WEEKDAY) % 7 >= 5)).astype(int)
+
+
+def fit_hourly_factors(free_s: Floats, actual_s: Floats, depart_s: Floats) -> Floats:
+    """Each hour's factor of least absolute error, shrunk toward that of all hours."""
+    usable = free_s > 0
+    ratio, weight, hour = (
+        actual_s[usable] / free_s[usable],
+        free_s[usable],
+        hour_of(depart_s[usable]),
+    )
+
+    def median(own: np.ndarray) -> float:
+        if not own.any():
+            return 1.0
+        return np.quantile(ratio[own], 0.5, weights=weight[own], method="inverted_cdf")
+
+    counts, overall = np.bincount(hour, minlength=48), median(hour >= 0)
+    medians = np.array([median(hour == one) for one in range(48)])
+    return (counts * medians + _PRIOR_TRIPS * overall) / (counts + _PRIOR_TRIPS)
 
 
 def report_tables(

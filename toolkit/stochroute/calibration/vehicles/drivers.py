@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from scipy.special import ndtri
 
 from stochroute.arrays import Floats
-from stochroute.calibration.vehicles.trip_routes import sample_span
+from stochroute.calibration.vehicles.evidence import sample_span
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.planning.objectives import quantile
 from stochroute.traffic.model import Model

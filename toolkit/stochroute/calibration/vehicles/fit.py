@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
-from stochroute.calibration.vehicles import hourly_factors
+from stochroute.calibration.vehicles import account as hourly_factors
 from stochroute.calibration.vehicles.account import account_of, report_tables
 from stochroute.calibration.vehicles.assemble import (
+    Persistence,
+    fit_persistence,
     hourly_prior,
     with_persistence,
     with_shares,
@@ -17,9 +19,7 @@ from stochroute.calibration.vehicles.assemble import (
 )
 from stochroute.calibration.vehicles.drivers import driving_samples, fit_drivers, quantiles_s
 from stochroute.calibration.vehicles.evidence import Evidence, gather
-from stochroute.calibration.vehicles.means import Regression
-from stochroute.calibration.vehicles.persistence import Persistence, fit_persistence
-from stochroute.calibration.vehicles.terms import build_terms
+from stochroute.calibration.vehicles.means import Regression, build_terms
 from stochroute.clock import DAY_S
 from stochroute.demand.trips import Demand, Routes
 from stochroute.io.tables import TableLike

@@ -14,8 +14,8 @@ from stochroute.cli.options.common import (
     Source,
     output_option,
 )
-from stochroute.cli.options.planning import Planning, Traffic
-from stochroute.cli.options.vehicles import Now
+from stochroute.cli.options.data import Now
+from stochroute.cli.options.planning import Planning, TrafficOptions
 from stochroute.cli.output import check_output, note, say, say_json
 from stochroute.io.files import TABLE_FORMATS, existing_file
 
@@ -43,7 +43,7 @@ def batch(
     stations: Annotated[
         Path | None, Option(metavar="FILE", help="Where the detectors of --now are.")
     ] = None,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     planning: Planning,
     execution: Execution,
     as_json: AsJson = False,

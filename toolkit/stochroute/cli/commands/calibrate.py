@@ -7,9 +7,15 @@ from typer import Argument, Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, output_option
-from stochroute.cli.options.readings import Reading, segments_in, stations_in
-from stochroute.cli.options.sumo import Loops, SumoRuns
-from stochroute.cli.options.vehicles import Vehicles, share_options
+from stochroute.cli.options.data import (
+    Loops,
+    Reading,
+    SumoRuns,
+    VehicleFiles,
+    segments_in,
+    share_options,
+    stations_in,
+)
 from stochroute.cli.output import check_output, note, say, say_json
 from stochroute.plottable import PICTURE_FORMATS
 from stochroute.text import Json
@@ -54,7 +60,7 @@ def calibrate(
         list[Path] | None, Option(metavar="FILE", help="Detector readings. Repeatable.")
     ] = None,
     demand_data: _Demand,
-    vehicles: Vehicles,
+    vehicles: VehicleFiles,
     sumo_data: _SumoData,
     report: Annotated[
         Path | None, Option(metavar="FILE", help="Draw the fit: .html, .png, .svg or .pdf.")

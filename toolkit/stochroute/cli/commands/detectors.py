@@ -7,7 +7,7 @@ from typer import Argument
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, UnusedSeed, output_option
-from stochroute.cli.options.readings import Reading
+from stochroute.cli.options.data import Reading
 from stochroute.cli.output import check_output, say, say_json
 from stochroute.io.files import TABLE_FORMATS
 from stochroute.text import Json, counted
@@ -31,8 +31,8 @@ def detectors(
 ) -> None:
     """Read sensor files, say how they were read, and write one tidy table."""
     from stochroute.io.tables import write_table
-    from stochroute.observations.detectors.sources import OnlyStationsError
-    from stochroute.observations.detectors.summary import summarise, tidy_stations
+    from stochroute.observations.detectors.masks import summarise, tidy_stations
+    from stochroute.observations.detectors.read import OnlyStationsError
 
     check_output(output, TABLE_FORMATS)
     try:

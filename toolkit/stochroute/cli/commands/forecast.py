@@ -7,9 +7,8 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, ModelFile, Seed, output_option
+from stochroute.cli.options.data import Reading, described, stations_in
 from stochroute.cli.options.planning import Events
-from stochroute.cli.options.readings import Reading, stations_in
-from stochroute.cli.options.vehicles import described
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.plottable import RESULT_FORMATS
 

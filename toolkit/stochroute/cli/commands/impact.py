@@ -7,7 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, Workers, output_option
-from stochroute.cli.options.planning import Closed, Events, Traffic
+from stochroute.cli.options.planning import Closed, Events, TrafficOptions
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.text import format_figure
 
@@ -37,7 +37,7 @@ def impact(
     source: Source,
     *,
     question: _Question,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     output: Annotated[
         Path | None, output_option("A table, .gpkg, .geojson, .html, .png or .svg")
     ] = None,

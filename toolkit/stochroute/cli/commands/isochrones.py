@@ -7,7 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Reach, Traffic
+from stochroute.cli.options.planning import Reach, TrafficOptions
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 
@@ -27,7 +27,7 @@ def isochrones(
         str, Option(metavar="A,B", help="Chances of arriving in time.")
     ] = "0.5,0.9",
     start: Reach,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     seed: Seed = None,
     output: Annotated[Path | None, output_option(".geojson, .gpkg, .html, .png or .svg")] = None,
     as_json: AsJson = False,

@@ -7,7 +7,7 @@ from typer import Argument
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Source, UnusedSeed, output_option
-from stochroute.cli.options.readings import TableReading
+from stochroute.cli.options.data import TableReading
 from stochroute.cli.output import check_output, save_and_print, say
 from stochroute.text import counted
 

@@ -7,7 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, Source, output_option
-from stochroute.cli.options.planning import Reach, Traffic
+from stochroute.cli.options.planning import Reach, TrafficOptions
 from stochroute.cli.output import note, say, say_json
 from stochroute.text import counted
 
@@ -21,7 +21,7 @@ def matrix(
     ] = None,
     output: Annotated[Path, output_option("A table (.csv, .parquet, ...) or .omx")],
     start: Reach,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="The files' text encoding.")
     ] = None,

@@ -8,9 +8,8 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Planning, Traffic
-from stochroute.cli.options.readings import Reading, stations_in
-from stochroute.cli.options.vehicles import Now, described
+from stochroute.cli.options.data import Now, Reading, described, stations_in
+from stochroute.cli.options.planning import Planning, TrafficOptions
 from stochroute.cli.output import check_output, save_and_print, say
 from stochroute.clock import format_time
 from stochroute.errors import InputError
@@ -56,7 +55,7 @@ def route(
     ] = None,
     timing: _Timing,
     now: Now = None,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     shares: Annotated[
         str | None, Option(help="Where assumed traffic turns: by a synthetic demand, or even.")
     ] = None,

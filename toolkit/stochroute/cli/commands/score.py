@@ -7,9 +7,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, ModelFile, output_option
-from stochroute.cli.options.readings import Reading, stations_in
-from stochroute.cli.options.sumo import SumoRuns
-from stochroute.cli.options.vehicles import Vehicles, share_options
+from stochroute.cli.options.data import Reading, SumoRuns, VehicleFiles, share_options, stations_in
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.plottable import RESULT_FORMATS
 from stochroute.text import format_figure
@@ -36,7 +34,7 @@ def score(
     detectors: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Unseen readings. Repeatable.")
     ] = None,
-    vehicles: Vehicles,
+    vehicles: VehicleFiles,
     sumo_runs: SumoRuns,
     execution: Execution,
     output: Annotated[

@@ -8,7 +8,7 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source
-from stochroute.cli.options.planning import Traffic
+from stochroute.cli.options.planning import TrafficOptions
 from stochroute.cli.output import say, say_json
 
 
@@ -26,7 +26,7 @@ class _Serving(TypedDict, total=False):
 
 
 def serve(
-    source: Source, *, serving: _Serving, traffic: Traffic = None, as_json: AsJson = False
+    source: Source, *, serving: _Serving, traffic: TrafficOptions = None, as_json: AsJson = False
 ) -> None:
     """Serve a map to click on, and OSRM's HTTP API."""
     model = source if traffic is None else sr.load_model(source, traffic=traffic)  # type: ignore[arg-type]

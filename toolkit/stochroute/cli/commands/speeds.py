@@ -7,11 +7,11 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Closed, Events, Measured, Traffic
+from stochroute.cli.options.planning import Closed, Events, NowOptions, TrafficOptions
 from stochroute.cli.output import check_output, note, say, say_json
 
 
-class _When(Measured, total=False):
+class _When(NowOptions, total=False):
     at: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
     closed: Closed
     events: Events
@@ -31,11 +31,11 @@ def speeds(
         ),
     ] = None,
     when: _When,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     as_json: AsJson = False,
 ) -> None:
     """Every link's speed at one time, usual or forecast, for GIS and other routers."""
-    from stochroute.forecasting.link_speeds.speeds import formats_for
+    from stochroute.forecasting.link_speeds import formats_for
 
     check_output(output, formats_for(tool))
     result = sr.speeds(sr.load_model(source, traffic=traffic), **when)  # type: ignore[arg-type]

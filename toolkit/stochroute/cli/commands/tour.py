@@ -7,14 +7,14 @@ from typer import Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Seed, Source, output_option
-from stochroute.cli.options.planning import Start, Traffic
+from stochroute.cli.options.planning import StartOptions, TrafficOptions
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 
 if TYPE_CHECKING:
     from stochroute.routing.tours.tour import Tour
 
 
-class _Round(Start, total=False):
+class _Round(StartOptions, total=False):
     vehicles: Annotated[int, Option(help="At most this many. Default: 1.")]
     capacity: Annotated[float, Option(help="The most load that one vehicle takes.")]
     keep_order: Annotated[bool, Option("--keep-order", help="Time the stops as they are listed.")]
@@ -34,7 +34,7 @@ def tour(
         ),
     ],
     options: _Round,
-    traffic: Traffic = None,
+    traffic: TrafficOptions = None,
     output: Annotated[
         Path | None, output_option("A table, .gpkg, .geojson, .html, .png or .svg")
     ] = None,

@@ -7,9 +7,8 @@ from typer import Argument, Option
 
 import stochroute as sr
 from stochroute.cli.options.common import AsJson, Execution, output_option
+from stochroute.cli.options.data import Loops, Reading, RunConditions, readings_in, stations_in
 from stochroute.cli.options.planning import Events
-from stochroute.cli.options.readings import Reading, readings_in, stations_in
-from stochroute.cli.options.sumo import Conditions, Loops
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
 from stochroute.plottable import RESULT_FORMATS
@@ -73,7 +72,7 @@ def _parse_shares(text: str) -> list[float]:
         raise InputError(f"Cannot read --share {text!r}. Write it like 0.1,0.5,1.") from None
 
 
-class _Study(Conditions, total=False):
+class _Study(RunConditions, total=False):
     sampled: Annotated[bool, Option("--sampled", help="Or drive in the model's own futures.")]
     depart: Annotated[str, Option(metavar="TIME", help="When the first car of those leaves.")]
     trips: Annotated[

@@ -11,7 +11,9 @@ _PLANNERS = (
 )
 _OBJECTIVES = "mean, a quantile (p90), the mean beyond one (tail90), or on-time for a deadline."
 
-Traffic = Annotated[str | None, Option(help="Assumed traffic on a map: light, typical or heavy.")]
+TrafficOptions = Annotated[
+    str | None, Option(help="Assumed traffic on a map: light, typical or heavy.")
+]
 Closed = Annotated[
     list[str],
     Option(
@@ -32,7 +34,7 @@ K = Annotated[int, Option("-k", "--k", help="Futures that propose routes.")]
 M = Annotated[int, Option("-m", "--m", help="Futures that score them.")]
 
 
-class Measured(TypedDict, total=False):
+class NowOptions(TypedDict, total=False):
     """The latest measurements, and the futures that start from them."""
 
     now: Annotated[
@@ -42,7 +44,7 @@ class Measured(TypedDict, total=False):
     samples: Annotated[int, Option(help="Futures to draw.")]
 
 
-class Start(Measured, total=False):
+class StartOptions(NowOptions, total=False):
     """When all trips of a matrix or an isochrone leave, and the roads that they find closed."""
 
     depart: Annotated[str, Option(metavar="TIME", help="08:00, 'sat 08:00' or '2026-03-02 08:00'.")]
@@ -50,7 +52,7 @@ class Start(Measured, total=False):
     events: Events
 
 
-class Reach(Start, total=False):
+class Reach(StartOptions, total=False):
     """The same, with what a trip's time includes."""
 
     driving_only: DrivingOnly

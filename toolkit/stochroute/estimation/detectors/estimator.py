@@ -10,8 +10,8 @@ import pandas as pd
 from stochroute.arrays import Ints
 from stochroute.clock import DAY_S
 from stochroute.estimation.detectors import learnt
-from stochroute.estimation.detectors.features import MEMORY_S
 from stochroute.estimation.detectors.kriging import Kriging
+from stochroute.estimation.detectors.learnt import MEMORY_S
 from stochroute.estimation.estimator import Estimator
 from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import (

@@ -11,11 +11,16 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from stochroute.arrays import Bools, Floats, Ints
 from stochroute.errors import StochrouteWarning
-from stochroute.estimation.deviations import READING_NOISE, Matrix, filter_links, neighbour_weights
+from stochroute.estimation.deviations import (
+    READING_NOISE,
+    AnyMatrix,
+    filter_links,
+    neighbour_weights,
+)
 from stochroute.loading.events import Event
-from stochroute.traffic.delay import log_delay, standardised
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
+from stochroute.traffic.usual import log_delay, standardised
 
 _MOST_INTERVALS = 6  # older readings add little to newer ones
 _MOST_ITERATIONS = 300
@@ -41,7 +46,7 @@ class Kriging:
         parts = model.deviations
         self._rate = -np.log(parts.mean_kept[0]) / model.flow.frame_s
         self._own_share = np.maximum(1 - parts.zone_share - parts.network_share, 0)
-        self._overlap: tuple[bytes, list[tuple[Matrix, Matrix]]] = (b"?", [])
+        self._overlap: tuple[bytes, list[tuple[AnyMatrix, AnyMatrix]]] = (b"?", [])
 
     def state(
         self,
@@ -187,7 +192,7 @@ class Kriging:
         )
 
     @cached_property
-    def _moving_averages(self) -> list[Matrix]:
+    def _moving_averages(self) -> list[AnyMatrix]:
         """For each component, each link's own part as a moving average of nearby noises."""
         parts, (after, before) = self.model.deviations, neighbour_weights(self.model)
         mixes = []
@@ -198,7 +203,7 @@ class Kriging:
             mixes.append((sparse.diags_array((mix * mix).sum(axis=1) ** -0.5) @ mix).tocsr())
         return mixes
 
-    def _own_correlation(self, links: Ints) -> list[tuple[Matrix, Matrix]]:
+    def _own_correlation(self, links: Ints) -> list[tuple[AnyMatrix, AnyMatrix]]:
         """Each component's correlations between all links and `links`, and among `links`."""
         if self._overlap[0] != links.tobytes():
             with_all = [(mix @ mix[links].T).tocsr() for mix in self._moving_averages]
@@ -218,7 +223,7 @@ class Kriging:
         lasting = np.exp(-self._rate[:, None, None] * np.abs(age_s[:, None] - age_s))
         root = np.sqrt(weight.T)
 
-        def correlated(k: int, values: Floats, matrix: Matrix, to: Ints | slice) -> Floats:
+        def correlated(k: int, values: Floats, matrix: AnyMatrix, to: Ints | slice) -> Floats:
             return (
                 self._own_share[k] * (matrix @ values)
                 + parts.zone_share[k] * (in_zone @ values)[parts.zone[to]]

@@ -41,7 +41,7 @@ class Norms:
             check_array(self, name, (len(self.knot_s), np.shape(self.turn_volume)[-1]), 0)
 
 
-class Obstacles(NamedTuple):
+class SeenObstacles(NamedTuple):
     """Where a vehicle has stood for unusually long."""
 
     road: Bools  # and nothing gets past
@@ -51,12 +51,12 @@ class Obstacles(NamedTuple):
 
 def find_obstacles(
     lanes: Ints, limit_s: Floats, standing_s: Floats | None, speed_mps: Floats
-) -> Obstacles:
+) -> SeenObstacles:
     """For readings of shape (..., links). Without standing times, none can be found."""
     overdue_s = (np.zeros(speed_mps.shape) if standing_s is None else standing_s) - limit_s
     overdue = overdue_s > 0
     road = overdue & ((lanes == 1) | ~(speed_mps > _STANDSTILL_MPS))
-    return Obstacles(road, overdue & ~road, overdue_s)
+    return SeenObstacles(road, overdue & ~road, overdue_s)
 
 
 class _Averages:
@@ -104,7 +104,7 @@ class LiveFeatures:
         self._links = _Averages(network.length_m)
         self._turns = _Averages(network.length_m[network.turn_from])
         nothing = np.zeros(network.n_links, bool)
-        self.obstacles = Obstacles(nothing, nothing, np.zeros(network.n_links))
+        self.obstacles = SeenObstacles(nothing, nothing, np.zeros(network.n_links))
 
     def add(self, seen: Observations, row: int) -> None:
         """Take in interval `row` of `seen`."""

@@ -9,7 +9,7 @@ from stochroute.arrays import Ints
 from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
 from stochroute.estimation.estimator import Estimator
-from stochroute.estimation.vehicles.span_kriging import kriged_state
+from stochroute.estimation.vehicles.probes import kriged_state
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.matching.matcher import match_traces_to
 from stochroute.observations.vehicles.spans import Spans, gap_spans

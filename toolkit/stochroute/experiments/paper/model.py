@@ -6,13 +6,11 @@ import numpy as np
 
 from stochroute.arrays import Floats
 from stochroute.networks.network import Network
-from stochroute.networks.sources.grid import grid61
+from stochroute.networks.sources.builtin import grid61
 from stochroute.seeds import derive_seed
-from stochroute.traffic.diagrams import Diagrams
 from stochroute.traffic.model import Model, even_shares
-from stochroute.traffic.parameters import Deviations, Equation, Flow, Incidents, Turns
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.parameters import Deviations, Diagrams, Equation, Flow, Incidents, Turns
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 
@@ -30,7 +28,7 @@ _TOP_SPEED_RATIO = 1.2  # far enough above the diagram to leave its noise Gaussi
 
 
 @dataclass(frozen=True, kw_only=True)
-class Setting:
+class PaperSetting:
     """The defaults were fitted to the published max-speed and omniscient rows alone."""
 
     link_length_m: float = 400.0
@@ -41,7 +39,7 @@ class Setting:
     steps_per_frame: int = 5  # cars meet the mean speeds of this many steps, which halves the work
 
 
-def paper_model(setting: Setting) -> Model:
+def paper_model(setting: PaperSetting) -> Model:
     """Equation 2 alone on the grid: even splits, and no anchor, deviation, incident or delay."""
     network = grid61(link_length_m=setting.link_length_m)
     size = network.n_links

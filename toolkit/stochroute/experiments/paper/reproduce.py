@@ -10,7 +10,7 @@ import numpy as np
 from stochroute.experiments.paper.model import (
     DESTINATION,
     ORIGIN,
-    Setting,
+    PaperSetting,
     burnt_in_state,
     paper_model,
 )
@@ -20,18 +20,17 @@ from stochroute.networks.points import locate
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.day_world import CarTrip, DayWorld, SampledDay
 from stochroute.planning.driving import judge
-from stochroute.planning.outlook import Outlook
-from stochroute.planning.planner import Planner, ask
+from stochroute.planning.future import Outlook
 from stochroute.planning.planners.best_of_k import BestOfK, KBeamGreedy
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.one_search import MaxSpeed, MeanSpeed, Snapshot
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation, ask
 from stochroute.planning.trip import Trip
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.traffic.parameters import Equation
-from stochroute.traffic.sampling.futures import Futures
-from stochroute.traffic.sampling.region import Region
+from stochroute.traffic.sampling.futures import SteppedFutures
+from stochroute.traffic.sampling.sampler import Region
 
 Row = dict[str, object]
 
@@ -83,7 +82,7 @@ def reproduce_paper(
         sweep={"k": k, "m": m},
     )
     check_count(rounds, "rounds", least=2, most=MAX_RUNS)
-    tasks = [(Setting(equation=form), n) for form in get_args(Equation) for n in range(rounds)]
+    tasks = [(PaperSetting(equation=form), n) for form in get_args(Equation) for n in range(rounds)]
     running = run_tasks(run_round, tasks, shared=protocol, workers=workers)
     done = dict(track(running, "Rounds", total=len(tasks), show=progress))
     trips, sweep = (
@@ -117,7 +116,7 @@ class Protocol:
     sweep: Mapping[str, int] | None = None  # best-of-k's k and m, of which each is varied in turn
 
 
-def run_round(protocol: Protocol, task: tuple[Setting, int]) -> tuple[list[Row], list[Row]]:
+def run_round(protocol: Protocol, task: tuple[PaperSetting, int]) -> tuple[list[Row], list[Row]]:
     """One initial state: a row for each trip, and one for each point of the sweep."""
     setting, number = task
     this = _Round(setting, derive_seed(protocol.seed, "round", number))
@@ -131,7 +130,7 @@ def run_round(protocol: Protocol, task: tuple[Setting, int]) -> tuple[list[Row],
 class _Round:
     """An initial state, from which worlds and planners draw unrelated futures."""
 
-    def __init__(self, setting: Setting, seed: int) -> None:
+    def __init__(self, setting: PaperSetting, seed: int) -> None:
         self.model, self.seed = paper_model(setting), seed
         self.region = Region(self.model)
         self.state = burnt_in_state(self.region, derive_seed(seed, "burn-in"))
@@ -139,9 +138,9 @@ class _Round:
         self.ends = locate(network, ORIGIN, "origin"), locate(network, DESTINATION, "destination")
         self.trip = CarTrip("car", self.state.time_s, *self.ends)
 
-    def truth(self, trajectories: int) -> Futures:
+    def truth(self, trajectories: int) -> SteppedFutures:
         seed = derive_seed(self.seed, "world")
-        return Futures(self.region, self.state, samples=trajectories, seed=seed)
+        return SteppedFutures(self.region, self.state, samples=trajectories, seed=seed)
 
     def trips(self, planners: Mapping[str, Planner], trajectories: int) -> list[Row]:
         truth, rows = self.truth(trajectories), []

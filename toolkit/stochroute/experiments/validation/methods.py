@@ -4,8 +4,8 @@ from collections.abc import Iterable, Mapping
 from typing import TypeAlias, TypeVar
 
 from stochroute.errors import InputError
-from stochroute.planning.planner import Planner
 from stochroute.planning.planners.catalogue import BY_NAME, PLANNERS, PlannerLike, make_planner
+from stochroute.planning.situation import Planner
 
 Planners: TypeAlias = Iterable[PlannerLike] | Mapping[str, PlannerLike] | None
 PeerKind = TypeVar("PeerKind")

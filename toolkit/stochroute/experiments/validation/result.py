@@ -1,18 +1,179 @@
-"""What a validation found."""
+"""What a validation found: its tables of drives, and its tables for a paper."""
 
+import math
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import pandas as pd
 
 from stochroute.experiments.statistics import compare_all, paired_difference, summarise
-from stochroute.experiments.validation.paper_table import paper_tables
 from stochroute.io.files import PathLike, output_format, write_text
-from stochroute.networks.network import Network
+from stochroute.networks.network import Network, Position
+from stochroute.planning.driving import Drive
 from stochroute.plottable import RESULT_FORMATS, TabularResult
-from stochroute.text import Json
+from stochroute.text import Json, format_figure
+
+_SUMMARY = {
+    "share": ("Guided", ".0%"),
+    "trips": ("Trips", ".0f"),
+    "vehicles": ("Vehicles", ".0f"),
+    "mean_s": ("Mean (s)", ".1f"),
+    "all_mean_s": ("Mean (s)", ".1f"),
+    "p90_s": ("p90 (s)", ".0f"),
+    "all_p90_s": ("p90 (s)", ".0f"),
+    "late": ("Late", ".0f"),
+    "teleported": ("Teleported", ".0f"),
+    "unfinished": ("Unfinished", ".0f"),
+}
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 
 FORMATS = (*RESULT_FORMATS, ".md", ".tex")
+
+
+class Driven(NamedTuple):
+    """One car's trip. `labels` are its first columns, with `run`, `trip` and `planner`."""
+
+    labels: Mapping[str, object]
+    depart_s: float
+    origin: Position
+    destination: Position
+    car: Drive
+    deadline_s: float = math.inf
+
+
+def tabulate_drives(
+    network: Network,
+    driven: Sequence[Driven],
+    limit_s: float,
+    incidents: Sequence[Mapping[str, object]] = (),
+) -> dict[str, pd.DataFrame]:
+    """The `trips`, `drives`, `routes` and `incidents` of a `Validation`."""
+    drives, routes = [], []
+    for trip in driven:
+        labels, car = trip.labels, trip.car
+        who = (labels["run"], labels["trip"], labels["planner"])
+        drives += [(*who, *step) for step in zip(car.links, car.entered_s, strict=True)]
+        routes += [(*who, time_s, tuple(links)) for time_s, links in car.routes]
+    return {
+        "trips": pd.DataFrame([_trip_row(network, trip, limit_s) for trip in driven]),
+        "drives": pd.DataFrame(drives, columns=["run", "trip", "planner", "link", "entered_s"]),
+        "routes": pd.DataFrame(routes, columns=["run", "trip", "planner", "time_s", "links"]),
+        "incidents": pd.DataFrame(
+            incidents, columns=["run", "link", "lane", "start_s", "duration_s"]
+        ),
+    }
+
+
+def _trip_row(network: Network, trip: Driven, limit_s: float) -> dict[str, object]:
+    car = trip.car
+    time_s, wait_s = (
+        limit_s if event_s is None else event_s - trip.depart_s
+        for event_s in (car.arrived_s, car.departed_s)
+    )
+    decision_s = car.decision_s
+    due = {"allowed_s": trip.deadline_s - trip.depart_s} if trip.deadline_s < math.inf else {}
+    return {
+        **trip.labels,
+        "from": network.link_ids[trip.origin.link],
+        "to": network.link_ids[trip.destination.link],
+        "depart_s": trip.depart_s,
+        "time_s": time_s,
+        "wait_s": wait_s,
+        "length_m": _length_m(network, trip, car),
+        "arrived": car.arrived_s is not None,
+        "teleports": car.teleports,
+        "refused_routes": car.refused_routes,
+        "reroutes": max(0, len(car.routes) - 1),
+        "predicted_s": car.predicted_s[0],
+        "predicted_p10_s": car.predicted_s[1],
+        "predicted_p90_s": car.predicted_s[2],
+        "decisions": len(decision_s),
+        "decision_ms": 1000 * sum(decision_s) / len(decision_s) if decision_s else math.nan,
+        "removed": car.removed,
+        "diverted": car.diverted,
+        **due,
+    }
+
+
+def _length_m(network: Network, trip: Driven, car: Drive) -> float:
+    """Along the links driven, without the junctions between them."""
+    if car.arrived_s is None:
+        return math.nan
+    links = [network.link_index[edge] for edge in car.links[:-1] if edge in network.link_index]
+    between_m = network.length_m[links].sum()
+    return round(float(between_m - trip.origin.offset_m + trip.destination.offset_m), 1)
+
+
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+_LATEX |= {"[": "{[}", "]": "{]}", **{sign: "\\" + sign for sign in "&%$#_{}"}}
+
+Rows = list[list[str]]
+
+
+def paper_tables(
+    summary: "pd.DataFrame", comparisons: "pd.DataFrame", settings: Json, *, latex: bool
+) -> str:
+    """`summary` has a `planner` column. The LaTeX needs the package booktabs."""
+    columns = {key: column for key, column in _SUMMARY.items() if key in summary}
+    planners = [["Planner", *(title for title, _ in columns.values())]] + [
+        [row["planner"], *(format_figure(row[key], form) for key, (_, form) in columns.items())]
+        for row in summary.to_dict("records")
+    ]
+    tables = [("Trip times of each planner, on the same trips in the same traffic.", planners)]
+    if not comparisons.empty:
+        caption = (
+            "Paired differences, with 95% intervals that take the run as the unit of chance. "
+            "Negative is better."
+        )
+        tables.append((caption, _differences(comparisons.to_dict("records"))))
+    repeated = [[key, _words(value)] for key, value in settings.items() if key != "simulations"]
+    tables.append(("What repeats this study.", [["Setting", "Value"], *repeated]))
+    return "\n".join((_latex if latex else _markdown)(*table) for table in tables)
+
+
+def _differences(pairs: Sequence[Json]) -> Rows:
+    figures = {
+        "Time (s)": ("difference_s", "low_s", "high_s"),
+        "Time (%)": ("difference_percent", "low_percent", "high_percent"),
+    }
+    if "late_difference" in pairs[0]:
+        figures["Late trips"] = ("late_difference", "late_low", "late_high")
+
+    def cells(pair: Json) -> list[str]:
+        name = pair["planner"] + (f" at {pair['share']:.0%}" if "share" in pair else "")
+        each = ([format_figure(pair[key], "+.1f") for key in keys] for keys in figures.values())
+        return [name, pair["baseline"], *("{} ({} to {})".format(*own) for own in each)]
+
+    return [["Planner", "Against", *figures], *map(cells, pairs)]
+
+
+def _words(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_words(own)}" for key, own in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_words, value)) or "none"
+    return "none" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _markdown(caption: str, rows: Rows) -> str:
+    header, *body = ([re.sub(r"([\\|<*`\[])", r"\\\1", cell) for cell in row] for row in rows)
+    lines = (header, ["---"] * len(header), *body)
+    return f"{caption}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _latex(caption: str, rows: Rows) -> str:
+    def escaped(text: str) -> str:
+        text = "".join(_LATEX.get(sign, sign) for sign in text)
+        return re.sub(r"(?<![\w-])-(?=\d)", "$-$", text)
+
+    header, *body = (" & ".join(map(escaped, row)) + r" \\" for row in rows)
+    layout = r"lp{0.65\linewidth}" if len(rows[0]) == 2 else "l" + "r" * (len(rows[0]) - 1)
+    lines = [r"\begin{table}", r"\centering", rf"\caption{{{escaped(caption)}}}"]
+    lines += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", header, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", r"\end{table}", ""])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,4 +1,4 @@
-"""Driving each planner's test cars through each run."""
+"""Driving test cars through SUMO runs: to judge each planner, or to tune SUMO's device."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -7,9 +7,10 @@ from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
-from stochroute.experiments.validation import keys
+from stochroute.experiments.validation import study as keys
+from stochroute.experiments.validation.result import Driven, tabulate_drives
 from stochroute.experiments.validation.study import Study, run_kept, simulating
-from stochroute.experiments.validation.tables import Driven, tabulate_drives
+from stochroute.experiments.validation.trips import draw_trips
 from stochroute.io.files import scratch_folder
 from stochroute.microsim.drive.peers.catalogue import Peer
 from stochroute.microsim.drive.peers.device import Device
@@ -22,14 +23,24 @@ from stochroute.microsim.record import observed_through, passenger_types
 from stochroute.microsim.runs import Run, Running, start_run
 from stochroute.observations.vehicles.recording import Journeys
 from stochroute.planning.driving import Drive, judge
-from stochroute.planning.planner import Planner
+from stochroute.planning.situation import Planner
 from stochroute.seeds import derive_seed
 from stochroute.text import Json
 
 Method: TypeAlias = Planner | Peer
-Schedule: TypeAlias = Sequence[tuple[Run, Sequence[ScheduledTrip]]]
+TripsByRun: TypeAlias = Sequence[tuple[Run, Sequence[ScheduledTrip]]]
 
 _PREDICTION_SAMPLES = 40
+
+# Separate turns can do great harm, so half of the grid goes without.
+GRID = (
+    Device(),
+    Device(tls_penalty=0.5),
+    Device(tls_penalty=1.0, adaptation_steps=90),
+    Device(tls_penalty=0.5, separate_turns=1.0),
+    Device(tls_penalty=0.5, separate_turns=1.0, probes=True),
+    Device(tls_penalty=0.5, separate_turns=0.5, probes=True),
+)
 
 
 class Simulation(NamedTuple):
@@ -42,7 +53,7 @@ class Simulation(NamedTuple):
 
 
 def run_simulations(
-    study: Study, methods: Mapping[str, Method], schedule: Schedule, label: str
+    study: Study, methods: Mapping[str, Method], schedule: TripsByRun, label: str
 ) -> list[tuple[Simulation, Json]]:
     """Every method in every run, with its incidents and drives. `label` is for the progress bar."""
     simulations = [
@@ -78,7 +89,7 @@ def tabulate(study: Study, results: Sequence[tuple[Simulation, Json]]) -> dict[s
     return tabulate_drives(study.model.network, driven, study.limit_s, incidents)
 
 
-def _with_routes(study: Study, method: Method, schedule: Schedule) -> Schedule:
+def _with_routes(study: Study, method: Method, schedule: TripsByRun) -> TripsByRun:
     if not isinstance(method, Duarouter):
         return schedule
     together = [trip for _, trips in schedule for trip in trips]
@@ -136,3 +147,20 @@ def steered_world(
         online=online,
         gui=study.gui,
     )
+
+
+def tune_device(
+    study: Study, *, runs: int, trips: int, grid: Sequence[Device] = GRID
+) -> tuple[Device, pd.DataFrame]:
+    """The device of `grid` with the least mean trip time, and each one's settings and mean."""
+    design = study.design(runs, "tune")
+    drawn = draw_trips(study.background, study.model.network, design, trips)
+    results = run_simulations(
+        dataclasses.replace(study, gui=False, outputs=None),
+        {str(i): device for i, device in enumerate(grid)},
+        list(zip(design, drawn, strict=True)),
+        "Tuning SUMO's device",
+    )
+    means_s = tabulate(study, results)["trips"].groupby("planner", sort=False).time_s.mean()
+    table = pd.DataFrame(device.settings for device in grid).assign(mean_s=means_s.to_numpy())
+    return grid[table.mean_s.argmin()], table

@@ -1,4 +1,4 @@
-"""The trips of a validation: drawn by a rule that sees no result, or read from a table."""
+"""The trips of a validation in SUMO, and the deadlines of any trip. Neither sees a result."""
 
 import dataclasses
 import math
@@ -20,14 +20,18 @@ from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Network, Position
 from stochroute.networks.points import PointLike, locate
 from stochroute.observations.vehicles.trips import read_requests
-from stochroute.planning.search.router import Route
+from stochroute.planning.search.router import Query, Route, router_for
 from stochroute.seeds import derive_seed
+from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.futures import frozen
 
 _SHORTEST_END_M = 30.0
 _FEWEST_ENDS = 8
 _FAR_ENOUGH_M = 2000.0
 _LONGEST_TRIP_S = 1200.0  # on empty roads
 _ATTEMPTS = 200
+
+_MOST_ALLOWANCE = 10
 
 
 def draw_trips(
@@ -162,3 +166,33 @@ def _connect(
             f"No legal route leads from {origin} to {destination}. Move one of them."
         )
     return min(options)[1:]
+
+
+def check_deadline(allowance: object) -> None:
+    """Refuse anything but a plausible factor, or None."""
+    if allowance is None:
+        return
+    if not isinstance(allowance, int | float) or not 0.5 <= allowance <= _MOST_ALLOWANCE:
+        raise InputError(
+            f"The deadline is a multiple of each trip's usual time, from 0.5 to {_MOST_ALLOWANCE}, "
+            f"such as 1.2. It cannot be {allowance!r}."
+        )
+
+
+def deadline_of(model: Model, trip: Query, allowance: float) -> float:
+    """A trip may take `allowance` times what its best route takes on the usual day."""
+    usual = model.usual
+    speeds = np.minimum(usual.at(usual.speed_mps, trip.depart_s), model.flow.top_speed_mps)
+    found = router_for(model).fastest(frozen(speeds), trip._replace(depart_s=0.0))
+    return trip.depart_s + allowance * found.arrival_s
+
+
+def with_deadlines(
+    model: Model, trips: Sequence[ScheduledTrip], allowance: float
+) -> list[ScheduledTrip]:
+    """The trips of a SUMO run, each with its deadline."""
+    queries = (Query([trip.origin], [trip.destination], trip.depart_s) for trip in trips)
+    return [
+        dataclasses.replace(trip, deadline_s=deadline_of(model, query, allowance))
+        for trip, query in zip(trips, queries, strict=True)
+    ]

@@ -17,31 +17,33 @@ from stochroute.experiments.validation.days.validate import (
     validate_on_recorded_days,
     validate_on_sampled_days,
 )
-from stochroute.experiments.validation.deadlines import check_deadline, with_deadlines
-from stochroute.experiments.validation.fleets.validate import (
+from stochroute.experiments.validation.fleets import (
     DEFAULT_PLANNERS,
     check_shares,
     validate_fleets,
 )
-from stochroute.experiments.validation.keys import digest
 from stochroute.experiments.validation.methods import Planners, choose_methods
 from stochroute.experiments.validation.result import Validation
 from stochroute.experiments.validation.runs import (
     Method,
-    Schedule,
+    TripsByRun,
     run_simulations,
     tabulate,
+    tune_device,
 )
-from stochroute.experiments.validation.study import Study, check_limit_of_trips
-from stochroute.experiments.validation.trips import draw_trips, read_trips
-from stochroute.experiments.validation.tuning import tune_device
-from stochroute.io.files import PathLike, existing_file, user_path, writable_folder
-from stochroute.io.store import Store
+from stochroute.experiments.validation.study import Study, check_limit_of_trips, digest
+from stochroute.experiments.validation.trips import (
+    check_deadline,
+    draw_trips,
+    read_trips,
+    with_deadlines,
+)
+from stochroute.io.files import PathLike, Store, existing_file, user_path, writable_folder
 from stochroute.io.tables import TableLike
 from stochroute.loading.events import Event
 from stochroute.microsim.drive.peers.catalogue import FLEET_PEERS, PEERS
 from stochroute.microsim.drive.peers.device import Device
-from stochroute.microsim.observe.loops import LoopsLike, choose_loop_links
+from stochroute.microsim.observe.observer import LoopsLike, choose_loop_links
 from stochroute.microsim.observe.probes import check_probes
 from stochroute.microsim.runs import design_runs
 from stochroute.microsim.scenario.background import Background, load_background
@@ -299,7 +301,7 @@ def _check_conditions(
 def _drive_test_cars(
     study: Study,
     methods: dict[str, Method],
-    schedule: Schedule,
+    schedule: TripsByRun,
     deadline: float | None,
     tuning_runs: int,
 ) -> Validation:
@@ -363,7 +365,7 @@ def _cars_per_run(background: Background) -> int:
 
 def _schedule(
     study: Study, trips: int | TableLike, runs: int | None, encoding: str | None
-) -> Schedule:
+) -> TripsByRun:
     background, network = study.background, study.model.network
     if isinstance(trips, int):
         runs = runs or min(trips, max(_FEWEST_RUNS, math.ceil(trips / _cars_per_run(background))))

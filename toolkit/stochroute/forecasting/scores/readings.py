@@ -11,8 +11,7 @@ from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S
 from stochroute.errors import StochrouteWarning
 from stochroute.estimation.detectors.estimator import DetectorEstimator
-from stochroute.forecasting.recent_errors import RecentErrors
-from stochroute.forecasting.speed_sampler import SAMPLES, SpeedSampler
+from stochroute.forecasting.speed_sampler import SAMPLES, RecentErrors, SpeedSampler
 from stochroute.io.tables import TableLike
 from stochroute.observations.detectors.on_links import KPH, seconds, weekday_of
 from stochroute.plottable import TabularResult

@@ -1,27 +1,134 @@
-"""Scoring a model's trip times on SUMO runs that it has not seen."""
+"""Scoring a model's trip times on SUMO runs that it has not seen, beside simple baselines.
 
-from collections.abc import Sequence
+`snapshot` freezes the recent speeds, `history` follows the usual day, and `blend` fades from the
+one into the other. All have the model's turn delays, with or without its signal timings.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Floats
 from stochroute.calibration.options import RunOptions
-from stochroute.calibration.sumo.replayed_cars import choose_cohorts, live_states, sampled_times
+from stochroute.calibration.sumo.whole_trips import (
+    Cohort,
+    choose_cohorts,
+    live_states,
+    sampled_times,
+)
 from stochroute.errors import InputError
-from stochroute.forecasting.scores.baselines import BASELINES, Baselines
 from stochroute.forecasting.scores.trips import TripScores
 from stochroute.io.files import PathLike
 from stochroute.microsim.record import record_runs
-from stochroute.observations.vehicles.recording import Recording
+from stochroute.observations.vehicles.recording import Observations, Recording
 from stochroute.planning.objectives import quantile
+from stochroute.planning.search.router import MEAN_DELAYS, router_for
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json
 from stochroute.traffic.model import Model
+from stochroute.traffic.sampling.futures import Trajectory, frozen
+
+_SLOT_S = 60.0
+_SLOTS = 20
+# The values that each setting may take. The search starts from the first.
+_SIGNALS = {"signal_timings": (False, True)}
+_SNAPSHOT = {
+    "window_s": (180.0, 60.0, 120.0, 300.0, 600.0),
+    "least_speed_mps": (0.5, 0.1, 0.25, 1.0, 2.0),
+    "empty_link": ("usual speed", "speed limit"),
+    **_SIGNALS,
+}
+_BLEND = {
+    "fade_s": (300.0, 60.0, 150.0, 600.0, 1500.0),
+    "mixes": ("times", "speeds"),
+    "start_weight": (1.0, 0.75, 0.5),
+    **_SNAPSHOT,
+}
+BASELINES: dict[str, Mapping[str, Sequence[object]]] = {
+    "snapshot": _SNAPSHOT,
+    "history": _SIGNALS,
+    "blend": _BLEND,
+}
 
 COHORTS_PER_RUN = 64
 SAMPLES = 96
+
+
+class Baselines:
+    """Snapshot, history and blend for the cars of some runs."""
+
+    def __init__(self, model: Model, runs: Sequence[tuple[Observations, Sequence[Cohort]]]) -> None:
+        self._model, self._runs = model, runs
+        self._actual_s = np.concatenate([c.actual_s for _, cohorts in runs for c in cohorts])
+        links = np.arange(model.network.n_links)
+        self._ahead_s = (np.arange(_SLOTS) + 0.5) * _SLOT_S
+        self._usual = {
+            time_s: model.usual.over(model.usual.speed_mps, time_s + self._ahead_s, 0, links)
+            for time_s in {cohort.time_s for _, cohorts in runs for cohort in cohorts}
+        }
+
+    def best(self, name: str) -> tuple[Floats, Json]:
+        """The predictions and settings of least error on these very trips, by coordinate search."""
+        tried: dict[tuple[object, ...], Floats] = {}
+
+        def error(settings: Json) -> float:
+            if (key := tuple(settings.values())) not in tried:
+                tried[key] = self._predict(name, settings)
+            return float(np.abs(tried[key] - self._actual_s).mean())
+
+        best, before = {option: values[0] for option, values in BASELINES[name].items()}, None
+        while best != before:
+            before = best
+            for option, values in BASELINES[name].items():
+                best = min([best, *({**best, option: value} for value in values)], key=error)
+        return tried[tuple(best.values())], best
+
+    def _predict(self, name: str, settings: Json) -> Floats:
+        streets = router_for(self._model).streets
+        junctions = MEAN_DELAYS._replace(single=settings["signal_timings"])
+        predicted = []
+        for seen, cohorts in self._runs:
+            for cohort in cohorts:
+                trajectory = _trajectory(self._speeds(name, settings, seen, cohort), cohort.time_s)
+                arrivals_s = cohort.routes.arrivals(streets, junctions, trajectory)[:, 0]
+                predicted.append(arrivals_s - cohort.routes.depart_s)
+        return np.concatenate(predicted)
+
+    def _speeds(self, name: str, settings: Json, seen: Observations, cohort: Cohort) -> Floats:
+        """Link speeds as (slots, links)."""
+        usual = self._usual[cohort.time_s]
+        if name == "history":
+            return usual
+        rows = max(1, round(settings["window_s"] / seen.interval_s))
+        window = slice(max(cohort.rows_seen - rows, 0), cohort.rows_seen)
+        volume = np.nansum(seen.volume[window], axis=0)
+        movement = np.nansum(seen.volume[window] * seen.speed_mps[window], axis=0)
+        limit = self._model.network.free_speed_mps
+        empty = usual[0] if settings["empty_link"] == "usual speed" else limit
+        now = np.where(volume > 0, movement / np.maximum(volume, 1e-9), empty)
+        now = np.maximum(now, settings["least_speed_mps"])
+        if name == "snapshot":
+            return now[None]
+        weight = settings["start_weight"] * np.exp(-self._ahead_s / settings["fade_s"])[:, None]
+        if settings["mixes"] == "speeds":
+            return weight * now + (1 - weight) * usual
+        return 1 / (weight / now + (1 - weight) / usual)
+
+
+def _trajectory(speeds: Floats, start_s: float) -> Trajectory:
+    """Speeds of shape (slots, links) in the form that the travel kernels read."""
+    slots, links = speeds.shape
+    return frozen(speeds[0])._replace(
+        speeds=speeds.astype(np.float32).ravel(),
+        slot_stride=links,
+        slots=slots,
+        start_s=float(start_s),
+        slot_s=_SLOT_S,
+        local=np.arange(links, dtype=np.int32),
+    )
 
 
 def score_trips(

@@ -13,8 +13,7 @@ import pyarrow.compute as pc
 from stochroute.arrays import Bools, Datetimes, Floats, Ints
 from stochroute.clock import DAY_S, RoadZone, parse_date, parse_moment, weekday_of
 from stochroute.errors import InputError
-from stochroute.io.tables.headers import header_key
-from stochroute.io.tables.table import Table
+from stochroute.io.tables.table import Table, header_key
 
 TIME_UNITS = {"s": 1, "min": 60, "h": 3600, "excel": DAY_S}
 

@@ -9,14 +9,13 @@ import numpy as np
 
 from stochroute.arrays import Ints
 from stochroute.microsim.drive.steering import Steered
-from stochroute.microsim.drive.traffic import Traffic
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.observe.right_of_way import read_right_of_way
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.drive.traffic import ObservedTraffic
+from stochroute.microsim.observe.junctions import read_right_of_way
+from stochroute.microsim.observe.lanes import SumoLanes
+from stochroute.microsim.process import Sumo
 from stochroute.networks.supply import assume_supply
-from stochroute.observations.vehicles.passes import turn_index
-from stochroute.planning.fleet.bookings import Bookings
-from stochroute.planning.fleet.dispatch import Progress, Round
+from stochroute.observations.vehicles.recording import turn_index
+from stochroute.planning.fleet import Bookings, Progress, Round
 from stochroute.planning.search.router import Route
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -48,7 +47,7 @@ class _Car:
 class Fleet:
     """The guided cars on the road or due, in a new round whenever more traffic is known."""
 
-    def __init__(self, sumo: Sumo, model: Model, lanes: Lanes) -> None:
+    def __init__(self, sumo: Sumo, model: Model, lanes: SumoLanes) -> None:
         self._sumo, self._model, network = sumo, model, model.network
         supply = model.supply or assume_supply(network, read_right_of_way(sumo, network, lanes))
         self._bookings = Bookings(model, supply)
@@ -76,7 +75,7 @@ class Fleet:
         due = sorted((n for n, s in self._due_s.items() if s <= now_s), key=self._due_s.__getitem__)
         return [name for name in due if vehicle.getRouteIndex(name) < 0]
 
-    def update(self, traffic: Traffic, running: Sequence[str], share: float) -> list[str]:
+    def update(self, traffic: ObservedTraffic, running: Sequence[str], share: float) -> list[str]:
         """Look at the newcomers, or in a new round at all cars. Returns those due for a check."""
         if traffic.known_s == self._known_s:
             newcomers = [name for name in running if name not in self._cars]

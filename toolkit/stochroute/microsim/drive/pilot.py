@@ -3,14 +3,14 @@
 from stochroute.errors import InputError, refusing
 from stochroute.microsim.drive.fleet import Fleet
 from stochroute.microsim.drive.steering import Steered, Steering
-from stochroute.microsim.drive.traffic import Traffic, watch
+from stochroute.microsim.drive.traffic import ObservedTraffic, watch
 from stochroute.microsim.observe.lanes import read_lanes
 from stochroute.microsim.observe.probes import check_probes
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process import Sumo
 from stochroute.planning.driving import Driver
-from stochroute.planning.planner import Planner
 from stochroute.planning.planners.catalogue import PlannerLike, make_planner, seeks_least_mean
 from stochroute.planning.search.router import Route
+from stochroute.planning.situation import Planner
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.traffic.load import ModelLike, load_model
 from stochroute.traffic.state import TrafficState
@@ -160,7 +160,7 @@ class Pilot:
 class _UserStep:
     """One step of the user's simulation, as a driver sees it. The user does the advancing."""
 
-    def __init__(self, traffic: Traffic, steering: Steering, fleet: Fleet | None) -> None:
+    def __init__(self, traffic: ObservedTraffic, steering: Steering, fleet: Fleet | None) -> None:
         self._traffic, self._steering, self._fleet = traffic, steering, fleet
         self.cars: dict[str, Steered] = {}
         self.changed: list[str] = []

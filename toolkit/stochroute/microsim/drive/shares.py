@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.microsim.runs import Running
 from stochroute.networks.network import Network
 from stochroute.seeds import is_drawn
@@ -14,7 +14,7 @@ _NOT_ROAD_TRAFFIC = ("rail", "tram", "subway", "ship", "bicycle", "pedestrian")
 _OURS = "stochroute."  # the vehicles that make incidents
 
 
-class Guide(Protocol):
+class Guidance(Protocol):
     """Routes the cars that it is given."""
 
     def attach(self, vehicle: str) -> None:
@@ -105,7 +105,7 @@ class Census:
 def guide_share(
     running: Running,
     census: Census,
-    guide: Guide | None,
+    guide: Guidance | None,
     *,
     end_s: float,
     limit_s: float,

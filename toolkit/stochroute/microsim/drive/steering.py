@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.observe.lanes import SumoLanes
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.networks.network import Network, Position
 from stochroute.planning.driving import RouteRequest
 
@@ -45,7 +45,7 @@ class Choice(NamedTuple):
 class Steering:
     """Requests a route before each junction with a choice, whenever the state is new."""
 
-    def __init__(self, sumo: Sumo, network: Network, lanes: Lanes) -> None:
+    def __init__(self, sumo: Sumo, network: Network, lanes: SumoLanes) -> None:
         self._sumo, self._network, self._lanes = sumo, network, lanes
         self._step_s = max(1.0, sumo.simulation.getDeltaT())
         self._turns_out = np.diff(network.turn_start).tolist()

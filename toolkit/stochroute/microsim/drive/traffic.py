@@ -8,11 +8,10 @@ from stochroute.arrays import Floats
 from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.estimation.vehicles.probes import ProbeEstimator
 from stochroute.loading.events import Event
-from stochroute.microsim.observe.lanes import Lanes
-from stochroute.microsim.observe.loops import LoopObserver
-from stochroute.microsim.observe.observer import INTERVAL_S, Observer, Sensor
+from stochroute.microsim.observe.lanes import SumoLanes
+from stochroute.microsim.observe.observer import INTERVAL_S, LoopObserver, Observer, Sensor
 from stochroute.microsim.observe.probes import Probes
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process import Sumo
 from stochroute.traffic.disruption import disrupted
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -20,7 +19,7 @@ from stochroute.traffic.state import TrafficState
 _STOPPING_S = 45.0  # within this time of an incident's start, a vehicle stands there
 
 
-class Traffic(ABC):
+class ObservedTraffic(ABC):
     """The traffic state, estimated at most once per observed interval and shared by all cars."""
 
     def __init__(self, model: Model, start_s: float) -> None:
@@ -66,7 +65,7 @@ def _stands(event: Event) -> bool:
     return event.end_s is not None or event.lanes_closed != 0
 
 
-class LiveTraffic(Traffic):
+class LiveTraffic(ObservedTraffic):
     """From every vehicle, or from induction loops."""
 
     def __init__(self, model: Model, sensor: Sensor, start_s: float) -> None:
@@ -85,7 +84,7 @@ class LiveTraffic(Traffic):
         return self._estimator.state(self.known_s)
 
 
-class ProbeTraffic(Traffic):
+class ProbeTraffic(ObservedTraffic):
     """From the positions of some vehicles."""
 
     def __init__(self, model: Model, probes: Probes) -> None:
@@ -104,12 +103,12 @@ class ProbeTraffic(Traffic):
 def watch(
     model: Model,
     sumo: Sumo,
-    lanes: Lanes,
+    lanes: SumoLanes,
     *,
     seed: int,
     loops: bool = False,
     probes: float | None = None,
-) -> Traffic:
+) -> ObservedTraffic:
     """Start to observe: through the loops that were laid, a share of `probes`, or everything."""
     if probes is not None:
         return ProbeTraffic(model, Probes(sumo, model.network, probes, seed))

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stochroute.microsim.drive.steering import Steered, Steering
-from stochroute.microsim.drive.traffic import Traffic
+from stochroute.microsim.drive.traffic import ObservedTraffic
 from stochroute.microsim.runs import Running
 from stochroute.microsim.scenario.background import CAR_TYPE
 from stochroute.microsim.scenario.config import is_on
@@ -47,7 +47,7 @@ class SumoWorld:
         trips: Sequence[ScheduledTrip],
         *,
         limit_s: float,
-        traffic: Traffic | None = None,
+        traffic: ObservedTraffic | None = None,
         online: bool = False,
         gui: bool = False,
     ) -> None:

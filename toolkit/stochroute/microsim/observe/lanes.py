@@ -6,12 +6,12 @@ import numpy as np
 
 from stochroute.arrays import Ints, row_starts
 from stochroute.errors import InputError
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process import Sumo
 from stochroute.networks.network import Network
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Lanes:
+class SumoLanes:
     """The lanes open to cars, link after link."""
 
     index: dict[str, int]  # by SUMO's lane id
@@ -35,7 +35,7 @@ def edge_of(lane_id: str) -> str:
     return lane_id.rpartition("_")[0]
 
 
-def read_lanes(sumo: Sumo, network: Network) -> Lanes:
+def read_lanes(sumo: Sumo, network: Network) -> SumoLanes:
     """Ask the simulation for its lanes. Refuses a network that is not the simulation's."""
     edges = set(sumo.edge.getIDList())
     open_lanes = {
@@ -64,7 +64,7 @@ def read_lanes(sumo: Sumo, network: Network) -> Lanes:
         for turn in turns:
             turn_lanes[turn] = turn_lanes[turn] or set(range(first, len(places)))
     link_of_lane, number_of_lane = np.array(places).T
-    return Lanes(
+    return SumoLanes(
         index=index,
         link=link_of_lane,
         number=number_of_lane,

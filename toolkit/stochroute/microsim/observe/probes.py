@@ -7,7 +7,7 @@ import numpy as np
 from stochroute.arrays import Floats, row_starts
 from stochroute.errors import InputError
 from stochroute.microsim.observe.observer import INTERVAL_S
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process import Sumo
 from stochroute.networks.network import Network
 from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.spans import Spans, route_spans

@@ -11,8 +11,7 @@ import pandas as pd
 from stochroute import limits
 from stochroute.arrays import Floats, Ints
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.io.safe_xml import parse_xml
-from stochroute.io.sumo_values import CAR_LENGTH_M, amount
+from stochroute.io.safe_xml import CAR_LENGTH_M, amount, parse_xml
 from stochroute.networks.network import Network
 from stochroute.observations.detectors.formats.loops import name_stations, read_loop_file
 from stochroute.observations.vehicles.recording import Observations

@@ -13,18 +13,18 @@ from stochroute.arrays import Floats
 from stochroute.clock import DAY_S
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
-from stochroute.io.sumo_values import sumo_time
+from stochroute.io.safe_xml import sumo_time
 from stochroute.microsim.scenario.config import Scenario, read_scenario
-from stochroute.microsim.scenario.elements import (
+from stochroute.microsim.scenario.prerouting import (
     DEFAULT_TYPE,
     PERSON_TAGS,
     VEHICLE_TAGS,
     Roots,
     by_id,
+    fix_routes,
     members,
     parse_files,
 )
-from stochroute.microsim.scenario.prerouting import fix_routes
 from stochroute.networks.network import Network
 
 CAR_TYPE = "stochroute.car"

@@ -21,9 +21,8 @@ from stochroute.io.files import (
     scratch_folder,
     user_path,
 )
-from stochroute.io.safe_xml import entities_refused, xml_tree
-from stochroute.io.sumo_values import sumo_time
-from stochroute.microsim.process.installation import run_tool
+from stochroute.io.safe_xml import entities_refused, sumo_time, xml_tree
+from stochroute.microsim.process import run_tool
 
 OUTPUT_FOLDER = "outputs"
 

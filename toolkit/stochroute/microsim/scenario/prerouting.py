@@ -10,27 +10,126 @@ import dataclasses
 import math
 import re
 from collections import defaultdict
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element
 
-from stochroute.io.safe_xml import xml_tree
-from stochroute.io.sumo_values import sumo_time
+from stochroute.io.files import Store, scratch_folder
+from stochroute.io.safe_xml import parse_xml, sumo_time, xml_tree
+from stochroute.microsim.process import QUIET, simulation
 from stochroute.microsim.scenario.config import Scenario, is_on, packed_xml
-from stochroute.microsim.scenario.elements import (
-    DEFAULT_TYPE,
-    PERSON_TAGS,
-    VEHICLE_TAGS,
-    Definitions,
-    Roots,
-    by_id,
-    members,
-)
-from stochroute.microsim.scenario.reference import Vehicle, reference_run
+
+Roots: TypeAlias = dict[str, Element]  # by the name of the file
+Definitions: TypeAlias = dict[str | None, Element]  # by id
+
+DEFAULT_TYPE = "DEFAULT_VEHTYPE"  # a scenario may redefine it, even as a distribution
+VEHICLE_TAGS = ("vehicle", "trip", "flow")
+PERSON_TAGS = ("person", "personFlow", "container", "containerFlow")
+
+_STRIDE_S = 10.0
+_DRAIN_S = 4 * 3600.0  # the longest wait for a jam to clear, in a scenario with no end
+_OWN_ROUTING = ("device.rerouting", "person:")
+_OUTPUT = {
+    "vehroute-output": "driven.xml",
+    "vehroute-output.intended-depart": True,
+    "vehroute-output.write-unfinished": True,
+}
 
 _ROUTING_OPTION = re.compile(r"device\.rerouting\..*|weights\..*|weight-files")
 _ROUTING_PARAMETER = re.compile(r"has\.rerouting\.device|device\.rerouting\..*")
 _ENDPOINT = re.compile(r"(from|to|via)(Taz|Junctions?|XY|LonLat)?|route|reroute")
 _FLOW_TIMING = re.compile(r"begin|end|number|period|probability|(vehsP|p)erHour")
 _DEFAULT_TYPES = {"person": "DEFAULT_PEDTYPE", "container": "DEFAULT_CONTAINERTYPE"}
+
+
+def parse_files(scenario: Scenario) -> Roots:
+    """The route and additional files, with flows lifted out of the intervals that time them."""
+    roots = {name: xml_tree(scenario.files[name], name) for name in scenario.parsed_files}
+    for root in roots.values():
+        children = []
+        for child in root:
+            flows = child.findall("flow") if child.tag == "interval" else []
+            for flow in flows:
+                flow.attrib = {
+                    k: v for k, v in child.items() if k in ("begin", "end")
+                } | flow.attrib
+            children += list(child) if flows else [child]
+        root[:] = children
+    return roots
+
+
+def by_id(roots: Roots, *tags: str) -> Definitions:
+    """The elements with these tags that have an id."""
+    found = (element for root in roots.values() for tag in tags for element in root.iter(tag))
+    return {element.get("id"): element for element in found if "id" in element.attrib}
+
+
+def members(element: Element, named: Definitions, tag: str) -> dict[Element, float]:
+    """The routes or types of a distribution with their shares; a lone one has the whole."""
+    weights = {
+        named.get(member.get("refId"), member): sumo_time(member.get("probability", "1"))
+        for member in element.iter(tag)
+    }
+    stated = iter(element.get("probabilities", "").replace(",", " ").split())
+    for name in element.get(f"{tag}s", "").split():
+        member = named.get(name, Element(tag))
+        weights[member] = sumo_time(next(stated, member.get("probability", "1")))
+    total = sum(weights.values())
+    return {member: weight / total for member, weight in weights.items() if total > 0}
+
+
+class Vehicle(NamedTuple):
+    """A vehicle that entered the network."""
+
+    attributes: dict[str, str]  # as SUMO wrote them: id, type, the intended depart, and so on
+    entered_s: float  # to within a few seconds
+    given_edges: str  # its route before any routing
+    edges: str  # the route that it chose itself, before any rerouter or dispatcher changed it
+
+
+def reference_run(scenario: Scenario, last_departure_s: float) -> list[Vehicle]:
+    """The vehicles of the scenario under its own seed and scale. They are kept in the cache."""
+    store = Store("routes")
+    if stored := store.get(scenario.digest):
+        return [Vehicle(*fields) for fields in stored["vehicles"]]
+    end_s = last_departure_s + _DRAIN_S if scenario.end_s is None else scenario.end_s
+    entered_s: dict[str, float] = {}
+    # Any choice of vehicles to report, even of all, leaves out those of a saved state.
+    options = {k: v for k, v in scenario.options.items() if not k.startswith("device.vehroute.")}
+    with scratch_folder() as folder:
+        with simulation(
+            replace(scenario, options=options).unpack(folder, {**QUIET, **_OUTPUT})
+        ) as sumo:
+            clock = sumo.simulation
+            while (now_s := clock.getTime()) < end_s:
+                sumo.simulationStep(min(now_s + _STRIDE_S, end_s))
+                entered_s |= dict.fromkeys(clock.getDepartedIDList(), now_s)
+                if now_s > last_departure_s and not clock.getMinExpectedNumber():
+                    break
+        vehicles = _read_vehicles(folder / "driven.xml", entered_s, scenario.begin_s)
+    store.put(scenario.digest, {"vehicles": vehicles})
+    return vehicles
+
+
+def _read_vehicles(path: Path, entered_s: dict[str, float], begin_s: float) -> list[Vehicle]:
+    found: list[tuple[dict[str, str], list[dict[str, str]]]] = []
+
+    def on_start(tag: str, attributes: dict[str, str]) -> None:
+        if tag == "vehicle":
+            found.append((attributes, []))
+        elif tag == "route":
+            found[-1][1].append(attributes)
+
+    parse_xml(path, on_start)
+    vehicles = []
+    for attributes, routes in found:
+        # Each route but the last has the reason for which it was replaced.
+        chosen = (r for r in routes if not r.get("reason", "").startswith(_OWN_ROUTING))
+        if route := next(chosen, None):
+            time_s = entered_s.get(attributes["id"], begin_s)
+            vehicles.append(Vehicle(attributes, time_s, routes[0]["edges"], route["edges"]))
+    return vehicles
 
 
 def fix_routes(

@@ -12,7 +12,7 @@ import numpy as np
 from stochroute.arrays import Ints, row_entries, row_owners
 from stochroute.networks.network import Network
 from stochroute.networks.osm.access import ACCESS_KEYS, Access, Direction, Tags, way_access
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 from stochroute.networks.osm.tags import ONEWAY_KEYS, directions_of, parse_speed_kph
 from stochroute.networks.timed_rules import (
     ALLOWED,
@@ -44,7 +44,7 @@ class Clause(NamedTuple):
     hours: str
 
 
-def clauses_of(tags: Tags, keys: Iterable[str], report: Report) -> list[Clause]:
+def clauses_of(tags: Tags, keys: Iterable[str], report: LoadReport) -> list[Clause]:
     """Those of some keys that depend on the time alone. The others are counted."""
     clauses = []
     for key in keys:
@@ -71,7 +71,9 @@ def is_timed(tags: Tags) -> bool:
 
 def at_other_times(tags: Tags) -> list[Tags]:
     """The tags under each clause on access or direction. Any of these may open a road."""
-    return [{**tags, one.key: one.value} for one in clauses_of(tags, (*ACCESS, *ONEWAY), Report())]
+    return [
+        {**tags, one.key: one.value} for one in clauses_of(tags, (*ACCESS, *ONEWAY), LoadReport())
+    ]
 
 
 def schedule_of(
@@ -83,7 +85,7 @@ def schedule_of(
 
 
 def way_rules(
-    network: Network, ways: Mapping[int, tuple[Tags, list[int]]], report: Report
+    network: Network, ways: Mapping[int, tuple[Tags, list[int]]], report: LoadReport
 ) -> list[Rule]:
     """The rules of some ways, given with their tags and nodes. No link may hold a second way."""
     rules, closed = [], defaultdict[Schedule, list[Ints]](list)
@@ -118,7 +120,7 @@ def _passable(tags: Tags, side: Direction, least: Access) -> float:
 
 
 def _drivable(tags: Tags, side: Direction) -> float:
-    return ALLOWED if side in directions_of(tags, Report()) else BANNED
+    return ALLOWED if side in directions_of(tags, LoadReport()) else BANNED
 
 
 def _limit_mps(tags: Tags, side: Direction) -> float:

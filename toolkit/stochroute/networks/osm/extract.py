@@ -18,7 +18,7 @@ from stochroute.io.safe_xml import parse_xml
 from stochroute.networks.assemble import XY
 from stochroute.networks.osm.access import FERRY_ROUTES, NODE_KEYS, Access, Tags, barrier_access
 from stochroute.networks.osm.conditional import ACCESS, clauses_of
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 from stochroute.networks.osm.tags import HIGHWAYS, is_drivable
 
 if TYPE_CHECKING:
@@ -55,13 +55,13 @@ class Extract:
     barriers: dict[int, Access] = field(default_factory=dict)  # those that are not open to all
     timed_nodes: dict[int, Tags] = field(default_factory=dict)  # barriers at certain times
     restrictions: dict[int, Relation] = field(default_factory=dict)
-    report: Report = field(default_factory=Report)
+    report: LoadReport = field(default_factory=LoadReport)
 
     def add_node(self, node: int, tags: Tags) -> None:
         """Keep a node's tags if it is a signal, a sign or a barrier."""
         if tags.get("highway") in CONTROLS:
             self.controls[node] = tags
-        if clauses_of(tags, ACCESS, Report()):
+        if clauses_of(tags, ACCESS, LoadReport()):
             self.timed_nodes[node] = tags
         elif (access := barrier_access(tags)) != Access.OPEN:
             self.barriers[node] = access

@@ -13,7 +13,7 @@ from stochroute.networks.geometry import distances_along_m
 from stochroute.networks.network import Network
 from stochroute.networks.osm.access import Access, Tags, is_ferry, way_access
 from stochroute.networks.osm.extract import Extract
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 from stochroute.networks.osm.tags import DIRECTIONS
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def parse_duration_s(value: str) -> float | None:
     return sum(float(n or 0) * unit for n, unit in zip(parts, units_s, strict=True)) or None
 
 
-def crossing_speed_mps(tags: Tags, length_m: float, report: Report) -> float | None:
+def crossing_speed_mps(tags: Tags, length_m: float, report: LoadReport) -> float | None:
     """The speed at which a ferry takes its `duration`, if it states a believable one."""
     if not (value := tags.get("duration")):
         return None

@@ -34,7 +34,7 @@ from stochroute.networks.osm.junctions import (
     with_measured_lengths,
     with_priors,
 )
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 
 if TYPE_CHECKING:
     from networkx import MultiDiGraph
@@ -54,7 +54,7 @@ _AS_IN_OSMNX = (
 _LONGEST_LIST = 100_000  # characters
 
 
-class Graph(NamedTuple):
+class OsmnxGraph(NamedTuple):
     """What a networkx graph and a GraphML file have in common."""
 
     directed: bool
@@ -63,17 +63,17 @@ class Graph(NamedTuple):
     edges: Iterable[Edge]
 
 
-def graph_in_memory(graph: "MultiDiGraph") -> Graph:
+def graph_in_memory(graph: "MultiDiGraph") -> OsmnxGraph:
     """A view of a networkx graph, which is left as it is."""
     if graph.is_multigraph():
         edges = graph.edges(keys=True, data=True)
     else:
         edges = ((start, end, 0, data) for start, end, data in graph.edges(data=True))
     nodes = {str(node): data for node, data in graph.nodes(data=True)}
-    return Graph(graph.is_directed(), graph.graph.get("crs"), nodes, edges)
+    return OsmnxGraph(graph.is_directed(), graph.graph.get("crs"), nodes, edges)
 
 
-def read_graphml(path: Path) -> Graph:
+def read_graphml(path: Path) -> OsmnxGraph:
     """Read GraphML as any version of OSMnx wrote it. Values stay text."""
     names: dict[str, str] = {}
     header: dict[str, str] = {}
@@ -103,10 +103,10 @@ def read_graphml(path: Path) -> Graph:
             tables.pop()
 
     parse_xml(path, on_start, on_end, text.append)
-    return Graph(header.get("edgedefault") != "undirected", header.get("crs"), nodes, edges)
+    return OsmnxGraph(header.get("edgedefault") != "undirected", header.get("crs"), nodes, edges)
 
 
-def network_from_graph(graph: Graph, name: str) -> Network:
+def network_from_graph(graph: OsmnxGraph, name: str) -> Network:
     """The graph's drivable edges as links, with ids of the form ``u_v_key``."""
     edges = list(graph.edges)
     if not graph.directed and not (edges and all(map(_stated_ends, edges))):
@@ -114,7 +114,7 @@ def network_from_graph(graph: Graph, name: str) -> Network:
             f"The graph {name} is undirected, so its one-way streets are lost. "
             "Give the MultiDiGraph that OSMnx made."
         )
-    report = Report()
+    report = LoadReport()
     with refusing(f"The graph {name} has a missing or unreadable value", _AS_IN_OSMNX):
         nodes = {node: (float(data["x"]), float(data["y"])) for node, data in graph.nodes.items()}
         barriers = {
@@ -152,7 +152,7 @@ def _stated_ends(edge: Edge) -> tuple[str, str] | None:
     return (start, end) if {start, end} == {str(edge[0]), str(edge[1])} else None
 
 
-def _in_both_directions(edges: list[Edge], report: Report) -> list[Edge]:
+def _in_both_directions(edges: list[Edge], report: LoadReport) -> list[Edge]:
     """Undo `save_graph_geopackage` and `to_undirected`, which keep one edge for each street."""
     if all(stated := list(map(_stated_ends, edges))):
         # Making such a graph directed again doubles every edge, one-way or not.
@@ -197,7 +197,9 @@ def _is_true(value: object) -> bool:
     return bool(values := _values(value)) and set(values) <= {"True", "true", "yes", "1", "-1"}
 
 
-def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> Road | None:
+def _road(
+    edge: Edge, graph: OsmnxGraph, nodes: Mapping[str, XY], report: LoadReport
+) -> Road | None:
     start, end, key = map(str, edge[:3])
     data = edge[3]
     lists = {k: _values(v) for k, v in data.items() if str(k).split(":")[0] in _TAG_KEYS}
@@ -237,7 +239,7 @@ def _road(edge: Edge, graph: Graph, nodes: Mapping[str, XY], report: Report) -> 
 
 
 def _carriageway(
-    data: Attributes, tags: dict[str, str], lists: dict[str, list[str]], report: Report
+    data: Attributes, tags: dict[str, str], lists: dict[str, list[str]], report: LoadReport
 ) -> osm.Carriageway | None:
     highways = lists.get("highway", [])
     if not (highways or is_ferry(tags)) or not osm.HIGHWAYS.keys() >= set(highways):

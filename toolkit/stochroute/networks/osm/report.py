@@ -10,7 +10,7 @@ Section = Literal["read", "dropped", "defaulted", "not_understood", "restriction
 _EXAMPLES = 5
 
 
-class Report:
+class LoadReport:
     """Counts by section and reason, with the first few values that were not understood."""
 
     def __init__(self) -> None:

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Ints, row_starts
-from stochroute.networks.bans import LinkPath
 from stochroute.networks.network import Network
 from stochroute.networks.osm.access import CAR_KEYS, Tags
 from stochroute.networks.osm.conditional import Clause, clauses_of, schedule_of
 from stochroute.networks.osm.extract import Extract, Relation
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 from stochroute.networks.timed_rules import ALLOWED, BANNED, Schedule, readable_hours
-from stochroute.networks.turns import retraces
+from stochroute.networks.turns import LinkPath, retraces
 
 _MAX_VIA_STEPS = 500
 _KEYS = (*(f"restriction:{key}" for key in CAR_KEYS), "restriction")
@@ -49,7 +48,7 @@ def restrictions_of(extract: Extract) -> list[Restriction]:
     return found
 
 
-def _rules(tags: Tags, report: Report) -> dict[str, Schedule | None]:
+def _rules(tags: Tags, report: LoadReport) -> dict[str, Schedule | None]:
     """What a relation says for cars at any time, such as no_left_turn, and when it says so."""
 
     def rule_of(tags: Tags) -> str:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stochroute.networks.network import RoadClass, Setting
 from stochroute.networks.osm.access import CAR_KEYS, Access, Direction, Tags, is_ferry, way_access
-from stochroute.networks.osm.report import Report
+from stochroute.networks.osm.report import LoadReport
 
 # Each drivable `highway` value, with its class and the speed assumed without a limit, in km/h.
 HIGHWAYS = {
@@ -116,7 +116,7 @@ def implies_oneway(tags: Tags) -> bool:
     return tags.get("highway") == "motorway" or tags.get("junction") in ROUNDABOUTS
 
 
-def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
+def carriageways(tags: Tags, report: LoadReport) -> dict[Direction, Carriageway]:
     """The directions in which cars may drive a way that `is_drivable`."""
     if tags.get("area") == "yes":
         report.count("dropped", "ways_not_roads")
@@ -128,7 +128,9 @@ def carriageways(tags: Tags, report: Report) -> dict[Direction, Carriageway]:
     return {way: carriageway(tags, way, report, oneway=len(directions) == 1) for way in allowed}
 
 
-def carriageway(tags: Tags, direction: Direction, report: Report, *, oneway: bool) -> Carriageway:
+def carriageway(
+    tags: Tags, direction: Direction, report: LoadReport, *, oneway: bool
+) -> Carriageway:
     """Speed and lanes in one direction, by the class of road where the tags do not say."""
     road_class, default_kph = _FERRY if is_ferry(tags) else HIGHWAYS[tags["highway"]]
     limit = tags.get(f"maxspeed:{direction}") or tags.get("maxspeed")
@@ -182,7 +184,7 @@ def _one_speed_kph(text: str) -> float | None:
     return _WORDS_KPH.get(text)
 
 
-def directions_of(tags: Tags, report: Report) -> tuple[Direction, ...]:
+def directions_of(tags: Tags, report: LoadReport) -> tuple[Direction, ...]:
     """Those in which the `oneway` tags let cars drive."""
     for key in ONEWAY_KEYS:
         if value := tags.get(key):
@@ -192,7 +194,7 @@ def directions_of(tags: Tags, report: Report) -> tuple[Direction, ...]:
     return DIRECTIONS[:1] if implies_oneway(tags) else DIRECTIONS
 
 
-def _lanes(tags: Tags, direction: Direction, report: Report, *, oneway: bool) -> int | None:
+def _lanes(tags: Tags, direction: Direction, report: LoadReport, *, oneway: bool) -> int | None:
     def number(key: str) -> int:
         if not (value := tags.get(key)):
             return 0

@@ -1,4 +1,4 @@
-"""Setting readings that cannot be trusted to NaN.
+"""Setting readings that cannot be trusted to NaN, and the account of what was read.
 
 Every rule looks at a reading and at earlier ones only, so that removing later rows changes
 nothing. Each changes `rows` in place, and notes its reason in the column `masked`.
@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Bools, Floats, Ints
-from stochroute.observations.detectors.units import QUANTITIES
+from stochroute.observations.detectors.units import KM_PER_MILE, QUANTITIES
+from stochroute.text import Json
 
 VALUES = list(QUANTITIES.values())
 # A station's reading is counted under the first of its lanes' reasons.
@@ -116,3 +117,31 @@ def _run_so_far(starts_run: Bools, interval_s: Floats) -> tuple[Ints, Floats]:
     first = np.maximum.accumulate(np.where(starts_run, position, 0))
     before_ms = np.concatenate(([0], np.cumsum(np.round(interval_s * 1000))[:-1]))
     return position - first, (before_ms - before_ms[first]) / 1000
+
+
+def summarise(readings: pd.DataFrame) -> Json:
+    """Counts, the period covered and how each file was read, ready for JSON."""
+    values = readings[VALUES]
+    has_data = values.notna().any(axis=1).groupby(readings.station).any()
+    return {
+        "stations": len(has_data),
+        "rows": len(readings),
+        "dropped": sum(readings.attrs["masked"].values()),
+        "masked": readings.attrs["masked"],
+        "first": str(readings.time.min()),
+        "last": str(readings.time.max()),
+        "usable": values.count().to_dict(),
+        "means": values.mean().to_dict(),
+        "stations_without_data": has_data.index[~has_data].tolist(),
+        "files": readings.attrs["files"],
+    }
+
+
+def tidy_stations(stations: pd.DataFrame) -> pd.DataFrame:
+    """The filled columns of `read_stations`, named so that they read back as a stations file."""
+    names = ["station", "link_id", "road", "direction", "kind", "position_m", "lanes"]
+    tidy = stations[[*names, "lat", "lon", "x", "y", "order"]].rename(columns={"kind": "type"})
+    if stations.pems.all():
+        tidy["position_m"] = (tidy.position_m / (1000 * KM_PER_MILE)).round(9)
+        tidy = tidy.rename(columns={"position_m": "postmile_mi"})
+    return tidy.loc[:, (tidy.notna() & (tidy != "")).any()]

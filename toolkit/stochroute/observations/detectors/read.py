@@ -2,22 +2,199 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from stochroute.arrays import Bools, Ints
 from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
-from stochroute.io.tables import TableLike
+from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.io.tables.times import find_zone, to_datetimes
 from stochroute.networks.zones import zone_around
 from stochroute.observations.detectors import masks
+from stochroute.observations.detectors.formats import loops
+from stochroute.observations.detectors.formats.agencies import refuse_other_pems_files
+from stochroute.observations.detectors.formats.columns import split_directions, without_unit_row
 from stochroute.observations.detectors.formats.flags import FAULTY
-from stochroute.observations.detectors.merging import combine_lanes, merge_rows
+from stochroute.observations.detectors.formats.layout import find_roles, is_known
+from stochroute.observations.detectors.formats.tabular import read_rows
+from stochroute.observations.detectors.formats.timing import check_one_clock
+from stochroute.observations.detectors.masks import REASONS, VALUES, mask, note
 from stochroute.observations.detectors.options import Options
-from stochroute.observations.detectors.segments.read import read_lengths, read_segments
-from stochroute.observations.detectors.sources import read_sources
+from stochroute.observations.detectors.segments import read_lengths, read_segments
+from stochroute.observations.detectors.stations.read import (
+    lists_stations,
+    read_stations,
+    stations_in,
+)
+from stochroute.text import Json
+
+_ROUNDING = 1e-6  # of a value that was converted and written out before
+
+
+class OnlyStationsError(InputError):
+    """The files say where stations are, and hold no readings. `stations` is what they list."""
+
+    stations: pd.DataFrame
+
+
+def read_sources(
+    sources: list[TableLike], stations: TableLike | None, options: Options
+) -> tuple[pd.DataFrame, list[Json]]:
+    """The rows of all files, as `merging.merge_rows` takes them, and how each file was read."""
+    listed, defined, parts = [], [], []
+    if stations is not None and loops.is_xml(stations):
+        sources = [*sources, stations]
+    elif stations is not None:
+        listed.append(read_stations(stations, encoding=options.encoding, decimal=options.decimal))
+    if listed and options.zone is None:
+        options = replace(options, zone=zone_around(listed[0][["lon", "lat"]].to_numpy(float)))
+    tables = []
+    for source in sources:
+        if loops.is_xml(source):
+            file = loops.read_loop_file(source)
+            defined.append(file.definitions.astype({"position_m": float}))
+            if len(file.rows):
+                parts.append((file.rows, file.how))
+            elif len(file.definitions):
+                listed.append(read_stations(source))
+        elif _holds_readings(table := _read_table(source, options), options):
+            tables.append(table)
+        else:
+            listed.append(stations_in(table))
+    lanes_of = {s: n for each in listed for s, n in zip(each.station, each.lanes, strict=True)}
+    parts += [read_rows(table, options, lanes_of) for table in tables]
+    if not parts:
+        raise _no_readings(listed)
+    rows = pd.concat([rows for rows, _ in parts], ignore_index=True)
+    absent = {"harmonic": 0.0, "one_lane": 0.0, "no_vehicles": False, "direction": ""}
+    rows = rows.assign(**{name: value for name, value in absent.items() if name not in rows})
+    check_one_clock(rows.offset_s.to_numpy(), options)
+    split_directions(rows)
+    if defined:
+        loops.join_loops(rows, pd.concat(defined))
+    return rows, [how for _, how in parts]
+
+
+def _read_table(source: TableLike, options: Options) -> Table:
+    known = partial(is_known, options=options)
+    table = read_table(
+        source, "readings file", known=known, encoding=options.encoding, decimal=options.decimal
+    )
+    refuse_other_pems_files(table)
+    return without_unit_row(table, known)
+
+
+def _holds_readings(table: Table, options: Options) -> bool:
+    if not lists_stations(table):
+        return True
+    if set(map(header_key, options.columns.values())) & set(table.keys):
+        return True
+    roles = find_roles(table, Options())
+    stamped = any(table.keys[roles[role]] for role in roles.keys() & {"time", "end"})
+    return stamped or any(":" in header for header in table.headers)
+
+
+def _no_readings(listed: list[pd.DataFrame]) -> InputError:
+    if not listed:
+        return InputError("No readings were given. Name at least one file of them.")
+    error = OnlyStationsError("The files list stations but no readings. Add a file of readings.")
+    error.stations = pd.concat(listed).drop_duplicates("station", ignore_index=True)
+    return error
+
+
+def merge_rows(rows: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+    """One row for each station, time and lane, in that order, and counts of the rows removed.
+
+    `rows` has `station` and `lane` as codes (lane 0 is the whole road), `time_s`, `offset_s`,
+    `interval_s`, `lanes`, `one_lane`, `masked` and the three values. Rows that disagree are
+    masked, since nothing says which is right.
+    """
+    rows = rows.take(np.lexsort((rows.lane, rows.time_s, rows.station))).reset_index(drop=True)
+    first = _starts(rows, ["station", "time_s", "lane"])
+    if first.all():
+        return rows, {}
+    # When clocks go back an hour comes twice, and its first pass has the larger offset.
+    second_pass = (
+        rows.offset_s < rows.offset_s.groupby(first.cumsum()).transform("max")
+    ).to_numpy()
+    groups = rows[~second_pass].groupby(first.cumsum()[~second_pass])
+    merged, highest = groups.min().reset_index(drop=True), groups.max().reset_index(drop=True)
+    repeated = int((groups[VALUES].count().max(axis=1) - 1).clip(lower=0).sum())
+    _check_same_intervals(merged, highest)
+    differs = highest[VALUES] - merged[VALUES] > _ROUNDING * highest[VALUES].abs()
+    conflicting = differs.any(axis=1).to_numpy()
+    if conflicting.mean() > 0.5:
+        raise InputError(
+            "Most times have several different readings for one station. If a column tells them "
+            "apart, name it with --column station=NAME, lane=NAME or date=NAME."
+        )
+    mask(merged, conflicting, "conflicting")
+    return merged, {"repeated": repeated, "clock_change": int(second_pass.sum())}
+
+
+def _check_same_intervals(lowest: pd.DataFrame, highest: pd.DataFrame) -> None:
+    if (differs := lowest.interval_s != highest.interval_s).any():
+        row = differs.idxmax()
+        raise InputError(
+            f"One station has readings over {lowest.interval_s[row]:g} s and over "
+            f"{highest.interval_s[row]:g} s from the same time. Give files with one interval."
+        )
+
+
+def _starts(rows: pd.DataFrame, keys: list[str]) -> Bools:
+    starts = np.arange(len(rows)) == 0
+    for key in keys:
+        starts[1:] |= np.diff(rows[key].to_numpy()) != 0
+    return starts
+
+
+def combine_lanes(rows: pd.DataFrame) -> pd.DataFrame:
+    """Add up flows, weight speeds by flow and average occupancies. Stated totals come first."""
+    first = _starts(rows, ["station", "time_s"])
+    group = first.cumsum() - 1
+    whole = rows[first].reset_index(drop=True)
+    whole.loc[whole.lane > 0, VALUES] = np.nan
+    in_lane = (rows.lane > 0).to_numpy()
+    from_lanes, incomplete = _over_lanes(rows[in_lane], group[in_lane], whole.station)
+    whole[VALUES] = whole[VALUES].fillna(from_lanes)
+    # A lane without vehicles is no loss to the station's reading.
+    reason = rows.masked.groupby(group).min()
+    whole["masked"] = reason.mask((reason == REASONS.index("no_vehicles")) & (whole.flow_vph > 0))
+    note(whole, incomplete & whole.flow_vph.isna().to_numpy(), "lane_missing")
+    return whole.assign(lane=0, one_lane=0.0)
+
+
+def _over_lanes(
+    lanes: pd.DataFrame, group: Ints, stations: pd.Series
+) -> tuple[pd.DataFrame, Bools]:
+    def total(values: pd.Series) -> pd.Series:
+        return values.groupby(group).sum(min_count=1).reindex(stations.index)
+
+    flow, speed = lanes.flow_vph, lanes.speed_kph
+    counted = total(flow.notna())
+    # A lane belongs to its station from its first row on.
+    is_new = ~lanes.duplicated(["station", "lane"])
+    expected = total(is_new).fillna(0).groupby(stations).cumsum()
+    # A lane that has never had a count is an unused column, not a gap.
+    unused = flow.isna() & lanes.masked.isna()
+    unused = unused.groupby([lanes.station, lanes.lane]).cummin()
+    incomplete = (counted > 0) & (counted < expected - total(unused))
+
+    weight = flow.where(speed.notna())
+    weighted = total(weight * speed) / total(weight)
+    harmonic = total(weight) / total(weight / speed)
+    weighted = weighted.mask(total(lanes.harmonic) > 0, harmonic)
+    combined = {
+        "flow_vph": total(flow).mask(incomplete),
+        "speed_kph": weighted.fillna(total(speed) / total(speed.notna())),
+        "occupancy": total(lanes.occupancy) / total(lanes.occupancy.notna()),
+    }
+    return pd.DataFrame(combined), incomplete.to_numpy()
 
 
 def read_detectors(

@@ -21,7 +21,7 @@ from stochroute.clock import (
 )
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table
-from stochroute.io.tables.numbers import parse_numbers
+from stochroute.io.tables.table import parse_numbers
 from stochroute.io.tables.times import Times, find_zone, read_times
 
 _EVENTS = ("depart", "departure", "dep", "start", "pickup", "leave", "trip")

@@ -11,7 +11,7 @@ from stochroute.io.tables import Table
 from stochroute.networks.points import Point, PointLike, point_from_xy
 from stochroute.networks.snapping import Role
 
-Ends = list[PointLike | InputError]
+EndPoints = list[PointLike | InputError]
 
 _NAMES: dict[Role, tuple[str, ...]] = {
     "origin": ("from", "origin", "start", "orig", "source"),
@@ -37,7 +37,7 @@ COLUMNS = (
 )
 
 
-def read_ends(table: Table, *, named_first: bool) -> tuple[Ends, Ends]:
+def read_ends(table: Table, *, named_first: bool) -> tuple[EndPoints, EndPoints]:
     """Each row's origin and destination, or why it has none.
 
     An end with no columns of its own comes from the table's geometry: from a line's first or last
@@ -70,7 +70,7 @@ def _is_explicit(end: PointLike | InputError) -> bool:
     return isinstance(end, Point) or (isinstance(end, str) and bool(_EXPLICIT.match(end)))
 
 
-def _in_columns(table: Table, role: Role, named_first: bool) -> Ends | None:
+def _in_columns(table: Table, role: Role, named_first: bool) -> EndPoints | None:
     names, lat, lon = _NAMES[role], _columns(role, _LAT), _columns(role, _LON)
     if table.find(*lat, *lon) is not None and not (
         named_first and table.find(names[0]) is not None

@@ -12,9 +12,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, Ints
-from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation
 
 _STEPS = 128  # of the time that is left
 _LONGEST = 1.3  # turns count on routes up to this many times the quickest, and a minute more

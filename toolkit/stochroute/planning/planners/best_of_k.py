@@ -11,9 +11,8 @@ from stochroute.arrays import Floats
 from stochroute.limits import GIB
 from stochroute.planning.future import Future
 from stochroute.planning.objectives import Objective
-from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation
 
 _ANYTIME_BYTES = GIB  # the anytime form stops early rather than hold more samples than this
 _LATE_BLUR = 0.2  # of the time to go

@@ -10,11 +10,11 @@ from stochroute.clock import DurationLike, parse_duration
 from stochroute.errors import InputError
 from stochroute.limits import MAX_SAMPLES, check_count, check_limit
 from stochroute.planning.objectives import Objective
-from stochroute.planning.planner import Planner
 from stochroute.planning.planners.adaptive_policy import AdaptivePolicy
 from stochroute.planning.planners.best_of_k import P90, BestOfK, KBeamGreedy, OnTime
 from stochroute.planning.planners.greedy import Greedy
 from stochroute.planning.planners.one_search import MaxSpeed, MeanFuture, MeanSpeed, Snapshot
+from stochroute.planning.situation import Planner
 
 PlannerLike: TypeAlias = str | Planner
 

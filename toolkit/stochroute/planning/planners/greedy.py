@@ -6,9 +6,8 @@ from typing import Literal
 import numpy as np
 
 from stochroute.planning.future import Future
-from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Found, Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 
-from stochroute.planning.planner import Planner
 from stochroute.planning.search.router import Route
-from stochroute.planning.situation import Situation
+from stochroute.planning.situation import Planner, Situation
 
 
 @dataclass(frozen=True)

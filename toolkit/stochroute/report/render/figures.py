@@ -12,6 +12,11 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.patheffects import withStroke
 
 from stochroute.report.render.charts import (
+    GREY,
+    GRID,
+    INK,
+    ROAD,
+    SPEED_SCALE,
     Band,
     Chart,
     Dots,
@@ -23,7 +28,6 @@ from stochroute.report.render.charts import (
     Shapes,
     SpeedField,
 )
-from stochroute.report.render.colours import GREY, GRID, INK, ROAD, SPEED_SCALE
 from stochroute.text import printable
 
 _WIDTH_IN, _ROW_IN, _FOOT_IN, _MARGIN_IN = 12.0, 3.3, 0.25, 0.15

@@ -6,11 +6,11 @@ import json
 from collections.abc import Sequence
 from importlib.resources import files
 
-from stochroute import __version__
 from stochroute.plottable import printed_warnings
 from stochroute.report.render.charts import Chart, Report
 from stochroute.report.render.plotly_json import chart_json
 from stochroute.text import printable
+from stochroute.version import __version__
 
 # The browser itself then refuses every request.
 _POLICY = (

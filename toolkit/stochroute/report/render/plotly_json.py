@@ -6,8 +6,20 @@ import html
 import numpy as np
 from numpy.typing import ArrayLike
 
-from stochroute.report.render.charts import Band, Chart, Dots, Line, Mark, Roads, SpeedField
-from stochroute.report.render.colours import GREY, GRID, INK, ROAD, SPEED_SCALE
+from stochroute.report.render.charts import (
+    GREY,
+    GRID,
+    INK,
+    ROAD,
+    SPEED_SCALE,
+    Band,
+    Chart,
+    Dots,
+    Line,
+    Mark,
+    Roads,
+    SpeedField,
+)
 from stochroute.text import Json, printable
 
 _PX_PER_PT = 1.3

@@ -15,7 +15,7 @@ from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike
 from stochroute.loading.events import Event
 from stochroute.networks.network import Network, RoadClass
-from stochroute.routing.events.sites import Shapes, find_site, is_file
+from stochroute.routing.events.sites import ShapesLike, find_site, is_file
 from stochroute.traffic.disruption import disrupted, unexplained
 from stochroute.traffic.experiments import has_own_demand
 from stochroute.traffic.model import Model
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from stochroute.io.tables import TableLike
 
 ClosedLike: TypeAlias = (
-    PathLike | Shapes | Sequence[PathLike | Shapes | tuple[PathLike | Shapes, str]]
+    PathLike | ShapesLike | Sequence[PathLike | ShapesLike | tuple[PathLike | ShapesLike, str]]
 )
 
 _AVOIDABLE = {"motorway": "motorways", "toll": "toll roads", "ferry": "ferries"}

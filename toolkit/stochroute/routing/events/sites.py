@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import shapely
     from geopandas import GeoDataFrame, GeoSeries
 
-Shapes: TypeAlias = Union["GeoDataFrame", "GeoSeries", "shapely.Geometry"]
+ShapesLike: TypeAlias = Union["GeoDataFrame", "GeoSeries", "shapely.Geometry"]
 
 _GIS_ENDINGS = (".geojson", ".json", ".gpkg", ".shp", ".zip", ".fgb", ".parquet")
 _LONGEST_NAME = 300

@@ -13,7 +13,7 @@ from stochroute.demand.trips import Routes
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.loading.difference import Experiment
-from stochroute.loading.effects import Driven, Effect, Period, compare
+from stochroute.loading.effects import Effect, LoadedTrips, Period, compare
 from stochroute.loading.events import Event
 from stochroute.loading.load import Loading, Vehicles
 from stochroute.loading.state_kernels import Fate
@@ -25,22 +25,22 @@ from stochroute.networks.supply import Supply
 from stochroute.observations.vehicles.recording import Movements, Recording
 from stochroute.seeds import derive_seed
 
-Futures = Sequence[tuple[Event, ...]]
+EventsByFuture = Sequence[tuple[Event, ...]]
 
 
-def engine_effects(experiment: Experiment, futures: Futures, period: Period) -> list[Effect]:
+def engine_effects(experiment: Experiment, futures: EventsByFuture, period: Period) -> list[Effect]:
     """Each future is loaded without its events and with them."""
     area, supply = experiment.area, experiment.supply
     network, part = area.network, _parts_with_closures(area.network, futures[0])
 
-    def driven(done: Loading, cars: Vehicles, routes: Routes) -> tuple[Driven, Ints, Bools]:
+    def driven(done: Loading, cars: Vehicles, routes: Routes) -> tuple[LoadedTrips, Ints, Bools]:
         car, link, entry_s, exit_s = done.passages()
         expected_s = cars.depart_s + routes.totals(supply.running_s[routes.link])[cars.route]
         first, last = (
             routes.link[end][cars.route] for end in (routes.start[:-1], routes.start[1:] - 1)
         )
         passages = area.links[link], entry_s, exit_s, cars.size[car]
-        run = Driven(*passages, cars.depart_s, expected_s, done.arrive_s)
+        run = LoadedTrips(*passages, cars.depart_s, expected_s, done.arrive_s)
         # A car with no way round inside the area may have one outside it.
         return run, done.fate, (part[first] == part[last]) & (first != last)
 
@@ -69,7 +69,7 @@ def _concerned(depart_s: Floats, expected_s: Floats, period: Period) -> Bools:
     return (expected_s >= period.start_s) & (depart_s < period.end_s)
 
 
-def _without(run: Driven, gone: Bools) -> Driven:
+def _without(run: LoadedTrips, gone: Bools) -> LoadedTrips:
     return run._replace(expected_s=np.where(gone, np.inf, run.expected_s))
 
 
@@ -86,7 +86,7 @@ def _parts_with_closures(network: Network, events: Sequence[Event]) -> Ints:
 def sumo_effects(
     network: Network,
     config: PathLike,
-    futures: Futures,
+    futures: EventsByFuture,
     period: Period,
     supply: Supply,
     *,
@@ -136,7 +136,7 @@ def _between_runs(
     both = counted.index.intersection(changed.index)
     trips = usual.drop(list(after.removed), errors="ignore"), pd.concat([changed, waiting])
     first, second = (
-        Driven(
+        LoadedTrips(
             moved.link,
             np.nan_to_num(moved.entry_s, nan=np.inf),
             np.nan_to_num(moved.exit_s, nan=np.inf),

@@ -13,8 +13,8 @@ from stochroute import limits
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration
 from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.features import GEO_FORMATS, write_geotable
 from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
-from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike
 from stochroute.loading.area import Area
 from stochroute.loading.effects import Effect, OnLinks, Period, cleared_s
@@ -24,7 +24,7 @@ from stochroute.networks.supply import ENOUGH_QUEUED
 from stochroute.planning.objectives import quantile
 from stochroute.plottable import PICTURE_FORMATS, TabularResult
 from stochroute.routing.events.calendar import Calendar, ClosedLike, read_calendar
-from stochroute.routing.impact.effects import Futures, engine_effects, sumo_effects
+from stochroute.routing.impact.effects import EventsByFuture, engine_effects, sumo_effects
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import dated_start
 from stochroute.seeds import choose_seed, derive_seed
@@ -70,9 +70,9 @@ class Impact(TabularResult):
     _model: Model
     _events: tuple[Event, ...]
     _period: Period
-    _futures: Futures
+    _futures: EventsByFuture
     _effects: Sequence[Effect]
-    _in_sumo: tuple[Futures, Sequence[Effect]] | None
+    _in_sumo: tuple[EventsByFuture, Sequence[Effect]] | None
     _warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
@@ -123,7 +123,7 @@ class Impact(TabularResult):
         lost = (added_s * self.table.flow_after_vph)[added_s > 1]
         return self.table.loc[lost.nlargest(most).index]
 
-    def _totals(self, futures: Futures, effects: Sequence[Effect]) -> Json:
+    def _totals(self, futures: EventsByFuture, effects: Sequence[Effect]) -> Json:
         hours = np.array([effect.delay_veh_h for effect in effects])
         clear_s = cleared_s(effects, self._period, [*map(_over_s, futures)])
         return {
@@ -264,7 +264,7 @@ def _over_s(events: Sequence[Event]) -> float:
     return max(event.end_s or 0.0 for event in events)
 
 
-def _period(start_s: float, duration_s: float | None, futures: Futures) -> Period:
+def _period(start_s: float, duration_s: float | None, futures: EventsByFuture) -> Period:
     ends_s = np.array([*map(_over_s, futures)])
     if duration_s is None:
         timed_s = [[e.end_s for e in own if e.end_s != math.inf] or [-math.inf] for own in futures]

@@ -18,16 +18,16 @@ from stochroute import limits
 from stochroute.arrays import Floats, Ints, row_entries, row_starts
 from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration
 from stochroute.errors import InputError
+from stochroute.io.features import GEO_FORMATS, write_geotable
 from stochroute.io.files import PathLike, output_format
-from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike
 from stochroute.networks.geometry import METRES_PER_DEGREE, point_at, unwrapped
 from stochroute.networks.network import Network, Position, RoadClass, Setting
 from stochroute.networks.points import PointLike, locate
 from stochroute.networks.snapping import Role, links_in_box
 from stochroute.observations.places import PlacesLike, read_places
+from stochroute.planning.future import Outlook
 from stochroute.planning.objectives import sorted_quantiles
-from stochroute.planning.outlook import Outlook
 from stochroute.planning.search.tree_kernels import Targets
 from stochroute.planning.trees import Trees
 from stochroute.plottable import PICTURE_FORMATS, Plottable

@@ -15,21 +15,27 @@ from stochroute import limits
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DurationLike, TimeLike, format_time, parse_duration
 from stochroute.errors import InputError, NoRouteError, StochrouteWarning
+from stochroute.io.features import GEO_FORMATS, write_geotable
 from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
-from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TableLike, write_table
 from stochroute.networks.points import PointLike, locate
 from stochroute.networks.zones import clock_of
 from stochroute.observations.places import PlacesLike, placed
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.plan import Plan, TravelTime
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
 from stochroute.routing.start import dated_start, observe
-from stochroute.routing.tours.legs import Positions, all_legs_s, drive_leg, driver_scores
 from stochroute.routing.tours.order_kernels import Problem
-from stochroute.routing.tours.orders import NO_WAY_S, best_order
+from stochroute.routing.tours.orders import (
+    NO_WAY_S,
+    Positions,
+    all_legs_s,
+    best_order,
+    drive_leg,
+    driver_scores,
+)
 from stochroute.routing.tours.stops import Stops, read_stops, with_times
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json

@@ -15,7 +15,7 @@ from stochroute.traffic.state import TrafficState
 _HAIR_M = 1e-6
 
 
-class Line(NamedTuple):
+class Stretch(NamedTuple):
     """A stretch of a course: at least two points."""
 
     xy: Floats
@@ -46,7 +46,7 @@ class Course:
         along_m = self.link_start_m[owner] + share * length_m[owner]
         kept = np.append(True, (xy[1:] != xy[:-1]).any(axis=1))
         kept[-1] |= kept.sum() < 2
-        self._whole = Line(xy[kept], along_m[kept], network.shape_node[points[kept]])
+        self._whole = Stretch(xy[kept], along_m[kept], network.shape_node[points[kept]])
 
     def timed(self, model: Model, state: TrafficState, duration_s: float) -> "Course":
         """Share `duration_s` among the links, by their times and turn delays in `state`."""
@@ -85,12 +85,12 @@ class Course:
         ahead_m = passes_m[passes_m >= after_m - _HAIR_M]
         return float(np.clip(ahead_m.min(), after_m, self.to_m)) if len(ahead_m) else after_m
 
-    def line(self, from_m: float, to_m: float) -> Line:
+    def line(self, from_m: float, to_m: float) -> Stretch:
         """The points of a stretch."""
         xy, along_m, nodes = self._whole
         first = min(max(int(along_m.searchsorted(from_m + _HAIR_M)) - 1, 0), len(xy) - 2)
         last = min(max(int(along_m.searchsorted(to_m - _HAIR_M)), first + 1), len(xy) - 1)
-        line = Line(*(column[first : last + 1].copy() for column in (xy, along_m, nodes)))  # type: ignore[arg-type]
+        line = Stretch(*(column[first : last + 1].copy() for column in (xy, along_m, nodes)))  # type: ignore[arg-type]
         for axis in line.xy.T:
             axis[[0, -1]] = np.interp([from_m, to_m], line.along_m, axis)
         line.along_m[[0, -1]] = from_m, to_m

@@ -21,7 +21,7 @@ _ANNOTATIONS = ("nodes", "distance", "duration", "weight", "speed", "datasources
 _OVERVIEW_PIXELS = 1500
 
 
-class Drive(NamedTuple):
+class TimedCourse(NamedTuple):
     """One or more legs without a stop: a course, samples of its time, and where the legs meet."""
 
     course: Course
@@ -51,7 +51,7 @@ class RouteWriter:
                 f"{','.join(_ANNOTATIONS)}.",
             )
 
-    def route(self, drives: Sequence[Drive]) -> Json:
+    def route(self, drives: Sequence[TimedCourse]) -> Json:
         """The drives, one after another. Their quantiles add up, as if they were slow together."""
         levels = {"duration": self._level, "duration_p10": 0.1, "duration_p90": 0.9}
         route: Json = {

@@ -12,12 +12,12 @@ from stochroute.networks.snapping import nearby_links
 from stochroute.observations.vehicles.matching.matcher import Matched, match_traces_to
 from stochroute.observations.vehicles.traces.cleaning import NoTripError, split_trips
 from stochroute.observations.vehicles.traces.points import Points
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.future import Outlook
 from stochroute.planning.search.router import Leg
 from stochroute.planning.trip import Trip
 from stochroute.server.live import Conditions
 from stochroute.server.osrm.course import Course
-from stochroute.server.osrm.legs import Drive, RouteWriter, duration_of
+from stochroute.server.osrm.legs import RouteWriter, TimedCourse, duration_of
 from stochroute.server.osrm.request import Call
 from stochroute.server.osrm.waypoints import no_segment, require_degrees, waypoint
 from stochroute.server.query import RequestError, read_count
@@ -69,7 +69,7 @@ def match(conditions: Conditions, call: Call) -> Json:
             close += place["distance"] <= _CLOSE_ERRORS * matched.error_m
         confidence = round(close / (index[own[-1]] - index[own[0]] + 1), 3)
         matchings.append(
-            writer.route([Drive(course, samples_s, cuts_m)]) | {"confidence": confidence}
+            writer.route([TimedCourse(course, samples_s, cuts_m)]) | {"confidence": confidence}
         )
     answer = {"code": "Ok", "matchings": matchings} | conditions.basis(depart)
     return answer if call.query.flag("skip_waypoints") else answer | {"tracepoints": tracepoints}

@@ -11,7 +11,7 @@ from stochroute.clock import parse_moment
 from stochroute.networks.points import HeadedPoint, Point
 from stochroute.routing.events.calendar import avoided_kinds
 from stochroute.server.osrm import polylines
-from stochroute.server.query import Query, RequestError, quoted, read_count, read_number
+from stochroute.server.query import QueryString, RequestError, quoted, read_count, read_number
 
 _GENERAL = "approaches bearings generate_hints hints radiuses exclude skip_waypoints snapping"
 _TIMED = f"{_GENERAL} depart quantile annotations"
@@ -42,7 +42,7 @@ class Call:
 
     service: str
     xy: Floats  # longitude and latitude
-    query: Query
+    query: QueryString
     bearings: Sequence[tuple[int, int] | None] = ()  # for each coordinate, with its range
 
     def point(self, index: int) -> Point:
@@ -129,7 +129,7 @@ def read_call(path: str, options: Iterable[tuple[str, str]]) -> Call:
         raise RequestError("InvalidValue", message)
     if ending == "flatbuffers":
         raise RequestError("InvalidOptions", "The format flatbuffers is not supported. Use json.")
-    query = Query(options, _OPTIONS[service].split())
+    query = QueryString(options, _OPTIONS[service].split())
     call = Call(service, _coordinates(coordinates, service), query)
     _check_general(call)
     return replace(call, bearings=[*map(_bearing, call.each("bearings"))])

@@ -43,7 +43,7 @@ def steps(course: Course, from_m: float, to_m: float) -> Iterator[tuple[Json, fl
         if was_round and "exit" in step["maneuver"]:
             step["maneuver"]["exit"] += not is_round or _has_exit(network, link)
         if was_round and is_round:
-            maneuver = None
+            maneuver: Json | None = None
         elif was_round or is_round:
             angle = (junction["bearings"][junction["out"]] - before + 180) % 360 - 180
             maneuver = {

@@ -1,4 +1,4 @@
-"""Coordinates on the roads, and OSRM's Waypoint object."""
+"""Coordinates on the roads: OSRM's Waypoint object, and the service `nearest`."""
 
 import numpy as np
 
@@ -6,11 +6,15 @@ from stochroute.arrays import Floats
 from stochroute.networks.geometry import displacement_m, point_at
 from stochroute.networks.network import Network, Position
 from stochroute.networks.points import MAX_DISTANCE_M
-from stochroute.networks.snapping import Role, nearby_links
+from stochroute.networks.snapping import Role, facing, nearby_links
 from stochroute.observations.places import placed
+from stochroute.server.live import Conditions
+from stochroute.server.osrm.course import Course
 from stochroute.server.osrm.request import Call
-from stochroute.server.query import RequestError
+from stochroute.server.query import RequestError, read_count
 from stochroute.text import Json
+
+_MOST = 100
 
 
 def waypoint(network: Network, position: Position, asked_xy: Floats) -> Json:
@@ -61,4 +65,30 @@ def no_segment(network: Network, call: Call, index: int, radius_m: float) -> Req
         "NoSegment",
         f"Could not find a matching segment for coordinate {index}: no road{facing} is within "
         f"{min(radius_m, MAX_DISTANCE_M):g} m of {lon},{lat}. {remedy}",
+    )
+
+
+def nearest(conditions: Conditions, call: Call) -> Json:
+    """The nearest place on each of the nearest roads, whose two directions count as one."""
+    network, (radius_m,) = conditions.model.network, call.radiuses()
+    number = read_count(call.query.text("number") or "1", "number", 1, 10**9)
+    if number > _MOST:
+        raise RequestError("TooBig", f"number must be at most {_MOST}, not {number:,}.")
+    require_degrees(network)
+    near = nearby_links(network, call.xy[0], min(radius_m, MAX_DISTANCE_M))
+    for avoided in conditions.calendar(call.avoid).avoided:
+        near = near.where(~np.isin(near.links, avoided.links))
+    if bearing := call.bearings[0]:
+        near = facing(network, near, *bearing)
+    if not len(near.links):
+        raise no_segment(network, call, 0, radius_m)
+    found: dict[object, Json] = {}
+    for link, offset_m in zip(near.links.tolist(), near.offset_m.tolist(), strict=True):
+        ends = frozenset((network.link_from[link], network.link_to[link]))
+        road = ends, round(network.length_m[link])
+        if road not in found and len(found) < number:
+            nodes = Course(network, [link], (0, 0)).line(offset_m, offset_m).nodes.tolist()
+            found[road] = waypoint(network, Position(link, offset_m), call.xy[0]) | {"nodes": nodes}
+    return {"code": "Ok"} | (
+        {} if call.query.flag("skip_waypoints") else {"waypoints": [*found.values()]}
     )

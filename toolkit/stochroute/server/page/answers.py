@@ -22,8 +22,8 @@ from stochroute.routing.reach.isochrones import isochrones
 from stochroute.routing.start import start_with_events
 from stochroute.routing.tours.tour import tour
 from stochroute.server.live import Conditions, day_and_time
-from stochroute.server.page.roads import Roads
-from stochroute.server.query import Query, RequestError, quoted, read_number
+from stochroute.server.page.roads import RoadLines
+from stochroute.server.query import QueryString, RequestError, quoted, read_number
 from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -56,12 +56,12 @@ class Page:
     def __init__(self, network: Network, tiles: str | None) -> None:
         if tiles and not network.geographic:
             raise InputError(f"{network.name} has no place on Earth, so leave out the tiles.")
-        self._network, self._tiles, self._roads = network, tiles, Roads(network)
+        self._network, self._tiles, self._roads = network, tiles, RoadLines(network)
         source = _TILES.fullmatch(tiles or "")
         self.tile_source = source[1].replace("{s}", "*") if source else ""
         street_suggestions(network, "")  # builds the index of names
 
-    def about(self, conditions: Conditions, _query: Query) -> Json:
+    def about(self, conditions: Conditions, _query: QueryString) -> Json:
         """The map, the hours that the model describes, and the default departure."""
         network, (state, depart_s) = self._network, conditions.state(None)
         credit = [OSM_CREDIT] if self._tiles == _OSM_TILES else credits_of(network)
@@ -81,11 +81,11 @@ class Page:
             "events": conditions.listed_events()["events"],
         }
 
-    def roads(self, _conditions: Conditions, query: Query) -> bytes:
+    def roads(self, _conditions: Conditions, query: QueryString) -> bytes:
         """The lines of the main roads, or of the rest."""
         return self._roads.parts[query.choice("part", "main", "rest")]
 
-    def road(self, _conditions: Conditions, query: Query) -> Json:
+    def road(self, _conditions: Conditions, query: QueryString) -> Json:
         """The road with an `id`, or the nearest one `within` some metres of `x` and `y`."""
         network = self._network
         if "id" in query:
@@ -115,17 +115,17 @@ class Page:
             "node": f"node:{network.node_ids[node]}",
         }
 
-    def streets(self, _conditions: Conditions, query: Query) -> Json:
+    def streets(self, _conditions: Conditions, query: QueryString) -> Json:
         """Names for what has been typed so far."""
         return {"names": street_suggestions(self._network, query.required("text"))}
 
-    def point(self, _conditions: Conditions, query: Query) -> Json:
+    def point(self, _conditions: Conditions, query: QueryString) -> Json:
         """Where the marker `from` or `to` belongs."""
         role: Role = "origin" if "from" in query else "destination"
         text = query.required("from" if role == "origin" else "to")
         return {"xy": point_at(self._network, *locate(self._network, text, role)[0]).tolist()}
 
-    def speeds(self, conditions: Conditions, query: Query) -> bytes:
+    def speeds(self, conditions: Conditions, query: QueryString) -> bytes:
         """A byte that says whether they are usual, measured or forecast; then each line's speed."""
         model, (state, depart_s) = conditions.model, self._state(conditions, query)
         kind, speed_mps = 0, model.usual.at(model.usual.speed_mps, depart_s, state.weekday)
@@ -140,7 +140,7 @@ class Page:
         speed_mps = model.with_event_delays(speed_mps, state, depart_s)
         return bytes([kind]) + self._roads.percentages(speed_mps / model.flow.top_speed_mps)
 
-    def effects(self, conditions: Conditions, query: Query) -> Json:
+    def effects(self, conditions: Conditions, query: QueryString) -> Json:
         """The roads on which events cause a queue, and those that take their detours."""
         state, depart_s = self._state(conditions, query)
         if (delays := state.event_delays) is None:
@@ -158,7 +158,7 @@ class Page:
             for name, over in marked.items()
         }
 
-    def plan(self, conditions: Conditions, query: Query) -> Json:
+    def plan(self, conditions: Conditions, query: QueryString) -> Json:
         """The route and its alternatives, for a time to `depart` or to `arrive`."""
         depart, arrive, model = query.text("depart"), query.text("arrive"), conditions.model
         ends, closed = (query.required("from"), query.required("to")), self._closed(query)
@@ -184,7 +184,7 @@ class Page:
             ],
         }
 
-    def day(self, conditions: Conditions, query: Query) -> Json:
+    def day(self, conditions: Conditions, query: QueryString) -> Json:
         """The trip's range at times across one day, each on its own best route."""
         weekday, closed = _DAYS.index(query.choice("day", *_DAYS)), self._closed(query)
         ends, model = (query.required("from"), query.required("to")), conditions.model
@@ -207,7 +207,7 @@ class Page:
             rows.append({"depart_s": float(time_s)} | _range(planned))
         return {"times": rows}
 
-    def tour(self, conditions: Conditions, query: Query) -> Json:
+    def tour(self, conditions: Conditions, query: QueryString) -> Json:
         """The stops in their quickest order, from the origin and back to it."""
         if len(stops := query.every("stop")) > _MOST_STOPS:
             raise RequestError(
@@ -220,7 +220,7 @@ class Page:
         lines = [leg.geometry["coordinates"] for leg in made.legs]
         return {key: facts[key] for key in ("duration_s", "length_m", "stops")} | {"lines": lines}
 
-    def isochrones(self, conditions: Conditions, query: Query) -> Json:
+    def isochrones(self, conditions: Conditions, query: QueryString) -> Json:
         """Three areas that suit the size of the map, each reached nine days in ten."""
         network, depart = self._network, query.text("depart")
         corners = network.node_xy.min(axis=0), network.node_xy.max(axis=0)
@@ -253,7 +253,7 @@ class Page:
         other = opposite_link(self._network, link)
         return [link] if other in (None, link) else [link, int(other or 0)]
 
-    def _closed(self, query: Query) -> list[str]:
+    def _closed(self, query: QueryString) -> list[str]:
         """Both sides of each road in `closed`, and one of each in `single`.
 
         They must be links, since `closed=` of the library would also open files.
@@ -265,7 +265,7 @@ class Page:
         links |= set(map(self._link, single))
         return [f"link:{self._network.link_ids[link]}" for link in sorted(links)]
 
-    def _state(self, conditions: Conditions, query: Query) -> tuple[TrafficState, float]:
+    def _state(self, conditions: Conditions, query: QueryString) -> tuple[TrafficState, float]:
         """As a plan at `depart` starts from it."""
         model, depart = conditions.model, query.text("depart")
         calendar = read_calendar(model, conditions.calendar(), self._closed(query))

@@ -8,7 +8,7 @@ from stochroute.networks.network import Network
 _FIRST_LINES = 12_000  # the page draws these while it fetches the others
 
 
-class Roads:
+class RoadLines:
     """Each line's first link, and each link's line."""
 
     def __init__(self, network: Network) -> None:

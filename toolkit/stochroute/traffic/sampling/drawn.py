@@ -13,12 +13,12 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.clock import DAY_S
 from stochroute.limits import MAX_SAMPLES, check_count
-from stochroute.traffic.delay import log_delay
 from stochroute.traffic.model import Model
 from stochroute.traffic.sampling.drawn_kernels import Components, Drawn, Obstacles, Usual, look_at
-from stochroute.traffic.sampling.futures import Blend, Futures
+from stochroute.traffic.sampling.futures import Blend, SteppedFutures
 from stochroute.traffic.sampling.noise_kernels import gaussian_tables
 from stochroute.traffic.state import TrafficState
+from stochroute.traffic.usual import log_delay
 
 _KNOT_LIFETIMES = math.pi**2 / 8  # this spacing gives a cosine window the right time scale
 _BEHIND_S, _AHEAD_S = 6 * 3600, 42 * 3600  # the usual day is held beyond these
@@ -29,7 +29,7 @@ _COMPONENTS: WeakKeyDictionary[TrafficState, tuple[Model, Components]] = WeakKey
 
 
 class DrawnFutures:
-    """The first `samples` futures that `seed` gives from a state. It stands in for `Futures`."""
+    """The first `samples` futures that `seed` gives from a state. None of them is stored."""
 
     horizon_s = math.inf
     bytes_used = 0
@@ -93,7 +93,7 @@ class DrawnFutures:
         )
 
 
-AnyFutures: TypeAlias = Futures | DrawnFutures
+AnyFutures: TypeAlias = SteppedFutures | DrawnFutures
 
 
 def _usual(model: Model, state: TrafficState) -> Usual:

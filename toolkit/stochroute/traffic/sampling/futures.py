@@ -8,8 +8,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.limits import MAX_HORIZON_S, check_limit
-from stochroute.traffic.sampling.region import Region
-from stochroute.traffic.sampling.sampler import Sampler
+from stochroute.traffic.sampling.sampler import Region, Sampler
 from stochroute.traffic.sampling.simd_kernels import WIDTH
 from stochroute.traffic.state import TrafficState
 
@@ -48,7 +47,7 @@ def frozen(speeds: Floats) -> Trajectory:
     return Trajectory(speeds, 0, 0, 1, 0, 1, 0, 1, 0.0, 1.0, nowhere, speeds)
 
 
-class Futures:
+class SteppedFutures:
     """The first `samples` futures that `seed` gives from a state, on one region."""
 
     def __init__(
@@ -153,7 +152,7 @@ class Futures:
 class StateStepper:
     """The full state of one sample of some futures. Going back in time starts again."""
 
-    def __init__(self, futures: Futures, sample: int) -> None:
+    def __init__(self, futures: SteppedFutures, sample: int) -> None:
         self._futures, self._sample = futures, sample
         self._restart()
 

@@ -9,8 +9,8 @@ import numpy as np
 from stochroute.arrays import Floats
 from stochroute.loading.events import ALL_LANES, Event, as_reported
 from stochroute.planning.day_world import Day, SampledDay
-from stochroute.planning.fleet.bookings import LIVE_ESTIMATE_DECAY
-from stochroute.planning.outlook import Outlook
+from stochroute.planning.fleet import LIVE_ESTIMATE_DECAY
+from stochroute.planning.future import Outlook
 from stochroute.planning.search.router import Found, Leg, Query
 from stochroute.seeds import derive_seed
 from stochroute.traffic.disruption import disrupted, drawn_futures

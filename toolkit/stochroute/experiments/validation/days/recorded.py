@@ -9,7 +9,7 @@ from stochroute.arrays import Floats
 from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
-from stochroute.estimation.detectors.features import MEMORY_S
+from stochroute.estimation.detectors.learnt import MEMORY_S
 from stochroute.planning.search.router import Found, Leg, Query, router_for
 from stochroute.traffic.sampling.futures import Trajectory
 from stochroute.traffic.state import TrafficState

@@ -28,7 +28,7 @@ _AHEAD_S = 1800.0  # of readings after a departure
 _LONG_ENOUGH_S = 300.0  # on empty roads
 _PAIRS_TRIED = 200
 
-Ends = tuple[tuple[Position, ...], tuple[Position, ...]]
+JunctionEnds = tuple[tuple[Position, ...], tuple[Position, ...]]
 
 
 class EndsDrawer:
@@ -48,14 +48,14 @@ class EndsDrawer:
             raise InputError(f"Too few {which} lead to each other. Give the trips in a file.")
         self._least_s = min(_LONG_ENOUGH_S, np.median(tried_s[np.isfinite(tried_s)]))
 
-    def draw(self, random: np.random.Generator) -> Ends:
+    def draw(self, random: np.random.Generator) -> JunctionEnds:
         """One trip's origins and destinations."""
         while True:
             ends, time_s = self._any(random)
             if self._least_s <= time_s < math.inf:
                 return ends
 
-    def _any(self, random: np.random.Generator) -> tuple[Ends, float]:
+    def _any(self, random: np.random.Generator) -> tuple[JunctionEnds, float]:
         ends = _junction_ends(self._model, random.choice(self._links, 2))
         return ends, _empty_road_s(self._model, ends)
 
@@ -144,7 +144,7 @@ def read_on_recorded_days(
     return dict(sorted(days.items()))
 
 
-def _junction_ends(model: Model, links: Ints) -> Ends:
+def _junction_ends(model: Model, links: Ints) -> JunctionEnds:
     network = model.network
     start, end = network.link_from[links[0]], network.link_to[links[1]]
     return (
@@ -153,7 +153,7 @@ def _junction_ends(model: Model, links: Ints) -> Ends:
     )
 
 
-def _empty_road_s(model: Model, ends: Ends) -> float:
+def _empty_road_s(model: Model, ends: JunctionEnds) -> float:
     if not ends[1]:
         return math.inf
     return (

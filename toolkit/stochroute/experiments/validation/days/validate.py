@@ -10,25 +10,23 @@ from typing import NamedTuple
 
 import pandas as pd
 
-import stochroute
 from stochroute.clock import DAY_S, TimeLike
 from stochroute.errors import InputError
 from stochroute.estimation.detectors.estimator import DetectorEstimator
 from stochroute.experiments.validation.days import trips as day_trips
 from stochroute.experiments.validation.days.events import ReportedDay, sample_day
 from stochroute.experiments.validation.days.recorded import RecordedDay
-from stochroute.experiments.validation.deadlines import deadline_of
 from stochroute.experiments.validation.methods import Planners, choose_methods
-from stochroute.experiments.validation.result import Validation
-from stochroute.experiments.validation.tables import Driven, tabulate_drives
+from stochroute.experiments.validation.result import Driven, Validation, tabulate_drives
+from stochroute.experiments.validation.trips import deadline_of
 from stochroute.forecasting.scores.readings import warn_if_seen
 from stochroute.io.tables import TableLike
 from stochroute.parallel.tasks import run_tasks
 from stochroute.planning.day_world import CarTrip, DayWorld
 from stochroute.planning.driving import Drive, judge, requests_of
-from stochroute.planning.planner import Planner
 from stochroute.planning.planners.catalogue import FOR_DEADLINES
 from stochroute.planning.search.router import Found, Query
+from stochroute.planning.situation import Planner
 from stochroute.progress import track
 from stochroute.routing.events.calendar import Calendar, read_calendar
 from stochroute.routing.start import dated_start
@@ -36,6 +34,7 @@ from stochroute.seeds import derive_seed
 from stochroute.text import Json
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
+from stochroute.version import __version__
 
 _PREDICTION_SAMPLES = 128
 
@@ -223,7 +222,7 @@ def _validate(
         "announce": study.announce,
         "deadline": allowance,
         "limit_s": study.limit_s,
-        "versions": {"stochroute": stochroute.__version__},
+        "versions": {"stochroute": __version__},
     }
     tables = tabulate_drives(model.network, driven, study.limit_s, incidents)
     return Validation(**tables, settings=settings, _network=model.network)

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import SubElement, tostring
 
 from stochroute.errors import InputError
 from stochroute.io.safe_xml import xml_tree
-from stochroute.microsim.process.session import Sumo
+from stochroute.microsim.process import Sumo
 from stochroute.microsim.scenario.background import CAR_TYPE_FILE, Background
 
 _HAS_DEVICE = "has.rerouting.device"

@@ -13,7 +13,7 @@ from stochroute.io.files import scratch_folder
 from stochroute.io.safe_xml import parse_xml, xml_tree
 from stochroute.microsim.drive.world import ScheduledTrip
 from stochroute.microsim.observe.lanes import edge_of
-from stochroute.microsim.process.installation import run_tool
+from stochroute.microsim.process import run_tool
 from stochroute.microsim.scenario.background import CAR_TYPE, CAR_TYPE_FILE, Background
 from stochroute.networks.network import Network
 from stochroute.traffic.model import Model

@@ -12,7 +12,7 @@ import numpy as np
 from stochroute.io.files import scratch_folder
 from stochroute.microsim.drive.peers.duarouter import route_costs, run_duarouter
 from stochroute.microsim.drive.shares import Census, OwnCar, guide_share
-from stochroute.microsim.process.session import Sumo, is_refusal
+from stochroute.microsim.process import Sumo, is_refusal
 from stochroute.microsim.runs import Run, start_run
 from stochroute.microsim.scenario.background import CAR_TYPE, Background
 from stochroute.networks.network import Network

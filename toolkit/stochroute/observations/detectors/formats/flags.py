@@ -10,7 +10,7 @@ import pandas as pd
 from stochroute.arrays import Floats
 from stochroute.errors import StochrouteWarning
 from stochroute.io.tables import Table, header_key
-from stochroute.io.tables.numbers import parse_numbers
+from stochroute.io.tables.table import parse_numbers
 
 _MEASURED = "observed|obs|measured|valid|actual"
 _FILLED = "imputed|interpolated|estimated|filled|synthetic|invalid"

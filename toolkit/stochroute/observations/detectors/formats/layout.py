@@ -9,10 +9,14 @@ import numpy as np
 
 from stochroute.errors import InputError
 from stochroute.io.tables import Table, header_key
-from stochroute.observations.detectors.formats.directions import find_direction, is_direction
+from stochroute.observations.detectors.formats.columns import (
+    ALL_NAMES,
+    NAMES,
+    find_direction,
+    is_direction,
+    quantity_of_unit,
+)
 from stochroute.observations.detectors.formats.flags import Flag, find_flags, is_code
-from stochroute.observations.detectors.formats.names import ALL_NAMES, NAMES
-from stochroute.observations.detectors.formats.stated_units import quantity_of_unit
 from stochroute.observations.detectors.options import Options
 from stochroute.observations.detectors.units import (
     QUANTITIES,

@@ -12,8 +12,7 @@ import pandas as pd
 
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.files import PathLike, existing_file, open_decompressed, user_path
-from stochroute.io.safe_xml import parse_xml
-from stochroute.io.sumo_values import amount
+from stochroute.io.safe_xml import amount, parse_xml
 from stochroute.text import Json
 
 _DEFINITIONS = ("inductionLoop", "e1Detector", "detectorDefinition")

@@ -11,12 +11,13 @@ from stochroute.errors import InputError
 from stochroute.io.files import PathLike
 from stochroute.io.tables import Table, TableLike, header_key, read_table
 from stochroute.observations.detectors.formats import loops
-from stochroute.observations.detectors.formats.directions import bearing_deg, find_direction
-from stochroute.observations.detectors.formats.names import (
+from stochroute.observations.detectors.formats.columns import (
     DIRECTION_NAMES,
     LANES_NAMES,
     LINK_NAMES,
     STATION_NAMES,
+    bearing_deg,
+    find_direction,
 )
 from stochroute.observations.detectors.units import KM_PER_MILE, parse_measure
 

@@ -10,8 +10,8 @@ import pandas as pd
 import shapely
 
 from stochroute.arrays import Floats, Ints
+from stochroute.io.features import GEO_FORMATS, write_geotable
 from stochroute.io.files import PathLike, output_format
-from stochroute.io.geotables import GEO_FORMATS, write_geotable
 from stochroute.io.tables import TABLE_FORMATS, write_table
 from stochroute.io.tables.times import to_datetimes
 from stochroute.networks.geometry import route_shape, route_ways

@@ -1,5 +1,6 @@
 """Matching traces to a network: the Python side of the compiled matcher."""
 
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,16 +10,17 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints, row_owners, row_starts
 from stochroute.compiled import in_threads
+from stochroute.errors import StochrouteWarning
 from stochroute.networks.geometry import local_metres
 from stochroute.networks.heap_kernels import workspace
 from stochroute.networks.network import Network, Setting
 from stochroute.networks.turns import STRAIGHT_DEG, U_TURN_DEG
 from stochroute.observations.vehicles.matching.index_kernels import (
     Candidates,
+    Grid,
     build_grid,
     find_all_near,
 )
-from stochroute.observations.vehicles.matching.offset import warn_of_offset
 from stochroute.observations.vehicles.matching.viterbi_kernels import (
     BREAK,
     OFF_THE_MAP,
@@ -36,6 +38,11 @@ from stochroute.observations.vehicles.traces.stop_kernels import hold_still
 from stochroute.progress import track
 from stochroute.text import Json
 
+_ON_ROAD_M = 12.0
+_FARTHEST_M = 750.0
+_USUAL_SHARE = 0.75  # of the points that are on a road, when nothing is wrong
+_FEWEST_POINTS = 30
+
 _CANDIDATES = 16
 _CLASS_WEIGHT = np.array([1.0, 1.0, 1.05, 1.1, 1.15, 1.3])
 _ACCESS_ONLY_WEIGHT = 1.6
@@ -45,6 +52,34 @@ _SAMPLED_POINTS = 2000
 _POINTS_PER_TASK = 20_000
 _TASKS_PER_ROUND = 16
 _SHORTEST_PIECE_M = 30.0
+
+
+def warn_of_offset(grid: Grid, xy: Floats) -> None:
+    """Search for a shift of these points, in metres, that puts far more of them on roads."""
+
+    def on_roads(shifts: Floats, points: Floats) -> Floats:
+        moved = (shifts[:, None] + points).reshape(-1, 2)
+        found = Candidates.room(len(moved), 1)
+        find_all_near(grid, moved, _ON_ROAD_M, found)
+        return found.size.reshape(len(shifts), -1).mean(axis=1)
+
+    if len(xy) < _FEWEST_POINTS or (share := on_roads(np.zeros((1, 2)), xy)[0]) >= _USUAL_SHARE:
+        return
+    steps = np.arange(-_FARTHEST_M, _FARTHEST_M + 1, 1.25 * _ON_ROAD_M)
+    shifts = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    # A few points pick the promising shifts, and all of them judge those.
+    shifts = shifts[np.argsort(-on_roads(shifts, xy[:: 1 + len(xy) // 40]), kind="stable")[:50]]
+    shares = on_roads(shifts, xy)
+    if shares.max() >= max(_USUAL_SHARE, share + 0.25):
+        east, north = -shifts[shares.argmax()]
+        warnings.warn(
+            f"The points lie about {abs(east):.0f} m {'east' if east > 0 else 'west'} and "
+            f"{abs(north):.0f} m {'north' if north > 0 else 'south'} of the roads, so this steady "
+            "offset spoils their routes. Convert them to WGS 84. Positions from mainland China are "
+            "often in GCJ-02.",
+            StochrouteWarning,
+            stacklevel=3,
+        )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

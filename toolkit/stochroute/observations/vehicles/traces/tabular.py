@@ -14,7 +14,7 @@ from stochroute.arrays import Floats, Ints, row_starts
 from stochroute.clock import parse_duration
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import Table, header_key
-from stochroute.io.tables.numbers import parse_numbers
+from stochroute.io.tables.table import parse_numbers
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Network
 from stochroute.observations.vehicles.options import VehicleOptions

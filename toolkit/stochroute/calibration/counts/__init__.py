@@ -1,1 +1,0 @@
-"""A demand from counts on links and turns."""

@@ -1,1 +1,0 @@
-"""Validation in which a share of the scenario's own cars is guided."""

@@ -1,1 +1,0 @@
-"""Every link's speed at one time, for other tools."""

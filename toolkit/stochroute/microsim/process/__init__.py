@@ -1,1 +1,0 @@
-"""Finding SUMO's programs, and running them."""

@@ -1,1 +1,0 @@
-"""Lists of road segments, and their places on a network."""

@@ -1,1 +1,0 @@
-"""Assumed traffic, for a map with no measurements."""
