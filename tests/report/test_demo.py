@@ -40,10 +40,13 @@ def test_the_printed_commands_repeat_it(first):
     assert all(command in done.stderr for command in made["commands"])
     for name in ("city.model", "trips.csv"):
         (folder / name).unlink()
-    scenario, calibrate, route, validate = (shlex.split(line)[1:] for line in made["commands"])
+    scenario, calibrate, route, validate, impact = (
+        shlex.split(line)[1:] for line in made["commands"]
+    )
     run(*scenario)
     run(*calibrate)
     assert json.loads(run(*route, "--json").stdout) == made["route"]
+    assert json.loads(run(*impact, "--json").stdout) == made["impact"]
     run(*validate, "--no-resume")
     assert pd.read_csv(folder / "trips.csv").time_s.tolist() == trips.time_s.tolist()
 
@@ -55,6 +58,8 @@ def test_the_page_holds_that_runs_numbers(first, open_page):
     text = open_page(folder / "report.html").inner_text("body")
     assert f"{pair['low_percent']:+.1f}% to {pair['high_percent']:+.1f}%" in text
     assert "stochroute calibrate --sumo" in text
+    assert text.splitlines()[0].endswith("sumo-device, the strongest peer that ran")
+    assert "vehicle-hours" in text
 
 
 @pytest.mark.sumo

@@ -58,6 +58,18 @@ KEYS_ONLY = {
     "score in SUMO": f"score MODELS/v1-sumo.model {_RUNS} -o trip_scores.csv",
     "validate": f"validate MODELS/v1-sumo.model {_RUNS} --trips 2 --incidents 1 --no-resume "
     "--planners snapshot,sumo-device-tuned -o validation.csv",
+    "validate fleets": f"validate MODELS/v1-sumo.model {_RUNS} --share 1 --no-resume "
+    "--planners none,sumo-device -o fleets.csv",
+    "matrix": "matrix MODELS/v1-assumed.model --origins places.csv --seed 1 -o matrix.csv",
+    "isochrones": "isochrones MODELS/v1-assumed.model --from node:4 --within 2min --seed 1 "
+    "-o areas.geojson",
+    "speeds": "speeds MODELS/v1-assumed.model --seed 1 -o speeds.csv",
+    "match": "match TOWN trace.csv -o matched.csv",
+    "route along": "route MODELS/v1-assumed.model --along trace.csv --seed 1 -o along.csv",
+    "tour": "tour MODELS/v1-assumed.model --stops places.csv --seed 1 -o tour.csv",
+    "impact": "impact MODELS/v3-sumo.model --closed link:main1 --samples 2 --seed 1 -o impact.csv",
+    "validate sampled": "validate MODELS/v1-assumed.model --sampled --trips 2 --deadline 1.2 "
+    "--planners snapshot,max-speed --workers 1 --seed 1 -o sampled.csv",
 }
 _TIMED = "decision_ms"
 _PINNED_ROWS = 12
@@ -138,6 +150,9 @@ def flags():
 def prepare(folder):
     """Write the inputs that the commands name."""
     (folder / "trips.csv").write_text(TRIPS)
+    (folder / "places.csv").write_text("id,lat,lon\na,50,10.001\nb,50,10.02\nc,50,10.039\n")
+    points = (f"car,2026-03-04 08:00:{10 * n:02},50,{10.006 + n / 600:.5f}\n" for n in range(6))
+    (folder / "trace.csv").write_text("id,time,lat,lon\n" + "".join(points))
     write_fork(folder / "fork")
 
 
@@ -194,6 +209,28 @@ def members():
         "reproduce_paper": sr.reproduce_paper(rounds=2, trajectories=1, k=1, m=1, workers=1),
     }
 
+    # Of these, every name without an underscore is promised.
+    results = {
+        "Plan": plan,
+        "Situation": seen[0],
+        "matrix": sr.matrix(model, "places.csv"),
+        "isochrones": sr.isochrones(model, "node:4", "2min"),
+        "speeds": sr.speeds(model),
+        "match": sr.match(PLACES["TOWN"], "trace.csv"),
+        **{name: owners[name] for name in ("plan_batch", "forecast", "score", "validate")},
+    }
+    if hasattr(sr, "tour"):
+        results["tour"] = sr.tour(model, "places.csv")
+        results["impact"] = sr.impact(models / "v3-sumo.model", closed="link:main1", samples=2)
+        results["make_env"] = env = sr.make_env(model, origin="node:1", destination="node:7")
+        env.reset(seed=1)
+    named = {owner: names.split() for owner, names in _MEMBERS.items()}
+    for owner, result in results.items():
+        public = (name for name in dir(result) if not name.startswith("_"))
+        inherited = dir(type(result).__base__) if owner == "make_env" else ()  # Gymnasium's
+        named[owner] = [name for name in public if name not in inherited]
+    owners |= results
+
     def described(value):
         if isinstance(value, pd.DataFrame):
             return sorted(value.columns)
@@ -201,8 +238,8 @@ def members():
 
     found = {
         f"{owner}.{name}": described(getattr(owners[owner], name))
-        for owner, names in _MEMBERS.items()
-        for name in names.split()
+        for owner, names in named.items()
+        for name in names
     }
     return found | {
         "Network.to_gdf()": described(model.network.to_gdf()),

@@ -15,11 +15,13 @@ from stochroute.experiments.validation.validate import validate
 from stochroute.io.files import PathLike, output_format, user_path, writable_folder, write_text
 from stochroute.microsim.make import make_scenario
 from stochroute.planning.plan import Plan
+from stochroute.report.impact import impact_report
 from stochroute.report.model import model_report
 from stochroute.report.render.charts import Report
 from stochroute.report.render.pages import report_page
 from stochroute.report.route import route_report
-from stochroute.report.validation import validation_report
+from stochroute.report.validation import headline_pair, validation_report, verdict
+from stochroute.routing.impact.impact import Impact, impact
 from stochroute.routing.plan import plan
 from stochroute.seeds import choose_seed
 from stochroute.text import Json, counted, printable
@@ -40,6 +42,7 @@ class _Setting:
     limit: str = "15min"  # so that one stuck car cannot keep a simulation going for long
     planners: str = "k-beam-greedy,duarouter-turns,sumo-device"
     futures: int = 400
+    blocked_s: int = 300
 
 
 _SETTING = _Setting()
@@ -53,7 +56,7 @@ class Demo:
     ----------
     report
         The HTML page.
-    model, plan, validation
+    model, plan, validation, impact
         The result of each step.
     commands
         The commands that repeat those steps, with the same results.
@@ -67,6 +70,7 @@ class Demo:
     validation: Validation
     commands: tuple[str, ...]
     seed: int
+    impact: Impact
 
     def __repr__(self) -> str:
         return f"<Demo with seed {self.seed}: {self.report}>"
@@ -79,13 +83,14 @@ class Demo:
             "commands": list(self.commands),
             "route": self.plan.to_dict(),
             "validation": self.validation.to_dict(),
+            "impact": self.impact.to_dict(),
         }
 
 
 def run_demo(
     folder: PathLike = "demo-output", *, seed: int | None = None, progress: bool = False
 ) -> Demo:
-    """Make a scenario, calibrate, plan a trip, drive the planners in SUMO, and write a report.
+    """Make a scenario, calibrate, plan a trip, race SUMO's routers, block a road, and report.
 
     It needs no download and no data. The study is small enough to take a few minutes, so its
     intervals are wide.
@@ -93,8 +98,8 @@ def run_demo(
     Parameters
     ----------
     folder
-        Gets `report.html`, `city.model`, `trips.csv` and the scenario's folder `berlin`, in place
-        of those of an earlier demo.
+        Gets `report.html`, `city.model`, `trips.csv`, `incident.csv` and the scenario's folder
+        `berlin`, in place of those of an earlier demo.
     seed
         Makes the demo repeatable.
     progress
@@ -104,7 +109,8 @@ def run_demo(
     if not writable_folder(home):
         raise InputError(f"Cannot write to the folder {home}. Choose another.")
     page, model_file, trips_file = (home / n for n in ("report.html", "city.model", "trips.csv"))
-    for path in (page, model_file, trips_file):
+    events_file = home / "incident.csv"
+    for path in (page, model_file, trips_file, events_file):
         output_format(path, (path.suffix,))
     commands: list[str] = []
 
@@ -113,7 +119,7 @@ def run_demo(
             words += ("-o" if name == "o" else f"--{name.replace('_', '-')}", value)
         commands.append(shlex.join(["stochroute", *map(str, words)]))
         if progress:
-            sys.stderr.write(printable(f"[{len(commands)}/4] {title}\n$ {commands[-1]}\n"))
+            sys.stderr.write(printable(f"[{len(commands)}/5] {title}\n$ {commands[-1]}\n"))
 
     ends = {"from": setting.origin, "to": setting.destination}
     with _compiling_in_background(setting):
@@ -137,17 +143,33 @@ def run_demo(
     validation = validate(model, **runs, seed=seed, progress=progress)
     validation.save(trips_file)
 
+    write_text(events_file, _blockage(trip, setting.blocked_s))
+    step("Blocking a road on that trip", "impact", model_file, events=events_file)
+    blocked = impact(model, events_file, seed=seed)
+
+    planner, peer = headline_pair(validation)
+    assert peer is not None
     opening = Report(
-        title=f"stochroute on {setting.source}",
-        summary=f"Real streets with {setting.duration} of synthetic demand. A model was fitted to "
-        f"{counted(setting.calibration_runs, 'SUMO run')} and planned a trip; planners then drove "
-        f"through {counted(setting.validation_runs, 'other run')}. Every number on this page comes "
-        "from this one small study, which these commands repeat:",
+        title=f"{verdict(validation.compare(planner, peer))[0]}, the strongest peer that ran",
+        summary=f"stochroute on {setting.source}: real streets with {setting.duration} of synthetic "
+        f"demand. A model was fitted to {counted(setting.calibration_runs, 'SUMO run')}. It planned "
+        "a trip, and worked out what a blockage on that route does. Planners drove through "
+        f"{counted(setting.validation_runs, 'other run')}. Every number on this page comes from "
+        "this one small study, which these commands repeat:",
         commands=commands,
     )
-    reports = [opening, route_report(trip), validation_report(validation), model_report(model)]
-    write_text(page, report_page(reports))
-    return Demo(page, model, trip, validation, tuple(commands), seed)
+    steps = route_report(trip), impact_report(blocked), validation_report(validation)
+    write_text(page, report_page([opening, *steps, model_report(model)]))
+    return Demo(page, model, trip, validation, tuple(commands), seed, blocked)
+
+
+def _blockage(trip: Plan, duration_s: int) -> str:
+    """An events file that blocks the longest link in the middle of a route, as its car leaves."""
+    third = len(trip.links) // 3
+    middle = trip.breakdown[third : len(trip.links) - third]
+    link, start_s = middle.link_id[middle.length_m.idxmax()], round(trip.depart_s)
+    row = f"link:{link},incident,{start_s}s,{start_s + duration_s}s,all"
+    return f"where,kind,start,end,lanes_closed\n{row}\n"
 
 
 @contextmanager
