@@ -58,6 +58,7 @@ nav:
   - Plan:
       - Maps: maps.md
       - Planners: planners.md
+      - Testing your own planner: testbed.md
       - Batches: batch.md
       - Matrices and isochrones: matrices.md
       - Known routes and tours: tours.md

@@ -47,3 +47,13 @@ def test_the_targets_and_extras_exist():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
     (extras,) = re.findall(r'pip install "\.\[(.*?)\]"', README)
     assert set(extras.split(",")) <= set(project["optional-dependencies"])
+
+
+def test_the_test_beds_python_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / "testbed.md").read_text("utf-8"), re.DOTALL
+    )
+    exec("".join(blocks), names := {"__name__": "__main__"})
+    assert "'planner': 'LeastRegret'" in capsys.readouterr().out
+    assert names["arrived"]

@@ -23,9 +23,8 @@ def test_it_runs_and_shows_its_results(tmp_path, monkeypatch):
         cell = next(cell for cell in cells if call in cell.source)
         return "".join(output.get("data", {}).get("text/html", "") for output in cell.outputs)
 
-    for call in ("load_network", "calibrate", "score", "plan", "isochrones", "validate"):
+    for call in ("load_network", "calibrate", "plan", "impact", "tour", "validate"):
         assert "<img" in shown(f"sr.{call}("), call
-    for call in ("score", "plan", "matrix", "validate"):
+    for call in ("plan", "impact", "tour", "validate"):
         assert "<table" in shown(f"sr.{call}("), call
-    assert "Bypass" in shown("sr.plan(")  # the text says that High Street is slow
     assert '<progress value="4" max="4">' in shown("workers=2")

@@ -76,7 +76,7 @@ _PINNED_ROWS = 12
 _MEMBERS = {
     "Point": "lat lon",
     "Network": "name geographic report n_links node_ids link_index link_ids street_names length_m "
-    "lanes free_speed_mps successors to_gdf to_networkx to_dict save plot",
+    "lanes free_speed_mps turn_from turn_to successors to_gdf to_networkx to_dict save plot",
     "Model": "network calibrated fit save plot",
     "Plan": "planner calibrated seed depart depart_s links osm_way_ids streets length_m geometry "
     "on_time_chance alternatives to_gdf to_dict travel_time save plot",

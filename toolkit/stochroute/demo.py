@@ -151,11 +151,11 @@ def run_demo(
     assert peer is not None
     opening = Report(
         title=f"{verdict(validation.compare(planner, peer))[0]}, the strongest peer that ran",
-        summary=f"stochroute on {setting.source}: real streets with {setting.duration} of synthetic "
-        f"demand. A model was fitted to {counted(setting.calibration_runs, 'SUMO run')}. It planned "
-        "a trip, and worked out what a blockage on that route does. Planners drove through "
-        f"{counted(setting.validation_runs, 'other run')}. Every number on this page comes from "
-        "this one small study, which these commands repeat:",
+        summary=f"stochroute on {setting.source}: real streets with {setting.duration} of "
+        f"synthetic demand. A model was fitted to {counted(setting.calibration_runs, 'SUMO run')}. "
+        "It planned a trip, and worked out what a blockage on that route does. Planners drove "
+        f"through {counted(setting.validation_runs, 'other run')}. Every number on this page comes "
+        "from this one small study, which these commands repeat:",
         commands=commands,
     )
     steps = route_report(trip), impact_report(blocked), validation_report(validation)

@@ -23,9 +23,7 @@ def demo(output: Folder = Path("demo-output"), seed: Seed = None, as_json: AsJso
         f"{p10:.1f} to {p90:.1f} min four times in five.\n"
     )
     lost = "{mean:.1f} vehicle-hours ({p10:.1f} to {p90:.1f})"
-    say(
-        f"A blockage on it costs the city {lost.format(**result.impact.to_dict()['delay_veh_h'])}.\n"
-    )
+    say(f"A blockage on it costs {lost.format(**result.impact.to_dict()['delay_veh_h'])}.\n")
     say_validation(validation)
     planner, baseline = headline_pair(validation)
     if baseline is not None:
