@@ -6,12 +6,17 @@ PYTEST_FLAGS ?= -n 2 --dist loadfile
 # Tests start many processes, which need cached bytecode, and idle BLAS threads would spin.
 TESTING := STOCHROUTE_DATA="$(DATA)" PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-oldest lint docs bench clean
+.PHONY: demo test test-all test-oldest lint docs bench clean
 
 demo: .venv/.user
 	$(BIN)/stochroute demo -o demo-output
 
+MARKS ?= not slow
 test: .venv/.dev
+	$(TESTING) $(BIN)/pytest -q -m "$(MARKS)" $(PYTEST_FLAGS)
+
+# Also the examples, the tutorial and the longest runs of SUMO. Run it before a release.
+test-all: .venv/.dev
 	$(TESTING) $(BIN)/pytest -q $(PYTEST_FLAGS)
 
 # The lowest version that pyproject.toml allows of each direct dependency.

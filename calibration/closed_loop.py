@@ -17,7 +17,6 @@ from stochroute.microsim.incidents import busy_links
 
 OURS, ON_TIME, ON_THE_MEAN = "k-beam-greedy", "on-time", "mean-future"
 PEERS = "duarouter-turns", "sumo-device-tuned"
-TUNING_RUNS = 2
 TRIPS_PER_RUN = 80
 DEADLINE = 1.2
 
@@ -29,6 +28,7 @@ class Study:
     cities: list[City]
     runs: int
     workers: int | None
+    tuning_runs: int
 
     def drive(self, planners: list[str], blocked_min: float = 0, **options: object) -> pd.DataFrame:
         """The trips of all cities. `blocked_min` adds an announced blockage of that length."""
@@ -65,7 +65,7 @@ def late(trips: pd.DataFrame, planner: str, baseline: str) -> str:
 
 def headline(study: Study) -> None:
     planners = [OURS, ON_TIME, ON_THE_MEAN, "adaptive-policy", *PEERS]
-    trips = study.drive(planners, tuning_runs=TUNING_RUNS)
+    trips = study.drive(planners, tuning_runs=study.tuning_runs)
     groups = {**dict(list(trips.groupby("scenario", sort=False))), "Together": trips}
     rows = [
         [name, f"{own.time_s[own.planner == OURS].mean():.0f} s"]
@@ -120,11 +120,14 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--runs", type=int, default=8)
+    arguments.add_argument(
+        "--tuning-runs", type=int, default=0, help="for the device, in each city"
+    )
     arguments.add_argument("--workers", type=int)
     options = arguments.parse_args()
     cities = [City(name, options.data, options.work) for name in options.cities]
     for part in options.parts:
-        PARTS[part](Study(cities, options.runs, options.workers))
+        PARTS[part](Study(cities, options.runs, options.workers, options.tuning_runs))
 
 
 if __name__ == "__main__":

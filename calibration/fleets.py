@@ -9,7 +9,7 @@ from cities import DEMAND, INCIDENTS, JUDGING_SEED, City, against, parser, print
 import stochroute as sr
 
 OURS = "k-beam-greedy"
-PEERS = ("none", "sumo-device", "sumo-device-tuned", "dua-iterate")
+PEERS = ("sumo-device-tuned", "dua-iterate")
 
 
 def row(name: str, trips: pd.DataFrame) -> list[str]:

@@ -27,6 +27,7 @@ RUN_ELSEWHERE = {
     "script",
     [pytest.param(name, marks=[pytest.mark.sumo] * name.startswith("sumo")) for name in PRINTED],
 )
+@pytest.mark.slow
 def test_it_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [script])

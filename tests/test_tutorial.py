@@ -10,6 +10,7 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 @pytest.mark.sumo
+@pytest.mark.slow
 def test_it_runs_and_shows_its_results(tmp_path, monkeypatch):
     for variable in ("TMPDIR", "IPYTHONDIR", "JUPYTER_RUNTIME_DIR"):
         monkeypatch.setenv(variable, str(tmp_path))

@@ -127,6 +127,7 @@ def test_a_trip_table_says_where_the_counted_cars_go(tmp_path, as_omx):
         calibrated(network, counted({west: 600}), od=od, zones=zones[:1])
 
 
+@pytest.mark.slow
 def test_counts_and_traces_keep_each_other_in_either_order():
     link = street(town(), "High Street")[0]
     readings, taxis = counted({link: 640}), sr.calibrate(TOWN, traces=TRACES)
@@ -170,6 +171,7 @@ def test_a_twin_is_the_models_own_network_and_meets_its_counts(tmp_path, cli):
 
 @pytest.mark.sumo
 @pytest.mark.parametrize("kind", ["counts", "traces"])
+@pytest.mark.slow
 def test_a_twin_on_openstreetmap(tmp_path, kind):
     readings = counted(dict.fromkeys(street(town(), "High Street")[:2], 300))
     model = calibrated(TOWN, readings) if kind == "counts" else sr.calibrate(TOWN, traces=TRACES)

@@ -133,6 +133,7 @@ def test_a_users_planner_is_found_in_the_working_folder(run, monkeypatch):
     ("script", "printed"),
     [("own_planner.py", "<Plan LeastRegret"), ("city_map.py", "Leave by 08:")],
 )
+@pytest.mark.slow
 def test_the_examples_run(run, capsys, monkeypatch, script, printed):
     monkeypatch.setattr(sys, "argv", [script])
     runpy.run_path(str(EXAMPLES / script), run_name="__main__")

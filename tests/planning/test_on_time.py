@@ -16,4 +16,4 @@ GAMBLE = np.tile([200.0] * 7 + [450.0] * 3, 7)  # quicker on average
 def test_on_time_takes_the_sure_route_only_where_that_helps(deadline_s, chosen):
     planner = OnTime(objective=Objective("on-time", deadline_s=deadline_s))
     durations = np.array([GAMBLE, STEADY])
-    assert planner._best(SimpleNamespace(depart_s=0), ["gamble", "steady"], durations) == chosen
+    assert planner._best(SimpleNamespace(time_s=0), ["gamble", "steady"], durations) == chosen

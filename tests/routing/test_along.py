@@ -147,6 +147,7 @@ def test_links_show_the_day_that_a_route_does(source):
 
 
 @pytest.mark.filterwarnings("ignore::stochroute.StochrouteWarning")
+@pytest.mark.slow
 def test_isochrones_toward_a_place_hold_the_points_that_get_there_in_time():
     model, goal = sr.load_model("berlin"), "52.4310,13.5320"
     area = sr.isochrones(model, to=goal, within="150s", confidence=0.5, seed=1).to_gdf().geometry[0]
@@ -164,6 +165,7 @@ def test_isochrones_toward_a_place_hold_the_points_that_get_there_in_time():
 
 
 @pytest.mark.parametrize("side", ["--from", "--to"])
+@pytest.mark.slow
 def test_several_places_cover_what_each_does(cli, tmp_path, side):
     def km2(*places):
         asked = "isochrones", TOWN, "--within", "90s", "--confidence", 0.5, "--seed", 1, "--json"

@@ -290,7 +290,7 @@ def test_slow_work_shows_a_sign_and_a_newer_question_replaces_it(visit, server, 
         release.set()
 
 
-@pytest.mark.parametrize("size", [(1200, 800), (360, 740)])
+@pytest.mark.parametrize("size", [pytest.param((1200, 800), marks=pytest.mark.slow), (360, 740)])
 def test_an_incident_by_a_click_and_a_round_of_stops(visit, server, size):
     page = visit(server, "#view=50,10.02,14" + TRIP, size)
     before = page.inner_text("#routes")

@@ -78,7 +78,7 @@ def validation(times_s=(80, 82, 81), planner="mine", baseline="sumo-device"):
             routes += [who | {"time_s": 10.0 * i, "links": links} for i, links in enumerate(taken)]
     incident = {"link": "top", "lane": 0, "start_s": 5.0, "duration_s": 500.0}
     settings = {
-        "scenario": "fork", "calibrated": False, "seed": 1, "trips": len(times_s),
+        "world": "sumo", "scenario": "fork", "calibrated": False, "seed": 1, "trips": len(times_s),
         "runs": len(times_s), "incidents": 1, "limit_s": 3600.0,
     }  # fmt: skip
     return Validation(

@@ -139,6 +139,7 @@ def test_counts_alone_fit_volumes(two_days):
     assert 3600 * volume * speed / model.effective_length_m[0] == pytest.approx(counted, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_map_with_a_few_stations(train):
     network = sr.load_network("grid61")
     links = np.arange(0, 80, 10)

@@ -115,6 +115,7 @@ def test_link_counts_alone_are_enough_for_a_model(training):
     assert 110 < sr.plan(model, "link:in", "link:out", seed=1).travel_time.mean() < 190
 
 
+@pytest.mark.slow
 def test_the_commands_calibrate_through_loops_and_score(cli, config, tmp_path):
     common = ("--sumo", config, "--runs", 2, "--incidents", 1, "--seed", 3, "--workers", 1)
     fit = json.loads(cli("calibrate", *common, "--loops", 0.5, "-o", "f.model", "--json").stdout)

@@ -65,6 +65,7 @@ def test_intervals_are_paired_over_rounds(result):
     assert found.tolist() == pytest.approx(list(expected))
 
 
+@pytest.mark.slow
 def test_two_workers_give_the_same_table(result, cli):
     flags = [f"--{name}={value}" for name, value in SMALL.items()]
     printed, expected = (

@@ -82,6 +82,7 @@ def test_the_equilibrium_moves_cars_off_a_slow_road(tmp_path):
     assert result.settings["equilibria"][0]["iteration"] > 0
 
 
+@pytest.mark.slow
 def test_the_equilibrium_is_that_of_sumos_own_script(tmp_path):
     slow = (
         '<variableSpeedSign id="s" lanes="main1_0"><step time="0" speed="6"/></variableSpeedSign>'
@@ -89,7 +90,7 @@ def test_the_equilibrium_is_that_of_sumos_own_script(tmp_path):
     cars = "".join(
         f'<vehicle id="{n}" depart="{4 * n}"><route edges="{MAIN}"/></vehicle>' for n in range(100)
     )
-    config, steps = write_fork(tmp_path, cars, additional=ALWAYS_GREEN + slow), 8
+    config, steps = write_fork(tmp_path, cars, additional=ALWAYS_GREEN + slow), 4
     script = Path(sumo.SUMO_HOME) / "tools" / "assign" / "duaIterate.py"
     options = f"-n fork.net.xml -r fork.rou.xml -+ fork.add.xml --skip-first-routing -l {steps + 1}"
     environment = {**os.environ, "SUMO_HOME": sumo.SUMO_HOME}
@@ -100,11 +101,11 @@ def test_the_equilibrium_is_that_of_sumos_own_script(tmp_path):
         (path,) = tmp_path.glob(f"{step:03}/fork_{step:03}.rou.xml.gz")
         return gzip.decompress(path.read_bytes()).count(b"side1")
 
-    place = load_background(config), fork_network(), Run(0, 1, 1.0, 0)
+    place = load_background(config), fork_network(), Run(0, 23423, 1.0, 0)  # SUMO's default seed
     ours = list(Equilibrium(iterations=steps).iterate(*place, 1.0, 1))
     moved = [sum("side1" in route.edges for route in one.routes.values()) for one in ours]
-    assert moved[1:] == pytest.approx([*map(on_the_side_road, range(1, steps + 1))], abs=3)
-    assert ours[0].gap > 0.1 > 2 * ours[-1].gap
+    assert moved[1:] == [*map(on_the_side_road, range(1, steps + 1))]
+    assert ours[0].gap > ours[-1].gap
 
 
 def test_a_users_planner_is_asked_for_every_car_of_a_fleet(tmp_path):

@@ -33,6 +33,9 @@ class Fickle(Planner):
     def __init__(self):
         self.asked = []
 
+    def __deepcopy__(self, _memo):
+        return self  # so that the test sees what it was asked
+
     def choose(self, situation):
         self.asked.append((situation.time_s, situation.origins[0].link))
         speeds = np.full(situation.network.n_links, 15.0)
@@ -228,6 +231,7 @@ def test_a_pilot_needs_a_running_simulation():
         Pilot(model(), traci)
 
 
+@pytest.mark.slow
 def test_the_example_arrives(tmp_path):
     script = Path(__file__).parents[3] / "examples" / "own_traci_loop.py"
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, check=True)

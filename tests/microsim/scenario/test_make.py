@@ -98,6 +98,7 @@ def test_ids_that_sumo_would_refuse_are_respelled_and_stay_distinct(tmp_path):
     assert simulate(config)["vehicleTripStatistics"]["count"] > 0
 
 
+@pytest.mark.slow
 def test_berlin_is_sumos_own_file_and_congests_without_gridlock(tmp_path):
     config = make_scenario("berlin", tmp_path / "berlin", duration="12min", seed=5)
     assert (config.parent / "berlin.net.xml").read_bytes() == berlin_path().read_bytes()

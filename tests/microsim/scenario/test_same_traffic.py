@@ -175,6 +175,7 @@ def games(tmp_path_factory):
 @pytest.mark.parametrize(
     "name", sorted(str(p.relative_to(GAMES)) for p in GAMES.rglob("*.sumocfg"))
 )
+@pytest.mark.slow
 def test_sumos_own_games(games, tmp_path, name):
     refusals = {"bs3d": "osg-view", "bs3Dosm": "osg-view", "hiking": "No vehicle departs"}
     if cause := refusals.get((games / name).stem):  # plain sumo refuses them too, or has no vehicle

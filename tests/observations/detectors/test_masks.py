@@ -67,6 +67,7 @@ RUNS = st.lists(
 
 @pytest.mark.filterwarnings("ignore::stochroute.StochrouteWarning")
 @given(RUNS, RUNS, st.integers(1, 40))
+@pytest.mark.slow
 def test_masks_look_only_backwards_and_hold_on_a_second_reading(first, second, cut):
     lanes = [
         series([values for values, n in runs for _ in range(n)], lane=lane, interval_s=300)

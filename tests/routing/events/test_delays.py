@@ -163,6 +163,7 @@ def test_thirty_closures_each_keep_their_own_span(model):
 
 
 @pytest.mark.sumo
+@pytest.mark.slow
 def test_the_same_closure_in_sumo_slows_the_same_trips(tmp_path):
     ours_s, sumos_s = slowdowns_s(tmp_path, 0.1, "B2C2")
     far, beside, diverted = range(3)

@@ -7,7 +7,7 @@ import pytest
 from stochroute.errors import InputError
 from stochroute.networks.sources.builtin import grid61
 from stochroute.traffic.assumed import assume_traffic
-from stochroute.traffic.sampling.futures import Replay, SteppedFutures
+from stochroute.traffic.sampling.futures import StateStepper, SteppedFutures
 from stochroute.traffic.sampling.sampler import Region
 from stochroute.traffic.state import TrafficState
 from support.traffic import changed, ring, run, start
@@ -67,7 +67,7 @@ def test_futures_keep_their_past_as_they_grow(model, speeds, reserve_s):
 def test_a_replay_reaches_the_same_state(model):
     sampler = start(model, PEAK, samples=48)
     run(sampler, 10)
-    replay = Replay(SteppedFutures(Region(model), PEAK, samples=48, seed=1), 21)
+    replay = StateStepper(SteppedFutures(Region(model), PEAK, samples=48, seed=1), 21)
     replay.state_at(PEAK.time_s + 100)
     state = replay.state_at(PEAK.time_s + 310)
     assert state.time_s == PEAK.time_s + 300

@@ -40,7 +40,10 @@ def sample_span(
 ) -> tuple[Trip, Floats]:
     """One span as a trip on the usual day, and samples of its driving time."""
     leg, weekday = spans.leg(span), weekday_of(spans.depart_s[span])
-    trip = Trip.along(Outlook(model, TrafficState(time_s=leg.depart_s, weekday=weekday), seed), leg)
+    outlook = Outlook(model, TrafficState(time_s=leg.depart_s, weekday=weekday), seed)
+    trip = Trip.along(
+        outlook, leg, router_for(model)
+    )  # it was driven, whatever the timed rules say
     return trip, trip.durations(tuple(leg.route), trip.sample(samples, "report"))
 
 

@@ -1,4 +1,4 @@
-"""The stochastic on-time arrival problem, solved by successive approximations (Fan and Nie 2006).
+"""The stochastic on-time arrival problem, solved by successive approximations.
 
 It is the field's standard for arriving on time. Link times are taken to be independent.
 """
@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.fft import irfft, rfft
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
+from numpy.fft import irfft, rfft
 
 from stochroute.arrays import Floats, Ints
 from stochroute.planning.search.router import Route
@@ -71,12 +69,20 @@ def _turns_near(situation: Situation) -> tuple[Ints, Floats]:
     turn_s = situation.mean_turn_times_s[turns] + 1e-3
     for link, offset_m in situation.origins:
         turn_s[first == link] *= 1.001 - offset_m / network.length_m[link]
-    graph = csr_array((turn_s, (first, last)), (network.n_links,) * 2)
-    lead_s = dijkstra(graph, indices=[link for link, _ in situation.origins], min_only=True)
-    to_go_s = dijkstra(graph.T, indices=[link for link, _ in situation.destinations], min_only=True)
+    size, origins, destinations = network.n_links, situation.origins, situation.destinations
+    lead_s = _least_times_s(first, last, turn_s, size, [link for link, _ in origins])
+    to_go_s = _least_times_s(last, first, turn_s, size, [link for link, _ in destinations])
     through_s = lead_s[first] + turn_s + to_go_s[last]
     near = through_s <= _LONGEST * through_s.min() + 60
     return turns[near], lead_s[first[near]]
+
+
+def _least_times_s(first: Ints, last: Ints, turn_s: Floats, size: int, starts: list[int]) -> Floats:
+    # Every plan imports this module, and SciPy loads slowly.
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
+
+    return dijkstra(csr_array((turn_s, (first, last)), (size, size)), indices=starts, min_only=True)
 
 
 class _Policy:
@@ -111,8 +117,8 @@ class _Policy:
             self._by_link[self._first[starts]] = after
             if (after - before).max() < _CONVERGED:
                 break
-        backward = csr_array((self._mean_s, (self._last, self._first)), (shape[0],) * 2)
-        self._to_go_s = dijkstra(backward, indices=[*map(self.row.get, goals)], min_only=True)
+        ends = [self.row[link] for link in goals]
+        self._to_go_s = _least_times_s(self._last, self._first, self._mean_s, shape[0], ends)
 
     def chance(self, link: int, left_s: Floats) -> float:
         """Over some samples of the time that is left."""

@@ -19,8 +19,9 @@ from stochroute.planning.trip import Trip
 from stochroute.routing.tours.order_kernels import Problem, expected_cost_s, improve
 from stochroute.seeds import derive_seed
 
-# The correlation between one driver's scores on two legs, from San Francisco's training fares.
-SAME_DRIVER = 0.1
+# The correlation between one driver's scores on two legs. In San Francisco's training fares those
+# of one cab correlate by 0.07, of which the futures' shared day explains a part.
+SAME_DRIVER = 0.05
 
 Positions = tuple[Position, ...]
 

@@ -13,7 +13,7 @@ from stochroute.observations.vehicles.matching.matcher import Matched, match_tra
 from stochroute.observations.vehicles.traces.cleaning import NoTripError, split_trips
 from stochroute.observations.vehicles.traces.points import Points
 from stochroute.planning.future import Outlook
-from stochroute.planning.search.router import Leg
+from stochroute.planning.search.router import Leg, router_for
 from stochroute.planning.trip import Trip
 from stochroute.server.live import Conditions
 from stochroute.server.osrm.course import Course
@@ -48,7 +48,7 @@ def match(conditions: Conditions, call: Call) -> Json:
     for piece, first in enumerate(pieces.start[:-1]):
         links = tuple(pieces.link[first : pieces.start[piece + 1]].tolist())
         offsets_m = pieces.depart_offset_m[piece], pieces.arrival_offset_m[piece]
-        trip = Trip.along(outlook, Leg(links, offsets_m, depart_s))
+        trip = Trip.along(outlook, Leg(links, offsets_m, depart_s), router_for(conditions.model))
         driving_s = trip.durations(links, trip.sample(call.samples(_SAMPLES), "report"))
         samples_s = trip.whole_times(links, driving_s, known_route=True)
         course = Course(network, links, offsets_m)

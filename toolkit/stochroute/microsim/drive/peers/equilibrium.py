@@ -83,6 +83,7 @@ class Equilibrium:
         `seed` draws the guided cars. `run` must not be one in which the routes are judged.
         """
         measure = Element("edgeData", id="stochroute", period=str(_INTERVAL_S), file=_TIMES_FILE)
+        measure.attrib |= {"excludeEmpty": "true", "minSamples": "1"}
         scenario = background.scenario.with_additional("times.add.xml", [measure])
         background = dataclasses.replace(background, scenario=scenario)
         routes: dict[str, Assigned] = {}
