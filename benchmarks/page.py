@@ -15,7 +15,7 @@ import numpy as np
 from playwright.sync_api import Page, sync_playwright
 from setting import City, Row, Setting, duration, times
 
-ROUNDS = 5
+ROUNDS = 3
 HAS_ROADS = """() => [...document.querySelectorAll('canvas')].some((tile) =>
     tile.getContext('2d').getImageData(96, 96, 64, 64).data.some(Boolean))"""
 ROUTE = "[...document.querySelectorAll('path.route')].at(-1)?.getAttribute('d')"
@@ -53,6 +53,8 @@ def one_round(page: Page, url: str, trip: np.ndarray) -> tuple[float, float]:
     page.goto(url, wait_until="commit")
     page.wait_for_function(HAS_ROADS)
     roads_s = time.perf_counter() - started
+    page.wait_for_selector('body[aria-busy="false"]')
+    page.wait_for_timeout(500)  # until the page has written its view into the address
     page.evaluate("location.hash = 'from={1},{0}&to={3},{2}'".format(*trip.ravel()))
     page.wait_for_selector("path.route", state="attached")
     page.wait_for_selector('body[aria-busy="false"]')

@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("--size", type=float, default=1.0, help="multiplies the numbers of trips")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--scratch", type=Path, help="keeps the peers' files; by default the cache")
-    options = parser.parse_args()
+    options = parser.parse_intermixed_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
     maps = [options.data / "maps" / name for name in (PORTO, HEIDELBERG)]

@@ -103,6 +103,8 @@ class RouteWriter:
                 "datasources": np.zeros(len(step_m), int),
             }
             leg["annotation"] = {name: columns[name].tolist() for name in self._annotations}
+            if "datasources" in self._annotations:
+                leg["annotation"]["metadata"] = {"datasource_names": ["stochroute"]}
         return leg
 
 

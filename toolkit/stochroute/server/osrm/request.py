@@ -149,12 +149,13 @@ def _coordinates(text: str, service: str) -> Floats:
     least, most = _COORDINATES[service]
     encoded = _POLYLINE.fullmatch(text)
     pairs = polylines.decode(encoded[2], 6 if encoded[1] else 5) if encoded else text.split(";")
+    texts = ("{},{}".format(*pair) if encoded else str(pair) for pair in pairs[: most + 1])
+    xy = np.array([_lon_lat(pair, number) for number, pair in enumerate(texts)])
     if not least <= len(pairs) <= most:
         takes = f"{least} to {most:,} coordinates" if most > 1 else "one coordinate"
         code = "TooBig" if len(pairs) > most > 1 else "InvalidOptions"
         raise RequestError(code, f"{service} takes {takes}, not {len(pairs):,}.")
-    texts = ("{},{}".format(*pair) if encoded else str(pair) for pair in pairs)
-    return np.array([_lon_lat(pair, number) for number, pair in enumerate(texts)])
+    return xy
 
 
 def _lon_lat(pair: str, number: int) -> tuple[float, float]:

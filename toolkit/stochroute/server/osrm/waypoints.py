@@ -71,7 +71,11 @@ def no_segment(network: Network, call: Call, index: int, radius_m: float) -> Req
 def nearest(conditions: Conditions, call: Call) -> Json:
     """The nearest place on each of the nearest roads, whose two directions count as one."""
     network, (radius_m,) = conditions.model.network, call.radiuses()
-    number = read_count(call.query.text("number") or "1", "number", 1, 10**9)
+    number = read_count(call.query.text("number") or "1", "number", 0, 10**9)
+    if not number:
+        raise RequestError(
+            "InvalidOptions", "number must be at least 1. Leave it out for one road."
+        )
     if number > _MOST:
         raise RequestError("TooBig", f"number must be at most {_MOST}, not {number:,}.")
     require_degrees(network)

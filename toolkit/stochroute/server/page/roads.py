@@ -5,7 +5,7 @@ import numpy as np
 from stochroute.arrays import Floats, row_entries, row_starts
 from stochroute.networks.network import Network
 
-_FIRST_LINES = 12_000  # the page draws these while it fetches the others
+_FIRST_LINES = 6000  # the page draws these while it fetches the others
 
 
 class RoadLines:

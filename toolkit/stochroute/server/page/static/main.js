@@ -225,7 +225,8 @@ $("credit").textContent = about.credit;
 document.title = `${about.name} · stochroute`;
 addEventListener("hashchange", restore);
 restore();
-follow.roads({ part: "rest" });
+// Reading the small roads keeps the browser busy, so the main ones are drawn first.
+requestAnimationFrame(() => setTimeout(() => follow.roads({ part: "rest" }), 250));
 
 function catchUp(latest) {
   const hasChanged = latest.changes !== about.changes;

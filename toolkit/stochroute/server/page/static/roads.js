@@ -5,7 +5,7 @@ export const SPEED_CLASSES = [[85, "#aab2bb"], [70, "#e9b93a"], [55, "#f08a32"],
 // By class of road, from motorways to service roads.
 const WIDTHS = [2.6, 2.3, 2, 1.7, 1.3, 0.8, 0.6];
 // The smallest classes are left out where they would ink more than this share of the busiest tile.
-const MOST_INK = 0.16;
+const MOST_INK = 0.45;
 const FEW_LINES = 3000; // a map with no more than these is always drawn whole
 const FRAME_MS = 10;
 
@@ -102,7 +102,7 @@ export class Roads extends L.GridLayer {
         if (smallest >= 0 && most > MOST_INK && kind.length > FEW_LINES) break;
         if (kind[line + 1] !== kind[line]) [ink, smallest] = [most, kind[line]];
       }
-      this.styles.set(zoom, { scale, smallest, thickness: Math.min(Math.max(0.12 / ink, 0.6), 2.2) });
+      this.styles.set(zoom, { scale, smallest, thickness: Math.min(Math.max(0.3 / ink, 0.6), 2.2) });
     }
     return this.styles.get(zoom);
   }
