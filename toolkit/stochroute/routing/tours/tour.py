@@ -26,7 +26,7 @@ from stochroute.planning.plan import Plan, TravelTime
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
-from stochroute.routing.start import dated_start, observe
+from stochroute.routing.start import dated_start, observe, start_with_events
 from stochroute.routing.tours.order_kernels import Problem
 from stochroute.routing.tours.orders import (
     NO_WAY_S,
@@ -306,8 +306,7 @@ def quickest_order(
 ) -> list[int]:
     """The order of some points with the least mean time, where an end may or may not be fixed."""
     calendar, count = read_calendar(model, events), len(points)
-    state, depart_s = dated_start(model, observe(model, now, None), depart, calendar)
-    state = calendar.disrupt(model, state, (depart_s, depart_s))
+    state, depart_s = start_with_events(model, observe(model, now, None), depart, calendar)
     outlook = Outlook(model, state, derive_seed(seed, "choose"), drawn=True, driving_only=True)
     origins = [locate(model.network, point, "origin") for point in points]
     destinations = [locate(model.network, point, "destination") for point in points]
