@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from stochroute.calibration.counts import (
+from stochroute.calibration.count_tables import (
     link_counts,
     read_trip_table,
     rows_of,
     turn_counts,
-    with_counts,
 )
+from stochroute.calibration.counts import with_counts
 from stochroute.calibration.detectors.fit import calibrate_from_detectors
 from stochroute.calibration.vehicles.fit import calibrate_from_vehicles
 from stochroute.errors import InputError

@@ -21,7 +21,7 @@ from stochroute.planning.search.tree_kernels import ACCESS_PENALTY, Arrivals, Ro
 from stochroute.seeds import derive_seed
 from stochroute.traffic.sampling.futures import frozen
 from stochroute.traffic.sampling.simd_kernels import WIDE
-from stochroute.traffic.whole_trips import TripFacts
+from stochroute.traffic.whole_trips import TripFacts, spaced_normals
 
 # The hierarchy chooses routes by the usual times of the half hour from a rounded departure.
 _ROUNDED_S, _CHOSEN_AT_S = 900.0, (0.0, 600.0, 1200.0, 1800.0)
@@ -95,7 +95,8 @@ class Trees:
     ) -> Reached:
         """The search stops after `within_s` in the mean traffic. Any thread may call this.
 
-        `scores` are those of the drivers, as (destinations, samples).
+        `scores` are those of the drivers, as (destinations, samples). Without them, a column of the
+        result is not one future.
         """
         (futures, mean), outlook, router = self.traffic, self.outlook, self.router(origins)
         found, tree, ends = self._arrivals(targets), _tree(router), _ends(router, origins)
@@ -164,7 +165,9 @@ class Trees:
             ends_s = whole.start_s[links[backward]] + whole.end_s[links[not backward]]
             usual_s, depart_s = arrival_s - self.depart_s, np.full_like(least_s, self.depart_s)
             facts = usual_s, least_s, ends_s, depart_s, exposed_s / (least_s + 1e-9)
-            own = None if scores is None else scores[reached]
+            own = spaced_normals(self.samples).astype(np.float32)
+            # Sorted samples get the drivers that `sample` would deal them, and much sooner.
+            times_s, own = (np.sort(times_s), own) if scores is None else (times_s, scores[reached])
             times_s = drivers.sample(TripFacts(*np.array(facts, np.float32)), times_s, own)
         result.length_m[reached], result.times_s[reached] = length_m[:, 0], times_s
         return result

@@ -17,6 +17,7 @@ from stochroute.planning.future import (
     junctions_in,
     until_within_horizon,
 )
+from stochroute.planning.search.block_kernels import time_turns
 from stochroute.planning.search.open_roads import open_roads
 from stochroute.planning.search.path_kernels import Speeds
 from stochroute.planning.search.router import (
@@ -280,11 +281,7 @@ class Trip:
 
         def follow(_future: Future, futures: AnyTrajectory) -> tuple[Floats, float]:
             times_s = np.empty(entry_s.shape)
-            for row, pair in enumerate(pairs):
-                leg = Leg(pair, (0, 0), 0)
-                times_s[row] = self.router.follow_each(
-                    futures, leg, junctions, later_s=entry_s[row]
-                )[0]
+            time_turns(streets, junctions, futures, pairs, np.asarray(entry_s, float, "C"), times_s)
             return times_s, float(entry_s.max(initial=self.depart_s))
 
         return until_within_horizon([together], follow)[0] - entry_s

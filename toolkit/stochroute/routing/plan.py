@@ -240,16 +240,15 @@ def describe(
 
     def timed(links: Route) -> Plan:
         durations = trip.whole_times(links, trip.durations(links, futures))
-        result = Plan.of(trip, links, durations, planner, due_s)
-        return replace(result, snapped_m=snapping_of(result, *asked)) if asked else result
+        return Plan.of(trip, links, durations, planner, due_s)
 
     chosen = timed(route)
+    snapped_m = snapping_of(chosen, *asked) if asked else chosen.snapped_m
     others = distinct_routes(trip, route, alternatives) if alternatives else []
     ranked = sorted(map(timed, others), key=lambda other: other.travel_time.mean())
     longest_s = _LONGEST_ALTERNATIVE * chosen.travel_time.mean()
-    return replace(
-        chosen, alternatives=tuple(p for p in ranked if p.travel_time.mean() <= longest_s)
-    )
+    kept = (replace(p, snapped_m=snapped_m) for p in ranked if p.travel_time.mean() <= longest_s)
+    return replace(chosen, snapped_m=snapped_m, alternatives=tuple(kept))
 
 
 def _moments(

@@ -65,7 +65,7 @@ class Drivers:
 
     def factors(self, trip: TripFacts, normal: Floats) -> Floats:
         """The factors on the slack, for drivers at these standard normal scores."""
-        shape = np.moveaxis(trip.traits() @ self.coefficients.T, -1, 0)
+        shape = np.moveaxis(trip.traits() @ self.coefficients.T, -1, 0).astype(normal.dtype)
         return np.exp(trip.exposure * log_effect(shape, normal))
 
     def sample(self, trip: TripFacts, driving_s: Floats, scores: Floats | None = None) -> Floats:

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from numpy.fft import irfft, rfft
 
 from stochroute.arrays import Floats, Ints
+from stochroute.planning.planners.policy_kernels import improve_chances
 from stochroute.planning.search.router import Route
 from stochroute.planning.situation import Planner, Situation
 
@@ -100,25 +100,21 @@ class _Policy:
 
         # Each sample is shared between its two neighbouring steps, which keeps the mean.
         step, part = np.divmod(np.minimum(turn_s / self._grid_s[1], _STEPS), 1)
-        mass, rows = np.zeros((len(first), _STEPS + 2)), np.arange(len(first))[:, None]
-        np.add.at(mass, (rows, step.astype(int)), 1 - part)
-        np.add.at(mass, (rows, step.astype(int) + 1), part)
-        spectrum = rfft(mass[:, :_STEPS].astype(np.float32) / turn_s.shape[1], 2 * _STEPS)
+        cell, size = step.astype(int) + np.arange(len(first))[:, None] * (_STEPS + 2), _STEPS + 2
+        mass = sum(
+            np.bincount((cell + ahead).ravel(), share.ravel(), len(first) * size)
+            for ahead, share in enumerate((1 - part, part))
+        )
+        mass = np.reshape(mass / turn_s.shape[1], (-1, size)).astype(np.float32)
 
-        self._by_link = np.zeros(shape, np.float32)
-        for link, last_s in goals.items():
-            self._by_link[self.row[link]] = self._grid_s >= last_s
-        starts = np.flatnonzero(np.diff(self._first, prepend=-1))  # turns are sorted by their link
-        for _ in self._links:
-            following = rfft(self._by_link, 2 * _STEPS)[self._last]
-            self._by_turn = irfft(spectrum * following)[:, :_STEPS]
-            before = self._by_link[self._first[starts]]
-            after = np.maximum(before, np.maximum.reduceat(self._by_turn, starts))
-            self._by_link[self._first[starts]] = after
-            if (after - before).max() < _CONVERGED:
-                break
         ends = [self.row[link] for link in goals]
         self._to_go_s = _least_times_s(self._last, self._first, self._mean_s, shape[0], ends)
+        self._by_link = np.zeros(shape, np.float32)
+        self._by_link[ends] = self._grid_s >= np.array([*goals.values()])[:, None]
+        self._by_turn = np.zeros((len(first), _STEPS), np.float32)
+        turns = np.argsort(self._to_go_s[self._last]), self._first, self._last
+        while improve_chances(*turns, mass, self._by_turn, self._by_link) > _CONVERGED:
+            pass
 
     def chance(self, link: int, left_s: Floats) -> float:
         """Over some samples of the time that is left."""

@@ -133,3 +133,25 @@ def follow_in_blocks(
                 for sample in wanted:
                     row = min(step, len(times_s) - 1)
                     times_s[row, sample - first] = depart_s + lane(shown_s, sample % WIDE)
+
+
+@kernel
+def time_turns(
+    streets: Streets,
+    junctions: Junctions,
+    futures: AnyTrajectory,
+    pairs: Ints,
+    entry_s: Floats,
+    times_s: Floats,
+) -> None:
+    """For each pair of links, when cars that enter the first at `entry_s` enter the second."""
+    for row in range(len(pairs)):
+        follow_in_blocks(
+            streets,
+            junctions,
+            futures,
+            pairs[row],
+            (0.0, 0.0),
+            entry_s[row],
+            times_s[row : row + 1],
+        )

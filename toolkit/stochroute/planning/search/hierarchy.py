@@ -13,7 +13,14 @@ from stochroute.errors import InputError
 from stochroute.io.files import atomic_path, cache_folder
 from stochroute.networks.network import Network
 from stochroute.planning.search import hierarchy_kernels
-from stochroute.planning.search.hierarchy_kernels import NEVER, PER_S, Arcs, Distances, Metric
+from stochroute.planning.search.hierarchy_kernels import (
+    NEVER,
+    PER_S,
+    Arcs,
+    Distances,
+    Metric,
+    Steps,
+)
 from stochroute.progress import track
 
 LEAST_LINKS = 4000  # a plain search of fewer is as quick
@@ -21,7 +28,8 @@ _SLOW_LINKS = 100_000  # ordering this many takes a second
 _MOST_KEPT = 32
 
 _NONE = np.zeros(0, np.int32)
-NO_METRIC = Metric(Arcs(_NONE, _NONE, _NONE), _NONE, _NONE, _NONE, _NONE.reshape(0, 3))
+_NO_STEPS = Steps(_NONE, _NONE, _NONE, _NONE)
+NO_METRIC = Metric(_NONE, _NO_STEPS, _NO_STEPS, _NONE, _NONE.reshape(0, 3))
 
 _ARCS: WeakKeyDictionary[Network, Arcs] = WeakKeyDictionary()
 _BUILDING = threading.Lock()
@@ -42,9 +50,15 @@ def metric_for(network: Network, turn_s: Floats) -> Metric:
     weight, turns = np.clip(turn_s * PER_S, 1, NEVER).astype(np.int32), network.incoming[1]
     before = network.turn_from[turns]
     entering = np.column_stack([before, arcs.rank[before], weight[turns]])
-    metric = Metric(arcs, up, down, weight, entering)
-    hierarchy_kernels.customise(metric, network.turn_from, network.turn_to)
-    return metric
+    hierarchy_kernels.customise(arcs, network.turn_from, network.turn_to, weight, up, down)
+    return Metric(arcs.rank, _drivable(arcs, up), _drivable(arcs, down), weight, entering)
+
+
+def _drivable(arcs: Arcs, weight: Ints) -> Steps:
+    count = np.count_nonzero(weight < NEVER)
+    steps = Steps(arcs.parent, np.zeros_like(arcs.start), *np.empty((2, count), np.int32))
+    hierarchy_kernels.keep_drivable(arcs, weight, steps)
+    return steps
 
 
 def distances(n_links: int) -> Distances:
@@ -101,6 +115,6 @@ def _contracted(network: Network, rank: Ints) -> Arcs:
     parent, scratch, counts = np.zeros((3, network.n_links), np.int32)
     hierarchy_kernels.find_parents(*lower, parent, scratch)
     hierarchy_kernels.contract(*lower, parent, scratch, counts, _NONE)
-    arcs = Arcs(rank, row_starts(counts), np.empty(counts.sum(), np.int32))
+    arcs = Arcs(rank, parent, row_starts(counts), np.empty(counts.sum(), np.int32))
     hierarchy_kernels.contract(*lower, parent, scratch, arcs.start.copy(), arcs.head)
     return arcs

@@ -214,9 +214,9 @@ def _speed(streets: Streets, speeds: Speeds, slowing: Floats, link: int) -> floa
 @inline
 def _least_to_go(guide: Guide, link: int) -> float:
     bound, to_go, _, haste = guide
-    if not len(bound.up):
+    if not len(bound.rank):
         return 0.0
-    distance = distance_of(bound.arcs, bound.up, to_go, link)
+    distance = distance_of(bound.up, to_go, bound.rank[link])
     return haste * distance / PER_S if distance < NEVER else np.inf
 
 
@@ -258,10 +258,10 @@ def quickest_way(
     backward `parent`, and their number is returned too.
     """
     (forward, backward), trip_s, last = spaces, np.inf, 0
-    if len(guide.bound.up) and guide.is_stale:
+    if len(guide.bound.rank) and guide.is_stale:
         forget(guide.to_go)
         for link in destinations.link:
-            climb(guide.bound.arcs, guide.bound.down, guide.to_go, link, 0)
+            climb(guide.bound.down, guide.to_go, guide.bound.rank[link], 0)
         for link in destinations.link:
             _least_to_go(guide, link)
     for origin in range(len(origins.link)):

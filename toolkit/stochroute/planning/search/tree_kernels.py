@@ -14,7 +14,6 @@ from stochroute.planning.search.hierarchy_kernels import (
     Distances,
     Metric,
     climb,
-    distance_at,
     distance_of,
     forget,
     sweep,
@@ -231,7 +230,7 @@ def _first_step(
 def _parent(
     streets: Streets, metric: Metric, access_only: Bools, origins: Ends, tree: Tree, link: int
 ) -> int:
-    own = distance_of(metric.arcs, metric.down, tree.distances, link)
+    own = distance_of(metric.down, tree.distances, metric.rank[link])
     for entry in range(streets.incoming_start[link], streets.incoming_start[link + 1]):
         before, rank = metric.entering[entry, 0], metric.entering[entry, 1]
         for origin in range(len(origins.link)):
@@ -239,7 +238,7 @@ def _parent(
                 streets, metric, access_only, origins, origin, streets.incoming_turn[entry]
             ):
                 return -1 - origin
-        earlier = distance_at(metric.arcs, metric.down, tree.distances, rank)
+        earlier = distance_of(metric.down, tree.distances, rank)
         if earlier + metric.entering[entry, 2] == own:
             return before
     raise AssertionError("a link that is reached has a parent")
@@ -277,19 +276,19 @@ def trace_tree(
     access_only: Bools,
 ) -> int:
     """As `grow_tree`, at the fixed times of a hierarchy. Only the routes' links are visited."""
-    space, arcs, kept = tree.search, metric.arcs, 0
+    space, rank, kept = tree.search, metric.rank, 0
     for origin in range(len(origins.link)):
         link = origins.link[origin]
         for turn in range(streets.turn_start[link], streets.turn_start[link + 1]):
             first = _first_step(streets, metric, access_only, origins, origin, turn)
-            climb(arcs, metric.up, tree.distances, streets.turn_to[turn], first)
-    if _LINKS_PER_TARGET * len(targets.link) > len(arcs.rank):
-        sweep(arcs, metric.down, tree.distances)
+            climb(metric.up, tree.distances, rank[streets.turn_to[turn]], first)
+    if _LINKS_PER_TARGET * len(targets.link) > len(rank):
+        sweep(metric.down, tree.distances)
     for link in origins.link:
         for following in streets.turn_to[streets.turn_start[link] : streets.turn_start[link + 1]]:
-            distance_of(arcs, metric.down, tree.distances, following)
+            distance_of(metric.down, tree.distances, rank[following])
     for link in targets.link:
-        distance = distance_of(arcs, metric.down, tree.distances, link)
+        distance = distance_of(metric.down, tree.distances, rank[link])
         if distance < NEVER:
             space.label[link] = times_s[0] + distance % ACCESS_PENALTY / PER_S
             space.paid[link] = 1 + distance // ACCESS_PENALTY
