@@ -11,6 +11,7 @@ import pytest
 import shapely
 
 import stochroute as sr
+from stochroute.calibration.count_tables import read_trip_table
 from stochroute.demand.counts import Timetable, geh
 from stochroute.demand.pool import RoutePool
 from stochroute.demand.trips import Routes
@@ -88,6 +89,16 @@ def test_turn_counts_alone_or_on_a_saved_model(tmp_path, as_xml):
     assert flows_vph(both).left > 4 * flows_vph(both).right
 
 
+def test_turn_counts_take_reading_options_and_errors_name_their_file(cli, tmp_path):
+    links = sr.plan(town(), "node:1", "node:7").links[:2]
+    rows = (f"{','.join(links)},07/03/2026 08:{minute},100" for minute in ("00", "15"))
+    (tmp_path / "turns.csv").write_text("\n".join(["from,to,time,count", *rows]))
+    command = "calibrate", TOWN, "--turn-counts", "turns.csv", "-o", "turns.model"
+    assert "turns.csv, row 2, column 'time'" in cli(*command, code=2).stderr
+    cli(*command, "--day-first")
+    assert np.nanmax(sr.load_model(tmp_path / "turns.model").counts.flow_vph) == 400
+
+
 def test_counts_that_cannot_be_used_are_named():
     with pytest.warns(sr.StochrouteWarning, match=r"contradict others.*station in/"):
         model = calibrated(FORK, counted({"in/a": 1200, "in/b": 300, "west": 100}))
@@ -125,6 +136,13 @@ def test_a_trip_table_says_where_the_counted_cars_go(tmp_path, as_omx):
     assert abs(told - 600) < min(150, abs(plain - 600))
     with pytest.raises(sr.InputError, match=r"zones that are not listed|not a matrix"):
         calibrated(network, counted({west: 600}), od=od, zones=zones[:1])
+
+
+def test_blank_cells_of_a_trip_table_are_named():
+    zones = pd.DataFrame({"id": [1, 2], "point": ["node:1", "node:7"]})
+    od = pd.DataFrame({"origin": [1, 2], "destination": [2, 1], "trips": ["50", "n/a"]})
+    with pytest.warns(sr.StochrouteWarning, match="in 1 of its rows, the first being row 2"):
+        assert read_trip_table(od, zones, town()).trips.tolist() == [[0, 50], [0, 0]]
 
 
 @pytest.mark.slow

@@ -30,6 +30,12 @@ def test_slow_traces_slow_the_plan_and_usual_ones_do_not(jam):
     assert mean_s(now=jam) > 1.15 * usual_s
 
 
+@pytest.mark.parametrize("slowdown", [1.6, 3])
+def test_a_jam_is_believed_on_quiet_roads_too(slowdown):
+    jammed_s = mean_s(now=half_hour(slowdown), via="node:4")
+    assert jammed_s == pytest.approx(slowdown * mean_s(depart="mon 10:30", via="node:4"), rel=0.2)
+
+
 def test_what_was_seen_is_less_uncertain(jam):
     state, prior_sd = estimate_state(taxi_model(), jam), taxi_model().deviations.prior_sd
     assert (state.deviation_sd <= prior_sd + 1e-6).all()

@@ -2,8 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +19,7 @@ from stochroute.demand.trips import Counts
 from stochroute.errors import InputError, StochrouteWarning, refusing
 from stochroute.io.files import existing_file
 from stochroute.io.safe_xml import amount, parse_xml
-from stochroute.io.tables import TableLike, read_table
+from stochroute.io.tables import Table, TableLike, read_table
 from stochroute.networks.network import Network, RoadClass
 from stochroute.observations.detectors.formats.loops import is_xml
 from stochroute.observations.detectors.on_links import Stations, seconds, weekday_of
@@ -44,10 +46,23 @@ def link_counts(readings: pd.DataFrame, stations: Stations, network: Network) ->
     )
 
 
+def read_turn_counts(
+    source: TableLike | Sequence[TableLike], options: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
+    """Tidy readings with `from_link` and `to_link`. `options` are those of `read_detectors`."""
+    sources, options = source if isinstance(source, list | tuple) else [source], options or {}
+    text = {name: options.get(name) for name in ("encoding", "decimal")}
+    tables = [_relations(one) if is_xml(one) else _turn_table(one, **text) for one in sources]
+    rows = read_detectors(*tables, **options)  # type: ignore[arg-type]
+    ends = rows.pop("station").str.partition(_ARROW)
+    return rows.assign(from_link=ends[0], to_link=ends[2]).drop(columns=["speed_kph", "occupancy"])
+
+
 def turn_counts(source: TableLike | Sequence[TableLike], network: Network) -> pd.DataFrame:
     """As `link_counts`, from SUMO's `edgeRelation` files or from tables."""
-    sources = source if isinstance(source, list | tuple) else [source]
-    rows = read_detectors([_relations(one) if is_xml(one) else _turn_table(one) for one in sources])
+    rows = read_turn_counts(source)
+    station = rows.pop("from_link") + _ARROW + rows.pop("to_link")
+    rows = rows.assign(station=station, speed_kph=np.nan)
     place, unknown = {}, {}
     for name in rows.station.unique():
         ends = [network.link_index.get(end.removeprefix("link:"), -1) for end in name.split(_ARROW)]
@@ -85,12 +100,15 @@ def _relations(source: TableLike) -> pd.DataFrame:
     )
 
 
-def _turn_table(source: TableLike) -> pd.DataFrame:
-    table = read_table(source, "turn counts", known=(*_FROM, *_TO, "time", "count"))
+def _turn_table(source: TableLike, encoding: str | None, decimal: str | None) -> Table:
+    """With a turn's two links as its station. It stays a `Table`, so errors name file and row."""
+    known = *_FROM, *_TO, "time", "count"
+    table = read_table(source, "turn counts", known=known, encoding=encoding, decimal=decimal)
     start, end = table.require(*_FROM), table.require(*_TO)
     others = [n for n in range(len(table.headers)) if n not in (start, end)]
-    rows = table.cells.iloc[:, others].set_axis([table.headers[n] for n in others], axis=1)
-    return rows.assign(station=table.ids(start) + _ARROW + table.ids(end))
+    cells = table.cells.iloc[:, others].assign(station=table.ids(start) + _ARROW + table.ids(end))
+    headers = *(table.headers[n] for n in others), "station"
+    return replace(table, headers=headers, cells=cells, units=(*map(table.unit, others), ""))
 
 
 def mean_days(rows: pd.DataFrame) -> tuple[Counts, dict[str, int]]:
@@ -194,7 +212,15 @@ def _is_hdf5(source: TableLike) -> bool:
 def _long_table(source: TableLike) -> pd.DataFrame:
     table = read_table(source, "trip table", known=(*_ORIGIN, *_DESTINATION, *_TRIPS))
     origin, destination = (table.ids(table.require(*names)) for names in (_ORIGIN, _DESTINATION))
-    trips = np.nan_to_num(table.numbers(table.require(*_TRIPS)), posinf=np.inf)
+    trips = table.numbers(table.require(*_TRIPS))
+    if (blank := np.isnan(trips)).any():
+        warnings.warn(
+            f"{table.name} gives no number of trips in {blank.sum():,} of its rows, the first "
+            f"being row {table.cells.index[blank.argmax()]}. They count as none.",
+            StochrouteWarning,
+            stacklevel=3,
+        )
+    trips = np.where(blank, 0, trips)
     return pd.DataFrame({"origin": origin, "destination": destination, "trips": trips})
 
 

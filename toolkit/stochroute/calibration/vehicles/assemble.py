@@ -35,7 +35,9 @@ _TABLE_CELLS = 8_000_000
 _LEAST_TURN_S, _LEAST_END_S = 0.5, 5.0  # the terms are factors, which could not raise a zero
 _HEADROOM = 1.05
 _TURN_SPREAD = 0.8  # a turn's standard deviation between cars, over its mean
-_UNMEASURED_SPREAD = 0.5  # of the assumed spread; drivers are fitted to make up the rest
+# Half the assumed spread of a busy road; drivers are fitted to make up the rest. With less, a jam
+# that traces show on a quiet road would be too unlikely to be believed.
+_UNMEASURED_SPREAD = 0.3
 
 
 class Persistence(NamedTuple):
@@ -219,7 +221,7 @@ def with_shares(model: Model, pieces: Spans | None) -> Model:
 
 def with_persistence(model: Model, persistence: Persistence | None, fixed: Ints) -> Model:
     """The fitted deviations, or the prior's at a size that leaves the drivers room."""
-    spread = model.usual.spread * _UNMEASURED_SPREAD
+    spread = np.full_like(model.usual.spread, _UNMEASURED_SPREAD)
     spread[:, fixed] = model.usual.spread[:, fixed]
     if persistence is not None:
         spread[:] = persistence.spread

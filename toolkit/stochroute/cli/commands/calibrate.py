@@ -21,6 +21,8 @@ from stochroute.plottable import PICTURE_FORMATS
 from stochroute.text import Json
 
 _LISTED_APART = ("undetermined", "notes", "hours_observed")
+# Beside other files, options such as a flow's unit are meant for those.
+_OF_ALL_FILES = ("encoding", "decimal", "day_first", "time_unit")
 
 
 class _SumoData(SumoRuns, total=False):
@@ -72,6 +74,12 @@ def calibrate(
     """Fit the traffic model to detector readings, GPS traces, recorded trips or SUMO runs."""
     check_output(output, (".model",))
     check_output(report, PICTURE_FORMATS)
+    if "turn_counts" in demand_data:
+        from stochroute.calibration.count_tables import read_turn_counts
+
+        alone = not detectors and not vehicles
+        options = {name: own for name, own in reading.items() if alone or name in _OF_ALL_FILES}
+        demand_data["turn_counts"] = read_turn_counts(demand_data["turn_counts"], options)  # type: ignore[typeddict-item]
     (readings, how), stations = share_options(detectors, vehicles, reading), stations_in(reading)
     model = sr.calibrate(
         source,

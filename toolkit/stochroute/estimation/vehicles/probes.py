@@ -5,6 +5,7 @@ span's delay is exponential in those, so their posterior mode is found by Gauss-
 of which is a sparse ridge regression. A span says less about the present the older it is.
 """
 
+import warnings
 from collections import deque
 from dataclasses import replace
 
@@ -13,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stochroute.arrays import Floats
+from stochroute.errors import StochrouteWarning
 from stochroute.estimation.vehicles.estimator import OVERDUE_EDGES_S, stored_parts
 from stochroute.observations.vehicles.spans import Spans
 from stochroute.traffic.model import Model
@@ -20,7 +22,9 @@ from stochroute.traffic.state import EXTRA_KNOTS_S, TrafficState
 
 _VEHICLE_VARIANCE_S = 15.0  # of one vehicle's time per second driven, where it was not fitted
 _ALIKE = 2.0  # a vehicle's spans share its driver, so each counts as less than one observation
-_STEPS = 3
+_MOST_STEPS = 20
+# In the log delay. A full step toward a jam would overshoot, since delays are exponential in it.
+_LONGEST_STEP, _CONVERGED = 1.0, 0.05
 _DRAWS = 16
 
 _INTERVALS_KEPT = 24
@@ -72,7 +76,7 @@ def krige_spans(
     fixed_s = spans.total(least_s + spans.turn_share * model.turns.delay_s[spans.turn])
     fitted = model.tables.get("vehicle_noise", {"variance_s": _VEHICLE_VARIANCE_S, "factor": 1.0})
     terms, known = np.zeros(len(seen)), (loads * prior_mean[:, spans.link]).sum(axis=0)
-    for _ in range(_STEPS):
+    for _ in range(_MOST_STEPS):
         delay_s = np.maximum(link_s - least_s, 0) * np.exp(
             np.minimum(known + on_entries @ terms, 4)
         )
@@ -82,7 +86,17 @@ def krige_spans(
         weights = delay_s / np.repeat(noise_s, counts)
         design = sparse.csr_array((weights, np.arange(len(weights)), spans.start)) @ on_entries
         precision = splu((design.T @ design + sparse.eye_array(len(seen))).tocsc(), "MMD_AT_PLUS_A")
-        terms += precision.solve(design.T @ (spans.residuals_s(expected_s) / noise_s) - terms)
+        step = precision.solve(design.T @ (spans.residuals_s(expected_s) / noise_s) - terms)
+        change = np.abs(on_entries @ step).max()
+        terms += step / max(change / _LONGEST_STEP, 1)
+        if change < _CONVERGED:
+            break
+    else:
+        warnings.warn(
+            "The estimate from the vehicles has not converged, so the present speeds are rough.",
+            StochrouteWarning,
+            stacklevel=2,
+        )
 
     # The same solve with random data and priors gives draws of the posterior's error.
     random = np.random.default_rng(0)

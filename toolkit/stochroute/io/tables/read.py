@@ -267,7 +267,7 @@ def read_parquet(data: bytes, name: str) -> pd.DataFrame:
 
 
 def read_table(
-    source: TableLike,
+    source: TableLike | Table,
     what: str = "table",
     *,
     known: Collection[str] | IsKnown = (),
@@ -280,7 +280,7 @@ def read_table(
     Parameters
     ----------
     source
-        A path or a DataFrame. The kind of a file is told from its content.
+        A path or a DataFrame; a `Table` is passed on. The kind of a file is told from its content.
     what
         The table's role in messages, such as "trips file".
     known
@@ -297,6 +297,8 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise InputError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
         table = _from_frame(source, "The DataFrame", "DataFrame")
         return replace(table, decimal=decimal, guarded=True)
