@@ -15,9 +15,16 @@ import numpy as np
 from playwright.sync_api import Page, sync_playwright
 from setting import City, Row, Setting, duration, times
 
-ROUNDS = 3
-HAS_ROADS = """() => [...document.querySelectorAll('canvas')].some((tile) =>
-    tile.getContext('2d').getImageData(96, 96, 64, 64).data.some(Boolean))"""
+ROUNDS = 5
+# Timed inside the page, since reading its pixels from outside would slow it.
+NOTE_FIRST_ROADS = """{
+    const pen = CanvasRenderingContext2D.prototype, stroke = pen.stroke;
+    pen.stroke = function (...path) {
+        pen.stroke = stroke;
+        requestAnimationFrame(() => setTimeout(() => (window.roadsMs = performance.now())));
+        return stroke.apply(this, path);
+    };
+}"""
 ROUTE = "[...document.querySelectorAll('path.route')].at(-1)?.getAttribute('d')"
 
 
@@ -49,10 +56,11 @@ def page_s(city: City, toolkit: str | None) -> list[float]:
 
 
 def one_round(page: Page, url: str, trip: np.ndarray) -> tuple[float, float]:
-    started = time.perf_counter()
+    page.add_init_script(NOTE_FIRST_ROADS)
+    page.wait_for_timeout(1500)  # until the new tab has started
     page.goto(url, wait_until="commit")
-    page.wait_for_function(HAS_ROADS)
-    roads_s = time.perf_counter() - started
+    page.wait_for_timeout(1500)
+    roads_s = page.wait_for_function("window.roadsMs").json_value() / 1000
     page.wait_for_selector('body[aria-busy="false"]')
     page.wait_for_timeout(500)  # until the page has written its view into the address
     page.evaluate("location.hash = 'from={1},{0}&to={3},{2}'".format(*trip.ravel()))

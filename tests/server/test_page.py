@@ -320,3 +320,26 @@ def test_an_incident_by_a_click_and_a_round_of_stops(visit, server, size):
     assert page.locator(".pin.stop").all_inner_texts() == ["1", "2", "3"]
     page.click("#stops button")
     page.wait_for_selector("#stops li:nth-child(4)", state="detached")
+
+
+def test_an_incident_with_no_end_does_not_last_all_day_in_the_chart(server, monkeypatch):
+    trip = {"from": "50.0,10.012", "to": "50.0,10.019", "depart": "mon 08:00"}
+
+    def chart():
+        return {
+            own["depart_s"] / 3600: own
+            for own in get(server, "/page/day", day="mon", **trip)["times"]
+        }
+
+    usual, link = chart(), get(server, "/page/road", x=10.017, y=50, bearing=90)["id"]
+    event = {"where": f"link:{link}", "kind": "incident", "start": "mon 07:50"}
+    try:
+        send(server, "POST", "/events", json=[event | {"lanes_closed": "all"}])
+        (headline, *_), day = get(server, "/page/plan", **trip)["routes"], chart()
+        monkeypatch.setattr("stochroute.server.page.answers.SMALL_LINKS", 10)
+        short = chart()
+    finally:
+        send(server, "DELETE", "/events")
+    assert headline["p50_s"] == day[8]["p50_s"] == short[8]["p50_s"] > 1.5 * usual[8]["p50_s"]
+    assert day[16] == usual[16]
+    assert (min(short), len(short)) == (8, 7)

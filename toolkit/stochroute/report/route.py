@@ -32,7 +32,7 @@ _LEAST_SPAN_S = 900.0
 _SAMPLED_WHOLE_LINKS = 5000
 _AROUND_KM = 1.0
 _MOST_ROUTES = len(SERIES)
-_MOST_STREETS = 8
+_LEAST_STREETS, _MOST_STREETS = 3, 8
 _LEVELS = (0.1, 0.5, 0.9)
 
 
@@ -192,8 +192,10 @@ def _chances(plans: dict[str, Plan]) -> Chart:
 
 
 def _risk(plan: Plan) -> Chart:
-    """The streets with the largest shares of the variance, in driving order."""
+    """The streets with the largest shares of the variance, in driving order; or links, if few."""
     own = plan._stretches(by_street=True)
+    by_street = len(own["mean_s"]) >= _LEAST_STREETS
+    own = own if by_street else plan._stretches(by_street=False)
     shown = np.sort(np.argsort(-own["variance_share"], kind="stable")[:_MOST_STREETS])
     y, time_share = -np.arange(len(shown), dtype=float), own["mean_s"] / (own["mean_s"].sum() or 1)
 
@@ -201,7 +203,7 @@ def _risk(plan: Plan) -> Chart:
         x = np.column_stack([0 * y, 100 * shares[shown], np.nan * y]).ravel()
         return Line(x, np.repeat(y + shift, 3), colour, label, width=5)
 
-    names = (own["street"][n] or f"link:{own['link_id'][n]}" for n in shown)
+    names = ((by_street and own["street"][n]) or f"link:{own['link_id'][n]}" for n in shown)
     return Chart(
         title="Where the risk lies",
         x_label="Share of the trip's (%)",

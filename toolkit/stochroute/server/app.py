@@ -7,7 +7,6 @@ from pathlib import Path
 from urllib.parse import parse_qsl, unquote
 
 from fastapi import FastAPI, Request, Response
-from fastapi.responses import FileResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -29,6 +28,7 @@ SERVICES: Mapping[str, Callable[[Conditions, Call], Json]] = {
     "match": match,
     "trip": trip,
 }
+_MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 
 
 def make_app(live: Live, page: Page, lanes: WorkLanes) -> FastAPI:
@@ -65,10 +65,19 @@ def _path_and_options(request: Request, path: str) -> tuple[str, list[tuple[str,
     return path, parse_qsl(query, keep_blank_values=True)
 
 
-def _add_page(app: FastAPI, live: Live, page: Page, lanes: WorkLanes) -> None:
-    files = {file.name: file for file in (Path(__file__).parent / "page" / "static").iterdir()}
+def _page_files() -> dict[str, Callable[[], Response]]:
+    """They are small, and read once: a thread for each request would delay the first roads."""
     leaflet = Path(import_module("xstatic.pkg.leaflet").BASE_DIR)
-    files |= {name: leaflet / name for name in ("leaflet.js", "leaflet.css")}
+    own = (Path(__file__).parent / "page" / "static").iterdir()
+    return {
+        file.name: partial(Response, file.read_bytes(), media_type=_MEDIA_TYPES[file.suffix])
+        for file in (*own, leaflet / "leaflet.js", leaflet / "leaflet.css")
+        if file.suffix in _MEDIA_TYPES
+    }
+
+
+def _add_page(app: FastAPI, live: Live, page: Page, lanes: WorkLanes) -> None:
+    files = _page_files()
     ends, closed = ("from", "to"), ("closed", "single")
     answers: dict[
         str, tuple[Lane, Callable[[Conditions, QueryString], Json | bytes], tuple[str, ...]]
@@ -81,21 +90,19 @@ def _add_page(app: FastAPI, live: Live, page: Page, lanes: WorkLanes) -> None:
         "speeds": (lanes.page, page.speeds, ("depart", *closed)),
         "plan": (lanes.page, page.plan, (*ends, "depart", "arrive", *closed)),
         "effects": (lanes.overlays, page.effects, ("depart", *closed)),
-        "day": (lanes.overlays, page.day, (*ends, "day", *closed)),
+        "day": (lanes.overlays, page.day, (*ends, "day", "depart", *closed)),
         "isochrones": (lanes.overlays, page.isochrones, ("from", "depart", *closed)),
         "tour": (lanes.overlays, page.tour, ("from", "stop", "depart", *closed)),
     }
 
     @app.get("/")
     async def index() -> Response:
-        return FileResponse(files["index.html"])
+        return files["index.html"]()
 
     @app.get("/page/{name}")
     async def part(request: Request, name: str) -> Response:
         if name in files:
-            # Windows may list another type for scripts, which a browser would then refuse.
-            kind = "text/javascript" if name.endswith(".js") else None
-            return FileResponse(files[name], media_type=kind)
+            return files[name]()
         if name not in answers:
             raise RequestError("InvalidUrl", f"The page has no part {quoted(name)}.", 404)
         lane, answer, known = answers[name]

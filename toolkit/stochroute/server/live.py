@@ -72,9 +72,15 @@ class Conditions:
         moment = None if time is None else parse_moment(time, "departure", zone)
         return start_of(self.model, self.observed(time), moment)
 
-    def start(self, time: TimeLike | None, avoid: Sequence[str] = ()) -> Start:
-        """For a trip at `time`. A state stands in for its measurements, which spares the fit."""
+    def start(
+        self, time: TimeLike | None, avoid: Sequence[str] = (), known_at_s: float | None = None
+    ) -> Start:
+        """For a trip at `time`. A state stands in for its measurements, which spares the fit.
+
+        Incidents with no end are known to last until those, or else until `known_at_s`.
+        """
         now, events = self.observed(time), self.calendar(avoid)
+        events = events if now else replace(events, known_at_s=known_at_s)
         return {"now": cast("NowLike", now), "events": cast("TableLike", events), "seed": self.seed}
 
     @property

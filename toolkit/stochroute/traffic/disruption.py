@@ -29,7 +29,7 @@ AHEAD_S = 3600.0  # events are loaded for at least this long after a departure
 # Loadings of events that are certain, and of those that are not. Both divide a plan's 40 samples.
 _FUTURES, _FUTURES_IF_UNCERTAIN = 8, 20
 _KNOT_S, _KNOT_FOR_WORKS_S = 30.0, 60.0
-_ROUNDED_S = 1800.0  # questions within such a period share their loadings
+SHARED_S = 1800.0  # questions within such a period share their loadings
 _BEHIND_S = 2700.0  # events are loaded from at least this long before a departure
 _CLEARING_S = 3600.0  # for which an event that is over may have left a queue
 _NOTICED_S = 3 * 3600.0  # an event that starts later is past the end of any trip
@@ -119,25 +119,25 @@ def loaded_span_s(model: Model, start_s: float, end_s: float) -> tuple[float, fl
         # A scenario's queues build from its start.
         first_s, last_s = model.demand.span_s
         if last_s - first_s <= _WHOLE_DEMAND_S and start_s < last_s + AHEAD_S and end_s > first_s:
-            return min(first_s, max(start_s, first_s - _ROUNDED_S)), end_s
+            return min(first_s, max(start_s, first_s - SHARED_S)), end_s
     return start_s, end_s
 
 
 def _span_s(
     model: Model, events: Sequence[Event], first_s: float, last_s: float
 ) -> tuple[float, float]:
-    first_s, last_s = (time_s // _ROUNDED_S * _ROUNDED_S for time_s in (first_s, last_s))
+    first_s, last_s = (time_s // SHARED_S * SHARED_S for time_s in (first_s, last_s))
     starts_s = [event.start_s for event in events]
     start_s = max(first_s - _BEHIND_S, min(starts_s))
-    end_s = max(last_s + _ROUNDED_S, *starts_s) + AHEAD_S
+    end_s = max(last_s + SHARED_S, *starts_s) + AHEAD_S
     if model.demand is not None and has_own_demand(model):
         begin_s, finish_s = model.demand.span_s
-        if finish_s - begin_s <= _WHOLE_DEMAND_S and begin_s - _ROUNDED_S < first_s < finish_s:
+        if finish_s - begin_s <= _WHOLE_DEMAND_S and begin_s - SHARED_S < first_s < finish_s:
             # All questions about a scenario then share the loadings without events.
             return min(begin_s, max(first_s, start_s)), finish_s + AHEAD_S
     if all(event.start_s < start_s and event.end_s == math.inf for event in events):
         # Nothing begins or ends, so a short loading stands for the time after it too.
-        start_s, end_s = first_s - WARM_UP_S, last_s + _ROUNDED_S + WARM_UP_S
+        start_s, end_s = first_s - WARM_UP_S, last_s + SHARED_S + WARM_UP_S
     start_s, end_s = (time_s // 60 * 60 for time_s in (start_s, end_s))
     return loaded_span_s(model, start_s, end_s)
 

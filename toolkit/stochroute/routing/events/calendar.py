@@ -67,6 +67,7 @@ class Calendar:
 
     listings: tuple[Listing, ...] = ()
     avoided: tuple[Event, ...] = ()
+    known_at_s: float | None = None  # when incidents were last seen; by default at the departure
 
     @property
     def first_day(self) -> tuple[int | None, int | None]:
@@ -88,6 +89,7 @@ class Calendar:
         """The state with its events, and with the incidents that only its readings show."""
         events, avoided = self.around(state), self.avoided
         events += unexplained(model.network, state, events)
+        now_s = now_s if self.known_at_s is None else self.known_at_s
         return disrupted(
             model, state, events, avoided=avoided, departures_s=departures_s, now_s=now_s
         )
@@ -116,7 +118,8 @@ def read_calendar(
             StochrouteWarning,
             stacklevel=3,
         )
-    return Calendar((*known.listings, *listings), known.avoided + _avoided(model.network, avoid))
+    avoided = known.avoided + _avoided(model.network, avoid)
+    return replace(known, listings=(*known.listings, *listings), avoided=avoided)
 
 
 def avoided_kinds(avoid: str | Sequence[str] | None) -> list[str]:

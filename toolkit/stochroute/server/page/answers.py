@@ -8,6 +8,7 @@ import shapely
 
 from stochroute.clock import DAY_S, WEEKDAYS, parse_moment
 from stochroute.errors import InputError
+from stochroute.loading.area import SMALL_LINKS
 from stochroute.networks.geometry import displacement_m, point_at, route_shape
 from stochroute.networks.names import street_suggestions
 from stochroute.networks.network import Network
@@ -25,6 +26,7 @@ from stochroute.server.live import Conditions, day_and_time
 from stochroute.server.page.roads import RoadLines
 from stochroute.server.query import QueryString, RequestError, quoted, read_number
 from stochroute.text import Json
+from stochroute.traffic.disruption import SHARED_S
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -36,6 +38,7 @@ _AFTER_MEASURING_S = (0, 600, 1200, 1800, 2700)  # further times in the chart of
 _MOST_STOPS = 50
 _QUEUE_S, _DETOUR_VPH, _MOST_LINES = 15, 30, 1500  # what events must add for a road to be marked
 _TIMES_OF_DAY = 24
+_IN_A_HALF_HOUR_S = np.append(np.arange(0, SHARED_S, 300), SHARED_S - 60)
 _AREA_SAMPLES = 32  # a third of the usual, since a city takes seconds
 _DAYS = [day[:3] for day in WEEKDAYS]
 
@@ -185,24 +188,19 @@ class Page:
         }
 
     def day(self, conditions: Conditions, query: QueryString) -> Json:
-        """The trip's range at times across one day, each on its own best route."""
+        """The trip's range by departure, each on its own best route, as known at `depart`."""
         weekday, closed = _DAYS.index(query.choice("day", *_DAYS)), self._closed(query)
         ends, model = (query.required("from"), query.required("to")), conditions.model
-        first_s, last_s = _hours_s(model)
-        times_s = set(np.linspace(first_s, last_s, _TIMES_OF_DAY + 1) // 300 * 300)
-        # A jam or an incident may be over before the next full hour.
-        sudden_s = [
-            own.event.start_s for _, own in conditions.events if own.event.kind == "incident"
-        ][-3:]
-        if conditions.feed and conditions.feed.state.weekday == weekday:
-            sudden_s.append(conditions.feed.state.time_s)
-        times_s |= {at_s + after_s for at_s in sudden_s for after_s in (-1200, *_AFTER_MEASURING_S)}
+        times_s, chosen_s = _chart_times_s(conditions, weekday), None
+        if "depart" in query:
+            chosen_s = conditions.state(query.text("depart"))[1] % DAY_S
+            # Each half hour needs its own loadings, which take seconds on a large map.
+            if (closed or conditions.events) and model.network.n_links > SMALL_LINKS:
+                times_s = (chosen_s // SHARED_S * SHARED_S + _IN_A_HALF_HOUR_S).tolist()
         rows = []
-        for time_s in sorted(
-            {min(own, DAY_S - 60) for own in times_s if first_s - 300 < own <= last_s and own >= 0}
-        ):
+        for time_s in times_s:
             depart = day_and_time(weekday, time_s)
-            start = conditions.start(depart)
+            start = conditions.start(depart, known_at_s=chosen_s)
             planned = plan(model, *ends, depart=depart, closed=closed, alternatives=0, **start)
             rows.append({"depart_s": float(time_s)} | _range(planned))
         return {"times": rows}
@@ -289,6 +287,19 @@ def _riskiest(planned: Plan) -> Json:
 
 def _range(planned: Plan) -> Json:
     return {f"p{level}_s": planned.travel_time.quantile(level / 100) for level in (10, 50, 90)}
+
+
+def _chart_times_s(conditions: Conditions, weekday: int) -> list[float]:
+    first_s, last_s = _hours_s(conditions.model)
+    times_s = set(np.linspace(first_s, last_s, _TIMES_OF_DAY + 1) // 300 * 300)
+    # A jam or an incident may be over before the next full hour.
+    events = (listing.event for _, listing in conditions.events)
+    sudden_s = [event.start_s for event in events if event.kind == "incident"][-3:]
+    if conditions.feed and conditions.feed.state.weekday == weekday:
+        sudden_s.append(conditions.feed.state.time_s)
+    times_s |= {at_s + after_s for at_s in sudden_s for after_s in (-1200, *_AFTER_MEASURING_S)}
+    within_s = (own for own in times_s if first_s - 300 < own <= last_s and own >= 0)
+    return sorted({min(own, DAY_S - 60) for own in within_s})
 
 
 def _hours_s(model: Model) -> tuple[float, float]:

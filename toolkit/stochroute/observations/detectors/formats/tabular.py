@@ -64,7 +64,10 @@ def with_times(table: Table, options: Options) -> Table:
         table,
         headers=(*(table.headers[column] for column in kept), "time"),
         units=tuple(map(table.unit, kept)),
-        cells=table.cells.iloc[:, kept].set_axis(range(len(kept)), axis=1).assign(time=times),
+        cells=table.cells.iloc[:, kept]
+        .set_axis(range(len(kept)), axis=1)
+        .copy()
+        .assign(time=times),
     )
 
 

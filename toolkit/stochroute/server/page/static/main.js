@@ -179,11 +179,12 @@ function refresh(again = false) {
   follow.closed(shut);
   follow.plan(trip && { ...trip, ...when }, again);
   follow.speeds({ depart, ...shut }, again);
-  follow.effects(about.events.length + closed.length + single.length ? { depart, ...shut } : null, again);
+  const isDisrupted = about.events.length + closed.length + single.length > 0;
+  follow.effects(isDisrupted ? { depart, ...shut } : null, again);
   // The chart is two dozen plans, so it waits for the one that the user is looking at.
   const isPlanning = $("result").classList.contains("stale");
   if (again || isPlanning) follow.day(null);
-  if (!isPlanning) follow.day(trip && { ...trip, day: day() });
+  if (!isPlanning) follow.day(trip && { ...trip, day: day(), depart: isDisrupted ? depart : [] });
   follow.areas(from && state.reach ? { from, depart, ...shut } : null, again);
   follow.tour(from && stop.length ? { from, stop, depart, ...shut } : null, again);
 }
