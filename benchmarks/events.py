@@ -326,7 +326,7 @@ def speed(cases: Sequence[Case]) -> None:
                 subprocess.run, hour, check=True, capture_output=True, env=tool_environment(binary)
             )
         )
-        route = max(cars_of(case.runs("closed-None", [()] * SEEDS)[0]).route, key=len)
+        route = max(cars_of(case.city.runs("calibrate", RUNS)[0]).route, key=len)
         trip = [f"link:{network.link_ids[route[end]]}" for end in (0, -1)]
         others = np.setdiff1d(busy_links(background, network, at_least=90), route)
         starts_s = begin_s + 100 * np.arange(30)

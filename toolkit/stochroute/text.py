@@ -37,17 +37,3 @@ def counted(count: int, noun: str) -> str:
 def format_figure(value: float, form: str, missing: str = "-") -> str:
     """`value` in the format `form`, or `missing` for NaN."""
     return missing if math.isnan(value) else format(value, form)
-
-
-def incidents_in_words(settings: Json) -> str:
-    """The incidents of each run of a validation, such as "2 closures"."""
-    kind = settings.get("surprise", "breakdown")
-    return counted(settings["incidents"], "incident" if kind == "breakdown" else kind)
-
-
-def world_in_words(settings: Json) -> tuple[str, str]:
-    """A validation's unit of chance, and where its cars drove, such as "on 3 recorded days"."""
-    if settings["world"] == "replay":
-        return "day", f"on {counted(settings['runs'], 'recorded day')}"
-    runs = counted(settings["runs"], "run" if settings["world"] == "sumo" else "sampled run")
-    return "run", f"in {runs}, {incidents_in_words(settings)} per run"

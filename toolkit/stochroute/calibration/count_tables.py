@@ -53,7 +53,7 @@ def read_turn_counts(
     sources, options = source if isinstance(source, list | tuple) else [source], options or {}
     text = {name: options.get(name) for name in ("encoding", "decimal")}
     tables = [_relations(one) if is_xml(one) else _turn_table(one, **text) for one in sources]
-    rows = read_detectors(*tables, **options)  # type: ignore[arg-type]
+    rows = read_detectors(*tables, **options)
     ends = rows.pop("station").str.partition(_ARROW)
     return rows.assign(from_link=ends[0], to_link=ends[2]).drop(columns=["speed_kph", "occupancy"])
 

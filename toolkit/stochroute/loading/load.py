@@ -13,7 +13,7 @@ from stochroute.demand.trips import Routes
 from stochroute.limits import check_memory
 from stochroute.loading.area import Area
 from stochroute.loading.events import Event
-from stochroute.loading.queue_kernels import Run, move_cars
+from stochroute.loading.queue_kernels import Engine, move_cars
 from stochroute.loading.state_kernels import (
     NONE,
     Cars,
@@ -80,7 +80,7 @@ class Loading:
 
     start_s: float
     end_s: float
-    _run: Run
+    _run: Engine
     _order: Ints  # of the caller's cars, as the kernel holds them
 
     def _by_car(self, values: np.ndarray) -> np.ndarray:
@@ -143,7 +143,7 @@ def load(
     spare = len(area.links) + 1 + bool(events) * passages  # for detours
     while True:
         room = passages + spare
-        run = Run(
+        run = Engine(
             roads,
             Cars(
                 depart_s=np.maximum(vehicles.depart_s - start_s, 0),

@@ -34,7 +34,7 @@ _DETOUR_KEPT_S = 30.0  # cars of one route that leave within this time share a s
 _JUST_ENTERED, _WRONG_LANE = 2.0, 1e6  # in cars: what makes a lane less attractive
 
 
-class Run(NamedTuple):
+class Engine(NamedTuple):
     """All that one loading reads and writes."""
 
     roads: Roads
@@ -54,7 +54,7 @@ def _wake(queues: Queues, lane: int, time_s: float) -> None:
 
 
 @inline
-def _filled(run: Run, lane: int, before_s: float) -> float:
+def _filled(run: Engine, lane: int, before_s: float) -> float:
     """The cars in a lane, and those that left it after `before_s`."""
     log, queues = run.log, run.queues
     passage = queues.holding[lane]
@@ -66,7 +66,7 @@ def _filled(run: Run, lane: int, before_s: float) -> float:
 
 
 @inline
-def _lane_with_room(run: Run, link: int, wanted: int, time_s: float, forced: bool) -> int:
+def _lane_with_room(run: Engine, link: int, wanted: int, time_s: float, forced: bool) -> int:
     """The emptiest of the `wanted` lanes that has room; else another; else `NONE`."""
     roads, restrictions = run.roads, run.restrictions
     storage = roads.storage[link]
@@ -89,7 +89,7 @@ def _lane_with_room(run: Run, link: int, wanted: int, time_s: float, forced: boo
 
 
 @inline
-def _lost_at_events(run: Run, link: int, start_s: float, running_s: float, size: float) -> float:
+def _lost_at_events(run: Engine, link: int, start_s: float, running_s: float, size: float) -> float:
     """The time that a car loses to lower limits, and in the queue for the lanes that are open."""
     roads, restrictions, lost_s = run.roads, run.restrictions, 0.0
     for one in range(restrictions.start[link], restrictions.start[link + 1]):
@@ -113,7 +113,9 @@ def _lost_at_events(run: Run, link: int, start_s: float, running_s: float, size:
 
 
 @inline
-def _enter(run: Run, car: int, lane: int, time_s: float, crossing_s: float, stood_s: float) -> None:
+def _enter(
+    run: Engine, car: int, lane: int, time_s: float, crossing_s: float, stood_s: float
+) -> None:
     roads, cars, log, queues = run.roads, run.cars, run.log, run.queues
     link, passage = roads.lane_link[lane], log.used[0]
     running_s = roads.running_s[link] * cars.pace[car]
@@ -183,7 +185,7 @@ def _in_gap(roads: Roads, queues: Queues, turn: int, first_s: float, time_s: flo
 
 
 @inline
-def _turn_away(run: Run, lane: int, time_s: float) -> None:
+def _turn_away(run: Engine, lane: int, time_s: float) -> None:
     """The first car finds its next link closed, since it came later than it expected to."""
     roads, cars, paths, restrictions, log, queues, space = run
     passage, link = queues.head[lane], roads.lane_link[lane]
@@ -198,7 +200,7 @@ def _turn_away(run: Run, lane: int, time_s: float) -> None:
 
 
 @inline
-def _serve(run: Run, lane: int, now: int) -> None:
+def _serve(run: Engine, lane: int, now: int) -> None:
     """Move a lane's first car on within this second, or note when to try again."""
     roads, cars, log, queues = run.roads, run.cars, run.log, run.queues
     passage = queues.head[lane]
@@ -237,7 +239,7 @@ def _serve(run: Run, lane: int, now: int) -> None:
 
 
 @inline
-def _admit(run: Run, gate: int, now: int) -> None:
+def _admit(run: Engine, gate: int, now: int) -> None:
     """As `_serve`, for the first car that waits to start on a link."""
     roads, cars, queues = run.roads, run.cars, run.queues
     car, link = queues.head[gate], gate - len(roads.lane_link)
@@ -256,7 +258,7 @@ def _admit(run: Run, gate: int, now: int) -> None:
 
 
 @inline
-def _set_out(run: Run, car: int, now: int) -> None:
+def _set_out(run: Engine, car: int, now: int) -> None:
     """Settle a car's route, and put it in line at the gate of its first link."""
     roads, cars, paths, restrictions, _, queues, space = run
     route, link = cars.route[car], cars.origin[car]
@@ -300,14 +302,14 @@ def _switch_signals(roads: Roads, queues: Queues, now: int) -> None:
 
 
 @inline
-def _has_room(run: Run) -> bool:
+def _has_room(run: Engine) -> bool:
     """Whether the arrays can take one more passage and one more detour."""
     spare = len(run.paths.turn) - run.paths.used[0]
     return run.log.used[0] < len(run.log.car) and spare > len(run.roads.length_m)
 
 
 @kernel
-def move_cars(run: Run) -> bool:
+def move_cars(run: Engine) -> bool:
     """Run the loading, second by second. Returns False if its arrays prove too small."""
     roads, cars, paths, restrictions, log, queues, _ = run
     for route in range(len(paths.start) - 1):

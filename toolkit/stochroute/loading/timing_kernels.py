@@ -6,7 +6,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.compiled import inline, kernel
-from stochroute.loading.queue_kernels import STUCK_S, Run
+from stochroute.loading.queue_kernels import STUCK_S, Engine
 from stochroute.loading.state_kernels import NONE
 
 
@@ -20,7 +20,7 @@ class Tallies(NamedTuple):
 
 
 @kernel
-def tally(run: Run, tallies: Tallies) -> None:
+def tally(run: Engine, tallies: Tallies) -> None:
     """Fill tables of zeros. A car that never left is taken to need as long again as it has had."""
     roads, log, knot_s = run.roads, run.log, run.queues.knot_s
     end_s, knots = len(run.queues.due) - 1, tallies.cars.shape[1]
@@ -43,7 +43,7 @@ def tally(run: Run, tallies: Tallies) -> None:
 
 
 @inline
-def _at_link_end(run: Run, link: int, entry_s: float) -> float:
+def _at_link_end(run: Engine, link: int, entry_s: float) -> float:
     """When a lone car would be there."""
     restrictions, running_s, lost_s = run.restrictions, run.roads.running_s[link], 0.0
     for one in range(restrictions.start[link], restrictions.start[link + 1]):
@@ -56,7 +56,7 @@ def _at_link_end(run: Run, link: int, entry_s: float) -> float:
 
 
 @inline
-def _at_green(run: Run, turn: int, time_s: float) -> float:
+def _at_green(run: Engine, turn: int, time_s: float) -> float:
     roads, signal = run.roads, run.roads.signal[turn]
     if signal != NONE:
         for second in range(int(time_s), min(int(time_s + STUCK_S), run.queues.phases.shape[1])):
@@ -66,7 +66,7 @@ def _at_green(run: Run, turn: int, time_s: float) -> float:
 
 
 @inline
-def _wait_for_gap_s(run: Run, tallies: Tallies, turn: int, knot: int) -> float:
+def _wait_for_gap_s(run: Engine, tallies: Tallies, turn: int, knot: int) -> float:
     """Adams' delay, at the flow with priority of the five knots around."""
     roads, cars = run.roads, 0.0
     for entry in range(roads.foe_start[turn], roads.foe_start[turn + 1]):
@@ -80,7 +80,7 @@ def _wait_for_gap_s(run: Run, tallies: Tallies, turn: int, knot: int) -> float:
 
 
 @inline
-def _wait_for_room_s(run: Run, tallies: Tallies, link: int, knot: int) -> float:
+def _wait_for_room_s(run: Engine, tallies: Tallies, link: int, knot: int) -> float:
     """Until cars enter a full link again, and then for one place in their stream."""
     knot_s, later = run.queues.knot_s, knot
     if not run.queues.full[link, knot]:
@@ -93,7 +93,7 @@ def _wait_for_room_s(run: Run, tallies: Tallies, link: int, knot: int) -> float:
 
 
 @inline
-def _probe_s(run: Run, tallies: Tallies, turn: int, knot: int) -> float:
+def _probe_s(run: Engine, tallies: Tallies, turn: int, knot: int) -> float:
     """The time that one more car would lose, if it entered the turn's link at the knot."""
     roads, knot_s = run.roads, run.queues.knot_s
     link, entry_s = roads.turn_from[turn], knot * knot_s
@@ -112,7 +112,7 @@ def _probe_s(run: Run, tallies: Tallies, turn: int, knot: int) -> float:
 
 
 @inline
-def _to_arrive_s(run: Run, tallies: Tallies, link: int, knot: int) -> float:
+def _to_arrive_s(run: Engine, tallies: Tallies, link: int, knot: int) -> float:
     """As `_probe_s`, for a car that ends its trip at the link's end."""
     roads, entry_s = run.roads, knot * run.queues.knot_s
     ahead_s = np.inf
@@ -122,7 +122,7 @@ def _to_arrive_s(run: Run, tallies: Tallies, link: int, knot: int) -> float:
 
 
 @kernel
-def time_rows(run: Run, tallies: Tallies, rows: Ints, lost_s: Floats) -> None:
+def time_rows(run: Engine, tallies: Tallies, rows: Ints, lost_s: Floats) -> None:
     """Write the time lost at each knot to `lost_s` (rows, knots). Rows number turns, then links.
 
     A turn's time is that of its cars, if it had any then. A link's is that of arriving at its end.

@@ -38,14 +38,14 @@ _ROUNDABOUT_M = 60.0  # streets that end this close meet, though they share no n
 _MOST_LISTED = 8
 
 
-class _Index(NamedTuple):
+class _NameIndex(NamedTuple):
     """The links of each name, and the names under each of their looser spellings."""
 
     links: dict[str, list[int]]
     spellings: dict[str, list[str]]
 
 
-_INDEXES: WeakKeyDictionary[Network, _Index] = WeakKeyDictionary()
+_INDEXES: WeakKeyDictionary[Network, _NameIndex] = WeakKeyDictionary()
 
 
 def find_named(network: Network, text: str, role: Role) -> list[Position]:
@@ -80,7 +80,7 @@ def _loose(name: str) -> str:
     return re.sub("([aou])e", r"\1", text)  # an umlaut may be typed as ae, oe or ue
 
 
-def _index(network: Network) -> _Index:
+def _index(network: Network) -> _NameIndex:
     if network not in _INDEXES:
         links, spellings = defaultdict(list), defaultdict(list)
         for link in np.flatnonzero(~network.ferry[: network.original.max() + 1]).tolist():
@@ -88,7 +88,7 @@ def _index(network: Network) -> _Index:
                 links[name].append(link)
         for name in links:
             spellings[_loose(name)].append(name)
-        _INDEXES[network] = _Index(dict(links), dict(spellings))
+        _INDEXES[network] = _NameIndex(dict(links), dict(spellings))
     return _INDEXES[network]
 
 

@@ -25,7 +25,7 @@ _TILE_LINKS = 64
 _LARGE_LINKS = 4000
 
 
-class _Index:
+class _PlaceIndex:
     """A network's links by place, as a packed R-tree of two levels, and by node."""
 
     def __init__(self, network: Network) -> None:
@@ -55,12 +55,12 @@ class _Index:
             self.is_open = np.bincount(part)[part] >= _OPEN_ROAD_LINKS
 
 
-_INDEXES: WeakKeyDictionary[Network, _Index] = WeakKeyDictionary()
+_INDEXES: WeakKeyDictionary[Network, _PlaceIndex] = WeakKeyDictionary()
 
 
-def _index(network: Network) -> _Index:
+def _index(network: Network) -> _PlaceIndex:
     if network not in _INDEXES:
-        _INDEXES[network] = _Index(network)
+        _INDEXES[network] = _PlaceIndex(network)
     return _INDEXES[network]
 
 

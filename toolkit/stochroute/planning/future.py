@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.planning.search.path_kernels import Speeds
+from stochroute.planning.search.path_kernels import FixedSpeeds
 from stochroute.planning.search.router import MEAN_DELAYS, NO_TABLE, router_for
 from stochroute.planning.search.travel_kernels import AnyTrajectory, Junctions, Scatter
 from stochroute.seeds import derive_seed
@@ -167,7 +167,7 @@ class Outlook:
         speeds = np.minimum(self.model.present_speed(self.state), self.model.flow.top_speed_mps)
         return speeds.astype(np.float32, copy=False)
 
-    def usual_speeds(self, time_s: float) -> Speeds:
+    def usual_speeds(self, time_s: float) -> FixedSpeeds:
         """Each link's speed on the usual day."""
         return self.router.usual_speeds(time_s, self.state.weekday)
 

@@ -19,7 +19,7 @@ from stochroute.planning.future import (
 )
 from stochroute.planning.search.block_kernels import time_turns
 from stochroute.planning.search.open_roads import open_roads
-from stochroute.planning.search.path_kernels import Speeds
+from stochroute.planning.search.path_kernels import FixedSpeeds
 from stochroute.planning.search.router import (
     MEAN_DELAYS,
     NO_TABLE,
@@ -110,7 +110,7 @@ class Trip:
         outlook, slack = self.outlook, SLACK if self.outlook.is_drawn else (0.0, 0.0)
         links = np.array([*self._also, *self._lead_in, *(origin.link for origin in self.origins)])
 
-        def consider(speeds: Speeds, added_s: Floats | None = None) -> float:
+        def consider(speeds: FixedSpeeds, added_s: Floats | None = None) -> float:
             nonlocal links
             found, near = self.router.quickest(speeds, self.query, slack=slack, added_s=added_s)
             links = np.union1d(links, near)

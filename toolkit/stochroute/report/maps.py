@@ -20,7 +20,7 @@ from stochroute.report.render.charts import (
     Frame,
     Mark,
     Report,
-    Roads,
+    RoadLayer,
     Shapes,
     brief,
 )
@@ -112,11 +112,11 @@ class Atlas:
         """The line through some links, end to end."""
         return self.place(np.concatenate([np.empty((0, 2)), *map(self.network.shape, links)]))
 
-    def roads(self, links: Bools, colour: str, label: str = "", *, width: float) -> Roads:
+    def roads(self, links: Bools, colour: str, label: str = "", *, width: float) -> RoadLayer:
         """The mark for some links."""
         chosen = np.zeros(len(self.shapes.start) - 1, bool)
         chosen[self._line[links & (self._line >= 0)]] = True
-        return Roads(chosen, colour, label, width=width)
+        return RoadLayer(chosen, colour, label, width=width)
 
     def closed(self, links: Ints, label: str = "Closed") -> list[Mark]:
         """The mark for closed links, if there are any."""
@@ -192,6 +192,6 @@ def network_report(network: Network) -> Report:
         title=f"{brief(network.name)}: {facts['length_km']:,.0f} km in {facts['links']:,} links",
         summary=f"{facts['nodes']:,} nodes, {facts['turns']:,} permitted turns and "
         f"{facts['banned_turns']:,} banned ones. Each direction of a road is a link.",
-        charts=[atlas.chart("Roads by class", marks, large=True)],
+        charts=[atlas.chart("RoadLayer by class", marks, large=True)],
         credit=atlas.credit,
     )

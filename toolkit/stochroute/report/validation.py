@@ -1,7 +1,6 @@
 """Validations: paired differences, predictions against outcomes, one drive, and fleets."""
 
 import math
-from collections.abc import Mapping
 from itertools import cycle
 
 import numpy as np
@@ -12,6 +11,7 @@ from stochroute.clock import format_time
 from stochroute.experiments.validation.days.validate import RECORDED_PEERS
 from stochroute.experiments.validation.fleets import FleetValidation
 from stochroute.experiments.validation.result import Validation
+from stochroute.experiments.validation.tables import Rows, summary_table, world_in_words
 from stochroute.microsim.drive.peers import catalogue as sumo_peers
 from stochroute.report.maps import Atlas
 from stochroute.report.render.charts import (
@@ -32,7 +32,7 @@ from stochroute.report.render.charts import (
     brief,
 )
 from stochroute.report.trips import prediction_chart
-from stochroute.text import Json, counted, format_figure, incidents_in_words
+from stochroute.text import Json, counted
 
 _STEPS = 30
 
@@ -42,26 +42,6 @@ _PEERS = {
     *RECORDED_PEERS,
     "adaptive-policy",
     "mean-future",
-}
-_COLUMNS = {
-    "mean_s": ("Mean (s)", ".1f"),
-    "p90_s": ("p90 (s)", ".0f"),
-    "arrived": ("Arrived", ".0f"),
-    "teleported": ("Teleported", ".0f"),
-    "unfinished": ("Unfinished", ".0f"),
-    "reroutes_per_trip": ("Reroutes per trip", ".2f"),
-    "prediction_mae_s": ("Forecast error (s)", ".0f"),
-    "coverage_80": ("Inside 80% range", ".0%"),
-}
-_LATE = {"late": ("Late", ".0f")}
-
-_FLEET_COLUMNS = {
-    "share": ("Guided", ".0%"),
-    "all_mean_s": ("All (s)", ".1f"),
-    "guided_mean_s": ("Guided (s)", ".1f"),
-    "unguided_mean_s": ("Unguided (s)", ".1f"),
-    "teleported": ("Teleported", ".0f"),
-    "unfinished": ("Unfinished", ".0f"),
 }
 
 
@@ -172,25 +152,15 @@ def validation_report(validation: Validation) -> Report:
         charts += [_differences(name, rows) for name, rows in groups]
     if predictions := _predictions(validation.trips):
         charts.insert(2, prediction_chart(predictions, "mean"))
-    source = brief(made["scenario"])
-    if "days" in made:
-        unit, world = "day", f"on {counted(made['runs'], 'recorded day')} of '{source}', with"
-    else:
-        incidents = incidents_in_words(made)
-        runs = counted(made["runs"], "SUMO run" if made["world"] == "sumo" else "sampled run")
-        unit, world = (
-            "run",
-            f"in {runs} of '{source}', with {incidents} per run and",
-        )
-    study = f"{counted(made['trips'], 'trip')} per planner {world} seed {made['seed']}."
+    unit, world = world_in_words(made)
+    trips, source = counted(made["trips"], "trip"), brief(made["scenario"])
+    study = f"{trips} per planner in '{source}', {world}. The seed is {made['seed']}."
     return Report(
         title=title,
         summary=" ".join(filter(None, (finding, study, caveat(made)))),
         charts=charts or [_times(validation.trips)],
         credit=atlas.credit,
-        table=planner_table(
-            validation.planners, _COLUMNS | (_LATE if made.get("deadline") else {})
-        ),
+        table=_table(validation),
         notes=[
             f"Every planner drove the same trips in the same traffic. Intervals take the {unit} as "
             f"the unit of chance. An unfinished trip counts as {made['limit_s']:,.0f} s."
@@ -198,13 +168,9 @@ def validation_report(validation: Validation) -> Report:
     )
 
 
-def planner_table(rows: pd.DataFrame, columns: Mapping[str, tuple[str, str]]) -> list[list[str]]:
-    """From rows by planner, and the header and the format of each column to show."""
-    cells = [
-        [brief(name), *(format_figure(row[key], form, "–") for key, (_, form) in columns.items())]
-        for name, row in rows.iterrows()
-    ]
-    return [["Planner", *(header for header, _ in columns.values())], *cells]
+def _table(validation: Validation) -> Rows:
+    rows = summary_table(validation._summary, validation.settings)
+    return [[brief(name), *cells] for name, *cells in rows]
 
 
 def caveat(settings: Json) -> str:
@@ -293,10 +259,8 @@ def fleets_report(validation: FleetValidation) -> Report:
     title = f"Trips took {mean_s:.0f} s with {brief(planner)}"
     if baseline is not None:
         title, finding = verdict(validation.compare(planner, baseline))
-    study = (
-        f"All vehicles of '{brief(made['scenario'])}' in {counted(made['runs'], 'SUMO run')}, with "
-        f"{incidents_in_words(made)} per run and seed {made['seed']}."
-    )
+    source, (_, world) = brief(made["scenario"]), world_in_words(made)
+    study = f"All vehicles of '{source}', {world}. The seed is {made['seed']}."
     return Report(
         title=f"{title}, at {max(made['shares']):.0%} guided",
         summary=" ".join(filter(None, (finding, study, caveat(made)))),
@@ -304,7 +268,7 @@ def fleets_report(validation: FleetValidation) -> Report:
             _by_share(fleets, "all_mean_s", "All vehicles"),
             _by_share(fleets, "guided_mean_s", "The guided cars"),
         ],
-        table=planner_table(fleets.set_index("planner"), _FLEET_COLUMNS),
+        table=_table(validation),
         notes=[
             "Times include the wait to depart. An unfinished trip counts as "
             f"{made['limit_s']:,.0f} s."

@@ -36,7 +36,7 @@ _JITTER = 0.2  # noise on the standardised inputs keeps the networks from memori
 _LARGEST_ERROR_S = 80.0
 
 
-class _Rows(NamedTuple):
+class _TurnExamples(NamedTuple):
     """One row for each turn and forecast origin; all but the inputs are (rows, horizons)."""
 
     inputs: Floats
@@ -59,7 +59,7 @@ def fit_estimator(
         rows = _rows(model, tables, times, usual_lost_s[number], standstills, number)
         kept = random.permutation(len(rows.cars))[: _MOST_ROWS // len(tables.runs)]
         by_run.append([part[kept] for part in rows])
-    rows = _Rows(*map(np.concatenate, zip(*by_run, strict=True)))
+    rows = _TurnExamples(*map(np.concatenate, zip(*by_run, strict=True)))
     if len(rows.cars) < _FEWEST_ROWS:
         return (standstills,)
     return standstills, _train(rows, random)
@@ -93,7 +93,7 @@ def _rows(
     usual_lost_s: Floats,
     standstills: Standstills,
     number: int,
-) -> _Rows:
+) -> _TurnExamples:
     run, passes = tables.runs[number], times.passes
     own = np.flatnonzero(passes.run == number)
     own = own[np.argsort(times.entry_s[own])]
@@ -123,10 +123,10 @@ def _rows(
         used = cars[:, :3].any(axis=1)
         columns = inputs, plain_s, cars, total_s / np.maximum(cars, 1)
         parts.append([column[used].astype(np.float32) for column in columns])
-    return _Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    return _TurnExamples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _train(rows: _Rows, random: np.random.Generator) -> Ensemble:
+def _train(rows: _TurnExamples, random: np.random.Generator) -> Ensemble:
     """Poisson regression, which fits the mean and weighs an error by its seconds.
 
     Very large errors count only up to a limit. They come from standstills that had not begun, and

@@ -20,7 +20,7 @@ from stochroute.cli.output import check_output, note, say, say_json
 from stochroute.io.files import TABLE_FORMATS, existing_file
 
 
-class _Rows(TypedDict, total=False):
+class _RowDefaults(TypedDict, total=False):
     depart: Annotated[str, Option(metavar="TIME", help="For rows with none: 08:00 or 'sat 08:00'.")]
     day_first: DayFirst
     encoding: Encoding
@@ -38,7 +38,7 @@ def batch(
     ],
     *,
     output: Annotated[Path, output_option(".csv, .csv.gz, .tsv, .parquet, .xlsx or .json")],
-    rows: _Rows,
+    rows: _RowDefaults,
     now: Now = None,
     stations: Annotated[
         Path | None, Option(metavar="FILE", help="Where the detectors of --now are.")

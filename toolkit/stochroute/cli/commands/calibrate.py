@@ -40,7 +40,7 @@ class _SumoData(SumoRuns, total=False):
     ]
 
 
-class _Demand(TypedDict, total=False):
+class _DemandFiles(TypedDict, total=False):
     turn_counts: Annotated[
         list[Path],
         Option(metavar="FILE", help="A table, or SUMO's edgeRelation counts. Repeatable."),
@@ -61,7 +61,7 @@ def calibrate(
     detectors: Annotated[
         list[Path] | None, Option(metavar="FILE", help="Detector readings. Repeatable.")
     ] = None,
-    demand_data: _Demand,
+    demand_data: _DemandFiles,
     vehicles: VehicleFiles,
     sumo_data: _SumoData,
     report: Annotated[
@@ -79,7 +79,7 @@ def calibrate(
 
         alone = not detectors and not vehicles
         options = {name: own for name, own in reading.items() if alone or name in _OF_ALL_FILES}
-        demand_data["turn_counts"] = read_turn_counts(demand_data["turn_counts"], options)  # type: ignore[typeddict-item]
+        demand_data["turn_counts"] = read_turn_counts(demand_data["turn_counts"], options)
     (readings, how), stations = share_options(detectors, vehicles, reading), stations_in(reading)
     model = sr.calibrate(
         source,

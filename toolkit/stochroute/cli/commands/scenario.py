@@ -11,7 +11,7 @@ from stochroute.cli.output import say, say_json
 from stochroute.clock import format_time
 
 
-class _Demand(TypedDict, total=False):
+class _DemandOptions(TypedDict, total=False):
     demand: Annotated[
         float,
         Option(help="Scales the cars. At 1, the default, a synthetic peak fills some junctions."),
@@ -27,7 +27,7 @@ def scenario(
     source: Source,
     *,
     output: Folder,
-    cars: _Demand,
+    cars: _DemandOptions,
     left_hand: Annotated[
         bool | None,
         Option("--left-hand/--right-hand", help="The side to drive on. Default: the map's."),

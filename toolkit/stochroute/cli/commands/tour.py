@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from stochroute.routing.tours.tour import Tour
 
 
-class _Round(StartOptions, total=False):
+class _TourOptions(StartOptions, total=False):
     vehicles: Annotated[int, Option(help="At most this many. Default: 1.")]
     capacity: Annotated[float, Option(help="The most load that one vehicle takes.")]
     keep_order: Annotated[bool, Option("--keep-order", help="Time the stops as they are listed.")]
@@ -33,7 +33,7 @@ def tour(
             metavar="FILE", help="Places, the depot first, with service, earliest, latest, load."
         ),
     ],
-    options: _Round,
+    options: _TourOptions,
     traffic: TrafficOptions = None,
     output: Annotated[
         Path | None, output_option("A table, .gpkg, .geojson, .html, .png or .svg")

@@ -11,8 +11,8 @@ from stochroute.cli.options.data import Loops, Reading, RunConditions, readings_
 from stochroute.cli.options.planning import Events
 from stochroute.cli.output import check_output, save_and_print, say, say_table
 from stochroute.errors import InputError
-from stochroute.plottable import RESULT_FORMATS
-from stochroute.text import Json, format_figure, world_in_words
+from stochroute.experiments.validation.tables import FORMATS, summary_table, world_in_words
+from stochroute.text import Json, format_figure
 
 if TYPE_CHECKING:
     from stochroute.experiments.validation.result import Validation
@@ -27,28 +27,6 @@ _OUTPUT = (
     "A row per trip (.csv, .parquet, .xlsx), a report (.html, .png) or tables for a paper "
     "(.md, .tex). Repeatable."
 )
-_COLUMNS = {
-    "mean_s": ("mean s", ".1f"),
-    "p90_s": ("p90 s", ".0f"),
-    "arrived": ("arrived", ".0f"),
-    "teleported": ("teleported", ".0f"),
-    "unfinished": ("unfinished", ".0f"),
-    "refused_routes": ("refused", ".0f"),
-    "prediction_mae_s": ("forecast error s", ".0f"),
-    "coverage_80": ("in 80% range", ".0%"),
-    "decision_ms": ("decision ms", ".1f"),
-}
-_DEADLINE_COLUMNS = {"late": ("late", ".0f"), "allow_90": ("9 in 10 within, deadlines", ".2f")}
-_FLEET_COLUMNS = {
-    "share": ("share", ".0%"),
-    "all_mean_s": ("all s", ".1f"),
-    "guided_mean_s": ("guided s", ".1f"),
-    "unguided_mean_s": ("unguided s", ".1f"),
-    "wait_s": ("wait to leave s", ".1f"),
-    "teleported": ("teleported", ".0f"),
-    "unfinished": ("unfinished", ".0f"),
-}
-_OF_SUMO = ("teleported", "refused_routes")
 
 
 def _parse_trips(text: str) -> int | str:
@@ -132,7 +110,7 @@ def validate(
 ) -> None:
     """Drive the planners in SUMO, or in recorded or sampled days, against their peers."""
     for path in output or ():
-        check_output(path, (*RESULT_FORMATS, ".md", ".tex"))
+        check_output(path, FORMATS)
     if not replay and (unused := reading.keys() - {"encoding"}):
         name = min(unused).replace("_", "-").replace("columns", "column")
         raise InputError(f"--{name} applies to the readings of --replay only. Leave it out.")
@@ -154,26 +132,19 @@ def validate(
 
 def say_validation(result: "Validation") -> None:
     """Print a validation's summary and comparisons."""
-    made, rows = result.settings, result.planners
+    made, rows = result.settings, result._summary
     unit, world = world_in_words(made)
-    columns = _COLUMNS | (_DEADLINE_COLUMNS if made.get("deadline") else {})
-    if made["world"] != "sumo":
-        columns = {key: column for key, column in columns.items() if key not in _OF_SUMO}
-    if "shares" in made:
-        rows, columns = result.fleets.set_index("planner"), _FLEET_COLUMNS
-        say(f"{made['scenario']}: the scenario's own vehicles {world}, seed {made['seed']}")
-    else:
-        say(f"{made['scenario']}: {made['trips']:,} trips per planner {world}, seed {made['seed']}")
+    who = (
+        "the scenario's own vehicles"
+        if "shares" in made
+        else f"{made['trips']:,} trips per planner"
+    )
+    say(f"{made['scenario']}: {who} {world}, seed {made['seed']}")
     if not made["calibrated"]:
         say("The model's traffic is assumed, not calibrated.")
     say()
-    say_table(
-        ["planner", *(title for title, _ in columns.values())],
-        (
-            [name, *(format_figure(row[key], form) for key, (_, form) in columns.items())]
-            for name, row in rows.iterrows()
-        ),
-    )
+    header, *cells = summary_table(rows, made, diagnostics=True)
+    say_table(header, cells)
     for found in made.get("equilibria", ()):
         gap = "{planner} at {share:.0%}: a relative gap of {gap:.1%}, at iteration {iteration}."
         say(gap.format(**found))

@@ -100,20 +100,21 @@ class _Policy:
 
         # Each sample is shared between its two neighbouring steps, which keeps the mean.
         step, part = np.divmod(np.minimum(turn_s / self._grid_s[1], _STEPS), 1)
-        cell, size = step.astype(int) + np.arange(len(first))[:, None] * (_STEPS + 2), _STEPS + 2
-        mass = sum(
-            np.bincount((cell + ahead).ravel(), share.ravel(), len(first) * size)
-            for ahead, share in enumerate((1 - part, part))
-        )
-        mass = np.reshape(mass / turn_s.shape[1], (-1, size)).astype(np.float32)
+        mass, rows = np.zeros((len(first), _STEPS + 2), np.float32), np.arange(len(first))[:, None]
+        cell = rows * mass.shape[1] + step.astype(int)
+        for ahead, share in enumerate((1 - part, part)):
+            mass += np.bincount((cell + ahead).ravel(), share.ravel(), mass.size).reshape(
+                mass.shape
+            )
+        mass /= turn_s.shape[1]
 
         ends = [self.row[link] for link in goals]
         self._to_go_s = _least_times_s(self._last, self._first, self._mean_s, shape[0], ends)
         self._by_link = np.zeros(shape, np.float32)
         self._by_link[ends] = self._grid_s >= np.array([*goals.values()])[:, None]
         self._by_turn = np.zeros((len(first), _STEPS), np.float32)
-        turns = np.argsort(self._to_go_s[self._last]), self._first, self._last
-        while improve_chances(*turns, mass, self._by_turn, self._by_link) > _CONVERGED:
+        order, chances = np.argsort(self._to_go_s[self._last]), (self._by_turn, self._by_link)
+        while improve_chances(order, self._first, self._last, mass, *chances) > _CONVERGED:
             pass
 
     def chance(self, link: int, left_s: Floats) -> float:

@@ -174,8 +174,8 @@ def sweep(steps: Steps, space: Distances) -> None:
 def forget(space: Distances) -> None:
     """Undo a search."""
     if space.touched[0] == _SWEPT:
-        for low in range(len(space.distance)):
-            space.distance[low] = NEVER
+        for rank in range(len(space.distance)):
+            space.distance[rank] = NEVER
     for index in range(1, space.touched[0] + 1):
         low = np.uint32(space.touched[index])
         space.distance[low], space.known[low] = NEVER, False

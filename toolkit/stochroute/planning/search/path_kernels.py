@@ -42,7 +42,7 @@ class Ends(NamedTuple):
     offset_m: Floats
 
 
-class Speeds(NamedTuple):
+class FixedSpeeds(NamedTuple):
     """Fixed speeds that lie between two arrays, so that no third need be made."""
 
     earlier: Floats
@@ -206,7 +206,7 @@ def times_to_go(
 
 
 @inline
-def _speed(streets: Streets, speeds: Speeds, slowing: Floats, link: int) -> float:
+def _speed(streets: Streets, speeds: FixedSpeeds, slowing: Floats, link: int) -> float:
     speed = speeds.earlier[link] + speeds.weight * (speeds.later[link] - speeds.earlier[link])
     return min(speed, streets.top_speed[link]) / slowing[link]
 
@@ -242,7 +242,7 @@ def _step_forward(
 @kernel
 def quickest_way(
     streets: Streets,
-    speeds: Speeds,
+    speeds: FixedSpeeds,
     slowing: Floats,
     guide: Guide,
     origins: Ends,
@@ -297,7 +297,7 @@ def _limit_s(trip_s: float, slack: tuple[float, float]) -> float:
 @inline
 def _links_in_time(
     streets: Streets,
-    speeds: Speeds,
+    speeds: FixedSpeeds,
     slowing: Floats,
     destinations: Ends,
     limit_s: float,

@@ -18,7 +18,7 @@ from stochroute.networks.timed_rules import BANNED, RuleKind, TimedRules
 from stochroute.planning.search import hierarchy, path_kernels
 from stochroute.planning.search.block_kernels import follow_in_blocks
 from stochroute.planning.search.hierarchy_kernels import Distances, Metric
-from stochroute.planning.search.path_kernels import Ends, Guide, Speeds
+from stochroute.planning.search.path_kernels import Ends, FixedSpeeds, Guide
 from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.stages import StageFinder, Stages
 from stochroute.planning.search.travel_kernels import (
@@ -103,10 +103,10 @@ class Potential(NamedTuple):
         return bool(self.links[place] == link and self.to_go_s[place] < np.inf)
 
 
-def fixed_speeds(speeds_mps: Floats) -> Speeds:
+def fixed_speeds(speeds_mps: Floats) -> FixedSpeeds:
     """From a speed for each link."""
     speeds_mps = np.require(speeds_mps, np.float32, ["C", "W"])
-    return Speeds(speeds_mps, speeds_mps, 0.0)
+    return FixedSpeeds(speeds_mps, speeds_mps, 0.0)
 
 
 class Router:
@@ -163,12 +163,12 @@ class Router:
         link_s, least_s = (own.length_m / speed for speed in (speeds_mps, own.top_speed))
         return np.maximum(link_s[own.turn_from] + own.delay_s, least_s[own.turn_from])
 
-    def usual_speeds(self, time_s: float, weekday: int) -> Speeds:
+    def usual_speeds(self, time_s: float, weekday: int) -> FixedSpeeds:
         """All links' usual speeds at one time."""
         (before,), (after,), (weight,) = self._usual.rows_at(np.array([time_s], float), weekday)
         level = min(self._levels[before], self._levels[after if weight else before])
         rows = self._usual.speed_mps
-        return Speeds(rows[before], rows[after], float(weight), level)
+        return FixedSpeeds(rows[before], rows[after], float(weight), level)
 
     def _usual_bound(self, level: int) -> Metric:
         """The open roads at their quickest in any hour that is this congested, or more."""
@@ -279,7 +279,7 @@ class Router:
 
     def quickest(
         self,
-        speeds: Speeds,
+        speeds: FixedSpeeds,
         query: Query,
         *,
         slack: tuple[float, float] = (0.0, 0.0),

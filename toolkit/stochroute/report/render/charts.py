@@ -77,7 +77,7 @@ class SpeedField:
 
 
 @dataclass(frozen=True, eq=False)
-class Roads:
+class RoadLayer:
     """Some lines of the chart's `shapes`, under the other marks."""
 
     chosen: Bools
@@ -87,7 +87,7 @@ class Roads:
     width: float = 0.8
 
 
-Mark: TypeAlias = Line | Dots | Band | SpeedField | Roads
+Mark: TypeAlias = Line | Dots | Band | SpeedField | RoadLayer
 
 
 class Shapes(NamedTuple):

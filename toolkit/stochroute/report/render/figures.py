@@ -24,7 +24,7 @@ from stochroute.report.render.charts import (
     Line,
     Mark,
     Report,
-    Roads,
+    RoadLayer,
     Shapes,
     SpeedField,
 )
@@ -147,7 +147,7 @@ def _draw(axes: Axes, mark: Mark, shapes: Shapes | None) -> Artist:
             bar.set_label("Speed (km/h)", size=9, color=GREY)
             bar.ax.tick_params(labelsize=8.5, color=ROAD, labelcolor=GREY)
             return mesh
-        case Roads():
+        case RoadLayer():
             assert shapes is not None
             counts = np.diff(shapes.start)
             points = shapes.xy[np.repeat(mark.chosen, counts)]

@@ -17,7 +17,7 @@ from stochroute.report.render.charts import (
     Dots,
     Line,
     Mark,
-    Roads,
+    RoadLayer,
     SpeedField,
 )
 from stochroute.text import Json, printable
@@ -110,7 +110,7 @@ def _trace(mark: Mark) -> Json:
     return {"name": _plain(mark.label), "showlegend": bool(mark.label), **_scatter(mark)}
 
 
-def _scatter(mark: Line | Dots | Band | Roads) -> Json:
+def _scatter(mark: Line | Dots | Band | RoadLayer) -> Json:
     match mark:
         case Line():
             dash = "dot" if mark.dashed else "solid"
@@ -150,7 +150,7 @@ def _scatter(mark: Line | Dots | Band | Roads) -> Json:
                 "fillcolor": f"{mark.colour}{round(255 * mark.opacity):02X}",
                 "hoverinfo": "skip",
             }
-        case Roads():
+        case RoadLayer():
             return {
                 "x": [None],
                 "y": [None],

@@ -73,11 +73,11 @@ def read_events(
     limits.check_limit(len(table), MOST_EVENTS, "events", "Keep those that matter to the question.")
     if not len(table):
         return []
-    rows = _Rows(model, table, files)
+    rows = _EventRows(model, table, files)
     return [rows.event(row) for row in range(len(table))]
 
 
-class _Rows:
+class _EventRows:
     """The table's cells, read on demand so that each error can name its row."""
 
     def __init__(self, model: Model, table: Table, files: bool) -> None:

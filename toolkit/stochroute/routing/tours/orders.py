@@ -1,7 +1,8 @@
 """The times of a tour's legs, and the order of its stops: PyVRP proposes, and futures choose."""
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyvrp
@@ -9,15 +10,24 @@ from pyvrp.stop import MaxIterations, MultipleCriteria, NoImprovement
 from scipy.special import ndtri
 
 from stochroute.arrays import Floats, Ints
+from stochroute.clock import TimeLike
 from stochroute.compiled import in_threads
 from stochroute.errors import NoRouteError
+from stochroute.io.tables import TableLike
 from stochroute.networks.network import Position
+from stochroute.networks.points import PointLike, locate
 from stochroute.planning.future import Outlook
 from stochroute.planning.search.router import Route
 from stochroute.planning.trees import Trees, targets_of
 from stochroute.planning.trip import Trip
+from stochroute.routing.events.calendar import read_calendar
+from stochroute.routing.start import observe, start_with_events
 from stochroute.routing.tours.order_kernels import Problem, expected_cost_s, improve
 from stochroute.seeds import derive_seed
+from stochroute.traffic.model import Model
+
+if TYPE_CHECKING:
+    from stochroute.estimation.now import NowLike
 
 # The correlation between one driver's scores on two legs. In San Francisco's training fares those
 # of one cab correlate by 0.07, of which the futures' shared day explains a part.
@@ -162,3 +172,39 @@ def _solved(
     routes = [[1 + own.idx for own in route if own.is_client()] for route in best.routes()]
     routes += [[]] * (vehicles - len(routes))
     return np.array([stop for route in routes for stop in (*route, 0)], np.int32)
+
+
+def quickest_order(
+    model: Model,
+    points: Sequence[PointLike],
+    *,
+    roundtrip: bool,
+    from_first: bool,
+    to_last: bool,
+    depart: TimeLike | None,
+    now: "NowLike | None",
+    events: TableLike | None,
+    seed: int,
+) -> list[int]:
+    """The order of some points with the least mean time, where an end may or may not be fixed."""
+    calendar, count = read_calendar(model, events), len(points)
+    state, depart_s = start_with_events(model, observe(model, now, None), depart, calendar)
+    outlook = Outlook(model, state, derive_seed(seed, "choose"), drawn=True, driving_only=True)
+    origins = [locate(model.network, point, "origin") for point in points]
+    destinations = [locate(model.network, point, "destination") for point in points]
+    leg_s = np.nan_to_num(
+        all_legs_s(outlook, origins, destinations, np.array([depart_s]), 16), nan=NO_WAY_S
+    )
+    is_open = not roundtrip or (from_first and to_last)
+    if is_open:
+        # An imaginary depot lies next to every point that may come first or last.
+        leg_s = np.pad(leg_s, ((1, 0), (1, 0), (0, 0), (0, 0)))
+        leg_s[0, 2:], leg_s[1:-1, 0] = NO_WAY_S * from_first, NO_WAY_S * to_last
+    zeros = np.zeros(len(leg_s))
+    problem = Problem(leg_s, 0.0, zeros, zeros - np.inf, zeros + np.inf, zeros, math.inf, 0.0)
+    order = np.roll(best_order(problem, 1, seed), 1)
+    if (leg_s[order, np.roll(order, -1), 0, 0] >= NO_WAY_S).any():
+        raise NoRouteError("No legal route joins all of these points. Move those that are cut off.")
+    if is_open:
+        return (order[1:] - 1).tolist()
+    return np.roll(order, -int(np.argmax(order == count - 1)) * to_last).tolist()

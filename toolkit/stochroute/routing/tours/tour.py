@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -18,7 +17,6 @@ from stochroute.errors import InputError, NoRouteError, StochrouteWarning
 from stochroute.io.features import GEO_FORMATS, write_geotable
 from stochroute.io.files import TABLE_FORMATS, PathLike, output_format
 from stochroute.io.tables import TableLike, write_table
-from stochroute.networks.points import PointLike, locate
 from stochroute.networks.zones import clock_of
 from stochroute.observations.places import PlacesLike, placed
 from stochroute.planning.future import Outlook
@@ -26,7 +24,7 @@ from stochroute.planning.plan import Plan, TravelTime
 from stochroute.plottable import PICTURE_FORMATS, Plottable
 from stochroute.routing.events.calendar import ClosedLike, read_calendar
 from stochroute.routing.plan import warn_of_unfitted_times
-from stochroute.routing.start import dated_start, observe, start_with_events
+from stochroute.routing.start import dated_start, observe
 from stochroute.routing.tours.order_kernels import Problem
 from stochroute.routing.tours.orders import (
     NO_WAY_S,
@@ -290,42 +288,6 @@ def tour(
     )
     _warn_of_stops(result.stops)
     return result
-
-
-def quickest_order(
-    model: Model,
-    points: Sequence[PointLike],
-    *,
-    roundtrip: bool,
-    from_first: bool,
-    to_last: bool,
-    depart: TimeLike | None,
-    now: "NowLike | None",
-    events: TableLike | None,
-    seed: int,
-) -> list[int]:
-    """The order of some points with the least mean time, where an end may or may not be fixed."""
-    calendar, count = read_calendar(model, events), len(points)
-    state, depart_s = start_with_events(model, observe(model, now, None), depart, calendar)
-    outlook = Outlook(model, state, derive_seed(seed, "choose"), drawn=True, driving_only=True)
-    origins = [locate(model.network, point, "origin") for point in points]
-    destinations = [locate(model.network, point, "destination") for point in points]
-    leg_s = np.nan_to_num(
-        all_legs_s(outlook, origins, destinations, np.array([depart_s]), 16), nan=NO_WAY_S
-    )
-    is_open = not roundtrip or (from_first and to_last)
-    if is_open:
-        # An imaginary depot lies next to every point that may come first or last.
-        leg_s = np.pad(leg_s, ((1, 0), (1, 0), (0, 0), (0, 0)))
-        leg_s[0, 2:], leg_s[1:-1, 0] = NO_WAY_S * from_first, NO_WAY_S * to_last
-    zeros = np.zeros(len(leg_s))
-    problem = Problem(leg_s, 0.0, zeros, zeros - np.inf, zeros + np.inf, zeros, math.inf, 0.0)
-    order = np.roll(best_order(problem, 1, seed), 1)
-    if (leg_s[order, np.roll(order, -1), 0, 0] >= NO_WAY_S).any():
-        raise NoRouteError("No legal route joins all of these points. Move those that are cut off.")
-    if is_open:
-        return (order[1:] - 1).tolist()
-    return np.roll(order, -int(np.argmax(order == count - 1)) * to_last).tolist()
 
 
 def _guessed_duration_s(stops: Stops, depart_s: float, vehicles: int) -> float:

@@ -10,7 +10,7 @@ from stochroute.networks.network import Network
 from stochroute.networks.points import Point, locate
 from stochroute.planning.plan import Plan
 from stochroute.routing.plan import plan
-from stochroute.routing.tours.tour import quickest_order
+from stochroute.routing.tours.orders import quickest_order
 from stochroute.server.live import Conditions, day_and_time
 from stochroute.server.osrm.course import Course
 from stochroute.server.osrm.legs import RouteWriter, TimedCourse, duration_of

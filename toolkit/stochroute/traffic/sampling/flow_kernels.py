@@ -37,7 +37,7 @@ class Neighbours(NamedTuple):
     weight: Floats  # θ over its sum among all of the link's turns, for averaging deviations
 
 
-class Roads(NamedTuple):
+class FlowLinks(NamedTuple):
     """What does not change over time."""
 
     link: Ints  # the index in the whole network, which keys the noise and the usual day
@@ -78,7 +78,7 @@ class Autoregression(NamedTuple):
     mix: Floats  # (components, 3): the weights of a link's own, zone and district noise
 
 
-class Day(NamedTuple):
+class UsualTables(NamedTuple):
     """The usual day's tables, as (rows, all links), and the rows of each frame to be run."""
 
     volume: Floats
@@ -93,7 +93,7 @@ class Day(NamedTuple):
 class Dynamics(NamedTuple):
     """A region's parameters, and the tables that its Gaussian numbers come from."""
 
-    roads: Roads
+    roads: FlowLinks
     curves: Curves
     process: Autoregression
     tables: Floats
@@ -128,7 +128,7 @@ class Block(NamedTuple):
 
 
 @inline
-def _between(table: Floats, day: Day, frame: int, link: int) -> float:
+def _between(table: Floats, day: UsualTables, frame: int, link: int) -> float:
     earlier = table[day.before[frame], link]
     return earlier + day.weight[frame] * (table[day.after[frame], link] - earlier)
 
@@ -158,7 +158,7 @@ def _mixed_noise(
 
 @inline
 def _follow_usual_day(
-    roads: Roads, curves: Curves, day: Day, frame: int, rules: Rules, block: Block
+    roads: FlowLinks, curves: Curves, day: UsualTables, frame: int, rules: Rules, block: Block
 ) -> None:
     """Move to this frame's usual volumes and speeds, and centre the diagrams on them."""
     for i in range(len(roads.link)):
@@ -180,7 +180,7 @@ def _follow_usual_day(
 
 
 @inline
-def _set_ramps(roads: Roads, rules: Rules, block: Block) -> None:
+def _set_ramps(roads: FlowLinks, rules: Rules, block: Block) -> None:
     """The ramp terms. Anchored, they cancel what Equation 2 would do to the usual day."""
     for i in range(len(roads.link)):
         block.ramp[i] = roads.ramp[i] + rules.return_share * block.usual_volume[i]
@@ -196,7 +196,7 @@ def _set_ramps(roads: Roads, rules: Rules, block: Block) -> None:
 
 
 @inline
-def _start_incidents(roads: Roads, rules: Rules, block: Block, key: Key, frame: int) -> None:
+def _start_incidents(roads: FlowLinks, rules: Rules, block: Block, key: Key, frame: int) -> None:
     for i in range(len(roads.link)):
         # Incidents are rare, so one draw decides for the block and picks the sample.
         draw = subkey(key, roads.link[i])
@@ -207,7 +207,9 @@ def _start_incidents(roads: Roads, rules: Rules, block: Block, key: Key, frame: 
 
 
 @inline
-def _set_slowdowns(roads: Roads, day: Day, index: int, block: Block, frame: int) -> None:
+def _set_slowdowns(
+    roads: FlowLinks, day: UsualTables, index: int, block: Block, frame: int
+) -> None:
     deviation, n_links = block.deviation[frame % 2], len(roads.link)
     for i in range(n_links):
         total = repeat(0)
@@ -223,7 +225,7 @@ def _set_slowdowns(roads: Roads, day: Day, index: int, block: Block, frame: int)
 
 @inline
 def _step_deviations(
-    roads: Roads, process: Autoregression, tables: Floats, block: Block, key: Key, frame: int
+    roads: FlowLinks, process: Autoregression, tables: Floats, block: Block, key: Key, frame: int
 ) -> None:
     for component in range(len(process.keep)):
         now = block.deviation[frame % 2, component]
@@ -242,7 +244,13 @@ def _step_deviations(
 
 @inline
 def _draw_speeds(
-    roads: Roads, curves: Curves, tables: Floats, rules: Rules, block: Block, key: Key, sums: Floats
+    roads: FlowLinks,
+    curves: Curves,
+    tables: Floats,
+    rules: Rules,
+    block: Block,
+    key: Key,
+    sums: Floats,
 ) -> None:
     """Speeds from volumes, through the diagram and its noise. They are added to `sums`."""
     for i in range(np.uint32(len(roads.link))):
@@ -264,7 +272,7 @@ def _draw_speeds(
 
 
 @inline
-def _hold_speeds(roads: Roads, rules: Rules, block: Block, sums: Floats) -> None:
+def _hold_speeds(roads: FlowLinks, rules: Rules, block: Block, sums: Floats) -> None:
     """A whole frame of `_draw_speeds`, where the diagrams have no weight."""
     for i in range(np.uint32(len(roads.link))):
         speed = block.speed_base[i] * load(block.slowdown, i)
@@ -273,7 +281,7 @@ def _hold_speeds(roads: Roads, rules: Rules, block: Block, sums: Floats) -> None
 
 
 @inline
-def _move_vehicles(roads: Roads, tables: Floats, rules: Rules, block: Block, key: Key) -> None:
+def _move_vehicles(roads: FlowLinks, tables: Floats, rules: Rules, block: Block, key: Key) -> None:
     """Equation 2. Ramps and noise never take a volume below zero or past the jam density."""
     for i in range(np.uint32(len(roads.link))):
         volume = load(block.volume, i)
@@ -323,7 +331,13 @@ def draw_start(
 
 @kernel
 def run_frames(
-    dynamics: Dynamics, day: Day, rules: Rules, block: Block, seed: int, number: int, speeds: Floats
+    dynamics: Dynamics,
+    day: UsualTables,
+    rules: Rules,
+    block: Block,
+    seed: int,
+    number: int,
+    speeds: Floats,
 ) -> None:
     """Advance block `number`, and write each slot's mean speeds to `speeds` (slots, links, 16)."""
     roads, curves, process, tables = dynamics

@@ -13,11 +13,11 @@ from stochroute.traffic.sampling.flow_kernels import (
     Autoregression,
     Block,
     Curves,
-    Day,
     Dynamics,
+    FlowLinks,
     Neighbours,
-    Roads,
     Rules,
+    UsualTables,
     draw_start,
     run_frames,
 )
@@ -57,7 +57,7 @@ class Region:
             np.bincount(owner[inside], share[inside], size).astype(float),
         )
 
-    def _roads(self) -> Roads:
+    def _roads(self) -> FlowLinks:
         model, links = self.model, self.links
         network, flow = model.network, model.flow
         outgoing = row_entries(network.turn_start, links)
@@ -67,7 +67,7 @@ class Region:
         length = model.effective_length_m[links]
         lane_m = length * network.lanes[links]
         diagram = model.diagrams.row[links]
-        return Roads(
+        return FlowLinks(
             link=links,
             after=after,
             before=before,
@@ -185,7 +185,9 @@ class Sampler:
                 first, done[index] = done[index], done[index] + count
                 skipped = first * frames_per_slot
                 later = before[skipped:], after[skipped:], weight[skipped:]
-                day = Day(usual.volume, usual.speed_mps, usual.spread, *later, self.frame + skipped)
+                day = UsualTables(
+                    usual.volume, usual.speed_mps, usual.spread, *later, self.frame + skipped
+                )
                 dynamics, number = self._source(self.block_numbers[index])
                 written = speeds[index, first : done[index]]
                 run_frames(dynamics, day, rules, self.blocks[index], self.seed, number, written)

@@ -27,7 +27,7 @@ from stochroute.observations.vehicles.matching.viterbi_kernels import (
     THINNED,
     Graph,
     Lattice,
-    Routes,
+    MatchedLinks,
     Settings,
     match_traces,
 )
@@ -204,7 +204,7 @@ class Matcher:
             lattice, room = self._lattice(np.diff(start).max()), 4 * (start[-1] - start[0])
             size = -1
             while size < 0:
-                routes = Routes(np.empty(room := 4 * room + 64, np.int32), entry, offset_m)
+                routes = MatchedLinks(np.empty(room := 4 * room + 64, np.int32), entry, offset_m)
                 size = match_traces(
                     self.grid, self.graph, settings, lattice, start, xy, traces.time_s, routes
                 )
@@ -220,7 +220,7 @@ class Matcher:
         ):
             own = entry[traces.start[first] : traces.start[end]]
             own[own >= 0] += before
-        routes = Routes(np.concatenate(links), entry, offset_m)
+        routes = MatchedLinks(np.concatenate(links), entry, offset_m)
         return _pieces(self.network, traces, xy, routes, settings.error_m)
 
     def _lattice(self, rows: int) -> Lattice:
@@ -251,7 +251,7 @@ def _tunnels_m(network: Network, shape_xy: Floats) -> Floats:
 
 
 def _pieces(
-    network: Network, traces: Traces, xy: Floats, routes: Routes, error_m: float
+    network: Network, traces: Traces, xy: Floats, routes: MatchedLinks, error_m: float
 ) -> Matched:
     """Lay all routes end to end, put every point on that line, and cut it into pieces."""
     breaks = routes.link == BREAK
@@ -306,7 +306,7 @@ def _pieces(
 
 
 def _positions(
-    routes: Routes, xy: Floats, length_m: Floats, piece_of_entry: Ints
+    routes: MatchedLinks, xy: Floats, length_m: Floats, piece_of_entry: Ints
 ) -> tuple[Ints, Floats, Ints]:
     """The matched points, their distance along all routes, and their piece.
 

@@ -66,7 +66,7 @@ class Lattice(NamedTuple):
     search: Workspace
 
 
-class Routes(NamedTuple):
+class MatchedLinks(NamedTuple):
     """The result. A point's `entry` indexes `link`, or is `THINNED` or `OFF_THE_MAP`."""
 
     link: Ints  # the links of all pieces, with `BREAK` before each piece
@@ -224,7 +224,7 @@ def _forward(
 
 
 @inline
-def _connect(graph: Graph, lattice: Lattice, row: int, routes: Routes, size: int) -> int:
+def _connect(graph: Graph, lattice: Lattice, row: int, routes: MatchedLinks, size: int) -> int:
     """Append the links from the chosen candidate of the row before to that of `row`.
 
     Returns the new size of `routes.link`, which may be past its end.
@@ -256,7 +256,7 @@ def match_traces(
     start: Ints,
     xy: Floats,
     time_s: Floats,
-    routes: Routes,
+    routes: MatchedLinks,
 ) -> int:
     """Match traces, of which number `i` owns the points from `start[i]` to `start[i + 1]`.
 
