@@ -1,7 +1,7 @@
 """`make_env`: the worlds that a Gymnasium environment drives in."""
 
 from contextlib import ExitStack
-from functools import partial
+from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -35,9 +35,10 @@ from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.start import dated_start
 from stochroute.seeds import derive_seed
 from stochroute.traffic.load import ModelLike, load_model
+from stochroute.traffic.model import Model
 
 if TYPE_CHECKING:
-    from stochroute.experiments.environment import RoutingEnv
+    from stochroute.experiments.environment import RoutingEnv, WorldMaker
 
 
 def make_env(
@@ -81,46 +82,81 @@ def make_env(
     design_runs(runs=1, seed=0, purpose="", incidents=incidents, demand=demand)
     model, limit_s = load_model(model), check_limit_of_trips(limit)
     points = None if origin is None or destination is None else (origin, destination)
+    episodes = _Episodes(model, points, depart, deadline, events, incidents, announce, limit_s)
     if sumo is not None:
-        sumo_network(model.network)
-        background = load_background(sumo)
-        options = {"incidents": incidents, "announce": announce, "probes": probes}
-        study = partial(
-            Study,
-            model=model,
-            background=background,
-            limit_s=limit_s,
-            events=events_in(model, background, events),
-            **options,  # type: ignore[arg-type]
-        )
-        fixed = scheduled_trip(background, model.network, points, depart)
-
-        def in_sumo(seed: int, stack: ExitStack) -> World:
-            share = np.random.default_rng(seed).uniform(*np.broadcast_to(demand, 2))
-            own = study(seed=seed, demand=float(share))
-            (run,) = own.design(1, "environment")
-            trips = [fixed(*draw_trips(background, model.network, [run], 1)[0])]
-            trips = with_deadlines(model, trips, deadline) if deadline else trips
-            running, _ = stack.enter_context(simulating(own, background, run))
-            return steered_world(own, running, trips, seed=derive_seed(seed, "probes"), online=True)
-
-        return RoutingEnv(model, in_sumo, limit_s)
-
+        return RoutingEnv(model, episodes.in_sumo(sumo, demand, probes), limit_s)
     refuse_unused("SUMO", demand=demand != DEMAND, probes=probes is not None)
-    calendar = read_calendar(model, events)
-    start, _ = dated_start(model, None, depart, calendar)
-    ends = points and locate_ends(model.network, *points)
-    drawer = None if ends else EndsDrawer(model, None, np.random.default_rng(0))
+    return RoutingEnv(model, episodes.in_futures(), limit_s)
 
-    def sampled(seed: int, _stack: ExitStack) -> World:
-        random = np.random.default_rng(seed)
-        # With incidents the car leaves a little later, so that their queues have had time to form.
-        depart_s = start.time_s + (random.uniform(0, DEPARTURES_S / 3) if incidents else 0)
-        trip = CarTrip("car", depart_s, *(drawer.draw(random) if drawer else ends or ()))
-        if deadline:
-            trip = trip._replace(deadline_s=deadline_of(model, trip.query, deadline))
-        options = {"incidents": incidents, "announce": announce, "last_s": depart_s}
-        day = sample_day(model, start, calendar.around(start), seed=seed, **options)  # type: ignore[arg-type]
-        return DayWorld(day, [trip], limit_s=limit_s)
 
-    return RoutingEnv(model, sampled, limit_s)
+@dataclass(frozen=True)
+class _Episodes:
+    """What the episodes of both worlds share."""
+
+    model: Model
+    points: tuple[PointLike, PointLike] | None
+    depart: TimeLike | None
+    deadline: float | None
+    events: TableLike | None
+    incidents: int
+    announce: bool
+    limit_s: float
+
+    def in_sumo(
+        self, config: PathLike, demand: float | tuple[float, float], probes: float | None
+    ) -> "WorldMaker":
+        """Each episode is a run of the scenario, with its own seed and share of the demand."""
+        model = self.model
+        sumo_network(model.network)
+        background = load_background(config)
+        events = events_in(model, background, self.events)
+        fixed = scheduled_trip(background, model.network, self.points, self.depart)
+
+        def make_world(seed: int, stack: ExitStack) -> World:
+            study = Study(
+                model=model,
+                background=background,
+                seed=seed,
+                limit_s=self.limit_s,
+                incidents=self.incidents,
+                events=events,
+                announce=self.announce,
+                demand=float(np.random.default_rng(seed).uniform(*np.broadcast_to(demand, 2))),
+                probes=probes,
+            )
+            (run,) = study.design(1, "environment")
+            trips = [fixed(*draw_trips(background, model.network, [run], 1)[0])]
+            trips = with_deadlines(model, trips, self.deadline) if self.deadline else trips
+            running, _ = stack.enter_context(simulating(study, background, run))
+            probes_seed = derive_seed(seed, "probes")
+            return steered_world(study, running, trips, seed=probes_seed, online=True)
+
+        return make_world
+
+    def in_futures(self) -> "WorldMaker":
+        """Each episode is a future of the model."""
+        model = self.model
+        calendar = read_calendar(model, self.events)
+        start, _ = dated_start(model, None, self.depart, calendar)
+        ends = self.points and locate_ends(model.network, *self.points)
+        drawer = None if ends else EndsDrawer(model, None, np.random.default_rng(0))
+
+        def make_world(seed: int, _stack: ExitStack) -> World:
+            random = np.random.default_rng(seed)
+            # With incidents the car leaves a little later, so that their queues have formed.
+            depart_s = start.time_s + (random.uniform(0, DEPARTURES_S / 3) if self.incidents else 0)
+            trip = CarTrip("car", depart_s, *(drawer.draw(random) if drawer else ends or ()))
+            if self.deadline:
+                trip = trip._replace(deadline_s=deadline_of(model, trip.query, self.deadline))
+            day = sample_day(
+                model,
+                start,
+                calendar.around(start),
+                seed=seed,
+                incidents=self.incidents,
+                announce=self.announce,
+                last_s=depart_s,
+            )
+            return DayWorld(day, [trip], limit_s=self.limit_s)
+
+        return make_world

@@ -110,12 +110,15 @@ def _say_plan(plan: "Plan", *, latest: bool) -> None:
 
 
 def _say_risk(plan: "Plan") -> None:
-    own, worst = plan.reliability, plan.breakdown_by_street.nlargest(3, "variance_share")
+    own, streets = plan.reliability, plan.breakdown_by_street
     say(
         f"Allow      {own['planning_time_s'] / 60:.1f} min (p95), a buffer of "
         f"{own['buffer_time_s'] / 60:.1f} min; travel time index {own['travel_time_index']:.2f}"
     )
-    shares = (f"{s.street or s.link_id} {s.variance_share:.0%}" for s in worst.itertuples())
+    # One street holds all of its route's variance, which says nothing. Its links say more.
+    stretches = streets if len(streets) > 1 else plan.breakdown.assign(street="")
+    worst = stretches.nlargest(3, "variance_share").itertuples()
+    shares = (f"{s.street or f'link:{s.link_id}'} {s.variance_share:.0%}" for s in worst)
     say(f"Variance   {', '.join(shares)}")
 
 
