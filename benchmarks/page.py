@@ -1,21 +1,16 @@
-"""The map page on Porto, in a browser: its first roads, and the answer to a dragged marker.
+"""The map page on Porto, in a browser: its first roads, and the answer to a dragged marker."""
 
-$STOCHROUTE_BEFORE may name the `toolkit` folder of an earlier release, to time that beside it.
-"""
-
-import json
-import os
 import shutil
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from playwright.sync_api import Page, sync_playwright
-from setting import City, Row, Setting, duration, times
+from setting import BEFORE, Row, Setting, duration, served, times
 
 ROUNDS = 5
+MEASURES = "The page's first roads", "Its answer to a dragged marker"
 # Timed inside the page, since reading its pixels from outside would slow it.
 NOTE_FIRST_ROADS = """{
     const pen = CanvasRenderingContext2D.prototype, stroke = pen.stroke;
@@ -29,29 +24,20 @@ ROUTE = "[...document.querySelectorAll('path.route')].at(-1)?.getAttribute('d')"
 
 
 def measure(setting: Setting) -> Iterator[Row]:
-    before = os.environ.get("STOCHROUTE_BEFORE")
-    ours_s, before_s = page_s(setting.porto, None), before and page_s(setting.porto, before)
-    for n, what in enumerate(("The page's first roads", "Its answer to a dragged marker")):
+    city = setting.porto
+    trips = city.model.network.node_xy[np.array(city.random_trips(ROUNDS))]
+    ours_s, before_s = page_s(city.source, trips), BEFORE and page_s(city.source, trips, BEFORE)
+    for n, what in enumerate(MEASURES):
         if before_s:
             yield times(what, ours_s[n], "an earlier release", before_s[n], 0.5)
         else:
             yield Row(what, duration(ours_s[n]))
 
 
-def page_s(city: City, toolkit: str | None) -> list[float]:
-    command = [sys.executable, "-m", "stochroute", "serve", city.source, "--port", "0", "--json"]
-    environment = {**os.environ, **({"PYTHONPATH": toolkit} if toolkit else {})}
-    trips = city.model.network.node_xy[np.array(city.random_trips(ROUNDS))]
-    with (
-        subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as server,
-        sync_playwright() as playwright,
-    ):
-        try:
-            url = json.loads("".join(server.stdout.readline() for _ in range(5)))["url"]
-            browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-            rounds = [one_round(browser.new_page(bypass_csp=True), url, trip) for trip in trips]
-        finally:
-            server.terminate()
+def page_s(source: Path, trips: np.ndarray, toolkit: str | None = None) -> list[float]:
+    with served(source, 1, toolkit) as (url, _), sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        rounds = [one_round(browser.new_page(bypass_csp=True), url, trip) for trip in trips]
     return np.median(rounds, axis=0).tolist()
 
 

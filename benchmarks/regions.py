@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import osmium
 from osmium.osm.mutable import Node, Relation, Way
+from page import MEASURES, ROUNDS, page_s
 from setting import DEPART_S, City, Row, Setting, duration, timed, times
 
 import stochroute as sr
@@ -102,3 +103,8 @@ def measure(setting: Setting) -> Iterator[Row]:
     yield times(
         "An isochrone of 10 minutes", isochrone_s(region), "on Porto alone", isochrone_s(town), 2
     )
+
+    ends = town.model.network.node_xy[np.array(trips[:ROUNDS])]
+    on_region, on_town = (page_s(city.model_file, ends) for city in (region, town))
+    for what, region_s, alone_s in zip(MEASURES, on_region, on_town, strict=True):
+        yield times(what, region_s, "on Porto alone", alone_s)

@@ -1,6 +1,7 @@
 """Every speed beside its peer, as the Markdown table of docs/results/speed.md.
 
-Rows that miss their target are named on stderr.
+Rows that miss their target are named on stderr. $STOCHROUTE_BEFORE may name the `toolkit` folder
+of an earlier release, to time its server beside ours.
 
 Usage: python benchmarks/run.py DATA_FOLDER [PART ...]
 """

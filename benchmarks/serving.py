@@ -1,8 +1,5 @@
 """`stochroute serve` on Porto: what HTTP adds to a plan, eight clients, and a long table."""
 
-import json
-import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -11,9 +8,10 @@ from itertools import cycle, islice
 import numpy as np
 import psutil
 import requests
-from setting import City, Row, Setting, duration, timed
+from setting import BEFORE, City, Row, Setting, duration, served, timed, times
 
 import stochroute
+from planning import SMALL
 
 CLIENTS, SOAK_S, MOST_ADDED_S, MOST_GROWTH = 8, 60, 0.02, 0.05
 EVERYTHING = "?steps=true&annotations=true&overview=full"
@@ -24,17 +22,24 @@ def measure(setting: Setting) -> Iterator[Row]:
     city = setting.porto
     xy = city.model.network.node_xy.round(6)
     trips = [xy[list(nodes)].tolist() for nodes in city.random_trips(setting.count(40))]
-    options = ["--port", "0", "--seed", str(city.seed), "--json"]
-    command = [sys.executable, "-m", "stochroute", "serve", city.model_file, *options]
-    with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as server:
-        try:
-            url = json.loads("".join(server.stdout.readline() for _ in range(5)))["url"]
-            yield from added(url, city, trips)
-            yield from soak(url, server, trips, SOAK_S * setting.size)
-            places = xy[np.ravel(city.random_trips(setting.count(100)))].tolist()
-            yield beside_a_table(url, trips, places)
-        finally:
-            server.terminate()
+    places = xy[np.ravel(city.random_trips(setting.count(100)))].tolist()
+    with served(city.model_file, city.seed) as (url, server):
+        yield from added(url, city, trips)
+        yield from soak(url, server, trips, SOAK_S * setting.size)
+        yield beside_a_table(url, trips, places)
+        ours_s = small_table_s(url, places)
+    what = f"A table of {SMALL} × {SMALL} from the server"
+    if BEFORE:
+        with served(city.source, city.seed, BEFORE) as (url, _):
+            yield times(what, ours_s, "an earlier release", small_table_s(url, places), 0.1)
+    else:
+        yield Row(what, duration(ours_s))
+
+
+def small_table_s(url: str, places: Trip) -> float:
+    """Each table has other places, so that no answer is a remembered one."""
+    tables = [places[n : n + SMALL] for n in range(0, len(places), SMALL)]
+    return np.median([timed(fetch, new_client(), address(url, "table", one)) for one in tables])
 
 
 def new_client() -> requests.Session:

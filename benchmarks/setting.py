@@ -1,7 +1,12 @@
 """What the benchmarks share: the maps, the random trips, the clock and the rows of the table."""
 
+import json
+import os
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import psutil
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
@@ -20,6 +26,8 @@ from stochroute.traffic.state import TrafficState
 
 DEPART_S = 8 * 3600.0  # the morning peak, when trips are longest and least certain
 Nodes = tuple[int, int]
+# The `toolkit` folder of an earlier release, whose server is then timed beside ours.
+BEFORE = os.environ.get("STOCHROUTE_BEFORE")
 
 
 class Row(NamedTuple):
@@ -57,6 +65,21 @@ def timed(work: Callable[..., object], *arguments: object) -> float:
     started = time.perf_counter()
     work(*arguments)
     return time.perf_counter() - started
+
+
+@contextmanager
+def served(
+    source: Path, seed: int, toolkit: str | None = None
+) -> Iterator[tuple[str, psutil.Popen]]:
+    """The address and process of `stochroute serve`, run from the folder `toolkit` if given."""
+    options = ["--port", "0", "--seed", str(seed), "--json"]
+    command = [sys.executable, "-m", "stochroute", "serve", source, *options]
+    environment = {**os.environ, **({"PYTHONPATH": toolkit} if toolkit else {})}
+    with psutil.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as server:
+        try:
+            yield json.loads("".join(server.stdout.readline() for _ in range(5)))["url"], server
+        finally:
+            server.terminate()
 
 
 @dataclass
