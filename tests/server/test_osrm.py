@@ -170,6 +170,15 @@ def test_nearest_lists_each_road_once(cross):
     assert found[0]["location"] == list(lon_lat(2, -0.3))
 
 
+def test_nearest_answers_each_of_several_coordinates(cross):
+    here, there = lon_lat(1.8, -0.3), lon_lat(0.5, 0.1)
+    first, off_the_map, last = osrm(cross, "nearest", here, (0, 0), there, number=2)["waypoints"]
+    assert first == osrm(cross, "nearest", here, number=2)["waypoints"]
+    assert last == osrm(cross, "nearest", there, number=2)["waypoints"] != first
+    assert off_the_map["code"] == "NoSegment"
+    assert "coordinate 1" in off_the_map["message"]
+
+
 def test_coordinates_may_be_a_polyline(server):
     plain = osrm(server, "route", WEST, EAST)
     for name, digits in (("polyline", 5), ("polyline6", 6)):

@@ -86,7 +86,9 @@ def log_effect(shape: Floats, normal: Floats) -> Floats:
     """The sinh-arcsinh transform. `shape` holds the parameters of `SHAPE` along its first axis."""
     shift, log_scale, skew, log_tail = shape
     tail = np.exp(np.clip(log_tail, -1, 1))
-    spread = np.sinh((np.arcsinh(normal) + skew) * tail) - np.sinh(skew * tail)
+    # NumPy's exp is six times as fast as its sinh, and a table asks for millions.
+    rising = np.exp((np.arcsinh(normal) + skew) * tail)
+    spread = (rising - 1 / rising) / 2 - np.sinh(skew * tail)
     return np.clip(shift + np.exp(log_scale) * spread, -6, 3)
 
 

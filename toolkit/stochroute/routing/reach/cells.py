@@ -74,7 +74,8 @@ def write_cells(whole: Cells, blocks: Iterable[Cells], path: PathLike) -> None:
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         if ending == ".parquet":
             schema = _arrow(whole.of(slice(0, 0))).schema
-            with pyarrow.parquet.ParquetWriter(file, schema) as writer:
+            repeating = [name for name in schema.names if name not in whole.measures]
+            with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
                 for block in blocks:
                     writer.write_table(_arrow(block).cast(schema))
             return

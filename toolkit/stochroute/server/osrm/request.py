@@ -26,7 +26,7 @@ _OPTIONS = {
 _COORDINATES = {
     "route": (2, 500),
     "table": (1, 1000),
-    "nearest": (1, 1),
+    "nearest": (1, 100),
     "match": (2, 5000),
     "trip": (2, 100),
 }
@@ -152,9 +152,9 @@ def _coordinates(text: str, service: str) -> Floats:
     texts = ("{},{}".format(*pair) if encoded else str(pair) for pair in pairs[: most + 1])
     xy = np.array([_lon_lat(pair, number) for number, pair in enumerate(texts)])
     if not least <= len(pairs) <= most:
-        takes = f"{least} to {most:,} coordinates" if most > 1 else "one coordinate"
-        code = "TooBig" if len(pairs) > most > 1 else "InvalidOptions"
-        raise RequestError(code, f"{service} takes {takes}, not {len(pairs):,}.")
+        code = "TooBig" if len(pairs) > most else "InvalidOptions"
+        message = f"{service} takes {least} to {most:,} coordinates, not {len(pairs):,}."
+        raise RequestError(code, message)
     return xy
 
 

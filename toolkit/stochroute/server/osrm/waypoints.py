@@ -69,8 +69,7 @@ def no_segment(network: Network, call: Call, index: int, radius_m: float) -> Req
 
 
 def nearest(conditions: Conditions, call: Call) -> Json:
-    """The nearest place on each of the nearest roads, whose two directions count as one."""
-    network, (radius_m,) = conditions.model.network, call.radiuses()
+    """For one coordinate, its waypoints. For several, a list or a refusal for each."""
     number = read_count(call.query.text("number") or "1", "number", 0, 10**9)
     if not number:
         raise RequestError(
@@ -78,21 +77,34 @@ def nearest(conditions: Conditions, call: Call) -> Json:
         )
     if number > _MOST:
         raise RequestError("TooBig", f"number must be at most {_MOST}, not {number:,}.")
-    require_degrees(network)
-    near = nearby_links(network, call.xy[0], min(radius_m, MAX_DISTANCE_M))
+    require_degrees(conditions.model.network)
+    each: list[list[Json] | Json] = []
+    for index in range(len(call.xy)):
+        try:
+            each.append(_nearest_places(conditions, call, index, number))
+        except RequestError as error:
+            if len(call.xy) == 1:
+                raise
+            each.append({"code": error.code, "message": str(error)})
+    waypoints = each if len(each) > 1 else each[0]
+    return {"code": "Ok"} | ({} if call.query.flag("skip_waypoints") else {"waypoints": waypoints})
+
+
+def _nearest_places(conditions: Conditions, call: Call, index: int, number: int) -> list[Json]:
+    """The nearest place on each of the nearest roads, whose two directions count as one."""
+    network, xy, radius_m = conditions.model.network, call.xy[index], call.radiuses()[index]
+    near = nearby_links(network, xy, min(radius_m, MAX_DISTANCE_M))
     for avoided in conditions.calendar(call.avoid).avoided:
         near = near.where(~np.isin(near.links, avoided.links))
-    if bearing := call.bearings[0]:
+    if bearing := call.bearings[index]:
         near = facing(network, near, *bearing)
     if not len(near.links):
-        raise no_segment(network, call, 0, radius_m)
+        raise no_segment(network, call, index, radius_m)
     found: dict[object, Json] = {}
     for link, offset_m in zip(near.links.tolist(), near.offset_m.tolist(), strict=True):
         ends = frozenset((network.link_from[link], network.link_to[link]))
         road = ends, round(network.length_m[link])
         if road not in found and len(found) < number:
             nodes = Course(network, [link], (0, 0)).line(offset_m, offset_m).nodes.tolist()
-            found[road] = waypoint(network, Position(link, offset_m), call.xy[0]) | {"nodes": nodes}
-    return {"code": "Ok"} | (
-        {} if call.query.flag("skip_waypoints") else {"waypoints": [*found.values()]}
-    )
+            found[road] = waypoint(network, Position(link, offset_m), xy) | {"nodes": nodes}
+    return [*found.values()]
