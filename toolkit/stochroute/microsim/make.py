@@ -9,7 +9,6 @@ from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
-from defusedxml.ElementTree import parse
 
 from stochroute import limits
 from stochroute.clock import DAY_S, DurationLike, Moment, TimeLike, parse_duration, parse_moment
@@ -17,6 +16,7 @@ from stochroute.demand.trips import Routes
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, open_decompressed, user_path
 from stochroute.io.safe_xml import CAR_LENGTH_M
+from stochroute.microsim.scenario.brisk import brisk_additionals
 from stochroute.microsim.scenario.folder import staged_folder, write_manifest
 from stochroute.microsim.scenario.synthetic import (
     count_vehicles,
@@ -41,14 +41,6 @@ _FIT = "fit.html"
 _FEWER = "Lower the demand or the duration."
 _DEFAULT_START_S, _SHORT_DEMAND_S = 7.5 * 3600, 4 * 3600
 _MOST_DEMAND = 10
-_BRISK_DRIVERS = {
-    "length": "4.5",
-    "minGap": "1.5",
-    "sigma": "0.2",
-    "impatience": "0.5",
-    "lcAssertive": "2",
-}
-_LEAST_GREEN_S = 5
 _JUNCTION_PATIENCE_S = 20  # then a driver edges round a car that stands in the junction
 
 
@@ -127,7 +119,8 @@ def make_scenario(
             inputs = {"net-file": net_file, "route-files": _ROUTES}
             (scratch / _BRISK).unlink(missing_ok=True)
             if cars.brisk:
-                write_xml(scratch / _BRISK, "additional", _brisk(scratch / net_file))
+                brisk = brisk_additionals(scratch / net_file, _cars_by_turn(network, cars))
+                write_xml(scratch / _BRISK, "additional", brisk)
                 inputs["additional-files"] = _BRISK
             write_xml(scratch / _CONFIG, "configuration", _settings(inputs, start_s, duration_s))
             return scratch / _CONFIG
@@ -241,16 +234,14 @@ def _vehicles(network: Network, cars: TwinCars) -> Iterator[Element]:
         yield car
 
 
-def _brisk(net_file: Path) -> Iterator[Element]:
-    """City drivers, and each fixed-time program as an actuated one with the same phases."""
-    yield Element("vType", _BRISK_DRIVERS, id="DEFAULT_VEHTYPE")
-    for program in parse(net_file).getroot().iterfind("tlLogic[@type='static']"):
-        program.attrib |= {"type": "actuated", "programID": "brisk" + program.get("programID", "")}
-        for phase in program.iter("phase"):
-            lights, green_s = phase.get("state", "").lower(), float(phase.get("duration", 0))
-            if "g" in lights and "y" not in lights and green_s >= _LEAST_GREEN_S:
-                phase.attrib |= {"minDur": str(_LEAST_GREEN_S), "maxDur": str(2 * green_s)}
-        yield program
+def _cars_by_turn(network: Network, cars: TwinCars) -> dict[tuple[str, str], int]:
+    turns, counts = np.unique(cars.routes.turns(network), return_counts=True)
+    names = network.link_ids
+    return {
+        (names[network.turn_from[turn]], names[network.turn_to[turn]]): count
+        for turn, count in zip(turns, counts, strict=True)
+        if turn >= 0
+    }
 
 
 def _settings(inputs: dict[str, str], start_s: int, duration_s: int) -> Iterator[Element]:

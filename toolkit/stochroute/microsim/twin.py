@@ -29,7 +29,7 @@ _LONGEST_TRIP_S = 1800.0
 _LONGEST_GAP_S = 60.0  # to bridge where netconvert has merged junctions
 _MOST_CORRECTIONS, _SCALING_ROUNDS = 4, 30
 _GOOD_ENOUGH, _FEW_TELEPORTS = 0.95, 0.002
-_JAM_S, _JAM_FACTOR = 90.0, 0.8  # the mean delay that makes a link a jam, and its routes' cut
+_JAM_S = 90.0  # the mean delay that makes a link a jam
 
 
 class TwinPeriod(NamedTuple):
@@ -169,11 +169,12 @@ class Twin:
         sites, routes = fit.sites.dropna(), demand.routes
         passes = RoutePool(self.model.network, routes, np.zeros(0)).passes[sites.place.to_numpy()]
         before = np.bincount(demand.route, demand.vehicles, routes.size)
-        jammed = routes.totals(fit.delay_s[routes.link] > _JAM_S) > 0
+        worst_s = np.maximum.reduceat(fit.delay_s[routes.link], routes.start[:-1])
+        jammed = worst_s > _JAM_S
         held_back = passes @ (before * jammed) > 0.3 * (passes @ before)
         ratio = ((sites.counted_vph + 5) / (sites.driven_vph + 5)).clip(0.5, 1.5).to_numpy() ** 0.7
         wanted = (passes @ before) * np.where(held_back, np.minimum(ratio, 1), ratio)
-        after, passed = before * np.where(jammed, _JAM_FACTOR, 1), passes.sum(axis=0).clip(1)
+        after, passed = before * _JAM_S / np.maximum(worst_s, _JAM_S), passes.sum(axis=0).clip(1)
         for _ in range(_SCALING_ROUNDS if has_measured_flows(self.model) else 0):
             after *= np.exp(np.log((wanted + 1) / (passes @ after + 1)) @ passes / passed)
         return replace(demand, vehicles=demand.vehicles * (after / (before + 1e-9))[demand.route])
