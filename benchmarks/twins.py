@@ -160,7 +160,9 @@ def simulated(options: argparse.Namespace) -> None:
                 )
         true_vph = counts.sum(axis=0)
         for method, own in inputs.items():
-            added = ",".join(["count.xml", *map(str, (folder / method).glob("*.add.xml"))])
+            # routeSampler gets our retimed signals too, without which Bologna jams.
+            signals = folder / ("unchecked" if method == "routeSampler" else method)
+            added = ",".join(["count.xml", *map(str, signals.glob("*.add.xml"))])
             flows, share = driven(network, start_s, *own, "-a", added, folder=folder)
             misses = np.delete(np.abs(flows.sum(axis=0) - true_vph), counted).sum()
             met = (geh(flows.sum(axis=0), true_vph)[counted] < GOOD_GEH).mean()
@@ -222,7 +224,9 @@ def main() -> None:
         "--parts", nargs="+", choices=["simulated", "real"], default=["simulated", "real"]
     )
     arguments.add_argument("--methods", nargs="+", choices=methods, default=methods)
-    arguments.add_argument("--draw", type=int, default=0, help="which links are counted")
+    arguments.add_argument(
+        "--draw", type=int, default=2, help="which links; 0 and 1 were for tuning"
+    )
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sr.StochrouteWarning)
     for part in options.parts:

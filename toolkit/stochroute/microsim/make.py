@@ -16,7 +16,6 @@ from stochroute.demand.trips import Routes
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike, open_decompressed, user_path
 from stochroute.io.safe_xml import CAR_LENGTH_M
-from stochroute.microsim.scenario.brisk import brisk_additionals
 from stochroute.microsim.scenario.folder import staged_folder, write_manifest
 from stochroute.microsim.scenario.synthetic import (
     count_vehicles,
@@ -108,7 +107,7 @@ def make_scenario(
         re.sub(r"[\W_]+", "_", given.name, flags=re.ASCII).strip("_")[:60] or "map"
     ) + ".net.xml"
 
-    with staged_folder(target, (net_file, _ROUTES, _CONFIG, *[_FIT, _BRISK] * check)) as scratch:
+    with staged_folder(target, (net_file, _ROUTES, _CONFIG, _BRISK, *[_FIT] * check)) as scratch:
         network = _write_network(given, scratch / net_file, left_hand)
 
         def write(cars: TwinCars) -> Path:
@@ -119,8 +118,7 @@ def make_scenario(
             inputs = {"net-file": net_file, "route-files": _ROUTES}
             (scratch / _BRISK).unlink(missing_ok=True)
             if cars.brisk:
-                brisk = brisk_additionals(scratch / net_file, _cars_by_turn(network, cars))
-                write_xml(scratch / _BRISK, "additional", brisk)
+                write_xml(scratch / _BRISK, "additional", cars.brisk)
                 inputs["additional-files"] = _BRISK
             write_xml(scratch / _CONFIG, "configuration", _settings(inputs, start_s, duration_s))
             return scratch / _CONFIG
@@ -129,13 +127,14 @@ def make_scenario(
         random = np.random.default_rng(own_seed)
         if model is None:
             cars = _synthetic_cars(network, period, demand, random)
-        elif check:
-            cars, fit = Twin(model, network, period, demand).best(write, own_seed)
-            fit.plot(scratch / _FIT)
-            checked = fit.to_dict()
         else:
-            twin = Twin(model, network, period, demand)
-            cars = twin.cars(twin.demand, random)
+            twin = Twin(model, network, scratch / net_file, period, demand)
+            if check:
+                cars, fit = twin.best(write, own_seed)
+                fit.plot(scratch / _FIT)
+                checked = fit.to_dict()
+            else:
+                cars = twin.cars(twin.demand, random)
         write(cars)
         summary = {
             "network": given.name,
@@ -146,6 +145,7 @@ def make_scenario(
             "left_hand": network.report["left_hand_traffic"],
             "vehicles": len(cars.depart_s),
             "trips_from": _trips_from(model),
+            "brisk": bool(cars.brisk),
             "demand": float(demand),
             "start_s": start_s,
             "duration_s": duration_s,
@@ -232,16 +232,6 @@ def _vehicles(network: Network, cars: TwinCars) -> Iterator[Element]:
         car.attrib |= {"type": kinds[size]} if size in kinds else {}
         SubElement(car, "route", edges=" ".join(network.link_ids[link] for link in links))
         yield car
-
-
-def _cars_by_turn(network: Network, cars: TwinCars) -> dict[tuple[str, str], int]:
-    turns, counts = np.unique(cars.routes.turns(network), return_counts=True)
-    names = network.link_ids
-    return {
-        (names[network.turn_from[turn]], names[network.turn_to[turn]]): count
-        for turn, count in zip(turns, counts, strict=True)
-        if turn >= 0
-    }
 
 
 def _settings(inputs: dict[str, str], start_s: int, duration_s: int) -> Iterator[Element]:

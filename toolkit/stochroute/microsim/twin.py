@@ -1,9 +1,10 @@
 """A model's own traffic as a SUMO scenario's cars, and how well SUMO then meets its counts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree.ElementTree import Element
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from stochroute.microsim.incidents import empty_roads
 from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import load_background
+from stochroute.microsim.scenario.brisk import FixedSignals
 from stochroute.networks.network import Network
 from stochroute.networks.turns import turns_between
 from stochroute.observations.vehicles.recording import Recording
@@ -46,13 +48,16 @@ class TwinCars(NamedTuple):
     routes: Routes
     depart_s: Floats
     size: Floats  # in cars
-    brisk: bool = False  # signals are actuated and drivers follow closely, so junctions pass more
+    brisk: Sequence[Element] = ()  # the retimed signals and the drivers, if those are needed
 
 
 class Twin:
     """A model's demand in one period, on the network that SUMO will drive."""
 
-    def __init__(self, model: Model, network: Network, period: TwinPeriod, scale: float) -> None:
+    def __init__(
+        self, model: Model, network: Network, net_file: Path, period: TwinPeriod, scale: float
+    ) -> None:
+        self._signals = FixedSignals(net_file, network) if model.counts else None
         self.model, self.network, self.period = model, network, period
         self._scale, self._link_s = scale, link_times_s(model)
         self.demand = demand_between(
@@ -60,7 +65,9 @@ class Twin:
         )
         self._link = np.array([network.link_index.get(name, -1) for name in model.network.link_ids])
 
-    def cars(self, demand: Demand, random: np.random.Generator) -> TwinCars:
+    def cars(
+        self, demand: Demand, random: np.random.Generator, *, jammed: bool = False
+    ) -> TwinCars:
         """Those that would be under way at the start begin where they would then be."""
         route, depart_s = demand.draw(random, self._scale)
         routes, (_, start_s, end_s) = demand.routes.take(route), self.period
@@ -72,9 +79,18 @@ class Twin:
         first = np.flatnonzero(np.diff(car, prepend=-1))
         routes, piece = self._joined(Routes(np.append(first, len(car)), link))
         order = np.argsort(entry_s[piece], kind="stable")
-        return TwinCars(
-            routes.take(order), entry_s[piece][order], demand.size[route[car[piece]]][order]
-        )
+        size = demand.size[route[car[piece]]]
+        brisk = self._brisk(routes, jammed=jammed)
+        return TwinCars(routes.take(order), entry_s[piece][order], size[order], brisk)
+
+    def _brisk(self, routes: Routes, *, jammed: bool) -> Sequence[Element]:
+        """Counted cars did pass, so signals that cannot pass them are not the street's."""
+        if self._signals is None:
+            return ()
+        turns = np.bincount(routes.turns(self.network) + 1, minlength=self.network.n_turns + 1)
+        flow_vph = turns[1:] / self._scale * 3600 / (self.period.end_s - self.period.start_s)
+        is_needed = jammed or self._signals.are_overloaded(flow_vph)
+        return [*self._signals.brisk(flow_vph)] if is_needed else ()
 
     def _joined(self, routes: Routes) -> tuple[Routes, Ints]:
         """Legal routes, with the entry at which each starts. A gap is bridged, or else cuts one."""
@@ -181,19 +197,18 @@ class Twin:
 
     def best(self, write: Callable[[TwinCars], Path], seed: int) -> tuple[TwinCars, "Fit"]:
         """The cars that met the counts best, in a few runs that each correct the last."""
-        demand, brisk, tried = self.demand, False, list[tuple[TwinCars, Fit]]()
+        demand, jammed, tried = self.demand, False, list[tuple[TwinCars, Fit]]()
         while True:
-            cars = self.cars(demand, np.random.default_rng(seed))._replace(brisk=brisk)
+            cars = self.cars(demand, np.random.default_rng(seed), jammed=jammed)
             tried.append((cars, fit := self.check(write(cars), demand, cars, seed)))
             is_good = (
                 fit.geh_under_5 >= _GOOD_ENOUGH and fit.teleported <= _FEW_TELEPORTS * fit.vehicles
             )
             if is_good or len(tried) > _MOST_CORRECTIONS:
                 cars, fit = max(tried, key=lambda own: own[1].merit)
-                return cars, replace(fit, runs=len(tried), brisk=cars.brisk)
-            # Counted cars did pass, so a jam first says that SUMO's junctions pass too few.
-            if not brisk and self.model.counts and np.nanmax(fit.delay_s) > _JAM_S:
-                brisk = True
+                return cars, replace(fit, runs=len(tried), brisk=bool(cars.brisk))
+            if self._signals and not cars.brisk and np.nanmax(fit.delay_s) > _JAM_S:
+                jammed = True
             else:
                 demand = self.corrected(demand, fit)
 
@@ -210,7 +225,7 @@ class Fit(Plottable):
     wait_s: Floats  # to depart, of each car that did
     delay_s: Floats  # by link
     runs: int = 1
-    brisk: bool = False  # as in `TwinCars`
+    brisk: bool = False  # whether the signals were retimed
 
     @property
     def geh_under_5(self) -> float:
@@ -231,5 +246,4 @@ class Fit(Plottable):
             "mean_wait_to_depart_s": round(float(self.wait_s.mean()), 1),
             "never_departed": max(self.vehicles - len(self.wait_s), 0),
             "runs": self.runs,
-            "brisk": self.brisk,
         }

@@ -63,7 +63,7 @@ def twin_report(fit: Fit) -> Report:
         f"This is the best of {fit.runs} runs, each with a demand corrected from the last. "
         "Another seed of SUMO may meet fewer counts." * (fit.runs > 1),
         "The network's own signals and SUMO's default drivers could not pass these counts. So "
-        "brisk.add.xml makes the signals actuated, and the drivers follow more closely."
+        "brisk.add.xml retimes the signals for these flows, and has drivers follow more closely."
         * fit.brisk,
         "The model holds no counts for this time, so its usual flows stand for them."
         * (fit.model.counts is None or not sites.site.isin(fit.model.counts.names).all()),

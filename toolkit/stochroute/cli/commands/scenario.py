@@ -53,6 +53,8 @@ def scenario(
     origin = made["trips_from"]
     cars_made = "synthetic cars" if origin == "synthetic" else f"cars from the model's {origin}"
     say(f"  Demand   {made['vehicles']:,} {cars_made}, {begin} to {end}, seed {made['seed']}")
+    if made["brisk"]:
+        say("  Signals  retimed in brisk.add.xml, since the network's own cannot pass the counts")
     if "geh_under_5" in made:
         say(
             f"  In SUMO  GEH under 5 at {made['geh_under_5']:.0%} of {made['sites']:,} sites, "
