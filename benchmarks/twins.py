@@ -25,10 +25,13 @@ from stochroute.observations.detectors.stations.placement import place_stations
 COUNTED, SLOT_S, HOUR_S = 0.15, 900, 3600
 # routeSampler gets the best of these pools, judged by the very error that is reported.
 FRINGE_FACTORS = ("1", "10", "100")
-REAL = {
-    "melbourne": "counts/melbourne/roads.gpkg",
-    "bologna": "scenarios/bologna_joined/joined_buslanes.net.xml",
-}
+_BOLOGNA = "scenarios/bologna_joined/joined_buslanes.net.xml"
+# Each city's map, and the column whose sites are left out together.
+REAL = (
+    ("melbourne", "counts/melbourne/roads.gpkg", "junction"),
+    ("bologna", _BOLOGNA, "station"),
+    ("bologna", _BOLOGNA, "link_id"),
+)
 
 
 def tool(name: str, *arguments: object, folder: Path) -> None:
@@ -178,7 +181,7 @@ def simulated(options: argparse.Namespace) -> None:
 def real(options: argparse.Namespace) -> None:
     """Working days from 08:00 to 09:00. Each quarter of the sites is left out in turn."""
     rows = []
-    for name, roads in REAL.items():
+    for name, roads, unit in REAL:
         network, folder = sr.load_network(options.data / roads), options.data / "counts" / name
         stations = pd.read_csv(folder / "stations.csv", dtype={"station": str, "junction": str})
         readings = sr.read_detectors(folder / "counts.csv.gz")
@@ -192,7 +195,7 @@ def real(options: argparse.Namespace) -> None:
         sites = sites.assign(
             vph=sites.station.map(days[days > 0].groupby("station").mean())
         ).dropna(subset="vph")
-        site = pd.factorize(sites.get("junction", sites.station))[0]
+        site = pd.factorize(sites[unit])[0]
         fold, parts = np.random.default_rng(SEED).permutation(site.max() + 1)[site] % 4, []
         link = sites.link.to_numpy()
         traits = np.c_[
@@ -214,7 +217,7 @@ def real(options: argparse.Namespace) -> None:
             }
             parts.append(pd.DataFrame(guesses).sub(sites.vph[out].to_numpy(), axis=0).abs())
         errors = pd.concat(parts).sum() / sites.vph.sum()
-        rows.append([name, str(len(sites)), *(f"{error:.0%}" for error in errors)])
+        rows.append([f"{name}, by {unit}", str(len(sites)), *(f"{error:.0%}" for error in errors)])
     print_table(["", "Stations", *errors.index], rows)
 
 
@@ -224,9 +227,7 @@ def main() -> None:
         "--parts", nargs="+", choices=["simulated", "real"], default=["simulated", "real"]
     )
     arguments.add_argument("--methods", nargs="+", choices=methods, default=methods)
-    arguments.add_argument(
-        "--draw", type=int, default=2, help="which links; 0 and 1 were for tuning"
-    )
+    arguments.add_argument("--draw", type=int, default=2, help="which links; tuning saw 0 and 1")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sr.StochrouteWarning)
     for part in options.parts:
