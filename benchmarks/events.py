@@ -17,7 +17,7 @@ import pandas as pd
 from setting import duration, timed
 
 sys.path.append(str(Path(__file__).parents[1] / "calibration"))
-from cities import DEMAND, INCIDENTS, SEED, City, against, parser, print_table
+from cities import DEMAND, INCIDENTS, JUDGING_SEED, SEED, City, against, parser, print_table
 
 import stochroute as sr
 from stochroute.calibration.calibrate import RUNS
@@ -45,11 +45,11 @@ TUNING_LINKS = {
 LINKS, SEEDS, TRIPS = 3, 7, 200
 LEAST_ADDED_S = 20.0
 BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 8
-ANNOUNCED_RUNS = 4
+ANNOUNCED_RUNS = 8
 DRIVERS = {
     "not told": ("k-beam-greedy", False),
     "told": ("k-beam-greedy", True),
-    "mean": ("greedy-mean-speed", True),
+    "mean": ("mean-future", True),
 }
 
 
@@ -292,7 +292,7 @@ def announced_trips(case: Case, name: str) -> pd.DataFrame:
         limit="25min",
         runs=ANNOUNCED_RUNS,
         trips=80 * ANNOUNCED_RUNS,
-        seed=SEED + 100 * case.tuning,
+        seed=JUDGING_SEED + 100 * case.tuning,
         progress=True,
     )
     trips = case.scored(f"announced-{name}", lambda _: validate().trips)
