@@ -85,7 +85,7 @@ def test_the_command_repeats_and_writes_tables_maps_and_pages(model, cli, tmp_pa
     assert "Vehicle-hours lost" in cli(*asked, "-o", "i.html").stdout
     assert "vehicle-hours lost" in (tmp_path / "i.html").read_text("utf-8")
     titles = [axes.get_title("left") for axes in result.plot().axes]
-    assert titles == ["Time on each link", "Flow", "More vehicles behind time"]
+    assert titles == ["Time on each link", "Flow", "Cars running late"]
 
 
 @pytest.mark.sumo

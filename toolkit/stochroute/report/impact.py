@@ -152,7 +152,10 @@ def _over_time(result: Impact) -> Chart:
     if result._in_sumo:
         marks.append(Line(times, delayed(result._in_sumo[1]).mean(axis=0)[shown], ORANGE, "SUMO"))
     return Chart(
-        title="More vehicles behind time", x_label="Time of day", y_label="Vehicles", marks=marks
+        title="Cars running late",
+        x_label="Time of day",
+        y_label="Vehicles",
+        marks=marks,
     )
 
 

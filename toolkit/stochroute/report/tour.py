@@ -51,8 +51,8 @@ def tour_report(tour: Tour) -> Report:
         return format_time(tour._depart_s + ahead_s + 30)[:5]
 
     return Report(
-        title=f"{counted(facts['served'], 'stop')} in about {p50:.0f} min, with "
-        f"{facts['late_stops']:.1f} expected late",
+        title=f"{counted(facts['served'], 'stop')} in about {p50:.0f} min; on average "
+        f"{facts['late_stops']:.1f} are reached late",
         summary=f"{counted(facts['vehicles'], 'vehicle')} from {clock(0)}, "
         f"{facts['length_m'] / 1000:.1f} km, back after {p10:.0f} to {p90:.0f} min four "
         f"times in five (seed {tour.seed}). "

@@ -42,7 +42,8 @@ def chart_json(chart: Chart) -> Json:
         "xaxis": x_axis,
         "yaxis": y_axis,
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": GREY},
-        "margin": {"l": 50, "r": 12, "t": 24, "b": 44},
+        "margin": {"l": 50, "r": 34, "t": 24, "b": 44},
+        "modebar": {"orientation": "v"},  # along the top it would cover the legend
         "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom"},
         "hovermode": "closest",
         "hoverlabel": {"namelength": -1},
