@@ -7,6 +7,7 @@ import argparse
 import subprocess
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,11 +19,12 @@ sys.path.append(str(Path(__file__).parents[1] / "calibration"))
 from cities import SEED, City, parser, print_table
 
 import stochroute as sr
+from stochroute.clock import format_time
 from stochroute.demand.counts import GOOD_GEH, geh
 from stochroute.microsim.process import find_binary, tool_environment
 from stochroute.observations.detectors.stations.placement import place_stations
 
-COUNTED, SLOT_S, HOUR_S = 0.15, 900, 3600
+COUNTED, PROBES, SLOT_S, HOUR_S = 0.15, 0.05, 900, 3600
 # routeSampler gets the best of these pools, judged by the very error that is reported.
 FRINGE_FACTORS = ("1", "10", "100")
 _BOLOGNA = "scenarios/bologna_joined/joined_buslanes.net.xml"
@@ -126,24 +128,80 @@ def sampled_routes(
     return min(errors, key=errors.get)
 
 
+class Counted:
+    """A city's true hour, and what loops on some of its links saw of it."""
+
+    def __init__(self, name: str, options: argparse.Namespace) -> None:
+        self.city = city = City(name, options.data, options.work)
+        self.folder, network = city.folder / "twin", city.network
+        self.folder.mkdir(exist_ok=True)
+        self.start_s = round(city.background.scenario.begin_s / SLOT_S) * SLOT_S
+        self.counts, self.teleported = city.kept(
+            "true-counts", lambda: truth(city, self.start_s, self.folder)
+        )
+        random = np.random.default_rng([SEED, options.draw])
+        self.links = random.choice(network.n_links, round(COUNTED * network.n_links), replace=False)
+        ids, slots = np.array(network.link_ids)[self.links], np.arange(len(self.counts))
+        times = pd.to_datetime(self.start_s + SLOT_S * slots, unit="s")
+        wide = pd.DataFrame(self.counts[:, self.links], times, ids)
+        self.readings = wide.stack().rename_axis(["time", "station"]).rename("count").reset_index()
+        self.stations = pd.DataFrame({"station": ids, "link_id": ids})
+
+    def error(self, flow_vph: np.ndarray) -> float:
+        """On the links that were not counted."""
+        true_vph = np.delete(self.counts.sum(axis=0), self.links)
+        return np.abs(np.delete(flow_vph, self.links) - true_vph).sum() / true_vph.sum()
+
+    def traces(self, seed: int) -> pd.DataFrame:
+        """The GPS points of some cars, in that hour of another day."""
+        probes = "--device.fcd.probability", PROBES, "--device.fcd.period", 5, "--fcd-output.geo"
+        hour = "--begin", self.start_s, "--end", self.start_s + HOUR_S, "--seed", seed
+        tool(
+            "sumo",
+            "-c",
+            self.city.config,
+            *hour,
+            *probes,
+            "--fcd-output",
+            "fcd.xml",
+            folder=self.folder,
+        )
+        points = [
+            (car.get("id"), float(step.get("time")), float(car.get("y")), float(car.get("x")))
+            for step in ElementTree.parse(self.folder / "fcd.xml").getroot()
+            for car in step
+        ]
+        table = pd.DataFrame(points, columns=["trace_id", "time", "lat", "lon"])
+        return table.assign(time=pd.to_datetime(table.time, unit="s"))
+
+
+def sources(options: argparse.Namespace) -> None:
+    """What counts and traces give alone and together, on links and cars that neither saw."""
+    rows = []
+    for name in options.cities:
+        hour = Counted(name, options)
+        seen, unseen = (hour.city.kept(f"traces-{n}", partial(hour.traces, n)) for n in (78, 79))
+        counts = {"readings": hour.readings, "stations": hour.stations}
+        flows, trips = [], []
+        for data in (counts, {"traces": seen}, counts | {"traces": seen}):
+            model = sr.calibrate(hour.city.network, **data)
+            times = (f"thu {format_time(hour.start_s + SLOT_S * (n + 0.5))}" for n in range(4))
+            tables = (sr.speeds(model, at, seed=SEED).table.set_index("link_id") for at in times)
+            flow_vph = (sum(own.flow_vph for own in tables) / 4)[list(model.network.link_ids)]
+            flows.append(f"{hour.error(flow_vph.to_numpy()):.0%}")
+            scores = sr.score(model, traces=unseen, seed=SEED).table
+            trips.append(f"{(scores.p50_s - scores.duration_s).abs().mean():.0f} s")
+        rows.append([name, " / ".join(flows), " / ".join(trips)])
+    print_table(["Counts / traces / both", "Error of flows", "Error of trips"], rows)
+
+
 def simulated(options: argparse.Namespace) -> None:
     rows = []
     for name in options.cities:
-        city, folder = City(name, options.data, options.work), options.work / name / "twin"
-        folder.mkdir(exist_ok=True)
+        hour = Counted(name, options)
+        city, folder, start_s, counted = hour.city, hour.folder, hour.start_s, hour.links
         network, net_file = city.network, city.background.scenario.network_path
-        start_s = round(city.background.scenario.begin_s / SLOT_S) * SLOT_S
-        counts, teleported = city.kept("true-counts", lambda: truth(city, start_s, folder))  # noqa: B023
-        random = np.random.default_rng([SEED, options.draw])
-        counted = random.choice(network.n_links, round(COUNTED * network.n_links), replace=False)
-        ids, slots = np.array(network.link_ids)[counted], np.arange(len(counts))
-        readings = pd.DataFrame(
-            counts[:, counted], pd.to_datetime(start_s + SLOT_S * slots, unit="s"), ids
-        )
-        readings = readings.stack().rename_axis(["time", "station"]).rename("count").reset_index()
-        model = sr.calibrate(
-            network, readings, stations=pd.DataFrame({"station": ids, "link_id": ids})
-        )
+        model = sr.calibrate(network, hour.readings, stations=hour.stations)
         inputs = {}
         for method in options.methods:
             if method == "routeSampler":
@@ -151,7 +209,7 @@ def simulated(options: argparse.Namespace) -> None:
                     "-n",
                     net_file,
                     "-r",
-                    sampled_routes(city, counts, counted, start_s, folder),
+                    sampled_routes(city, hour.counts, counted, start_s, folder),
                     "--ignore-junction-blocker",
                     20,
                 )
@@ -161,18 +219,15 @@ def simulated(options: argparse.Namespace) -> None:
                     "-c",
                     sr.make_scenario(model, folder / method, check=check, seed=SEED),
                 )
-        true_vph = counts.sum(axis=0)
+        true_vph = hour.counts.sum(axis=0)
         for method, own in inputs.items():
             # routeSampler gets our retimed signals too, without which Bologna jams.
             signals = folder / ("unchecked" if method == "routeSampler" else method)
             added = ",".join(["count.xml", *map(str, signals.glob("*.add.xml"))])
             flows, share = driven(network, start_s, *own, "-a", added, folder=folder)
-            misses = np.delete(np.abs(flows.sum(axis=0) - true_vph), counted).sum()
             met = (geh(flows.sum(axis=0), true_vph)[counted] < GOOD_GEH).mean()
-            error = misses / np.delete(true_vph, counted).sum()
-            rows.append(
-                [name, method, f"{met:.0%}", f"{share:.1%} ({teleported:.1%})", f"{error:.0%}"]
-            )
+            teleported = f"{share:.1%} ({hour.teleported:.1%})"
+            rows.append([name, method, f"{met:.0%}", teleported, f"{hour.error(flows.sum(0)):.0%}"])
     print_table(
         ["", "Demand", "GEH under 5", "Teleported (true scenario)", "Error on other links"], rows
     )
@@ -221,17 +276,18 @@ def real(options: argparse.Namespace) -> None:
     print_table(["", "Stations", *errors.index], rows)
 
 
+PARTS = {part.__name__: part for part in (simulated, sources, real)}
+
+
 def main() -> None:
     arguments, methods = parser(__doc__), ["unchecked", "checked", "routeSampler"]
-    arguments.add_argument(
-        "--parts", nargs="+", choices=["simulated", "real"], default=["simulated", "real"]
-    )
+    arguments.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     arguments.add_argument("--methods", nargs="+", choices=methods, default=methods)
     arguments.add_argument("--draw", type=int, default=2, help="which links; tuning saw 0 and 1")
     options = arguments.parse_args()
     warnings.simplefilter("ignore", sr.StochrouteWarning)
     for part in options.parts:
-        {"simulated": simulated, "real": real}[part](options)
+        PARTS[part](options)
 
 
 if __name__ == "__main__":

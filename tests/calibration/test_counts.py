@@ -15,6 +15,7 @@ from stochroute.calibration.count_tables import read_trip_table
 from stochroute.demand.counts import Timetable, geh
 from stochroute.demand.pool import RoutePool
 from stochroute.demand.trips import Routes
+from stochroute.microsim.twin import Fit, Twin, TwinPeriod
 from stochroute.networks.network import RoadClass
 from support.osm import TOWN
 from support.roads import build_network
@@ -185,6 +186,25 @@ def test_a_twin_is_the_models_own_network_and_meets_its_counts(tmp_path, cli):
         "Only a calibrated model" in cli("scenario", net_file, "-o", "x", "--check", code=2).stderr
     )
     assert fork_network().link_ids == sr.load_model(tmp_path / "m.model").network.link_ids
+
+
+@pytest.mark.sumo
+def test_a_correction_moves_cars_from_a_jam_and_keeps_the_counts(tmp_path):
+    write_fork(tmp_path)
+    model = calibrated(tmp_path / "fork.net.xml", counted({"in": 700, "out": 700}))
+    network, period = model.network, TwinPeriod(0, 7.5 * 3600, 8.5 * 3600)
+    twin = Twin(model, network, tmp_path / "fork.net.xml", period, 1.0)
+    sites = twin.sites(twin.demand).assign(driven_vph=700.0)
+    delay_s = 900.0 * (np.array(network.link_ids) == "main2")
+    fit = Fit(model, period, sites, 700, 0, np.zeros(700), delay_s)
+
+    def cars(demand, link):
+        passing = demand.routes.totals(demand.routes.link == network.link_index[link])
+        return demand.vehicles @ passing[demand.route]
+
+    before, after = twin.demand, twin.corrected(twin.demand, fit)
+    assert cars(after, "in") == pytest.approx(cars(before, "in"), rel=0.01)
+    assert cars(after, "main2") < 0.8 * cars(before, "main2")
 
 
 @pytest.mark.sumo

@@ -8,7 +8,7 @@ from stochroute import InputError, StochrouteWarning
 from stochroute.calibration.detectors.estimator import roll_out, speed_forecast
 from stochroute.estimation import perceptron
 from stochroute.estimation.detectors.kriging import Kriging
-from stochroute.estimation.deviations import READING_NOISE
+from stochroute.estimation.deviations import READING_NOISE, filter_links
 from stochroute.estimation.now import estimate_state
 from stochroute.forecasting.speed_sampler import SpeedSampler
 from stochroute.traffic.state import TrafficState
@@ -21,6 +21,21 @@ NAN = np.nan
 def readings(*rows):
     table = pd.DataFrame(rows, columns=["station", "time", "speed_kph", "flow_vph"])
     return table.assign(time="2026-03-04 " + table.time, interval_s=300)
+
+
+def test_a_links_kalman_filter_is_the_dense_gaussian_regression():
+    variance, decay, seen = (
+        np.array([0.7, 0.3]),
+        np.array([0.5, 0.9]),
+        np.array([1.0, NAN, -2, 0.5]),
+    )
+    weight, times = np.array([1, 0, 0.5, 1]), np.array([0, 2, 3])
+    means, covariance = filter_links(*(own[:, None] for own in (seen, weight, variance, decay)))
+    among = (variance * decay ** np.abs(times[:, None] - times)[..., None]).sum(axis=-1)
+    with_last = variance * decay ** (3 - times[:, None])
+    gain = np.linalg.solve(among + np.diag(READING_NOISE / weight[times]), with_last)
+    assert means[-1, :, 0] == pytest.approx(seen[times] @ gain)
+    assert covariance[..., 0] == pytest.approx(np.diag(variance) - with_last.T @ gain)
 
 
 def test_the_mean_is_the_dense_gaussian_regression():
