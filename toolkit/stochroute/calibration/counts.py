@@ -15,6 +15,7 @@ from stochroute.demand.pool import RoutePool, TripTable, draw_pool
 from stochroute.demand.trips import Counts, Demand
 from stochroute.errors import StochrouteWarning
 from stochroute.observations.detectors.stations.placement import listing
+from stochroute.text import counted
 from stochroute.traffic.experiments import link_times_s, supply_of
 from stochroute.traffic.model import Model
 from stochroute.traffic.usual import UsualDay
@@ -49,7 +50,7 @@ def with_counts(model: Model, rows: pd.DataFrame, table: TripTable | None = None
     )
     fitted_vph = np.array([timetable.passing_vph(own, counts.place) for own in flows_vph])
     contradicted = _contradicted(counts, fitted_vph)
-    silent = {name: f"{days} days" for name, days in outages.items()}
+    silent = {name: counted(days, "day") for name, days in outages.items()}
     for lead, named in (
         ("Days with no vehicle are left out", silent),
         ("These counts contradict others", contradicted),
@@ -116,8 +117,8 @@ def _thinned(pool: RoutePool, place: Ints, most: int) -> RoutePool:
     flow_vph, least_vph = pool.prior, _LEAST_FLOW_VPH
     while np.minimum(flow_vph / least_vph, 1).sum() > most:
         least_vph *= 1.2
-    chance, counted = np.minimum(flow_vph / least_vph, 1), pool.passes[place]
-    chance[(counted * flow_vph).argmax(axis=1)] = 1
+    chance, passes = np.minimum(flow_vph / least_vph, 1), pool.passes[place]
+    chance[(passes * flow_vph).argmax(axis=1)] = 1
     # Sampling systematically along similar routes keeps the links' flows near what they were.
     routes = pool.routes
     order = np.lexsort((routes.link[routes.start[1:] - 1], routes.link[routes.start[:-1]]))
@@ -150,10 +151,10 @@ def _link_flows_vph(
 
     `pool` must not have seen the counts, or the regression would only repeat the routes.
     """
-    size, counted = pool.network.n_links, np.isfinite(counts.flow_vph)
-    links_vph = np.where(counted.any(axis=2, keepdims=True), routed_vph, np.nan).astype(np.float32)
-    for kind, slot in zip(*np.nonzero(counted.any(axis=2)), strict=True):
-        seen, own = counted[kind, slot] & (counts.place < size), links_vph[kind, slot]
+    size, known = pool.network.n_links, np.isfinite(counts.flow_vph)
+    links_vph = np.where(known.any(axis=2, keepdims=True), routed_vph, np.nan).astype(np.float32)
+    for kind, slot in zip(*np.nonzero(known.any(axis=2)), strict=True):
+        seen, own = known[kind, slot] & (counts.place < size), links_vph[kind, slot]
         count_vph = counts.flow_vph[kind, slot]
         if blend and seen.sum() >= _LEAST_SITES:
             own += blend * (guessed_vph(pool, counts.place[seen], count_vph[seen]) - own)
