@@ -34,7 +34,7 @@ class _Setting:
     source: str = "berlin"
     origin: str = "52.4345,13.5230"
     destination: str = "52.4290,13.5420"
-    duration: str = "15min"
+    duration: str = "10min"
     incidents: int = 2
     calibration_runs: int = 4
     validation_runs: int = 4
@@ -46,6 +46,12 @@ class _Setting:
 
 
 _SETTING = _Setting()
+# The engine comes first: it takes longest to compile, and the calibration ends with it.
+_REHEARSAL = """
+import sys, stochroute as sr
+sr.impact("grid61", closed="node:E5")
+sr.plan(*sys.argv[1:])
+"""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,10 +180,9 @@ def _blockage(trip: Plan, duration_s: int) -> str:
 
 @contextmanager
 def _compiling_in_background(setting: _Setting) -> Iterator[None]:
-    """Plan a throwaway trip in another process, which fills numba's cache while SUMO runs."""
-    trip = ["route", setting.source, "--from", setting.origin, "--to", setting.destination]
-    quiet = subprocess.DEVNULL
-    command = [sys.executable, "-P", "-m", "stochroute", *trip]
+    """Ask throwaway questions in another process, which fills numba's cache while SUMO runs."""
+    quiet, trip = subprocess.DEVNULL, (setting.source, setting.origin, setting.destination)
+    command = [sys.executable, "-P", "-c", _REHEARSAL, *trip]
     with subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet) as compiler:
         try:
             yield
