@@ -74,3 +74,10 @@ def test_a_file_in_place_of_the_folder_is_refused(tmp_path):
     (tmp_path / "taken").write_text("mine")
     with pytest.raises(sr.InputError, match="Cannot write"):
         sr.run_demo(tmp_path / "taken")
+
+
+def test_the_rehearsal_runs(monkeypatch):
+    """In the demo its output is thrown away, so nothing else would show that it fails."""
+    monkeypatch.setattr("sys.argv", ["-c", TINY.source, TINY.origin, TINY.destination])
+    with pytest.warns(match="assumed demand"):
+        exec(demo._REHEARSAL, {})
