@@ -45,7 +45,7 @@ TUNING_LINKS = {
 LINKS, SEEDS, TRIPS = 3, 7, 200
 LEAST_ADDED_S = 20.0
 BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 8
-ANNOUNCED_RUNS = 8
+ANNOUNCED_RUNS = 4
 DRIVERS = {
     "not told": ("k-beam-greedy", False),
     "told": ("k-beam-greedy", True),
@@ -278,7 +278,6 @@ def blockages(cases: Sequence[Case]) -> None:
 
 
 def announced_trips(case: Case, name: str) -> pd.DataFrame:
-    """The runs and trips are those of `calibration/closed_loop.py --parts headline`."""
     planner, told = DRIVERS[name]
     validate = partial(
         sr.validate,
