@@ -8,10 +8,11 @@ import pandas as pd
 import pytest
 
 import stochroute as sr
-from stochroute.estimation.estimator import end_of_bulk
-from stochroute.estimation.now import estimate_state, extend_feed
+from stochroute.estimation.estimator import KindEstimator, end_of_bulk
+from stochroute.estimation.now import KINDS, estimate_state, extend_feed
 from stochroute.networks.network import RoadClass
 from stochroute.traffic.disruption import unexplained
+from stochroute.traffic.state import EXTRA_KNOTS_S
 from support.osm import TOWN
 from support.roads import build_network
 from support.taxis import TRACES
@@ -114,3 +115,54 @@ def test_readings_and_traces_count_together():
     )
     feed = extend_feed(model, extend_feed(model, None, traces, {}), readings, {})
     assert feed.state.speed_mps == pytest.approx(both.speed_mps, rel=1e-3)
+
+
+class TollWaits(KindEstimator):
+    """A kind of observation that the package does not know: the wait at every turn."""
+
+    kind, memory_s, lacking = "waits", 600.0, "No wait shortly"
+
+    @classmethod
+    def recognises(cls, table, options):
+        return "wait_s" in table
+
+    @classmethod
+    def read(cls, model, given):
+        table = pd.concat(given.tables)
+        made = cls(model, np.array([t.timestamp() for t in table.time]), np.zeros(len(table), int))
+        made.table = table
+        return made
+
+    @classmethod
+    def extend(cls, model, given, earlier):
+        return cls.read(model, given)
+
+    def update(self, prior, at_s):
+        shape = self.model.network.n_turns, len(EXTRA_KNOTS_S)
+        return replace(prior, turn_extra_s=np.full(shape, self.table.wait_s.mean()))
+
+    def has_recent(self, at_s):
+        return self.ends_s[-1] > at_s - self.memory_s
+
+    def recent_table(self, at_s):
+        return self.table
+
+    def places(self, at_s):
+        return [], np.zeros(0, int)
+
+    def interval_s(self, at_s):
+        return 60.0
+
+
+def test_a_new_kind_of_observation_needs_one_class_and_one_entry(model, monkeypatch):
+    monkeypatch.setattr("stochroute.estimation.now.KINDS", [*KINDS, TollWaits])
+    waits = pd.DataFrame({"time": [NOW[TIME].max()], "wait_s": 10.0})
+    plain, waiting = (
+        sr.plan(model, "node:0", "node:8", now=now, seed=1) for now in (NOW, [waits, NOW])
+    )
+    added_s = waiting.travel_time.mean() - plain.travel_time.mean()
+    assert added_s == pytest.approx(10 * (len(plain.links) - 1), rel=0.2)
+    feed = extend_feed(model, extend_feed(model, None, NOW, {}), waits, {})
+    assert (feed.kind, feed.rows, feed.state.turn_extra_s.max()) == ("waits", len(NOW) + 1, 10)
+    late = waits.assign(time=waits.time + pd.Timedelta("1D"))
+    assert extend_feed(model, feed, late, {}).rows == 1

@@ -3,8 +3,9 @@
 import datetime as dt
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ import pandas as pd
 from stochroute.arrays import Floats, Ints
 from stochroute.clock import DAY_S, TimeLike, format_time, parse_moment, weekday_of
 from stochroute.errors import InputError, StochrouteWarning
+from stochroute.io.tables import TableLike
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -33,6 +35,12 @@ def end_of_bulk(ends_s: Floats, source: Ints) -> float:
     return float(ends_s[end - 1])
 
 
+def latest_s(times_s: Floats, source: Ints | pd.Series) -> float:
+    """As `end_of_bulk`, for times that are in any order, or missing."""
+    order = np.argsort(times_s)[: np.isfinite(times_s).sum()]
+    return end_of_bulk(times_s[order], np.asarray(source)[order])
+
+
 class Estimator(ABC):
     """The state of a model at any moment, from the measurements that had ended by then.
 
@@ -46,8 +54,8 @@ class Estimator(ABC):
         self.model, self.ends_s, self.source = model, ends_s, source
 
     @abstractmethod
-    def state(self, at_s: float) -> TrafficState:
-        """The state of every link, with its uncertainty."""
+    def update(self, prior: TrafficState, at_s: float) -> TrafficState:
+        """`prior`, which is a state at `at_s`, with what these measurements add to it."""
 
     @abstractmethod
     def has_recent(self, at_s: float) -> bool:
@@ -64,6 +72,10 @@ class Estimator(ABC):
     @abstractmethod
     def interval_s(self, at_s: float) -> float:
         """The time over which a speed is averaged."""
+
+    def state(self, at_s: float) -> TrafficState:
+        """The state of every link, with its uncertainty."""
+        return self.update(TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s)), at_s)
 
     def dated_state(self, at_s: float) -> TrafficState:
         """`state`, with its date."""
@@ -112,3 +124,43 @@ class Estimator(ABC):
                 "so its usual traffic then is assumed."
             )
             warnings.warn(message, StochrouteWarning, stacklevel=3)
+
+
+class Given(NamedTuple):
+    """Tables of one kind of observation, and how to read them."""
+
+    tables: Sequence[TableLike]
+    options: Mapping[str, object]
+    stations: TableLike | None
+    alone: bool = True  # with no tables of another kind, so every option must be for this one
+
+
+class KindEstimator(Estimator):
+    """The estimator of one kind of observation. `KINDS` in `now.py` lists them."""
+
+    kind: ClassVar[str]  # its name in the server's `?kind=`
+    memory_s: ClassVar[float]  # for which a measurement bears on the state
+
+    @classmethod
+    @abstractmethod
+    def recognises(cls, table: TableLike, options: Mapping[str, object]) -> bool:
+        """Whether a table may be of this kind."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, model: Model, given: Given) -> Self:
+        """From all of the measurements at once."""
+
+    @classmethod
+    @abstractmethod
+    def extend(cls, model: Model, given: Given, earlier: Self | None) -> Self:
+        """From the next part of a feed, and those `earlier` measurements that still matter.
+
+        A part too old to matter starts afresh, or else one wrong date would shut out all that
+        follows.
+        """
+
+    @property
+    def rows(self) -> int:
+        """How many measurements it holds."""
+        return len(self.ends_s)

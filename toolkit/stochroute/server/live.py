@@ -12,7 +12,7 @@ from typing import TypedDict, cast
 
 from stochroute.clock import DAY_S, WEEKDAYS, TimeLike, format_time, parse_date, parse_moment
 from stochroute.errors import InputError
-from stochroute.estimation.now import Feed, FeedKind, NowLike, extend_feed
+from stochroute.estimation.now import KINDS, Feed, NowLike, extend_feed
 from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
 from stochroute.networks.geometry import point_at
@@ -146,11 +146,7 @@ class Live:
         options: dict[str, object] = {n: query.required(n) for n in _READING if n in query}
         if "day_first" in query:
             options["day_first"] = query.flag("day_first")
-        kind = (
-            cast("FeedKind", query.choice("kind", "readings", "traces"))
-            if "kind" in query
-            else None
-        )
+        kind = query.choice("kind", *(own.kind for own in KINDS)) if "kind" in query else None
         model, before = self.conditions.model, self.conditions.feed
         with _as_file(body) as file:
             feed = extend_feed(model, before, file, options, kind=kind, stations=self._stations)

@@ -1,20 +1,24 @@
 """From the latest GPS traces to the state of every link."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Ints
-from stochroute.clock import DAY_S, weekday_of
 from stochroute.errors import InputError
-from stochroute.estimation.estimator import Estimator
+from stochroute.estimation.estimator import Given, KindEstimator, latest_s
 from stochroute.estimation.vehicles.probes import kriged_state
+from stochroute.io.tables import TableLike
 from stochroute.io.tables.times import to_datetimes
 from stochroute.observations.vehicles.matching.matcher import match_traces_to
+from stochroute.observations.vehicles.options import VehicleOptions
 from stochroute.observations.vehicles.spans import Spans, gap_spans
-from stochroute.observations.vehicles.traces.cleaning import NoTripError, split_trips
-from stochroute.observations.vehicles.traces.points import Points
+from stochroute.observations.vehicles.traces.cleaning import NoTripError, oriented, split_trips
+from stochroute.observations.vehicles.traces.points import Points, join_points
+from stochroute.observations.vehicles.traces.read import holds_traces, read_points
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
@@ -22,9 +26,10 @@ MEMORY_S = 1800.0
 _INTERVAL_S = 300.0
 
 
-class TraceEstimator(Estimator):
+class TraceEstimator(KindEstimator):
     """The state at any moment, from the points of the half hour before it."""
 
+    kind, memory_s = "traces", MEMORY_S
     lacking = "No vehicle drove on the map in the half hour"
 
     def __init__(self, model: Model, points: Points) -> None:
@@ -34,6 +39,20 @@ class TraceEstimator(Estimator):
         self.points = points.take(timed[np.argsort(points.wall_s[timed], kind="stable")])
         super().__init__(model, self.points.wall_s, self.points.owner)
         self._latest: tuple[float, Spans | None] | None = None
+
+    @classmethod
+    def recognises(cls, table: TableLike, options: Mapping[str, object]) -> bool:
+        return holds_traces(table, VehicleOptions.among(options))
+
+    @classmethod
+    def read(cls, model: Model, given: Given) -> Self:
+        return cls(model, _points(model, given))
+
+    @classmethod
+    def extend(cls, model: Model, given: Given, earlier: Self | None) -> Self:
+        points = _points(model, given)
+        points = points._replace(xy=oriented(points.xy, model.network, "points"))
+        return cls(model, _recent(earlier.points if earlier else None, points))
 
     def interval_s(self, at_s: float) -> float:  # noqa: ARG002
         return _INTERVAL_S
@@ -60,13 +79,9 @@ class TraceEstimator(Estimator):
         }
         return pd.DataFrame(columns)
 
-    def state(self, at_s: float) -> TrafficState:
-        return self.update(TrafficState(time_s=at_s % DAY_S, weekday=weekday_of(at_s)), at_s)
-
-    def update(self, now: TrafficState, at_s: float) -> TrafficState:
-        """A state at `at_s`, with what the traces add to it."""
+    def update(self, prior: TrafficState, at_s: float) -> TrafficState:
         spans = self._spans(at_s)
-        return now if spans is None else kriged_state(self.model, spans, at_s, now)
+        return prior if spans is None else kriged_state(self.model, spans, at_s, prior)
 
     def _spans(self, at_s: float) -> Spans | None:
         """Only points from before `at_s` are matched, so later ones cannot show the route."""
@@ -81,3 +96,25 @@ class TraceEstimator(Estimator):
                     spans = gap_spans(network, matched, keep_end_stops=True)
             self._latest = at_s, spans or None
         return self._latest[1]
+
+
+def _points(model: Model, given: Given) -> Points:
+    options = VehicleOptions.among(given.options)
+    unused = [name for name, own in given.options.items() if getattr(options, name, None) != own]
+    if unused and given.alone:
+        name = unused[0].replace("_", "-").replace("columns", "column")
+        raise InputError(f"This use of --{name} is for detector readings, not GPS traces.")
+    return read_points(list(given.tables), model.network, options)
+
+
+def _recent(earlier: Points | None, points: Points) -> Points:
+    if not np.isfinite(points.wall_s).any():
+        raise InputError("No point has a time that can be read. Write it like 2026-03-02 08:00:15.")
+    if earlier and np.nanmax(points.wall_s) > latest_s(earlier.wall_s, earlier.owner) - MEMORY_S:
+        points = join_points([earlier, points])
+    oldest_s = latest_s(points.wall_s, points.owner) - MEMORY_S
+    points = points.take(np.flatnonzero(points.wall_s > oldest_s))
+    repeated = pd.DataFrame({"id": points.owner, "time": points.wall_s}).duplicated(keep="last")
+    points = points.take(np.flatnonzero(~repeated))
+    seen, owner = np.unique(points.owner, return_inverse=True)
+    return points._replace(names=[points.names[one] for one in seen], owner=owner)
