@@ -67,7 +67,8 @@ class JointEstimator(Estimator):
         return names, links
 
     def interval_s(self, at_s: float) -> float:
-        return (*self._recent(at_s), self._parts[-1])[0].interval_s(at_s)
+        recent = self._recent(at_s)
+        return (recent[0] if recent else self._parts[-1]).interval_s(at_s)
 
     def _recent(self, at_s: float) -> list[KindEstimator]:
         return [part for part in self._parts if part.has_recent(at_s)]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Floats, Ints, row_entries, row_starts
-from stochroute.clock import DAY_S
+from stochroute.clock import DAY_S, FIRST_WEEKDAY
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.io.tables import TableLike
 from stochroute.networks.zones import road_zone
@@ -21,7 +21,6 @@ KPH = 3.6
 
 _TIDY = ["station", "time", "interval_s", "flow_vph", "speed_kph", "occupancy"]
 _SLOWEST_MPS = 0.3  # a standing queue must not make a mean time infinite
-_EPOCH_WEEKDAY = 3
 
 
 class Stations(NamedTuple):
@@ -131,7 +130,7 @@ def seconds(times: pd.Series) -> Floats:
 
 def weekday_of(wall_s: Floats | float) -> Ints:
     """0 for Monday."""
-    return (np.floor_divide(wall_s, DAY_S).astype(int) + _EPOCH_WEEKDAY) % 7
+    return (np.floor_divide(wall_s, DAY_S).astype(int) + FIRST_WEEKDAY) % 7
 
 
 class LinkReadings:

@@ -2,18 +2,20 @@
 
 import datetime as dt
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Bools, Floats, Ints, row_owners
+from stochroute.arrays import Bools, Floats, Ints, row_entries, row_owners
 from stochroute.clock import DAY_S, weekday_of
 from stochroute.loading.events import Event
 from stochroute.networks.geometry import displacement_m
-from stochroute.networks.network import Position
-from stochroute.networks.timed_rules import ALLOWED, RuleKind, TimedRules, values_around
+from stochroute.networks.network import Network, Position
+from stochroute.networks.timed_rules import ALLOWED, BANNED, RuleKind, TimedRules, values_around
 from stochroute.planning.search.router import MEAN_DELAYS, Query, Router, router_for
+from stochroute.planning.search.stages import StageFinder
 from stochroute.recent import Recent
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
@@ -130,11 +132,11 @@ class OpenRoads:
         model, router = self._model, self._open
         key = tuple(dict.fromkeys((one.name, one.links.tobytes()) for one in closures))
         if closures:
-            router = self._routers.get(key, lambda: self._open.without(model.network, closures))
+            router = self._routers.get(key, partial(_without, router, model.network, closures))
         if values is None or (rules := model.network.timed_rules) is None:
             return router
         return self._routers.get(
-            (key, values.tobytes()), partial(router.under, model, rules, values)
+            (key, values.tobytes()), partial(_under, router, model, rules, values)
         )
 
     def during(self, start_s: float, end_s: float, origins: Sequence[Position] = ()) -> Router:
@@ -178,6 +180,42 @@ class OpenRoads:
         across_m = np.abs(displacement_m(*corners, geographic=network.geographic)).sum()
         latest_s = self._open.times_to_go(slowest, ends).to_go_s + across_m / slowest[links].mean()
         return np.array([soonest_s, _SLOW_DAY * latest_s], np.float32)
+
+
+def _without(router: Router, network: Network, closures: Sequence[Event]) -> Router:
+    """The same streets, with no turn onto a closed link or off one."""
+    other = copy(router)
+    other.closed = closed = np.zeros(router.n_links, bool)
+    for closure in closures:
+        closed[closure.links] = True
+    other.closed_as = " and ".join(dict.fromkeys(closure.name for closure in closures))
+    delay_s = router.streets.delay_s.copy()
+    delay_s[closed[network.turn_from] | closed[network.turn_to]] = np.inf
+    other.streets = router.streets._replace(delay_s=delay_s)
+    other.stages = StageFinder(network, closed=closed)
+    return other
+
+
+def _under(router: Router, model: Model, rules: TimedRules, values: Floats) -> Router:
+    """The same streets, with each of the map's timed rules at its value in `values`."""
+    network, other = model.network, copy(router)
+    delay_s, top_speed = router.streets.delay_s.copy(), router.streets.top_speed.copy()
+    rule = row_owners(rules.link_start)
+    limited = (rules.kind[rule] == RuleKind.SPEED) & np.isfinite(values[rule])
+    link, limit_mps = rules.link[limited], np.maximum(values[rule[limited]], 0.1)
+    factor = np.ones(network.n_links)
+    factor[link] = limit_mps / network.free_speed_mps[link]
+    top_speed *= factor.astype(top_speed.dtype)
+    if not model.calibrated:  # measured speeds hold the limit's effect already
+        turns = row_entries(network.turn_start, np.unique(link))
+        before = network.turn_from[turns]
+        free_s = network.length_m[before] / network.free_speed_mps[before]
+        delay_s[turns] += free_s * (1 / factor[before] - 1)
+    banned = rules.turn[values[row_owners(rules.turn_start)] == BANNED]
+    delay_s[banned] = np.inf
+    other.streets = router.streets._replace(delay_s=delay_s, top_speed=top_speed)
+    other.has_timed_bans = len(banned) > 0
+    return other
 
 
 def open_roads(model: Model, state: TrafficState) -> OpenRoads:

@@ -9,12 +9,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochroute.arrays import Bools, Floats, Ints, row_entries, row_owners
+from stochroute.arrays import Bools, Floats, Ints
 from stochroute.errors import NoRouteError
-from stochroute.loading.events import Event
 from stochroute.networks.heap_kernels import Workspace, workspace
-from stochroute.networks.network import Network, Position
-from stochroute.networks.timed_rules import BANNED, RuleKind, TimedRules
+from stochroute.networks.network import Position
 from stochroute.planning.search import hierarchy, path_kernels
 from stochroute.planning.search.block_kernels import follow_in_blocks
 from stochroute.planning.search.hierarchy_kernels import Distances, Metric
@@ -211,40 +209,6 @@ class Router:
         """The same streets with other mean turn delays, and no top speeds."""
         other, top_speed = copy(self), np.full_like(self.streets.top_speed, 1e6)
         other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
-        return other
-
-    def without(self, network: Network, closures: Sequence[Event]) -> "Router":
-        """The same streets, with no turn onto a closed link or off one."""
-        other = copy(self)
-        other.closed = closed = np.zeros(self.n_links, bool)
-        for closure in closures:
-            closed[closure.links] = True
-        other.closed_as = " and ".join(dict.fromkeys(closure.name for closure in closures))
-        delay_s = self.streets.delay_s.copy()
-        delay_s[closed[network.turn_from] | closed[network.turn_to]] = np.inf
-        other.streets = self.streets._replace(delay_s=delay_s)
-        other.stages = StageFinder(network, closed=closed)
-        return other
-
-    def under(self, model: Model, rules: TimedRules, values: Floats) -> "Router":
-        """The same streets, with each of the map's timed rules at its value in `values`."""
-        network, other = model.network, copy(self)
-        delay_s, top_speed = self.streets.delay_s.copy(), self.streets.top_speed.copy()
-        rule = row_owners(rules.link_start)
-        limited = (rules.kind[rule] == RuleKind.SPEED) & np.isfinite(values[rule])
-        link, limit_mps = rules.link[limited], np.maximum(values[rule[limited]], 0.1)
-        factor = np.ones(network.n_links)
-        factor[link] = limit_mps / network.free_speed_mps[link]
-        top_speed *= factor.astype(top_speed.dtype)
-        if not model.calibrated:  # measured speeds hold the limit's effect already
-            turns = row_entries(network.turn_start, np.unique(link))
-            before = network.turn_from[turns]
-            free_s = network.length_m[before] / network.free_speed_mps[before]
-            delay_s[turns] += free_s * (1 / factor[before] - 1)
-        banned = rules.turn[values[row_owners(rules.turn_start)] == BANNED]
-        delay_s[banned] = np.inf
-        other.streets = self.streets._replace(delay_s=delay_s, top_speed=top_speed)
-        other.has_timed_bans = len(banned) > 0
         return other
 
     @property
