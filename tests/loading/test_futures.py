@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import lognorm
 
-from stochroute.loading.difference import added_time_s
+from stochroute.loading.difference import added_time_s, discounted_s
 from stochroute.loading.events import ALL_LANES, Durations, Event, as_reported, draw_events
 
 DURATIONS = Durations(mean_s=900, spread=0.6)
@@ -50,3 +50,9 @@ def test_chance_is_filtered_out_and_a_real_delay_is_kept():
     added_s = added_time_s(before_s, after_s, np.zeros(0, int), 30)
     assert added_s[:, 0, 45:75].mean() == pytest.approx(200, rel=0.02)
     assert np.abs(added_s[:, 1:]).mean() < 0.2 * np.abs(after_s - before_s)[:, 1:].mean()
+
+
+def test_a_delay_counts_half_among_cars_that_no_event_concerns_and_a_relief_in_full():
+    added_s = np.tile([100.0, -40], (1, 3, 1))
+    counted_s = discounted_s(added_s, np.array([1, 0.5, 0]))
+    assert counted_s[0].tolist() == [[100, -40], [75, -40], [50, -40]]

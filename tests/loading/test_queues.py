@@ -186,6 +186,22 @@ def test_a_car_with_no_way_round_does_not_leave():
     assert (done.fate[0], done.arrive_s[0], len(done.passages()[0])) == (Fate.NO_WAY, np.inf, 0)
 
 
+def test_a_car_that_waits_to_start_chooses_its_route_when_it_does():
+    # Twenty cars enter ab one in 2 s, so the last is still outside when the works end.
+    event = event_on(DIAMOND, "bc", "works", start_s=0, end_s=30)
+    done = loaded(DIAMOND, plain_supply(DIAMOND), stream(ALONG, 0.01, 20), [event])
+    assert (done.fate[0], done.fate[-1]) == (Fate.DIVERTED, Fate.KEPT)
+
+
+def test_chosen_cars_are_counted_on_the_links_that_they_drove():
+    cars = [(ALONG, 50), ("bx xc", 20), (ALONG, 0)]
+    done = loaded(
+        DIAMOND, plain_supply(DIAMOND), cars, [event_on(DIAMOND, "bc", "works", end_s=30)]
+    )
+    counts = done.cars_on_links(np.array([False, True, True]))
+    assert counts[links_of(DIAMOND, "ab bc bx xc cd")].tolist() == [1, 0, 2, 2, 1]
+
+
 def test_a_ring_that_locks_comes_free_again():
     ring = roads("ab", "bc", "ca")
     cars = [car for way in ("ab bc ca", "bc ca ab", "ca ab bc") for car in stream(way, 2, 10)]

@@ -73,6 +73,14 @@ def test_diverted_cars_queue_at_a_bottleneck_that_is_usually_free():
     assert time_s(model, "08:10", None, places).mean() == pytest.approx(200, abs=1)
     # A car comes every 6 s and one leaves every 9 s, so each second adds half a second.
     assert time_s(model, "08:10", None, places, closed=closed).mean() == pytest.approx(500, rel=0.1)
+
+
+def test_a_queue_counts_less_where_half_of_its_cars_are_not_diverted():
+    headway_s = np.where(np.arange(NETWORK.n_turns) == turn_of(NETWORK, "side back"), 9.0, 2.0)
+    model = model_with_trips(NETWORK, {MAIN: 300, "in side back": 300}, headway_s=headway_s)
+    places, closed = ("link:side", "link:back"), "link:main@08:00-08:30"
+    # The queue is that of the last test, and three quarters of its 300 s count.
+    assert time_s(model, "08:10", None, places, closed=closed).mean() == pytest.approx(425, abs=25)
     assert time_s(model, "07:45", None, places, closed=closed).mean() == pytest.approx(200, abs=1)
 
 

@@ -24,6 +24,7 @@ Result = TypeVar("Result")
 # Between days, of the logs: the level of demand, and each turn's headway.
 _DEMAND_SD, _CAPACITY_SD = 0.02, 0.02
 _SURGE_ROUTES = 200
+_KNOCK_ON = 0.5  # the part that counts of a delay among cars that no event concerns
 
 
 class DrawnDay(NamedTuple):
@@ -163,6 +164,33 @@ def added_time_s(before_s: Floats, after_s: Floats, sharp: Ints, knot_s: float) 
     smooth_s *= np.sqrt(np.maximum(1 - chance / (spread + 1e-6), 0))
     smooth_s += mean_s * np.maximum(1 - noise / (np.maximum(mean_s**2 @ wide, mean_s**2) + 1e-6), 0)
     return smooth_s
+
+
+def concerned_cars(
+    done: Loading, vehicles: Vehicles, routes: Routes, events: Sequence[Event]
+) -> Floats:
+    """(2, links): of the cars that leave while events last, those whose route meets one, and all.
+
+    An event with no place concerns every route.
+    """
+    meets = np.ones(routes.size, bool)
+    if all(len(event.links) for event in events):
+        meets = routes.totals(np.isin(routes.link, np.concatenate([e.links for e in events]))) > 0
+    during = np.zeros(len(vehicles.route), bool)
+    for event in events:
+        end_s = np.inf if event.end_s is None else event.end_s
+        during |= (vehicles.depart_s >= event.start_s) & (vehicles.depart_s < end_s)
+    return np.array([done.cars_on_links(own) for own in (during & meets[vehicles.route], during)])
+
+
+def discounted_s(added_s: Floats, concerned: Floats) -> Floats:
+    """Delays as (futures, rows, knots), given the share of each row's cars that events concern.
+
+    The engine knows where those cars queue. Which other streets lock up behind them is often a
+    wrong guess, so against SUMO half of such a delay is a better forecast than all of it.
+    """
+    weight = (_KNOCK_ON + (1 - _KNOCK_ON) * concerned).astype(np.float32)
+    return np.minimum(added_s, added_s * weight[:, None])
 
 
 def _smoother(knots: int, width: float) -> Floats:

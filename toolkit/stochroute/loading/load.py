@@ -105,6 +105,15 @@ class Loading:
         times_s = self.start_s + log.entry_s[done], self.start_s + log.exit_s[done]
         return self._order[log.car[done]], roads.lane_link[log.lane[done]], *times_s
 
+    def cars_on_links(self, chosen: Bools) -> Floats:
+        """How many of the `chosen` cars entered each link."""
+        log, roads = self._run.log, self._run.roads
+        done = slice(log.used[0])
+        in_lane = np.bincount(
+            log.lane[done], chosen[self._order][log.car[done]], len(roads.lane_link)
+        )
+        return np.add.reduceat(in_lane, roads.lane_start[:-1]).astype(float)
+
     @cached_property
     def tallies(self) -> Tallies:
         """Cars and their times, at knots from the start."""

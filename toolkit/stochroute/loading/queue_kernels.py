@@ -239,45 +239,65 @@ def _serve(run: Engine, lane: int, now: int) -> None:
 
 
 @inline
+def _settle_route(run: Engine, car: int, now: int) -> int:
+    """Where a car's route starts in `paths.turn`, or `NONE` if events leave it no way."""
+    roads, cars, paths, restrictions, _, queues, space = run
+    route, link = cars.route[car], cars.origin[car]
+    own = paths.start[route]
+    if closed_at(restrictions, link, now):
+        return NONE
+    if not len(restrictions.site) or not knows_of_event(
+        roads, paths, restrictions, own, now, cars.informed[car]
+    ):
+        return own
+    if paths.detour_s[route] + _DETOUR_KEPT_S < now:
+        at_end_s = now + roads.running_s[link]
+        found = choose_again(roads, paths, restrictions, queues, space, own, link, at_end_s)
+        paths.detour[route], paths.detour_s[route] = found, now
+    return paths.detour[route]
+
+
+@inline
+def _pass_gate(cars: Cars, queues: Queues, gate: int, now: int) -> None:
+    queues.head[gate] = cars.behind[queues.head[gate]]
+    if queues.head[gate] != NONE:
+        _wake(queues, gate, now)
+
+
+@inline
 def _admit(run: Engine, gate: int, now: int) -> None:
-    """As `_serve`, for the first car that waits to start on a link."""
+    """As `_serve`, for the first car that waits to start on a link.
+
+    It chooses its route only now, since the wait may have been long.
+    """
     roads, cars, queues = run.roads, run.cars, run.queues
     car, link = queues.head[gate], gate - len(roads.lane_link)
+    if cars.place[car] == NONE:
+        cars.place[car] = _settle_route(run, car, now)
+    place = cars.place[car]
+    if place == NONE:
+        cars.fate[car] = Fate.NO_WAY
+        _pass_gate(cars, queues, gate, now)
+        return
     time_s = max(cars.depart_s[car], now)
-    lane = _lane_with_room(run, link, run.paths.lanes[cars.place[car]], time_s, False)
+    lane = _lane_with_room(run, link, run.paths.lanes[place], time_s, False)
     if lane != NONE:
         apart_s = roads.entry_headway * roads.saturation_s[link]
         time_s = max(time_s, queues.entered_s[lane] + apart_s)
     if lane == NONE or time_s >= now + 1:
         _wake(queues, gate, now + 1)
         return
-    queues.head[gate] = cars.behind[car]
-    if queues.head[gate] != NONE:
-        _wake(queues, gate, now)
+    cars.fate[car] = Fate.KEPT if place == run.paths.start[cars.route[car]] else Fate.DIVERTED
+    _pass_gate(cars, queues, gate, now)
     _enter(run, car, lane, time_s, 0.0, 0.0)
 
 
 @inline
 def _set_out(run: Engine, car: int, now: int) -> None:
-    """Settle a car's route, and put it in line at the gate of its first link."""
-    roads, cars, paths, restrictions, _, queues, space = run
-    route, link = cars.route[car], cars.origin[car]
-    place = own = paths.start[route]
-    if closed_at(restrictions, link, now):
-        place = NONE
-    elif len(restrictions.site) and knows_of_event(
-        roads, paths, restrictions, own, now, cars.informed[car]
-    ):
-        if paths.detour_s[route] + _DETOUR_KEPT_S < now:
-            at_end_s = now + roads.running_s[link]
-            found = choose_again(roads, paths, restrictions, queues, space, own, link, at_end_s)
-            paths.detour[route], paths.detour_s[route] = found, now
-        place = paths.detour[route]
-    if place == NONE:
-        cars.fate[car] = Fate.NO_WAY
-        return
-    cars.fate[car] = Fate.KEPT if place == own else Fate.DIVERTED
-    cars.place[car], cars.behind[car], gate = place, NONE, len(roads.lane_link) + link
+    """Put a car in line at the gate of its first link."""
+    cars, queues = run.cars, run.queues
+    cars.place[car], cars.behind[car] = NONE, NONE
+    gate = len(run.roads.lane_link) + cars.origin[car]
     if queues.head[gate] == NONE:
         queues.head[gate] = car
         _wake(queues, gate, now)

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from stochroute.arrays import Bools, Floats
+from stochroute.demand.trips import Routes
 from stochroute.loading.area import SMALL_LINKS
-from stochroute.loading.difference import Experiment, added_time_s
+from stochroute.loading.difference import Experiment, added_time_s, concerned_cars, discounted_s
 from stochroute.loading.events import Durations, Event, draw_events
+from stochroute.loading.load import Loading, Vehicles
 from stochroute.loading.state_kernels import NONE
 from stochroute.networks.geometry import displacement_m
 from stochroute.networks.network import Network
@@ -44,6 +46,7 @@ class _Timed(NamedTuple):
 
     lost_s: Floats  # (rows, knots)
     entered: Floats  # (links, knots)
+    concerned: Floats  # as `concerned_cars` gives them
 
 
 def disrupted(
@@ -157,9 +160,13 @@ def _delays(
 
     def timed(experiment: Experiment, each: Sequence[Sequence[Event]]) -> _Timed:
         rows = np.arange(len(experiment.area.turns) + len(links))
-        pairs = experiment.run(each, lambda done, *_: (done.lost_s(rows), done.tallies.entered))
-        lost_s, entered = zip(*pairs, strict=True)
-        return _Timed(np.array(lost_s), np.mean(entered, axis=0))
+
+        def summary(done: Loading, vehicles: Vehicles, routes: Routes) -> _Timed:
+            concerned = concerned_cars(done, vehicles, routes, events) if each[0] else np.zeros(0)
+            return _Timed(done.lost_s(rows), done.tallies.entered, concerned)
+
+        lost_s, entered, concerned = zip(*experiment.run(each, summary), strict=True)
+        return _Timed(np.array(lost_s), np.mean(entered, axis=0), np.mean(concerned, axis=0))
 
     def without_events() -> tuple[Experiment, _Timed]:
         made = experiment_on(model, links, span_s, weekday=weekday, seed=seed, knot_s=knot_s)
@@ -172,6 +179,8 @@ def _delays(
     link = np.r_[area.links[area.turn_from], area.links][rows]
     sharp = np.flatnonzero(np.isin(link, np.concatenate([[], *sudden])))
     added_s = added_time_s(before.lost_s[:, rows], after.lost_s[:, rows], sharp, knot_s)
+    concerned, cars = after.concerned[:, area.local[link]] + 1
+    added_s = discounted_s(added_s, concerned / cars)
     times_s = span_s[0] + knot_s * np.arange(added_s.shape[2])
     # Smoothing must not let a queue reach back to before its cause.
     added_s[..., times_s < min(event.start_s for event in events) - _ON_A_LINK_S] = 0
