@@ -222,9 +222,8 @@ def assumed(cases: Sequence[Case]) -> None:
     print_closures(title, cases, lambda case: replace(case.city.model(), supply=None, demand=None))
 
 
-def blockage_trips(case: Case) -> pd.DataFrame:
+def blockage_trips(case: Case, model: sr.Model) -> pd.DataFrame:
     """The trips that start around a blockage of all lanes, each forecast along its own route."""
-    model = case.city.model()
     empty = replace(model, demand=replace(model.demand, vehicles=0 * model.demand.vehicles))
     parts = []
     for event, run in case.blockages():
@@ -244,8 +243,11 @@ def blockage_trips(case: Case) -> pd.DataFrame:
     return pd.concat(parts)
 
 
-def blockages(cases: Sequence[Case]) -> None:
-    trips = {case.city.name: case.scored("blockages", blockage_trips) for case in cases}
+def print_blockages(name: str, cases: Sequence[Case], model_of: Callable[[Case], sr.Model]) -> None:
+    trips = {
+        case.city.name: case.scored(name, lambda case: blockage_trips(case, model_of(case)))
+        for case in cases
+    }
     trips["Together"] = pd.concat(trips)
     header = [
         "Usual day",
@@ -275,6 +277,16 @@ def blockages(cases: Sequence[Case]) -> None:
             for name, m in means.items()
         ]
         print_table([title, *header], rows)
+
+
+def blockages(cases: Sequence[Case]) -> None:
+    print_blockages("blockages", cases, lambda case: case.city.model())
+
+
+def own_demand(cases: Sequence[Case]) -> None:
+    """The usual day is then that of the runs that judge it, and not a mean over lighter ones."""
+    for show, title in ((print_closures, "closures"), (print_blockages, "blockages")):
+        show(f"Own demand, {title}", cases, lambda case: case.city.model_at_own_demand())
 
 
 def announced_trips(case: Case, name: str) -> pd.DataFrame:
@@ -356,7 +368,10 @@ def speed(cases: Sequence[Case]) -> None:
     print_table(["", "SUMO's hour", "One closure", "Of SUMO's", "30 closures", "Of one"], rows)
 
 
-PARTS = {part.__name__: part for part in (closures, spared, assumed, blockages, announced, speed)}
+PARTS = {
+    part.__name__: part
+    for part in (closures, spared, assumed, blockages, own_demand, announced, speed)
+}
 
 
 def main() -> None:

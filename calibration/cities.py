@@ -83,6 +83,13 @@ class City:
                 fit_recordings(self.network, runs, closed).save(path)
         return sr.load_model(path)
 
+    def model_at_own_demand(self) -> sr.Model:
+        """That of `calibrate --sumo CFG --demand 1 --seed 1`."""
+        path = self.folder / "own-demand.model"
+        if not path.exists():
+            sr.calibrate(sumo=self.config, demand=(1, 1), seed=SEED, progress=True).save(path)
+        return sr.load_model(path)
+
 
 def against(result: pd.DataFrame, planner: str, baseline: str) -> str:
     """The paired difference in per cent, with its 95% interval if there is one."""

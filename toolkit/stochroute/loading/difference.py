@@ -186,7 +186,7 @@ def concerned_cars(
 def discounted_s(added_s: Floats, concerned: Floats) -> Floats:
     """Delays as (futures, rows, knots), given the share of each row's cars that events concern.
 
-    The engine knows where those cars queue. Which other streets lock up behind them is often a
+    The engine knows where diverted cars queue. Which other streets lock up behind them is often a
     wrong guess, so against SUMO half of such a delay is a better forecast than all of it.
     """
     weight = (_KNOCK_ON + (1 - _KNOCK_ON) * concerned).astype(np.float32)

@@ -46,7 +46,7 @@ class _Timed(NamedTuple):
 
     lost_s: Floats  # (rows, knots)
     entered: Floats  # (links, knots)
-    concerned: Floats  # as `concerned_cars` gives them
+    concerned: Floats  # as `concerned_cars` gives them; empty if no works divert any
 
 
 def disrupted(
@@ -160,9 +160,10 @@ def _delays(
 
     def timed(experiment: Experiment, each: Sequence[Sequence[Event]]) -> _Timed:
         rows = np.arange(len(experiment.area.turns) + len(links))
+        diverting = any(event.kind == "works" for event in each[0])
 
         def summary(done: Loading, vehicles: Vehicles, routes: Routes) -> _Timed:
-            concerned = concerned_cars(done, vehicles, routes, events) if each[0] else np.zeros(0)
+            concerned = concerned_cars(done, vehicles, routes, events) if diverting else np.zeros(0)
             return _Timed(done.lost_s(rows), done.tallies.entered, concerned)
 
         lost_s, entered, concerned = zip(*experiment.run(each, summary), strict=True)
@@ -179,8 +180,9 @@ def _delays(
     link = np.r_[area.links[area.turn_from], area.links][rows]
     sharp = np.flatnonzero(np.isin(link, np.concatenate([[], *sudden])))
     added_s = added_time_s(before.lost_s[:, rows], after.lost_s[:, rows], sharp, knot_s)
-    concerned, cars = after.concerned[:, area.local[link]] + 1
-    added_s = discounted_s(added_s, concerned / cars)
+    if len(after.concerned):
+        concerned, cars = after.concerned[:, area.local[link]] + 1
+        added_s = discounted_s(added_s, concerned / cars)
     times_s = span_s[0] + knot_s * np.arange(added_s.shape[2])
     # Smoothing must not let a queue reach back to before its cause.
     added_s[..., times_s < min(event.start_s for event in events) - _ON_A_LINK_S] = 0
