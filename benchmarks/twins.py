@@ -29,6 +29,7 @@ COUNTED, PROBES, SLOT_S, HOUR_S = 0.15, 0.05, 900, 3600
 FRINGE_FACTORS = ("1", "10", "100")
 _BOLOGNA = "scenarios/bologna_joined/joined_buslanes.net.xml"
 # Each city's map, and the column whose sites are left out together.
+SPLITS = 6
 REAL = (
     ("melbourne", "counts/melbourne/roads.gpkg", "junction"),
     ("bologna", _BOLOGNA, "station"),
@@ -234,7 +235,10 @@ def simulated(options: argparse.Namespace) -> None:
 
 
 def real(options: argparse.Namespace) -> None:
-    """Working days from 08:00 to 09:00. Each quarter of the sites is left out in turn."""
+    """Working days from 08:00 to 09:00. Each quarter of the sites is left out in turn.
+
+    One split of so few sites is mostly luck, so the errors are means over several.
+    """
     rows = []
     for name, roads, unit in REAL:
         network, folder = sr.load_network(options.data / roads), options.data / "counts" / name
@@ -251,12 +255,13 @@ def real(options: argparse.Namespace) -> None:
             vph=sites.station.map(days[days > 0].groupby("station").mean())
         ).dropna(subset="vph")
         site = pd.factorize(sites[unit])[0]
-        fold, parts = np.random.default_rng(SEED).permutation(site.max() + 1)[site] % 4, []
+        random, parts = np.random.default_rng(SEED), []
+        splits = [random.permutation(site.max() + 1)[site] % 4 for _ in range(SPLITS)]
         link = sites.link.to_numpy()
         traits = np.c_[
             np.log([network.lanes, network.free_speed_mps]).T, np.eye(6)[network.road_class]
         ][link]
-        for out in (fold == number for number in range(4)):
+        for out in (fold == number for fold in splits for number in range(4)):
             model = sr.calibrate(
                 network, readings[readings.station.isin(sites.station[~out])], stations=stations
             )
@@ -271,9 +276,13 @@ def real(options: argparse.Namespace) -> None:
                 "The counts' mean": sites.vph[~out].mean(),
             }
             parts.append(pd.DataFrame(guesses).sub(sites.vph[out].to_numpy(), axis=0).abs())
-        errors = pd.concat(parts).sum() / sites.vph.sum()
-        rows.append([f"{name}, by {unit}", str(len(sites)), *(f"{error:.0%}" for error in errors)])
-    print_table(["", "Stations", *errors.index], rows)
+        sums = pd.DataFrame([part.sum() for part in parts])
+        errors = sums.groupby(sums.index // 4).sum() / sites.vph.sum()
+        cells = [
+            f"{own.mean():.1%} ({own.min():.0%} to {own.max():.0%})" for _, own in errors.items()
+        ]
+        rows.append([f"{name}, by {unit}", str(len(sites)), *cells])
+    print_table(["", "Stations", *errors.columns], rows)
 
 
 PARTS = {part.__name__: part for part in (simulated, sources, real)}

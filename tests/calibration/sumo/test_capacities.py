@@ -1,5 +1,8 @@
 """Trips and capacities from SUMO runs."""
 
+import warnings
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -38,6 +41,22 @@ def test_a_fitted_signal_passes_what_it_does_in_sumo_under_more_demand(tmp_path)
     )
     assert fitted == pytest.approx(in_sumo, rel=0.1)
     assert textbook > 1.3 * in_sumo
+
+
+def test_a_model_says_which_demand_it_describes_and_warns_when_judged_at_another(tmp_path):
+    config, few = scenario(tmp_path, 7), {"runs": 1, "seed": 1, "workers": 1}
+    own, lighter = (
+        sr.calibrate(sumo=config, closure_runs=0, **few, **more)
+        for more in ({"demand": (1, 1)}, {})
+    )
+    assert "notes" not in own.fit
+    assert "88% of the scenario's demand" in lighter.fit["notes"][0]
+    for judge in (sr.score, partial(sr.validate, planners=["max-speed"], trips=2)):
+        with pytest.warns(sr.StochrouteWarning, match="88% of .* fitted at 100%"):
+            judge(own, sumo=config, **few)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "These runs have")
+        sr.score(lighter, sumo=config, **few)
 
 
 def test_the_links_to_close_have_a_way_round_and_different_cars():

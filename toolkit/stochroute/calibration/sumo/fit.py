@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, row_owners
-from stochroute.calibration.options import RunOptions
+from stochroute.calibration.options import SAME_DEMAND, RunOptions
 from stochroute.calibration.sumo.links_and_turns import fit_runs, noting
 from stochroute.calibration.sumo.supply import measure_supply, refine_supply, replays_of
 from stochroute.calibration.sumo.whole_trips import fit_trips
@@ -183,6 +183,11 @@ def calibrate_from_sumo(
     }
     if options.loops is not None:
         facts["loops"] = options.loops
+    if abs((mean := float(np.mean(options.demand))) - 1) > SAME_DEMAND:
+        facts["notes"] = [
+            f"The usual day is that of runs with {mean:.0%} of the scenario's demand on average. "
+            "To plan in the scenario as it stands, calibrate with --demand 1."
+        ]
     model = fit_recordings(network, recorded, closed, level=level, progress=progress)
     return replace(model, fit=model.fit | facts)
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from stochroute import limits
-from stochroute.calibration.options import DEMAND, refuse_unused
+from stochroute.calibration.options import DEMAND, refuse_unused, warn_of_other_demand
 from stochroute.clock import DurationLike, TimeLike
 from stochroute.errors import InputError, StochrouteWarning
 from stochroute.experiments.validation.days.validate import (
@@ -227,13 +227,14 @@ def validate(
         counted = not isinstance(trips, int) or trips != _TRIPS
         refuse_unused(test_cars, trips=counted, **{"tuning-runs": bool(tuning_runs)})
         guides = _with_device(choose_methods(planners, FLEET_PEERS, DEFAULT_PLANNERS), device, 0)
-    design_runs(
+    design = design_runs(
         runs=1 if runs is None else runs, seed=0, purpose="", incidents=incidents, demand=demand
     )
     if gui and scheduler:
         raise InputError("The GUI cannot be shown from a cluster. Leave out gui or scheduler.")
     model = load_model(model)
     network = sumo_network(model.network)
+    warn_of_other_demand(model.fit, [run.demand for run in design])
     if loops is not None:
         choose_loop_links(loops, network, network.length_m)
     folder = _output_folder(outputs)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stochroute.arrays import Floats
-from stochroute.calibration.options import RunOptions
+from stochroute.calibration.options import RunOptions, warn_of_other_demand
 from stochroute.calibration.sumo.whole_trips import (
     Cohort,
     choose_cohorts,
@@ -139,6 +139,7 @@ def score_trips(
     recordings = record_runs(
         sumo, model.network, seed=seed, purpose="score", progress=progress, **asdict(options)
     )
+    warn_of_other_demand(model.fit, [run.demand for run in recordings])
     return score_recordings(model, recordings, seed=seed, progress=progress)
 
 
