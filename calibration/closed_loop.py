@@ -73,6 +73,15 @@ def headline(study: Study) -> None:
         for name, own in groups.items()
     ]
     print_table(["City", OURS, *(f"Against {peer}" for peer in (*PEERS, ON_THE_MEAN))], rows)
+    print_lateness(trips)
+
+
+def deadlines(study: Study) -> None:
+    """The closest rivals alone, so that more runs can be afforded."""
+    print_lateness(study.drive([ON_TIME, ON_THE_MEAN, "adaptive-policy"]))
+
+
+def print_lateness(trips: pd.DataFrame) -> None:
     summary = summarise(trips)
     rows = [
         [
@@ -113,7 +122,9 @@ def worth(study: Study) -> None:
         )
 
 
-PARTS: dict[str, Callable[[Study], None]] = {part.__name__: part for part in (headline, worth)}
+PARTS: dict[str, Callable[[Study], None]] = {
+    part.__name__: part for part in (headline, deadlines, worth)
+}
 
 
 def main() -> None:
