@@ -28,8 +28,8 @@ COUNTED, PROBES, SLOT_S, HOUR_S = 0.15, 0.05, 900, 3600
 # routeSampler gets the best of these pools, judged by the very error that is reported.
 FRINGE_FACTORS = ("1", "10", "100")
 _BOLOGNA = "scenarios/bologna_joined/joined_buslanes.net.xml"
-# Each city's map, and the column whose sites are left out together.
 SPLITS = 6
+# Each city's map, and the column whose sites are left out together.
 REAL = (
     ("melbourne", "counts/melbourne/roads.gpkg", "junction"),
     ("bologna", _BOLOGNA, "station"),
@@ -244,7 +244,9 @@ def real(options: argparse.Namespace) -> None:
         network, folder = sr.load_network(options.data / roads), options.data / "counts" / name
         stations = pd.read_csv(folder / "stations.csv", dtype={"station": str, "junction": str})
         readings = sr.read_detectors(folder / "counts.csv.gz")
-        readings = readings[(readings.time.dt.weekday < 5) & readings.time.dt.hour.between(7, 9)]
+        readings = readings[
+            (readings.time.dt.day_of_week < 5) & readings.time.dt.hour.between(7, 9)
+        ]
         days = (
             readings[readings.time.dt.hour == 8]
             .groupby(["station", readings.time.dt.date])

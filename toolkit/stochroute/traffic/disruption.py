@@ -46,7 +46,7 @@ class _Timed(NamedTuple):
 
     lost_s: Floats  # (rows, knots)
     entered: Floats  # (links, knots)
-    concerned: Floats  # as `concerned_cars` gives them; empty if no works divert any
+    concerned: Floats  # as `concerned_cars` gives them; empty without works
 
 
 def disrupted(
