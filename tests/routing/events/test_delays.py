@@ -73,6 +73,7 @@ def test_diverted_cars_queue_at_a_bottleneck_that_is_usually_free():
     assert time_s(model, "08:10", None, places).mean() == pytest.approx(200, abs=1)
     # A car comes every 6 s and one leaves every 9 s, so each second adds half a second.
     assert time_s(model, "08:10", None, places, closed=closed).mean() == pytest.approx(500, rel=0.1)
+    assert time_s(model, "07:45", None, places, closed=closed).mean() == pytest.approx(200, abs=1)
 
 
 def test_a_queue_counts_less_where_half_of_its_cars_are_not_diverted():
@@ -81,7 +82,6 @@ def test_a_queue_counts_less_where_half_of_its_cars_are_not_diverted():
     places, closed = ("link:side", "link:back"), "link:main@08:00-08:30"
     # The queue is that of the last test, and three quarters of its 300 s count.
     assert time_s(model, "08:10", None, places, closed=closed).mean() == pytest.approx(425, abs=25)
-    assert time_s(model, "07:45", None, places, closed=closed).mean() == pytest.approx(200, abs=1)
 
 
 def test_a_surge_queues_once_it_passes_the_capacity():
