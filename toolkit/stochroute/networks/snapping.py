@@ -7,8 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stochroute.arrays import Bools, Floats, Ints, row_entries, row_starts
-from stochroute.networks.geometry import METRES_PER_DEGREE, bearing_at, displacement_m, point_at
+from stochroute.networks.component_kernels import strong_components
+from stochroute.networks.geometry import METRES_PER_DEGREE, bearing_at, point_at
 from stochroute.networks.network import Network, Position, RoadClass, Setting
+from stochroute.networks.snapping_kernels import find_closest, keep_touching
 
 Role: TypeAlias = Literal["origin", "destination"]
 
@@ -16,9 +18,8 @@ ESCAPE_M = 100.0  # how much further a connected road may be than a cut-off one
 _OPEN_ROAD_LINKS = 200  # a link that leads to this many others is not cut off
 _FIRST_RADIUS_M = 120.0
 # By `Setting`: a road on which no trip begins counts as this many times as far, plus these metres.
-_FACTOR, _PENALTY_M = np.array([1, 2, 2]), np.array([0.0, 20.0, 50.0])
+_TRIP_COSTS, _NO_COSTS = np.array([[1.0, 0], [2, 20], [2, 50]]), np.array([[1.0, 0]] * 3)
 _SAME_PLACE_M = 0.1
-_NEAR_THE_ANTIMERIDIAN = 179.0  # the box of a link across it spans the rest of the world
 _SUMO_STREET_WIDTH_M = 20.0  # SUMO draws the two directions of a street side by side
 _WIDEST_MEDIAN_M = 60.0  # between the two carriageways of one road
 _TILE_LINKS = 64
@@ -44,8 +45,6 @@ class _PlaceIndex:
         # Whether so many links lead to and from each, which spares exploring from most.
         self.is_open = np.zeros(size, bool)
         if size > _LARGE_LINKS:
-            from stochroute.networks.component_kernels import strong_components
-
             part, turns = (
                 np.empty(size, int),
                 (network.turn_from, network.turn_to, network.incoming),
@@ -69,18 +68,13 @@ def links_in_box(network: Network, xy: Floats, radius_m: float) -> Ints:
     reach = np.full(2, float(radius_m))
     if network.geographic:
         reach /= METRES_PER_DEGREE * np.array([np.cos(np.radians(xy[1])), 1.0])
-    (west, south), (east, north) = xy - reach, xy + reach
+    index, box = _index(network), (*(xy - reach).tolist(), *(xy + reach).tolist())
 
-    def touching(bounds: Floats) -> Bools:
-        low_x, low_y, high_x, high_y = bounds
-        within = (low_x <= east) & (high_x >= west)
-        if network.geographic and max(-west, east) > _NEAR_THE_ANTIMERIDIAN:
-            within |= (low_x <= east - 360) | (high_x >= west + 360) | (high_x - low_x > 180)
-        return within & (low_y <= north) & (high_y >= south)
+    def touching(bounds: Floats, listed: Ints) -> Ints:
+        return listed[: keep_touching(bounds, box, network.geographic, listed)]
 
-    index = _index(network)
-    links = index.tiles[touching(index.tile_bounds)].ravel()
-    return np.unique(links[touching(network.link_bounds[:, links])])
+    tiles = touching(index.tile_bounds, np.arange(len(index.tiles), dtype=np.int32))
+    return np.unique(touching(network.link_bounds, index.tiles[tiles].ravel()))
 
 
 class Nearby(NamedTuple):
@@ -104,33 +98,15 @@ def nearby_links(
     """
     links = links_in_box(network, xy, radius_m)
     links = links[(network.original[links] == links) & ~(network.ferry[links] & for_trips)]
-    if not len(links):
-        return Nearby(links, np.empty(0), np.empty(0))
-
-    counts = network.shape_start[links + 1] - network.shape_start[links]
-    starts = row_starts(counts)
-    entries = row_entries(network.shape_start, links)
-    points = displacement_m(xy[None], network.shape_xy[entries], geographic=network.geographic)
-    steps = np.diff(points, axis=0, append=points[-1:])
-    steps[starts[1:] - 1] = 0  # a link's last point starts no segment
-    step_m = np.hypot(steps[:, 0], steps[:, 1])
-    share = np.clip(-(points * steps).sum(axis=1) / np.maximum(step_m**2, 1e-12), 0, 1)
-    distance_m = np.hypot(*(points + share[:, None] * steps).T)
-    distance_m[distance_m > radius_m] = np.inf
-    if for_trips:
-        # SUMO networks and older files have no settings, but their classes show the motorways.
-        motorway = np.repeat(network.road_class[links] == RoadClass.MOTORWAY, counts)
-        setting = np.maximum(network.shape_setting[entries], motorway * Setting.NO_STOPPING)
-        distance_m = distance_m * _FACTOR[setting] + _PENALTY_M[setting]
-
-    best = np.lexsort((distance_m, np.repeat(links, counts)))[starts[:-1]]
-    before_m = np.cumsum(step_m) - step_m
-    along_m = before_m[best] - before_m[starts[:-1]] + share[best] * step_m[best]
-    drawn_m = np.maximum(np.add.reduceat(step_m, starts[:-1]), 1e-12)
-    offset_m = np.clip(along_m / drawn_m, 0, 1) * network.length_m[links]
-    order = np.argsort(distance_m[best], kind="stable")
-    order = order[np.isfinite(distance_m[best][order])]
-    return Nearby(links[order], distance_m[best][order], offset_m[order])
+    # SUMO networks and older files have no settings, but their classes show the motorways.
+    least_setting = (network.road_class[links] == RoadClass.MOTORWAY) * Setting.NO_STOPPING
+    shapes = network.shape_start, network.shape_xy, network.shape_setting
+    costs, found = _TRIP_COSTS if for_trips else _NO_COSTS, np.empty((2, len(links)))
+    place = network.geographic, np.array(xy, float), float(radius_m)
+    find_closest(shapes, *place, links, least_setting, costs, found)
+    distance_m, share = found
+    order = np.argsort(distance_m, kind="stable")[: np.isfinite(distance_m).sum()]
+    return Nearby(links[order], distance_m[order], share[order] * network.length_m[links[order]])
 
 
 def snap(network: Network, xy: Floats, role: Role, max_distance_m: float) -> list[Position]:

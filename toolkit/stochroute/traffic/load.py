@@ -1,6 +1,7 @@
 """From any source to a model."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields
 from typing import TypeAlias, get_type_hints
 
@@ -52,6 +53,7 @@ def _read(path: PathLike) -> Model | Network:
     if "flow" not in archive:
         return archive.part("network", kinds["network"])
     names = [field.name for field in fields(Model) if field.name in archive]
-    parts = {name: archive.part(name, kinds[name]) for name in names}
+    with ThreadPoolExecutor(2) as pool:  # the network is about half of the work
+        parts = dict(zip(names, pool.map(lambda n: archive.part(n, kinds[n]), names), strict=True))
     with refusing_damage(archive.path):
         return Model(**parts)

@@ -2,7 +2,8 @@
 
 import gzip
 import io
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -76,16 +77,28 @@ def write_cells(whole: Cells, blocks: Iterable[Cells], path: PathLike) -> None:
             schema = _arrow(whole.of(slice(0, 0))).schema
             repeating = [name for name in schema.names if name not in whole.measures]
             with pyarrow.parquet.ParquetWriter(file, schema, use_dictionary=repeating) as writer:
-                for block in blocks:
-                    writer.write_table(_arrow(block).cast(schema))
+                _write_meanwhile(lambda _, own: writer.write(_arrow(own).cast(schema)), blocks)
             return
         # With no name or time in it, the same table gives the same bytes.
         with gzip.GzipFile("", "wb", 4, file, 0) if ending == ".csv.gz" else file as stream:
-            for number, block in enumerate(blocks):
+
+            def write(number: int, block: Cells) -> None:
                 options = pyarrow.csv.WriteOptions(
                     include_header=not number, delimiter="\t" if ending == ".tsv" else ","
                 )
                 pyarrow.csv.write_csv(_arrow(_guarded(block)), stream, options)
+
+            _write_meanwhile(write, blocks)
+
+
+def _write_meanwhile(write: Callable[[int, Cells], None], blocks: Iterable[Cells]) -> None:
+    """Write each block while the next one is computed."""
+    with ThreadPoolExecutor(1) as writer:
+        written = writer.submit(lambda: None)
+        for number, block in enumerate(blocks):
+            written.result()
+            written = writer.submit(write, number, block)
+        written.result()
 
 
 def _rounded(cells: Cells) -> pd.DataFrame:
