@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
 
 from stochroute.io.files import scratch_folder
+from stochroute.loading.events import Event
+from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run, start_run
 from stochroute.microsim.scenario.background import load_background
 from support.sumo import fork_network, write_fork
@@ -50,3 +53,17 @@ def test_a_surge_heads_for_one_place(tmp_path):
     )
     assert (goals[0], set(goals[1]), goals[2]) == ([], {"approach"}, [])
     assert len(goals[1]) >= 5
+
+
+def test_a_stated_blockage_keeps_to_its_times_on_a_road_with_no_gap(tmp_path):
+    route = '<route edges="main1 main2"/>'
+    dense = f'<flow id="f" end="600" period="1" departSpeed="avg">{route}</flow>'
+    network = fork_network()
+    link = network.link_index["main2"]
+    blockage = Event(name="", kind="incident", links=np.array([link]), start_s=200, end_s=400)
+    background = load_background(write_fork(tmp_path, dense))
+    (run,) = record(background, network, [Run(0, 1, 1.0, 0, events=(blockage,))], None, workers=1)
+    left_s = run.movements.exit_s[run.movements.link == link]
+    before, during, after = np.histogram(left_s, [140, 240, 400, 500])[0]
+    assert during == 0
+    assert min(before, after) > 20

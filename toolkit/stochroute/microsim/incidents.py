@@ -17,6 +17,7 @@ from stochroute.seeds import derive_seed
 
 MAX_INCIDENTS = 1000
 
+_ROOM_M = 10.0  # for a standing car and the gap behind it
 _DURATION_S = (420, 780)
 _SHORTEST_LINK_M = 40.0
 _BUSY_SHARE = 0.25
@@ -76,10 +77,17 @@ class Breakdowns:
 
     It is held at speed 0. SUMO leaves a car with a scheduled stop out of an edge's mean speed,
     which would hide the incident from the rerouting device.
+
+    A busy lane may offer no gap for minutes. A drawn incident then happens later. One whose times
+    were `stated` keeps to them: a car in its lane is held back until there is a gap.
     """
 
-    def __init__(self, sumo: Sumo, network: Network, incidents: Sequence[Incident]) -> None:
-        self._sumo = sumo
+    def __init__(
+        self, sumo: Sumo, network: Network, drawn: Sequence[Incident], stated: Sequence[Incident]
+    ) -> None:
+        self._sumo, self._network, incidents = sumo, network, [*drawn, *stated]
+        self._stated = {breakdown_name(i) for i in range(len(drawn), len(incidents))}
+        self._held: dict[str, str] = {}  # by the car that waits for a gap
         self._standing = {breakdown_name(i): incident for i, incident in enumerate(incidents)}
         self._count, self._began_s = len(incidents), dict[str, float]()
         for name, incident in self._standing.items():
@@ -113,11 +121,35 @@ class Breakdowns:
             del self._standing[name]
             return -1.0
 
-    def clear(self) -> None:
-        """Remove the cars that have stood for their time. Call it after each step."""
+    def update(self) -> None:
+        """Make gaps, and remove the cars whose time is up. Call it after each step."""
         now_s = self._sumo.simulation.getTime()
         for name, incident in list(self._standing.items()):
-            due = now_s >= incident.start_s + incident.duration_s
-            if due and 0 <= self._departure_s(name) <= now_s - incident.duration_s:
+            over = now_s >= incident.start_s + incident.duration_s
+            if name in self._stated and now_s > incident.start_s:
+                waiting = self._departure_s(name) < 0 and name in self._standing and not over
+                self._hold(name, self._car_to_hold(name, incident) if waiting else None)
+            elif over:
+                over = 0 <= self._departure_s(name) <= now_s - incident.duration_s
+            if over and self._standing.pop(name, None):
                 self._sumo.vehicle.remove(name)
-                del self._standing[name]
+
+    def _car_to_hold(self, name: str, incident: Incident) -> str | None:
+        """The first that can stop short of the site, and else the last in the lane."""
+        vehicle, network, link = self._sumo.vehicle, self._network, incident.link
+        cars = self._sumo.lane.getLastStepVehicleIDs(f"{network.link_ids[link]}_{incident.lane}")
+        if self._held.get(name) in cars:
+            return self._held[name]
+        for car in reversed(cars):
+            braking_m = vehicle.getSpeed(car) ** 2 / (2 * vehicle.getDecel(car))
+            if vehicle.getLanePosition(car) + braking_m + _ROOM_M < network.length_m[link] / 2:
+                return str(car)
+        return str(cars[0]) if cars else None
+
+    def _hold(self, name: str, car: str | None) -> None:
+        vehicle, before = self._sumo.vehicle, self._held.pop(name, None)
+        if before not in (None, car) and before in vehicle.getIDList():
+            vehicle.setSpeed(before, -1)
+        if car is not None:
+            vehicle.setSpeed(car, 0)
+            self._held[name] = car

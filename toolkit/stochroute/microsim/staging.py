@@ -110,7 +110,7 @@ class Staging:
         self._events = [_within(event, *span_s) for event in events if event.overlaps(*span_s)]
         self._drawn = [dataclasses.replace(one.event(), lanes_closed=None) for one in breakdowns]
         standing = [one for event in self._events for one in _standing(event, network, lanes)]
-        self._breakdowns = Breakdowns(sumo, network, [*breakdowns, *standing])
+        self._breakdowns = Breakdowns(sumo, network, breakdowns, standing)
         self._limits_mps: dict[str, float] = {}  # of the lanes that are slow now
         self._added, self._copies_due_s = 0, list[float]()
         self.removed: dict[str, bool] = {}  # as in `Recording`
@@ -123,7 +123,7 @@ class Staging:
 
     def update(self) -> None:
         """Begin and end what is due. Call it after each step."""
-        self._breakdowns.clear()
+        self._breakdowns.update()
         if not self._events:
             return
         now_s = self._sumo.simulation.getTime()
