@@ -45,20 +45,31 @@ def passes_over_mid(turn_out, start_s, end_s):
     return Passes(same, same + MID, same + ONTO_MID, same + turn_out, start_s, end_s)
 
 
-def test_passes_leave_out_end_links_and_disturbed_cars():
+def test_passes_leave_out_links_driven_in_part_and_disturbed_cars():
     journeys = Journeys(
         start=np.array([0, 3, 6, 8]),
         link=np.array([IN, MID, LEFT, IN, MID, RIGHT, MID, RIGHT]),
         exit_s=np.array([10.0, 25, 35, 12, 400, 410, 50, 60]),
         depart_s=np.zeros(3),
-        depart_offset_m=np.zeros(3),
+        depart_offset_m=np.array([5.0, 5, 50]),
         arrival_offset_m=np.full(3, 100.0),
         disturbed=np.array([False, True, False]),
     )
     run = Recording(seed=1, demand=1, observations=None, journeys=journeys)
     passes = collect_passes(NETWORK, [replace(run, journeys=None), run])
-    only = {name: values.item() for name, values in vars(passes).items()}
-    assert only == vars(Passes(1, MID, ONTO_MID, TO_LEFT, start_s=10, end_s=25))
+    assert [*zip(*vars(passes).values(), strict=True)] == [
+        (1, IN, -1, ONTO_MID, 0, 10),
+        (1, MID, ONTO_MID, TO_LEFT, 10, 25),
+    ]
+
+
+def test_turns_out_of_a_first_link_are_fitted_too():
+    turn_out = np.repeat([TO_LEFT, TO_RIGHT], 500)
+    passes = passes_over_mid(turn_out, np.zeros(1000), np.where(turn_out == TO_LEFT, 30.0, 10.0))
+    starting = replace(passes, turn_in=np.full(1000, -1))
+    effects = fit_turn_effects(NETWORK, starting, np.full(1000, 20.0), COVARIATES)
+    assert effects.waiting_s[[TO_LEFT, TO_RIGHT]] == pytest.approx([10, -10], abs=0.3)
+    assert (effects.entry_s(starting) == 0).all()
 
 
 def test_turn_effects_tell_a_slow_turn_from_a_quick_one():

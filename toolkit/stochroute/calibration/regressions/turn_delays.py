@@ -45,12 +45,15 @@ class TurnEffects:
 
     def link_time_s(self, passes: Passes) -> Floats:
         """What is left of each pass for its link."""
-        turns_s = self.crossing_s[passes.turn_in] + self.waiting_s[passes.turn_out]
-        return passes.end_s - passes.start_s - turns_s
+        return passes.end_s - self.entry_s(passes) - self.waiting_s[passes.turn_out]
 
     def entry_s(self, passes: Passes) -> Floats:
         """When each car was through the junction."""
-        return passes.start_s + self.crossing_s[passes.turn_in]
+        return passes.start_s + _crossed_s(self.crossing_s, passes)
+
+
+def _crossed_s(crossing_s: Floats, passes: Passes) -> Floats:
+    return np.where(passes.turn_in >= 0, crossing_s[passes.turn_in], 0)
 
 
 def shrunk_means(
@@ -96,11 +99,12 @@ def fit_turn_effects(
     waiting_prior_s = 10 * waiting_design[:, 0]
     beyond_s = passes.end_s - passes.start_s - link_time_s
     waiting_s: Floats = waiting_prior_s
+    turned = passes.turn_in >= 0
     for _ in range(_BACKFITTING_ROUNDS):
-        rest_s = beyond_s - waiting_s[passes.turn_out]
-        crossing_s = _turn_means(passes.turn_in, rest_s, crossing_design, junction_s / 2)
+        rest_s = (beyond_s - waiting_s[passes.turn_out])[turned]
+        crossing_s = _turn_means(passes.turn_in[turned], rest_s, crossing_design, junction_s / 2)
         crossing_s = np.maximum(crossing_s, 0)
-        rest_s = beyond_s - crossing_s[passes.turn_in]
+        rest_s = beyond_s - _crossed_s(crossing_s, passes)
         waiting_s = _turn_means(passes.turn_out, rest_s, waiting_design, waiting_prior_s)
     return TurnEffects(waiting_s + _cramped_s(network, passes), crossing_s)
 

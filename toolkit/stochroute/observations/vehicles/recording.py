@@ -12,6 +12,8 @@ from stochroute.networks.network import Network
 from stochroute.networks.right_of_way import RightOfWay
 from stochroute.networks.turns import turns_between
 
+_AT_THE_START_M = 10.0  # SUMO sets a car down with its rear at the start of the link
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observations:
@@ -121,7 +123,7 @@ class Passes:
 
     run: Ints  # which of the recordings it is from
     link: Ints
-    turn_in: Ints  # the turn onto the link
+    turn_in: Ints  # the turn onto the link; -1 for a car that set out at its start
     turn_out: Ints  # the turn by which the car left it
     start_s: Floats  # when the car left the link before
     end_s: Floats  # when it left this link
@@ -135,18 +137,25 @@ class Passes:
 
 
 def collect_passes(network: Network, recordings: Sequence[Recording]) -> Passes:
-    """The passes of all undisturbed journeys. A journey's first and last links make none."""
+    """The passes of all undisturbed journeys. A journey's last link makes none.
+
+    Its first does if it set out at the start: on the roads into a scenario, no other car passes.
+    """
     indices, times_s = [np.zeros((4, 0), np.int64)], [np.zeros((2, 0))]
     for run, recording in enumerate(recordings):
-        if (journeys := recording.journeys) is None or not network.n_turns:
+        if (journeys := recording.journeys) is None or not network.n_turns * len(journeys.link):
             continue
         link, counts = journeys.link, np.diff(journeys.start)
         journey = np.repeat(np.arange(len(counts)), counts)
         turn = turns_between(network, link[:-1], link[1:])
         driven = (turn >= 0) & (journey[:-1] == journey[1:])
-        at = 1 + np.flatnonzero(driven[:-1] & driven[1:] & ~journeys.disturbed[journey[1:-1]])
-        indices.append(np.array([np.full(len(at), run), link[at], turn[at - 1], turn[at]]))
-        times_s.append(journeys.exit_s[np.array([at - 1, at])])
+        turn_in, start_s = np.r_[-1, np.where(driven, turn, -1)], np.r_[0, journeys.exit_s[:-1]]
+        entered, first = turn_in >= 0, journeys.start[:-1]
+        entered[first] = journeys.depart_offset_m <= _AT_THE_START_M
+        start_s[first] = journeys.depart_s
+        at = np.flatnonzero(entered[:-1] & driven & ~journeys.disturbed[journey[:-1]])
+        indices.append(np.array([np.full(len(at), run), link[at], turn_in[at], turn[at]]))
+        times_s.append(np.array([start_s[at], journeys.exit_s[at]]))
     return Passes(*np.hstack(indices), *np.hstack(times_s))
 
 
