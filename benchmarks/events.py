@@ -82,6 +82,10 @@ class Case:
         simulate = partial(record, self.city.background, self.city.network, design, None)
         return self.city.kept(f"{purpose}-{name}", partial(simulate, progress=True, label=name))
 
+    def model(self, spared: Sequence[int] = ()) -> sr.Model:
+        """That of `calibrate --sumo CFG` with default options."""
+        return self.city.model(spared=spared, incidents=0)
+
     def scored(self, name: str, score: Callable[["Case"], pd.DataFrame]) -> pd.DataFrame:
         """A table of results, which is kept too."""
         return self.city.kept(f"scores-{name}{'-tuning' * self.tuning}", partial(score, self))
@@ -209,17 +213,17 @@ def print_closures(title: str, cases: Sequence[Case], model_of: Callable[[Case],
 
 
 def closures(cases: Sequence[Case]) -> None:
-    print_closures("Default calibration", cases, lambda case: case.city.model())
+    print_closures("Default calibration", cases, Case.model)
 
 
 def spared(cases: Sequence[Case]) -> None:
     title = "These links never closed in calibration"
-    print_closures(title, cases, lambda case: case.city.model(spared=case.links))
+    print_closures(title, cases, lambda case: case.model(case.links))
 
 
 def assumed(cases: Sequence[Case]) -> None:
     title = "No fitted capacities or trips"
-    print_closures(title, cases, lambda case: replace(case.city.model(), supply=None, demand=None))
+    print_closures(title, cases, lambda case: replace(case.model(), supply=None, demand=None))
 
 
 def blockage_trips(case: Case, model: sr.Model) -> pd.DataFrame:
@@ -280,13 +284,7 @@ def print_blockages(name: str, cases: Sequence[Case], model_of: Callable[[Case],
 
 
 def blockages(cases: Sequence[Case]) -> None:
-    print_blockages("blockages", cases, lambda case: case.city.model())
-
-
-def own_demand(cases: Sequence[Case]) -> None:
-    """The usual day is then that of the runs that judge it, and not a mean over lighter ones."""
-    for show, title in ((print_closures, "closures"), (print_blockages, "blockages")):
-        show(f"Own demand, {title}", cases, lambda case: case.city.model_at_own_demand())
+    print_blockages("blockages", cases, Case.model)
 
 
 def announced_trips(case: Case, name: str) -> pd.DataFrame:
@@ -329,7 +327,7 @@ def speed(cases: Sequence[Case]) -> None:
     """Each answer is a first one, from a newly opened model, with the kernels compiled."""
     rows = []
     for case in cases:
-        model, network, background = case.city.model(), case.city.network, case.city.background
+        model, network, background = case.model(), case.city.network, case.city.background
         begin_s, binary = background.scenario.begin_s, find_binary("sumo")
         hour = [binary, "-c", case.city.config, "--end", str(begin_s + 3600), "--no-step-log"]
         sumo_s = timed(
@@ -368,10 +366,7 @@ def speed(cases: Sequence[Case]) -> None:
     print_table(["", "SUMO's hour", "One closure", "Of SUMO's", "30 closures", "Of one"], rows)
 
 
-PARTS = {
-    part.__name__: part
-    for part in (closures, spared, assumed, blockages, own_demand, announced, speed)
-}
+PARTS = {part.__name__: part for part in (closures, spared, assumed, blockages, announced, speed)}
 
 
 def main() -> None:

@@ -13,7 +13,12 @@ import pandas as pd
 import stochroute as sr
 from stochroute.calibration.calibrate import RUNS
 from stochroute.calibration.options import RunOptions
-from stochroute.calibration.sumo.fit import fit_recordings, record_closures, with_engine
+from stochroute.calibration.sumo.fit import (
+    fit_recordings,
+    record_closures,
+    record_whole_demand,
+    with_engine,
+)
 from stochroute.experiments.statistics import paired_difference
 from stochroute.microsim.record import record_runs
 from stochroute.microsim.scenario.background import Background, load_background
@@ -53,42 +58,52 @@ class City:
     def background(self) -> Background:
         return load_background(self.config)
 
-    def runs(self, purpose: str, count: int, loops: float | None = None) -> list[Recording]:
+    def runs(
+        self, purpose: str, count: int, loops: float | None = None, incidents: int = INCIDENTS
+    ) -> list[Recording]:
         """Recorded runs. Those of different purposes have different seeds."""
-        options = {"purpose": purpose, "incidents": INCIDENTS, "loops": loops, "progress": True}
+        options = {"purpose": purpose, "incidents": incidents, "loops": loops, "progress": True}
         return self.kept(
-            f"{purpose}-{count}-{loops}",
+            _name(purpose, count, loops, incidents=incidents),
             lambda: record_runs(self.background, self.network, runs=count, seed=SEED, **options),
         )
 
-    def closure_runs(self, spared: Sequence[int] = ()) -> list[Recording]:
+    def closure_runs(
+        self, spared: Sequence[int] = (), incidents: int = INCIDENTS
+    ) -> list[Recording]:
         """Those of a calibration that never closes the links `spared`, nor one with their cars."""
-        place = self.background, self.network, self.runs("calibrate", RUNS)
+        place = self.background, self.network, self.runs("calibrate", RUNS, None, incidents)
         return self.kept(
-            "-".join(map(str, ["closures", *spared])),
+            _name("closures", *spared, incidents=incidents),
             lambda: record_closures(
                 *place, RunOptions(RUNS), seed=SEED, spared=spared, progress=True
             ),
         )
 
-    def model(self, loops: float | None = None, spared: Sequence[int] = ()) -> sr.Model:
-        """The model fitted on 8 runs, and 8 with roads closed."""
-        path = self.folder / f"{'-'.join(map(str, ['fitted', loops, *spared]))}.model"
+    def whole_demand_runs(self) -> list[Recording]:
+        place = self.background, self.network, RunOptions(RUNS)
+        return self.kept("whole", lambda: record_whole_demand(*place, seed=SEED, progress=True))
+
+    def model(
+        self, loops: float | None = None, spared: Sequence[int] = (), incidents: int = INCIDENTS
+    ) -> sr.Model:
+        """The model fitted on 8 varied runs, 4 at the whole demand and 8 with roads closed."""
+        path = self.folder / f"{_name('fitted', loops, *spared, incidents=incidents)}.model"
         if not path.exists():
-            runs, closed = self.runs("calibrate", RUNS, loops), self.closure_runs(spared)
+            runs = self.runs("calibrate", RUNS, loops, incidents)
+            closed = self.closure_runs(spared, incidents)
             if spared:
-                usual = self.model(loops)
+                usual = self.model(loops, (), incidents)
                 with_engine(usual, [*runs, *closed], usual.demand).save(path)
             else:
-                fit_recordings(self.network, runs, closed).save(path)
+                # A model of loops is scored on varied days alone.
+                whole = self.whole_demand_runs() if loops is None else ()
+                fit_recordings(self.network, runs, closed, whole).save(path)
         return sr.load_model(path)
 
-    def model_at_own_demand(self) -> sr.Model:
-        """That of `calibrate --sumo CFG --demand 1 --seed 1`."""
-        path = self.folder / "own-demand.model"
-        if not path.exists():
-            sr.calibrate(sumo=self.config, demand=(1, 1), seed=SEED, progress=True).save(path)
-        return sr.load_model(path)
+
+def _name(*parts: object, incidents: int) -> str:
+    return "-".join(map(str, parts)) + "-calm" * (not incidents)
 
 
 def against(result: pd.DataFrame, planner: str, baseline: str) -> str:

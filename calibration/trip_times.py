@@ -12,6 +12,7 @@ from stochroute.calibration.sumo.whole_trips import choose_cohorts, live_states,
 from stochroute.forecasting.scores import sumo_trips as trip_scores
 from stochroute.observations.vehicles.recording import Recording
 from stochroute.planning.objectives import quantile
+from stochroute.traffic.model import on_varied_days
 from stochroute.traffic.parameters import Turns
 from stochroute.traffic.state import TrafficState
 
@@ -93,7 +94,7 @@ def main() -> None:
     parts: dict[str, list[str]] = {}
     for city in cities:
         runs = city.runs("score", 4)
-        for name, *variant in variants(city.model()):
+        for name, *variant in variants(on_varied_days(city.model())):
             parts.setdefault(name, []).append(errors(runs, *variant))
     print_table(["Error, bias, coverage", *options.cities], [[k, *v] for k, v in parts.items()])
 

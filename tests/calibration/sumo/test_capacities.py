@@ -12,6 +12,7 @@ from stochroute.microsim.record import record
 from stochroute.microsim.runs import Run
 from stochroute.microsim.scenario.background import load_background
 from stochroute.networks.supply import assume_supply
+from stochroute.traffic.model import on_varied_days
 from support.engine import links_of, loaded, model_with_trips, stream
 from support.sumo import MAIN, SIDE, fork_network, write_fork
 
@@ -47,10 +48,10 @@ def test_a_model_says_which_demand_it_describes_and_warns_when_judged_at_another
     config, few = scenario(tmp_path, 7), {"runs": 1, "seed": 1, "workers": 1}
     own, lighter = (
         sr.calibrate(sumo=config, closure_runs=0, **few, **more)
-        for more in ({"demand": (1, 1)}, {})
+        for more in ({"demand": (1, 1)}, {"demand": (0.8, 0.9)})
     )
     assert "notes" not in own.fit
-    assert "88% of the scenario's demand" in lighter.fit["notes"][0]
+    assert "85% of the scenario's demand" in lighter.fit["notes"][0]
     for judge in (sr.score, partial(sr.validate, planners=["max-speed"], trips=2)):
         with pytest.warns(sr.StochrouteWarning, match="88% of .* fitted at 100%"):
             judge(own, sumo=config, **few)
@@ -68,3 +69,26 @@ def test_the_links_to_close_have_a_way_round_and_different_cars():
     (run,) = closing_runs(links, demand, runs=1, level=1, seed=1)
     assert [event.links[0] for event in run.events] == links[::-1]
     assert np.diff([run.events[0].end_s, run.events[1].start_s]) == 0
+
+
+def test_one_model_plans_in_the_whole_scenario_and_forecasts_lighter_runs(tmp_path):
+    config, network = scenario(tmp_path, 5), fork_network()
+    options = {"sumo": config, "demand": (0.5, 1), "workers": 1}
+    sr.calibrate(**options, runs=4, closure_runs=0, seed=1).save(tmp_path / "both.model")
+    model = sr.load_model(tmp_path / "both.model")
+    assert (model.fit["runs"], model.fit["whole_demand_runs"]) == (4, 2)
+
+    (run,) = record(load_background(config), network, [Run(0, 9, 1.0, 0)], None, workers=1)
+    cars = run.journeys
+    late = np.abs(cars.depart_s - 700) < 100
+    in_sumo_s = (cars.exit_s[cars.start[1:] - 1] - cars.depart_s)[late].mean()
+    ends = [f"link:{MAIN.split()[end]}" for end in (0, -1)]
+    whole_s, varied_s = (
+        sr.plan(own, *ends, depart=700, seed=1, driving_only=True).travel_time.mean
+        for own in (model, on_varied_days(model))
+    )
+    assert whole_s == pytest.approx(in_sumo_s, rel=0.1)
+    assert varied_s < 0.8 * in_sumo_s
+
+    scores = (sr.score(own, **options, runs=1, seed=2) for own in (model, on_varied_days(model)))
+    assert next(scores).table.equals(next(scores).table)

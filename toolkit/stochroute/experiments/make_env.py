@@ -35,7 +35,7 @@ from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.start import dated_start
 from stochroute.seeds import derive_seed
 from stochroute.traffic.load import ModelLike, load_model
-from stochroute.traffic.model import Model
+from stochroute.traffic.model import Model, on_varied_days
 
 if TYPE_CHECKING:
     from stochroute.experiments.environment import RoutingEnv, WorldMaker
@@ -106,7 +106,7 @@ class _Episodes:
         self, config: PathLike, demand: float | tuple[float, float], probes: float | None
     ) -> "WorldMaker":
         """Each episode is a run of the scenario, with its own seed and share of the demand."""
-        model = self.model
+        model = on_varied_days(self.model)
         sumo_network(model.network)
         background = load_background(config)
         events = events_in(model, background, self.events)

@@ -1,6 +1,6 @@
 """A network together with the parameters of its traffic."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from types import EllipsisType
 from typing import TYPE_CHECKING
@@ -18,7 +18,7 @@ from stochroute.networks.supply import Supply
 from stochroute.plottable import Plottable
 from stochroute.text import Json
 from stochroute.traffic.fitted import Tables, diagram_frame, noise_frame, share_frame
-from stochroute.traffic.parameters import Deviations, Diagrams, Flow, Incidents, Turns
+from stochroute.traffic.parameters import Deviations, Diagrams, Flow, Incidents, Turns, VariedDays
 from stochroute.traffic.state import TrafficState
 from stochroute.traffic.usual import UsualDay
 from stochroute.traffic.whole_trips import WholeTrips
@@ -52,6 +52,8 @@ class Model(Plottable):
     deviations: Deviations
     incidents: Incidents
     turns: Turns
+    # Where it is set, the four parts above describe a SUMO scenario at its whole demand.
+    varied_days: VariedDays | None = None
     whole_trips: WholeTrips | None = None  # None where a trip is just its links and turns
     # What the engine loads. Where a part is None, it is assumed from the map and the usual day.
     supply: Supply | None = None
@@ -70,6 +72,7 @@ class Model(Plottable):
         for part in (self.supply, self.demand, self.counts):
             if part is not None:
                 part.check_fits(self.network)
+        on_varied_days(self)  # which checks those parts too
 
     def __repr__(self) -> str:
         traffic = "calibrated" if self.calibrated else "assumed"
@@ -199,6 +202,13 @@ class Model(Plottable):
             volumes / (self.effective_length_m * self.network.lanes)
         )
         return np.clip(1 + self.flow.diagram_weight * (now / np.maximum(usually, 0.1) - 1), 0.05, 3)
+
+
+def on_varied_days(model: Model) -> Model:
+    """The model for new SUMO runs, whose level of demand it must read from their traffic."""
+    if model.varied_days is None:
+        return model
+    return replace(model, **vars(model.varied_days), varied_days=None)
 
 
 def effective_length(network: Network, top_speed_mps: Floats, step_s: float) -> Floats:

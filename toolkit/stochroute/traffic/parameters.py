@@ -8,6 +8,7 @@ import numpy as np
 
 from stochroute.arrays import Floats, Ints
 from stochroute.checks import check_array, require
+from stochroute.traffic.usual import UsualDay
 
 Equation: TypeAlias = Literal["conserving", "printed"]
 FloatsOrNumber: TypeAlias = Any  # a number stands for every link or turn, and becomes an array
@@ -197,3 +198,13 @@ class Turns:
         check_array(self, "green_start", (turns[0] + 1,), 0, windows, np.int32)
         counts: Ints = np.diff(self.green_start)
         require((counts >= (self.cycle_s > 0)).all(), "a signalled turn must have a green")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VariedDays:
+    """The parts of a SUMO model as they were fitted to runs with a range of demands."""
+
+    usual: UsualDay
+    deviations: Deviations
+    incidents: Incidents
+    turns: Turns

@@ -11,7 +11,7 @@ from stochroute.arrays import Floats, row_owners
 from stochroute.calibration.options import SAME_DEMAND, RunOptions
 from stochroute.calibration.sumo.links_and_turns import fit_runs, noting
 from stochroute.calibration.sumo.supply import measure_supply, refine_supply, replays_of
-from stochroute.calibration.sumo.whole_trips import fit_trips
+from stochroute.calibration.sumo.whole_trips import fit_trips, fit_whole_demand
 from stochroute.demand.trips import Demand, Routes
 from stochroute.errors import InputError
 from stochroute.io.files import PathLike
@@ -164,7 +164,7 @@ def calibrate_from_sumo(
     recorded = record_runs(
         background, network, seed=seed, purpose="calibrate", progress=progress, **asdict(options)
     )
-    level = float(np.max(options.demand))
+    whole = record_whole_demand(background, network, options, seed=seed, progress=progress)
     closed = record_closures(
         background,
         network,
@@ -178,18 +178,41 @@ def calibrate_from_sumo(
         "seed": seed,
         "demand": [round(run.demand, 3) for run in recorded],
         "incidents_per_run": options.incidents,
+        "whole_demand_runs": len(whole),
         "closure_runs": len(closed),
         "teleports": [run.teleports for run in recorded],
     }
     if options.loops is not None:
         facts["loops"] = options.loops
-    if abs((mean := float(np.mean(options.demand))) - 1) > SAME_DEMAND:
+    if not whole and abs((mean := float(np.mean(options.demand))) - 1) > SAME_DEMAND:
         facts["notes"] = [
             f"The usual day is that of runs with {mean:.0%} of the scenario's demand on average. "
             "To plan in the scenario as it stands, calibrate with --demand 1."
         ]
-    model = fit_recordings(network, recorded, closed, level=level, progress=progress)
+    level = 1.0 if whole else float(np.max(options.demand))
+    model = fit_recordings(network, recorded, closed, whole, level=level, progress=progress)
     return replace(model, fit=model.fit | facts)
+
+
+def record_whole_demand(
+    background: Background,
+    network: Network,
+    options: RunOptions,
+    *,
+    seed: int,
+    progress: bool = False,
+) -> list[Recording]:
+    """Runs of the scenario as it stands, if it lies in the range of demand but far from its mean.
+
+    Near capacity, a tenth more demand can double a queue.
+    """
+    shares = np.asarray(options.demand)
+    if not shares.min() <= 1 <= shares.max() or abs(shares.mean() - 1) <= SAME_DEMAND:
+        return []
+    own = replace(options, runs=max(options.runs // 2, 2), incidents=0, demand=(1.0, 1.0))
+    return record_runs(
+        background, network, seed=seed, purpose="usual day", progress=progress, **asdict(own)
+    )
 
 
 def record_closures(
@@ -223,19 +246,23 @@ def fit_recordings(
     network: Network,
     recordings: Sequence[Recording],
     closed: Sequence[Recording] = (),
+    whole: Sequence[Recording] = (),
     *,
     level: float = 1.0,
     progress: bool = False,
 ) -> Model:
     """Fit the links and turns, the parameters that only whole trips show, and the engine's parts.
 
-    Runs with roads `closed` show only capacities. The engine gets the share `level` of the demand.
+    Runs with roads `closed` show only capacities. Those at the `whole` demand give the usual day.
+    The engine gets the share `level` of the demand.
     """
 
     def stages() -> Iterator[Model]:
         model = fit_runs(network, recordings)
         yield model
-        yield fit_trips(model, recordings)
+        model = fit_trips(model, recordings)
+        incidents = any(run.incidents for run in recordings)
+        yield fit_whole_demand(model, whole, incidents=incidents) if whole else model
 
     *_, model = track(stages(), "Fitting the model", total=2, show=progress)
     demand = recorded_demand(recordings, level)

@@ -85,6 +85,16 @@ def fit_runs(network: Network, recordings: Sequence[Recording]) -> Model:
     return replace(model, tables={**model.tables, "live": table})
 
 
+def refit_usual(model: Model, recordings: Sequence[Recording]) -> Model:
+    """The model with the usual day, the deviations and the turns of other runs."""
+    network = model.network
+    tables, passes = RunTables(network, recordings), collect_passes(network, recordings)
+    prior = replace(_prior(network, model.flow.share), fit={"undetermined": []})
+    prior, times = separate_turns(prior, tables, passes, common_signals(recordings))
+    fitted, _ = _with_usual_day(prior, history_of(prior, tables, times))
+    return replace(model, usual=fitted.usual, deviations=fitted.deviations, turns=fitted.turns)
+
+
 def noting(model: Model, undetermined: Sequence[str] = (), **facts: object) -> Model:
     """Add to the account of the fit."""
     left = [*model.fit["undetermined"], *undetermined]

@@ -1,15 +1,16 @@
 """Timing SUMO's own cars on their routes, and fitting what only such whole trips show."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import fields, replace
+from functools import partial
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from stochroute.arrays import Floats
-from stochroute.calibration.sumo.links_and_turns import noting
+from stochroute.calibration.sumo.links_and_turns import noting, refit_usual
 from stochroute.estimation.vehicles.estimator import LiveEstimator
 from stochroute.observations.vehicles.recording import Observations, Recording
 from stochroute.planning.future import (
@@ -25,6 +26,7 @@ from stochroute.planning.search.route_set import RouteSet
 from stochroute.planning.search.travel_kernels import AnyTrajectory, Scatter
 from stochroute.seeds import derive_seed
 from stochroute.traffic.model import Model
+from stochroute.traffic.parameters import VariedDays
 from stochroute.traffic.sampling.drawn import AnyFutures
 from stochroute.traffic.sampling.futures import Trajectory
 from stochroute.traffic.sampling.sampler import Region
@@ -40,6 +42,7 @@ _FEWEST_TRIPS = 100
 _PROBE_RATE = 4.0  # incidents an hour
 _MOST_RATE = 20.0
 _SHARED_VARIANCES = np.array([0.02, 0.2, 0.7])
+_TURN_SPREADS = np.array([1.0, 1.6, 2.5])  # as factors
 _COVERAGE = 0.8
 _DIAGRAM_WEIGHTS = (0.0, 0.3)
 
@@ -144,11 +147,6 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     def error_s(times: Floats) -> float:
         return float(np.abs(np.median(times, axis=1) - actual_s).mean())
 
-    def coverage(times: Floats) -> float:
-        return float(
-            np.mean((quantile(times, 0.1) <= actual_s) & (actual_s <= quantile(times, 0.9)))
-        )
-
     calm = with_shared_variance(with_incidents(model, 0), _SHARED_VARIANCES[1])
     by_weight = {weight: times_s(with_diagram_weight(calm, weight)) for weight in _DIAGRAM_WEIGHTS}
     weight = min(by_weight, key=lambda weight: error_s(by_weight[weight]))
@@ -158,8 +156,7 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     added_s = max(times_s(probe).mean() - calm_s, 1e-3)
     rate = float(np.clip(_PROBE_RATE * (actual_s.mean() - calm_s) / added_s, 0, _MOST_RATE))
     model = with_incidents(model, rate)
-    covered = [coverage(times_s(with_shared_variance(model, v))) for v in _SHARED_VARIANCES]
-    shared = float(np.interp(_COVERAGE, np.maximum.accumulate(covered), _SHARED_VARIANCES))
+    shared = _covering(partial(with_shared_variance, model), _SHARED_VARIANCES, cohorts, states)
     model = with_shared_variance(model, shared)
     blind = [TrafficState(time_s=state.time_s) for state in states]
     none_s, all_s = (times_s(_with_under_way(model, share), blind).mean() for share in (0, 1))
@@ -171,6 +168,47 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
         "variance_shared_by_a_trip": round(shared, 3),
     }
     return noting(_with_under_way(model, under_way), (), **fit)
+
+
+def fit_whole_demand(model: Model, recordings: Sequence[Recording], *, incidents: bool) -> Model:
+    """Let a model of varied days describe `recordings`, for questions with no live readings.
+
+    Those runs have no incidents. The model keeps its own if the varied days had any `incidents`.
+    """
+    parts = {part.name: getattr(model, part.name) for part in fields(VariedDays)}
+    # Such days differ little. What sets one car apart from the next is its luck at junctions.
+    own = with_incidents(refit_usual(model, recordings), 0)
+    own = with_shared_variance(own, _SHARED_VARIANCES[1])
+    each = max(1, _COHORTS // len(recordings))
+    cohorts = [cohort for run in recordings for cohort in choose_cohorts(run, each)]
+    blind = [TrafficState(time_s=cohort.time_s) for cohort in cohorts]
+    if sum(len(cohort.actual_s) for cohort in cohorts) >= _FEWEST_TRIPS:
+        widened = partial(_with_turn_spreads, own)
+        own = widened(_covering(widened, _TURN_SPREADS, cohorts, blind))
+    return replace(
+        own,
+        incidents=replace(model.incidents, under_way=1.0) if incidents else own.incidents,
+        varied_days=VariedDays(**parts),
+    )
+
+
+def _covering(
+    widened: Callable[[float], Model],
+    settings: Floats,
+    cohorts: Sequence[Cohort],
+    states: Sequence[TrafficState],
+) -> float:
+    """The setting, within some rising ones, at which ranges hold as often as they say."""
+    actual_s, covered = np.concatenate([cohort.actual_s for cohort in cohorts]), []
+    for setting in settings:
+        times_s = sampled_times(widened(setting), cohorts, states, samples=_SAMPLES, seed=0)
+        low_s, high_s = (quantile(times_s, level) for level in (0.1, 0.9))
+        covered.append(np.mean((low_s <= actual_s) & (actual_s <= high_s)))
+    return float(np.interp(_COVERAGE, np.maximum.accumulate(covered), settings))
+
+
+def _with_turn_spreads(model: Model, factor: float) -> Model:
+    return replace(model, turns=replace(model.turns, spread_s=factor * model.turns.spread_s))
 
 
 def with_diagram_weight(model: Model, weight: float) -> Model:

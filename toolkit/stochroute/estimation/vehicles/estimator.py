@@ -159,6 +159,7 @@ class LiveEstimator:
     """Estimates the state of a running simulation. Give it every interval once, in order."""
 
     def __init__(self, model: Model) -> None:
+        assert model.varied_days is None, "the estimator was fitted to `on_varied_days(model)`"
         self.model = model
         norms, self._standstills, self._ensemble = stored_parts(model)
         self._features = LiveFeatures(model, norms)

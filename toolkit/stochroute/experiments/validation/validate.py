@@ -54,7 +54,7 @@ from stochroute.routing.events.calendar import read_calendar
 from stochroute.routing.start import dated_start
 from stochroute.seeds import choose_seed
 from stochroute.traffic.load import ModelLike, load_model
-from stochroute.traffic.model import Model
+from stochroute.traffic.model import Model, on_varied_days
 
 AnyMethod = TypeVar("AnyMethod")
 
@@ -232,7 +232,7 @@ def validate(
     )
     if gui and scheduler:
         raise InputError("The GUI cannot be shown from a cluster. Leave out gui or scheduler.")
-    model = load_model(model)
+    model = on_varied_days(load_model(model))
     network = sumo_network(model.network)
     warn_of_other_demand(model.fit, [run.demand for run in design])
     if loops is not None:

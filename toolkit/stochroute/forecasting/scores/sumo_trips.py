@@ -28,7 +28,7 @@ from stochroute.planning.search.router import MEAN_DELAYS, router_for
 from stochroute.progress import track
 from stochroute.seeds import choose_seed, derive_seed
 from stochroute.text import Json
-from stochroute.traffic.model import Model
+from stochroute.traffic.model import Model, on_varied_days
 from stochroute.traffic.sampling.futures import Trajectory, frozen
 
 _SLOT_S = 60.0
@@ -147,7 +147,7 @@ def score_recordings(
     model: Model, recordings: Sequence[Recording], *, seed: int, progress: bool = False
 ) -> TripScores:
     """Forecast the cars of recorded runs from what could be seen when they left."""
-    runs, tables = [], []
+    model, runs, tables = on_varied_days(model), [], []
     for number, run in track(
         enumerate(recordings), "Scoring", total=len(recordings), show=progress
     ):
