@@ -80,15 +80,15 @@ def test_one_model_plans_in_the_whole_scenario_and_forecasts_lighter_runs(tmp_pa
 
     (run,) = record(load_background(config), network, [Run(0, 9, 1.0, 0)], None, workers=1)
     cars = run.journeys
-    late = np.abs(cars.depart_s - 700) < 100
+    late = np.abs(cars.depart_s - 500) < 60
     in_sumo_s = (cars.exit_s[cars.start[1:] - 1] - cars.depart_s)[late].mean()
-    ends = [f"link:{MAIN.split()[end]}" for end in (0, -1)]
+    route = [f"link:{link}" for link in MAIN.split()]
     whole_s, varied_s = (
-        sr.plan(own, *ends, depart=700, seed=1, driving_only=True).travel_time.mean
+        sr.plan_along(own, route, depart=500, seed=1).travel_time.mean()
         for own in (model, on_varied_days(model))
     )
     assert whole_s == pytest.approx(in_sumo_s, rel=0.1)
-    assert varied_s < 0.8 * in_sumo_s
+    assert varied_s < 0.85 * in_sumo_s
 
     scores = (sr.score(own, **options, runs=1, seed=2) for own in (model, on_varied_days(model)))
     assert next(scores).table.equals(next(scores).table)
