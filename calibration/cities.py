@@ -94,7 +94,9 @@ class City:
             closed = self.closure_runs(spared, incidents)
             if spared:
                 usual = self.model(loops, (), incidents)
-                with_engine(usual, [*runs, *closed], usual.demand).save(path)
+                with_engine(usual, [*runs, *self.whole_demand_runs(), *closed], usual.demand).save(
+                    path
+                )
             else:
                 # A model of loops is scored on varied days alone.
                 whole = self.whole_demand_runs() if loops is None else ()

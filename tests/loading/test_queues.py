@@ -237,6 +237,27 @@ def test_without_its_two_limits_it_holds_the_volumes_of_equation_2():
     assert on_links == pytest.approx(volume)
 
 
+def across_a_median(length_m, cars):
+    """Two streams share `bc`, and the exit of one of them is blocked for 250 s."""
+    lengths_m = {"ab": 100, "fb": 100, "bc": length_m, "cd": 60, "ce": 100}
+    network = build_network([(name, *name, own_m, 10) for name, own_m in lengths_m.items()])
+    supply = plain_supply(network, storage=np.array([10.0, 10, 3, 6, 10]))
+    return loaded(network, supply, cars, [event_on(network, "cd", start_s=0, end_s=250)])
+
+
+def test_cars_wait_before_a_link_that_is_too_short_to_hold_them():
+    cars = stream("ab bc cd", 10, 8) + stream("fb bc ce", 10, 10, first_s=105)
+    short, longer = (across_a_median(length_m, cars).arrive_s for length_m in (5, 10))
+    assert short[8:] == pytest.approx(105 + 10 * np.arange(10) + 20.5)
+    assert (longer[8:] > 250).all()
+    assert np.isfinite(short).all()
+
+
+def test_cars_that_start_on_a_short_link_do_not_overfill_the_next():
+    _, link, entry_s, _ = across_a_median(5, stream("bc cd", 5, 30)).passages()
+    assert ((link == 3) & (entry_s < 250)).sum() == 3  # the half before the blockage
+
+
 @given(st.integers(0, 10**6))
 def test_the_kernel_agrees_with_its_twin(seed):
     random, rows = np.random.default_rng(seed), ("ab", "bc", "bd", "ce", "cf")

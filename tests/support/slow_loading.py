@@ -1,4 +1,4 @@
-"""The engine's slow twin, for single lanes that branch from one start.
+"""The engine's slow twin, for single lanes that branch from one start and each hold a car.
 
 No car can then pass another, so each is driven to its end before the next one leaves.
 """

@@ -30,6 +30,7 @@ from stochroute.loading.state_kernels import (
 from stochroute.networks.heap_kernels import Workspace
 
 STUCK_S = 300.0  # a car that has been first in line this long pushes on, which undoes gridlock
+SHORT_M = 7.5  # a car and the gap before it
 _DETOUR_KEPT_S = 30.0  # cars of one route that leave within this time share a search
 _JUST_ENTERED, _WRONG_LANE = 2.0, 1e6  # in cars: what makes a lane less attractive
 
@@ -86,6 +87,26 @@ def _lane_with_room(run: Engine, link: int, wanted: int, time_s: float, forced: 
     if best == NONE:
         run.queues.full[link, int(time_s / run.queues.knot_s + 0.5)] = True
     return best
+
+
+@inline
+def _lane_to_enter(
+    run: Engine, link: int, place: int, time_s: float, stuck: bool, sure: bool
+) -> int:
+    """For a car whose route goes on from `link` at `place`; `NONE` if it must wait.
+
+    On a link too short to hold it, a car would block the junctions at both ends. So it waits before
+    such links until the next longer one has room, and on them it is `sure` of that room.
+    """
+    roads, paths, longer, there = run.roads, run.paths, link, place
+    while roads.length_m[longer] < SHORT_M and paths.turn[there] != NONE:
+        longer, there = roads.turn_to[paths.turn[there]], there + 1
+    looks_ahead = there > place and not (stuck or sure)
+    if looks_ahead and _lane_with_room(run, longer, paths.lanes[there], time_s, False) == NONE:
+        run.queues.full[link, int(time_s / run.queues.knot_s + 0.5)] = True
+        return NONE
+    forced = stuck or (sure and roads.length_m[link] >= SHORT_M)
+    return _lane_with_room(run, link, paths.lanes[place], time_s, forced)
 
 
 @inline
@@ -223,7 +244,8 @@ def _serve(run: Engine, lane: int, now: int) -> None:
         time_s = _in_gap(roads, queues, turn, first_s, time_s)
     target = NONE
     if time_s < now + 1:
-        target = _lane_with_room(run, link, run.paths.lanes[cars.place[car] + 1], time_s, stuck)
+        sure = roads.length_m[roads.lane_link[lane]] < SHORT_M
+        target = _lane_to_enter(run, link, cars.place[car] + 1, time_s, stuck, sure)
         if target == NONE:
             queues.held_s[turn], time_s = now, now + 1
         else:
@@ -280,7 +302,7 @@ def _admit(run: Engine, gate: int, now: int) -> None:
         _pass_gate(cars, queues, gate, now)
         return
     time_s = max(cars.depart_s[car], now)
-    lane = _lane_with_room(run, link, run.paths.lanes[place], time_s, False)
+    lane = _lane_to_enter(run, link, place, time_s, False, False)
     if lane != NONE:
         apart_s = roads.entry_headway * roads.saturation_s[link]
         time_s = max(time_s, queues.entered_s[lane] + apart_s)

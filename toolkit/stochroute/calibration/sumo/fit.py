@@ -266,4 +266,4 @@ def fit_recordings(
 
     *_, model = track(stages(), "Fitting the model", total=2, show=progress)
     demand = recorded_demand(recordings, level)
-    return with_engine(model, [*recordings, *closed], demand, progress=progress)
+    return with_engine(model, [*recordings, *whole, *closed], demand, progress=progress)
