@@ -75,7 +75,8 @@ def calibrate(
         SUMO's output files, to use instead of running it.
     runs, incidents, demand
         How many SUMO runs, how many incidents in each, and the range of shares of the scenario's
-        demand, which the runs cover evenly.
+        demand, which the runs cover evenly. If it includes 1 but centres elsewhere, half as many
+        runs again give the usual day of the scenario as it stands.
     closure_runs
         Further SUMO runs that close the busiest roads in turn, so that detours show the capacities
         of junctions that a usual day never fills. By default as many as `runs`.
