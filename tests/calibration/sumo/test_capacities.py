@@ -89,6 +89,8 @@ def test_one_model_plans_in_the_whole_scenario_and_forecasts_lighter_runs(tmp_pa
     )
     assert whole_s == pytest.approx(in_sumo_s, rel=0.1)
     assert varied_s < 0.85 * in_sumo_s
+    lighter = on_varied_days(model).demand.vehicles
+    assert lighter == pytest.approx(0.75 * model.demand.vehicles)
 
     scores = (sr.score(own, **options, runs=1, seed=2) for own in (model, on_varied_days(model)))
     assert next(scores).table.equals(next(scores).table)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from stochroute import InputError, Pilot, Planner, load_model
+from stochroute.loading.events import Event
 from stochroute.microsim.drive.steering import Steered, Steering
 from stochroute.microsim.drive.traffic import LiveTraffic
 from stochroute.microsim.drive.world import ScheduledTrip, SumoWorld
@@ -62,6 +63,30 @@ def drive_one(config, planner, depart_s, limit_s=1500):
         judge(world, model(), planner, seed=1)
         (done,) = world.drives.values()
         return done, on.sumo.simulation.getTime()
+
+
+@pytest.mark.parametrize(("wrecks", "lanes_closed"), [((1,), 1), ((0, 1), None)])
+def test_traffic_that_gets_past_a_reported_incident_shows_its_lanes(tmp_path, wrecks, lanes_closed):
+    standing = "".join(
+        f'<vehicle id="wreck{lane}" depart="0" departPos="150" departLane="{lane}">'
+        f'<route edges="approach"/><stop lane="approach_{lane}" endPos="151" duration="900"/>'
+        "</vehicle>"
+        for lane in wrecks
+    )
+    unknown = {"end_s": None, "lanes_closed": None}
+    report = Event(
+        name="", kind="incident", links=np.array(links("approach")), start_s=0, **unknown
+    )
+    with running(write_fork(tmp_path, standing + STEADY)) as on:
+        traffic = LiveTraffic(model(), Observer(on.sumo, fork_network(), on.lanes), 0)
+        traffic.hear(lambda: [report])
+        heard = []
+        for second in range(1, 151):
+            on.step(second)
+            traffic.look()
+            if second in (30, 150):
+                heard += [event.lanes_closed for event in traffic.state().disruption.events]
+    assert heard == [None, lanes_closed]
 
 
 def test_a_road_is_blocked_after_departure_and_the_online_planner_goes_around(backend, tmp_path):

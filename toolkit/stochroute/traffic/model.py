@@ -208,7 +208,10 @@ def on_varied_days(model: Model) -> Model:
     """The model for new SUMO runs, whose level of demand it must read from their traffic."""
     if model.varied_days is None:
         return model
-    return replace(model, **vars(model.varied_days), varied_days=None)
+    parts, demand = dict(vars(model.varied_days)), model.demand
+    share = parts.pop("demand_share")
+    demand = demand and replace(demand, vehicles=demand.vehicles * share)
+    return replace(model, **parts, demand=demand, varied_days=None)
 
 
 def effective_length(network: Network, top_speed_mps: Floats, step_s: float) -> Floats:

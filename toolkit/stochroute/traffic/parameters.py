@@ -208,3 +208,7 @@ class VariedDays:
     deviations: Deviations
     incidents: Incidents
     turns: Turns
+    demand_share: float = 1.0  # of the model's own demand, on average
+
+    def __post_init__(self) -> None:
+        require(0 < self.demand_share < 100, "the varied days' demand must be a share")

@@ -261,8 +261,7 @@ def fit_recordings(
         model = fit_runs(network, recordings)
         yield model
         model = fit_trips(model, recordings)
-        incidents = any(run.incidents for run in recordings)
-        yield fit_whole_demand(model, whole, incidents=incidents) if whole else model
+        yield fit_whole_demand(model, whole, recordings) if whole else model
 
     *_, model = track(stages(), "Fitting the model", total=2, show=progress)
     demand = recorded_demand(recordings, level)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from typing import NamedTuple
@@ -170,12 +170,20 @@ def fit_trips(model: Model, recordings: Sequence[Recording]) -> Model:
     return noting(_with_under_way(model, under_way), (), **fit)
 
 
-def fit_whole_demand(model: Model, recordings: Sequence[Recording], *, incidents: bool) -> Model:
-    """Let a model of varied days describe `recordings`, for questions with no live readings.
+def fit_whole_demand(
+    model: Model, recordings: Sequence[Recording], varied: Sequence[Recording]
+) -> Model:
+    """Let a model of the `varied` runs describe `recordings`, for questions with no live readings.
 
-    Those runs have no incidents. The model keeps its own if the varied days had any `incidents`.
+    Those have no incidents. The model keeps its own if the varied runs had any.
     """
-    parts = {part.name: getattr(model, part.name) for part in fields(VariedDays)}
+    varied_days = VariedDays(
+        usual=model.usual,
+        deviations=model.deviations,
+        incidents=model.incidents,
+        turns=model.turns,
+        demand_share=float(np.mean([run.demand for run in varied])),
+    )
     # Such days differ little. What sets one car apart from the next is its luck at junctions.
     own = with_incidents(refit_usual(model, recordings), 0)
     own = with_shared_variance(own, _SHARED_VARIANCES[1])
@@ -185,11 +193,9 @@ def fit_whole_demand(model: Model, recordings: Sequence[Recording], *, incidents
     if sum(len(cohort.actual_s) for cohort in cohorts) >= _FEWEST_TRIPS:
         widened = partial(_with_turn_spreads, own)
         own = widened(_covering(widened, _TURN_SPREADS, cohorts, blind))
-    return replace(
-        own,
-        incidents=replace(model.incidents, under_way=1.0) if incidents else own.incidents,
-        varied_days=VariedDays(**parts),
-    )
+    if any(run.incidents for run in varied):
+        own = replace(own, incidents=replace(model.incidents, under_way=1.0))
+    return replace(own, varied_days=varied_days)
 
 
 def _covering(

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 from stochroute.arrays import Floats
 from stochroute.estimation.vehicles.estimator import LiveEstimator
@@ -12,11 +13,13 @@ from stochroute.microsim.observe.lanes import SumoLanes
 from stochroute.microsim.observe.observer import INTERVAL_S, LoopObserver, Observer, Sensor
 from stochroute.microsim.observe.probes import Probes
 from stochroute.microsim.process import Sumo
+from stochroute.observations.vehicles.recording import Observations
 from stochroute.traffic.disruption import disrupted
 from stochroute.traffic.model import Model
 from stochroute.traffic.state import TrafficState
 
 _STOPPING_S = 45.0  # within this time of an incident's start, a vehicle stands there
+_STRAY_CARS = 3  # may leave a blocked lane all the same, since SUMO teleports those that are stuck
 
 
 class ObservedTraffic(ABC):
@@ -29,6 +32,8 @@ class ObservedTraffic(ABC):
         self._reports: Callable[[], list[Event]] = list
         self._standing_s: Floats | None = None  # the longest on each link, if all vehicles are seen
         self._cleared: set[tuple[object, ...]] = set()
+        # By incident: how many more vehicles could leave its link if it blocked all lanes.
+        self._could_leave: dict[tuple[object, ...], float] = {}
 
     def hear(self, reports: Callable[[], list[Event]]) -> None:
         """Put the events that `reports` gives into every state from now on."""
@@ -44,7 +49,7 @@ class ObservedTraffic(ABC):
     def state(self) -> TrafficState:
         """The same object until more is known."""
         if self._state is None or self._state.time_s != self.known_s:
-            events = [event for event in self._reports() if self._still_there(event)]
+            events = [self._with_lanes(e) for e in self._reports() if self._still_there(e)]
             # Only a standing vehicle shows that an incident has lasted until now.
             seen = self._standing_s is not None and all(map(_stands, events))
             now_s = self.known_s if seen else -math.inf
@@ -58,6 +63,19 @@ class ObservedTraffic(ABC):
             if stood_s + _STOPPING_S < self.known_s - event.start_s:
                 self._cleared.add(event.key)
         return event.key not in self._cleared
+
+    def _count_leaving(self, seen: Observations) -> None:
+        for event in self._reports():
+            if event.lanes_closed is None and len(event.links) == 1:
+                (link,) = event.links
+                held = seen.volume[0, link] + _STRAY_CARS * self._model.network.lanes[link]
+                left = seen.flow_vps[:, link].sum() * seen.interval_s
+                self._could_leave[event.key] = self._could_leave.get(event.key, held) - left
+
+    def _with_lanes(self, event: Event) -> Event:
+        """An incident that traffic is seen to get past is taken to block one lane."""
+        passed = self._could_leave.get(event.key, 0) < 0
+        return replace(event, lanes_closed=1) if passed else event
 
 
 def _stands(event: Event) -> bool:
@@ -75,6 +93,7 @@ class LiveTraffic(ObservedTraffic):
     def look(self) -> None:
         for observations in self._sensor.look():
             self._estimator.update(observations)
+            self._count_leaving(observations)
             self.known_s = observations.start_s + INTERVAL_S
             self._standing_s = (
                 None if observations.standing_s is None else observations.standing_s[-1]
