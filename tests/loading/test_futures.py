@@ -52,7 +52,7 @@ def test_chance_is_filtered_out_and_a_real_delay_is_kept():
     assert np.abs(added_s[:, 1:]).mean() < 0.2 * np.abs(after_s - before_s)[:, 1:].mean()
 
 
-def test_a_delay_counts_half_among_cars_that_no_event_concerns_and_a_relief_in_full():
-    added_s = np.tile([100.0, -40], (1, 3, 1))
+def test_a_long_delay_is_doubted_among_cars_that_no_event_concerns_and_a_relief_is_not():
+    added_s = np.tile([30.0, 240, -40], (1, 3, 1))
     counted_s = discounted_s(added_s, np.array([1, 0.5, 0]))
-    assert counted_s[0].tolist() == [[100, -40], [75, -40], [50, -40]]
+    assert counted_s[0].tolist() == [[30, 240, -40], [25, 160, -40], [20, 80, -40]]

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 # Between days, of the logs: the level of demand, and each turn's headway.
 _DEMAND_SD, _CAPACITY_SD = 0.02, 0.02
 _SURGE_ROUTES = 200
-_KNOCK_ON = 0.5  # the part that counts of a delay among cars that no event concerns
+_KNOCK_ON_S = 10.0  # past this, a delay among cars that no event concerns grows with its root
 
 
 class DrawnDay(NamedTuple):
@@ -187,10 +187,11 @@ def discounted_s(added_s: Floats, concerned: Floats) -> Floats:
     """Delays as (futures, rows, knots), given the share of each row's cars that events concern.
 
     The engine knows where diverted cars queue. Which other streets lock up behind them is often a
-    wrong guess, so against SUMO half of such a delay is a better forecast than all of it.
+    wrong guess, and the longer such a delay, the less of it comes true in SUMO.
     """
-    weight = (_KNOCK_ON + (1 - _KNOCK_ON) * concerned).astype(np.float32)
-    return np.minimum(added_s, added_s * weight[:, None])
+    delay_s = np.maximum(added_s, 0)
+    doubted_s = delay_s - 2 * _KNOCK_ON_S * (np.sqrt(1 + delay_s / _KNOCK_ON_S) - 1)
+    return added_s - (1 - concerned[:, None]).astype(np.float32) * doubted_s
 
 
 def _smoother(knots: int, width: float) -> Floats:

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from stochroute.arrays import Floats, row_owners
 from stochroute.calibration.options import SAME_DEMAND, RunOptions
+from stochroute.calibration.sumo.bottlenecks import SWEEPS, search_bottlenecks
 from stochroute.calibration.sumo.links_and_turns import fit_runs, noting
 from stochroute.calibration.sumo.supply import measure_supply, refine_supply, replays_of
 from stochroute.calibration.sumo.whole_trips import fit_trips, fit_whole_demand
@@ -124,6 +125,8 @@ def with_engine(
         return noting(model, ["capacities", *["trips and their routes"] * (demand is None)])
     rounds, guesses = refine_supply(network, measure_supply(network, recordings), replays)
     *_, supply = track(guesses, "Fitting capacities", total=rounds, show=progress)
+    guesses = search_bottlenecks(network, supply, replays)
+    *_, supply = track(guesses, "Looking for bottlenecks", total=SWEEPS, show=progress)
     unseen = int((supply.queued < ENOUGH_QUEUED).sum())
     return noting(
         replace(model, supply=supply),

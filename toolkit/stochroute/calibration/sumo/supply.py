@@ -72,6 +72,11 @@ class Replay:
         return self.routes.turns(self.network)
 
     @cached_property
+    def cars_by_turn(self) -> Ints:
+        """How many vehicles' routes hold each turn."""
+        return np.bincount(self.turn + 1, minlength=self.network.n_turns + 1)[1:]
+
+    @cached_property
     def _cars(self) -> tuple[Itineraries, Ints]:
         first, route = self.routes.distinct()
         return Itineraries.of(Area(self.network), self.routes.take(first)), route
@@ -271,8 +276,8 @@ def _scaled(supply: Supply, logs: Floats) -> Supply:
 def _parameters(network: Network, supply: Supply, replays: Sequence[Replay]) -> _Parameters:
     """In the order of `_scaled`."""
     rules, turns = supply.rules, np.arange(network.n_turns)
-    cars = sum(np.bincount(r.turn + 1, minlength=network.n_turns + 1)[1:] for r in replays)
-    by_turn, used = _nearby(network, replays, np.asarray(cars)), cars > 3 * len(replays)
+    by_turn = links_near_turns(network, replays)
+    used = np.mean([replay.cars_by_turn for replay in replays], axis=0) > 3
     signalled, foes = rules.signal != NO_SIGNAL, np.diff(rules.foe_start)
     actuated = rules.longest_s > rules.shortest_s
 
@@ -314,7 +319,7 @@ def _parameters(network: Network, supply: Supply, replays: Sequence[Replay]) -> 
     )
 
 
-def _nearby(network: Network, replays: Sequence[Replay], cars: Ints) -> sparse.csr_array:
+def links_near_turns(network: Network, replays: Sequence[Replay]) -> sparse.csr_array:
     """(turns, links): how much of a link's traffic takes the turn soon after, or just before."""
     shape = network.n_turns, network.n_links
     weight, on_link = sparse.csr_array(shape), np.zeros(network.n_links)
@@ -333,6 +338,7 @@ def _nearby(network: Network, replays: Sequence[Replay], cars: Ints) -> sparse.c
         near = np.exp(-np.maximum(ahead_m / _UPSTREAM_M, -ahead_m / _DOWNSTREAM_M))
         weight += sparse.csr_array((near * count[here], (turn[there], routes.link[here])), shape)
     weight = sparse.coo_array(weight)
+    cars = np.sum([replay.cars_by_turn for replay in replays], axis=0)
     # A few cars that wait can hold up a whole link.
     weight.data /= np.maximum(np.minimum(on_link[weight.col], 3 * cars[weight.row]), 1)
     ends = sparse.csr_array(
