@@ -45,11 +45,14 @@ TUNING_LINKS = {
 LINKS, SEEDS, TRIPS = 3, 7, 200
 LEAST_ADDED_S = 20.0
 BLOCKED_S, AROUND_S, BLOCKAGES = 600.0, 300.0, 8
-ANNOUNCED_RUNS = 4
+ANNOUNCED_RUNS, PROBES = 8, 0.05
+# The planner, whether it is told, and the share of cars that it sees if not all.
 DRIVERS = {
-    "not told": ("k-beam-greedy", False),
-    "told": ("k-beam-greedy", True),
-    "mean": ("mean-future", True),
+    "not told": ("k-beam-greedy", False, None),
+    "told": ("k-beam-greedy", True, None),
+    "mean": ("mean-future", True, None),
+    "probes": ("k-beam-greedy", False, PROBES),
+    "probes told": ("k-beam-greedy", True, PROBES),
 }
 
 
@@ -288,13 +291,14 @@ def blockages(cases: Sequence[Case]) -> None:
 
 
 def announced_trips(case: Case, name: str) -> pd.DataFrame:
-    planner, told = DRIVERS[name]
+    planner, told, probes = DRIVERS[name]
     validate = partial(
         sr.validate,
         case.city.model(),
         sumo=case.city.config,
         planners={name: planner},
         announce=told,
+        probes=probes,
         incidents=INCIDENTS,
         demand=DEMAND,
         deadline=1.2,
@@ -317,10 +321,13 @@ def announced(cases: Sequence[Case]) -> None:
             f"{own.time_s[own.planner == 'not told'].mean():.0f} s",
             against(own, "told", "not told"),
             against(own, "told", "mean"),
+            f"{own.time_s[own.planner == 'probes'].mean():.0f} s",
+            against(own, "probes told", "probes"),
         ]
         for name, own in groups.items()
     ]
-    print_table(["", "Not told", "Told", "Told, against planning on the mean"], rows)
+    header = ["Not told", "Told", "Told, against planning on the mean", "Probes: not told", "Told"]
+    print_table(["", *header], rows)
 
 
 def speed(cases: Sequence[Case]) -> None:

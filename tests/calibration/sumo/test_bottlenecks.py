@@ -44,4 +44,3 @@ def test_a_gap_is_found_from_far_off_and_a_right_one_is_kept(guess_s, true_s):
     replays = [replay(true_s, seed) for seed in range(3)]
     *_, found = search_bottlenecks(MERGE, with_gap(guess_s), replays)
     assert found.gap_s[MINOR] == pytest.approx(true_s)
-    assert found.headway_s.tolist() == [2, 2]

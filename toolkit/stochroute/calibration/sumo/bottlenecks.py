@@ -1,12 +1,13 @@
 """Bottlenecks that a search by small steps misses.
 
 While a turn has capacity to spare, a small change makes no queue, so nothing tells that search
-which way to go. Here the turns that fit worst are tried one at a time, with large changes.
+which way to go. Here the gaps of the turns that fit worst are tried one at a time, with large
+changes. Headways are left alone, since queues show those directly.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,12 +16,11 @@ from stochroute.calibration.sumo.supply import Replay, links_near_turns
 from stochroute.compiled import in_threads
 from stochroute.loading.area import Area
 from stochroute.networks.network import Network
-from stochroute.networks.right_of_way import NO_SIGNAL
 from stochroute.networks.supply import Supply
 
 SWEEPS = 2
 _TURNS_IN_A_SWEEP, _RUNS_FOR_A_TURN = 24, 3
-_GAP_FACTORS, _HEADWAY_FACTORS = (1.35, 1.9), (1.2, 1.6)
+_FACTORS = (1.35, 1.9)
 _CARS_TO_SHOW, _CARS_TO_MATTER = 15, 5  # on a turn in one run
 _ELSEWHERE = 0.15  # the weight of a link far from the turn
 _LEAST_GAIN = 0.004  # as a share of one run's damped times
@@ -28,13 +28,12 @@ _LEAST_GAIN = 0.004  # as a share of one run's damped times
 
 class _Change(NamedTuple):
     turn: int
-    name: Literal["gap_s", "headway_s"]
     factor: float
 
     def made_to(self, supply: Supply) -> Supply:
-        values = getattr(supply, self.name).copy()
-        values[self.turn] *= self.factor
-        return replace(supply, **{self.name: values})
+        gap_s = supply.gap_s.copy()
+        gap_s[self.turn] *= self.factor
+        return replace(supply, gap_s=gap_s)
 
 
 def search_bottlenecks(
@@ -55,8 +54,7 @@ class _Search:
         self._runs = np.arange(len(replays))
         self._cars = np.array([replay.cars_by_turn for replay in replays])
         self._nearby = links_near_turns(network, replays)
-        self._gives_way = np.diff(supply.rules.foe_start) > 0
-        self._untried = self._gives_way | (supply.rules.signal != NO_SIGNAL)
+        self._untried = np.diff(supply.rules.foe_start) > 0
 
     def propose(self, seeds: range) -> list[_Change]:
         """Changes that help in the runs where their turn fits worst, the most helpful first."""
@@ -69,9 +67,7 @@ class _Search:
             self._untried[turn], way = False, -np.sign(total[turn])
             runs = np.argsort(way * excess[:, turn], kind="stable")[:_RUNS_FOR_A_TURN]
             runs = runs[self._cars[runs, turn] >= _CARS_TO_SHOW]
-            changes = [_Change(turn, "headway_s", factor**way) for factor in _HEADWAY_FACTORS]
-            if self._gives_way[turn]:
-                changes += [_Change(turn, "gap_s", factor**way) for factor in _GAP_FACTORS]
+            changes = [_Change(turn, factor**way) for factor in _FACTORS]
             gains = [self._trial(one, misfits, runs, seeds)[0].sum() for one in changes]
             found.append(max(zip(gains, changes, strict=True)))
         return [change for gain, change in sorted(found, reverse=True) if gain > _LEAST_GAIN]
